@@ -1,0 +1,72 @@
+"""How Numba kernels are compiled, cached on disk and given PyTorch's threads."""
+
+import os
+import threading
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any
+
+import numba
+import torch
+
+_forked = False
+_launch = threading.Lock()  # Numba's fallback thread pool aborts when two threads enter it
+
+
+def _after_fork() -> None:
+    global _forked
+    _forked = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def thread_count() -> int:
+    """PyTorch's thread count; 1 in a forked process, where GNU OpenMP would abort."""
+    return 1 if _forked else min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a helper into the kernels that call it."""
+    return numba.njit(inline="always")(function)
+
+
+class Kernel:
+    """A function with `prange` loops, compiled on first use to run on `thread_count()` threads.
+
+    The function's first argument is that count, and the caller leaves it out.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self.serial = _compile(function, parallel=False)
+        self.parallel = _compile(function, parallel=True)
+
+    def __call__(self, *args: Any) -> Any:
+        threads = thread_count()
+        if threads == 1:
+            return self.serial(1, *args)
+        with _launch:
+            torch_threads = torch.get_num_threads()
+            numba.set_num_threads(threads)
+            # The two share one OpenMP pool, and Numba resets its size when it first starts.
+            if torch.get_num_threads() != torch_threads:
+                torch.set_num_threads(torch_threads)
+            return self.parallel(threads, *args)
+
+
+def _compile(function: Any, parallel: bool) -> Any:
+    twin = FunctionType(function.__code__, function.__globals__)
+    # The disk cache tells functions apart by name, not by options.
+    twin.__qualname__ = f"{function.__qualname__}_{'parallel' if parallel else 'serial'}"
+    loops_only = dict.fromkeys(["comprehension", "setitem", "numpy", "inplace_binop"], False)
+    options = {
+        "parallel": loops_only if parallel else False,
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"contract", "reassoc"},
+    }
+    try:
+        return numba.njit(cache=True, **options)(twin)
+    except RuntimeError:  # neither the installation nor the user's cache folder is writable
+        return numba.njit(**options)(twin)

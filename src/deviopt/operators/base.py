@@ -1,0 +1,225 @@
+"""Linear operators and their algebra."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from deviopt.errors import InputError, require_count, require_shape
+
+Shape = tuple[int, ...]
+
+
+def as_shape(size: int | Sequence[int]) -> Shape:
+    """Read an image size: one number means a square."""
+    sizes = tuple(size) if isinstance(size, Sequence) else (size, size)
+    return tuple(require_count("The image size", length) for length in sizes)
+
+
+class LinearOperator(ABC):
+    """A linear map from `(..., *input_shape)` to `(..., *output_shape)`.
+
+    Leading dimensions hold independent samples or channels. A subclass sets the two shapes and
+    implements `_apply`, its exact transpose `_adjoint`, and `norm`.
+
+    >>> I = Identity((2,))
+    >>> (2 * I + I @ I)(torch.tensor([1.0, -1.0]))
+    tensor([ 3., -3.])
+    """
+
+    input_shape: Shape
+    output_shape: Shape
+    is_orthogonal = False
+    """Whether the adjoint is also the inverse."""
+
+    @abstractmethod
+    def _apply(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _adjoint(self, y: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def norm(self) -> float:
+        """An upper bound on the largest singular value."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        require_shape("The operator's input", x, self.input_shape)
+        return self._apply(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Apply the transpose."""
+        require_shape("The adjoint's input", y, self.output_shape)
+        return self._adjoint(y)
+
+    def normalized(self) -> LinearOperator:
+        """This operator divided by its norm bound."""
+        if self.norm() == 0:
+            raise InputError("The operator is zero, so it cannot be scaled to norm 1.")
+        return self / self.norm()
+
+    def unscaled(self) -> tuple[float, LinearOperator]:
+        """Split into a scalar factor and the operator that it multiplies."""
+        return 1.0, self
+
+    @property
+    def T(self) -> LinearOperator:
+        """The transpose, as an operator."""
+        return Transposed(self)
+
+    def __mul__(self, factor: float) -> LinearOperator:
+        return Scaled(float(factor), self) if isinstance(factor, Real) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> LinearOperator:
+        return self * (1 / divisor)
+
+    def __neg__(self) -> LinearOperator:
+        return self * -1.0
+
+    def __add__(self, other: LinearOperator) -> LinearOperator:
+        return Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __sub__(self, other: LinearOperator) -> LinearOperator:
+        return self + -other
+
+    def __matmul__(self, other: LinearOperator) -> LinearOperator:
+        return Composition(self, other) if isinstance(other, LinearOperator) else NotImplemented
+
+
+class Identity(LinearOperator):
+    """The identity on tensors of one shape."""
+
+    is_orthogonal = True
+
+    def __init__(self, shape: int | Sequence[int]) -> None:
+        self.input_shape = self.output_shape = as_shape(shape)
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return x
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+    def norm(self) -> float:
+        return 1.0
+
+
+class Scaled(LinearOperator):
+    """`factor * operator`."""
+
+    def __init__(self, factor: float, operator: LinearOperator) -> None:
+        inner_factor, self.operator = operator.unscaled()
+        self.factor = factor * inner_factor
+        self.input_shape, self.output_shape = operator.input_shape, operator.output_shape
+
+    # Images are smaller than their data, so the factor is cheaper on the image side.
+    def _apply(self, x: Tensor) -> Tensor:
+        return self.operator(self.factor * at_least_float32(x))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.factor * self.operator.adjoint(y)
+
+    def norm(self) -> float:
+        return abs(self.factor) * self.operator.norm()
+
+    def unscaled(self) -> tuple[float, LinearOperator]:
+        return self.factor, self.operator
+
+
+class Transposed(LinearOperator):
+    """`operator.T`."""
+
+    def __init__(self, operator: LinearOperator) -> None:
+        self.operator, self.is_orthogonal = operator, operator.is_orthogonal
+        self.input_shape, self.output_shape = operator.output_shape, operator.input_shape
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self.operator.adjoint(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.operator(y)
+
+    def norm(self) -> float:
+        return self.operator.norm()
+
+
+class Sum(LinearOperator):
+    """`left + right`."""
+
+    def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
+        _require_equal("add", "input shapes", left.input_shape, right.input_shape)
+        _require_equal("add", "output shapes", left.output_shape, right.output_shape)
+        self.left, self.right = left, right
+        self.input_shape, self.output_shape = left.input_shape, left.output_shape
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self.left(x) + self.right(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.left.adjoint(y) + self.right.adjoint(y)
+
+    def norm(self) -> float:
+        return self.left.norm() + self.right.norm()
+
+
+class Composition(LinearOperator):
+    """`outer @ inner`."""
+
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        _require_equal("compose", "meeting shapes", outer.input_shape, inner.output_shape)
+        self.outer, self.inner = outer, inner
+        self.input_shape, self.output_shape = inner.input_shape, outer.output_shape
+        self.is_orthogonal = outer.is_orthogonal and inner.is_orthogonal
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def norm(self) -> float:
+        return self.outer.norm() * self.inner.norm()
+
+
+class Stack(LinearOperator):
+    """Several operators on one input. Their outputs are flattened and joined; see `split`."""
+
+    def __init__(self, *operators: LinearOperator) -> None:
+        if not operators:
+            raise InputError("A stack needs at least one operator.")
+        self.operators, self.input_shape = operators, operators[0].input_shape
+        for operator in operators:
+            _require_equal("stack", "input shapes", self.input_shape, operator.input_shape)
+        self._sizes = [math.prod(operator.output_shape) for operator in operators]
+        self.output_shape = (sum(self._sizes),)
+
+    def split(self, y: Tensor) -> list[Tensor]:
+        """Each operator's part of an output, in its own shape."""
+        parts = zip(self.operators, y.split(self._sizes, dim=-1), strict=True)
+        return [part.unflatten(-1, K.output_shape) for K, part in parts]
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return torch.cat([K(x).flatten(-len(K.output_shape)) for K in self.operators], dim=-1)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        parts = zip(self.operators, self.split(y), strict=True)
+        return torch.stack([K.adjoint(part) for K, part in parts]).sum(0)
+
+    def norm(self) -> float:
+        return math.hypot(*(operator.norm() for operator in self.operators))
+
+
+def at_least_float32(x: Tensor) -> Tensor:
+    """Widen half precision, in which adjoints are too inexact for the guarantees."""
+    return x if x.dtype == torch.float64 else x.float()
+
+
+def _require_equal(action: str, what: str, first: Shape, second: Shape) -> None:
+    if first != second:
+        raise InputError(f"Cannot {action} operators whose {what} differ: {first} and {second}.")

@@ -1,0 +1,1 @@
+"""The ray transform: geometries, back ends and filtered backprojection."""

@@ -1,0 +1,81 @@
+"""Choose the kernels by a tensor's device, and keep each geometry's tables while it is in use."""
+
+import warnings
+from functools import cache, lru_cache
+from importlib.util import find_spec
+from typing import Protocol
+from weakref import WeakValueDictionary
+
+import torch
+from torch import Tensor
+
+from deviopt.operators.ray.rays import Scan
+
+_CPU = torch.device("cpu")
+
+
+class Projector(Protocol):
+    """The transform and its transpose on contiguous tensors with one batch dimension."""
+
+    def project(self, images: Tensor) -> Tensor: ...
+
+    def backproject(self, sinograms: Tensor) -> Tensor: ...
+
+
+class Projectors:
+    """One scan's projectors, each built when its device first asks."""
+
+    def __init__(self, scan: Scan) -> None:
+        self.scan = scan
+        self.norm: float | None = None
+        self._by_device: dict[torch.device, Projector] = {}
+
+    def on(self, device: torch.device) -> Projector:
+        if device not in self._by_device:
+            self._by_device[device] = self._build(device)
+        return self._by_device[device]
+
+    def _build(self, device: torch.device) -> Projector:
+        # Imported here because Numba and Triton are slow to load, and Triton is optional.
+        if device.type == "cpu":
+            from deviopt.operators.ray.cpu import CpuProjector
+
+            return CpuProjector(self.scan)
+        if device.type == "cuda" and find_spec("triton"):
+            from deviopt.operators.ray.gpu import TritonProjector
+
+            return TritonProjector(self.scan, device)
+        _warn_once(device.type)
+        return ViaCpu(self.on(_CPU))
+
+
+class ViaCpu:
+    """The fallback for devices without kernels: copy to the CPU and back."""
+
+    def __init__(self, projector: Projector) -> None:
+        self.projector = projector
+
+    def project(self, images: Tensor) -> Tensor:
+        return self.projector.project(images.cpu()).to(images.device)
+
+    def backproject(self, sinograms: Tensor) -> Tensor:
+        return self.projector.backproject(sinograms.cpu()).to(sinograms.device)
+
+
+_in_use: WeakValueDictionary[bytes, Projectors] = WeakValueDictionary()
+
+
+@lru_cache(maxsize=4)
+def projectors_for(code: bytes) -> Projectors:
+    """The shared projectors of an encoded scan. They live while a transform holds them."""
+    return _in_use.setdefault(code, Projectors(Scan.decode(code)))
+
+
+@cache
+def _warn_once(device_type: str) -> None:
+    remedy = " Install triton to project on the GPU." if device_type == "cuda" else ""
+    warnings.warn(
+        f"The ray transform has no kernel for {device_type!r} here, so every projection is "
+        f"copied to the CPU and back.{remedy}",
+        stacklevel=2,
+    )

@@ -1,0 +1,46 @@
+"""`torch.ops.deviopt.project` and `backproject`: the kernels as custom operators.
+
+Both take a tensor, the scan from `Scan.encode`, and the size of their result's last two axes.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deviopt.operators.ray.backends import projectors_for
+
+_library = torch.library.Library("deviopt", "DEF")
+
+
+def _register(name: str, transpose: str) -> None:
+    def run(x: Tensor, scan: Tensor, size: list[int]) -> Tensor:
+        projector = projectors_for(scan.numpy().tobytes()).on(x.device)
+        result: Tensor = getattr(projector, name)(x.reshape(-1, *x.shape[-2:]).contiguous())
+        return result.view(*x.shape[:-2], *size)
+
+    def fake(x: Tensor, scan: Tensor, size: list[int]) -> Tensor:
+        return x.new_empty(*x.shape[:-2], *size)
+
+    def remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        x, scan, _ = inputs
+        ctx.save_for_backward(scan)
+        ctx.size = x.shape[-2:]
+
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return getattr(torch.ops.deviopt, transpose)(gradient, *ctx.saved_tensors, ctx.size), None, None
+
+    def batched(_: Any, dims: Any, x: Tensor, scan: Tensor, size: list[int]) -> tuple[Tensor, int]:
+        return getattr(torch.ops.deviopt, name)(x.movedim(dims[0], 0), scan, size), 0
+
+    qualified = f"deviopt::{name}"
+    _library.define(f"{name}(Tensor x, Tensor scan, SymInt[] size) -> Tensor")
+    _library.impl(name, run, "CompositeExplicitAutograd")
+    torch.library.register_fake(qualified, fake, lib=_library)
+    torch.library.register_autograd(qualified, backward, setup_context=remember, lib=_library)
+    torch.library.register_vmap(qualified, batched, lib=_library)
+
+
+_register("project", transpose="backproject")
+_register("backproject", transpose="project")
+project, backproject = torch.ops.deviopt.project, torch.ops.deviopt.backproject
