@@ -1,0 +1,39 @@
+"""The one loop, and the solvers that it drives."""
+
+from deviopt.solvers.base import ProjectedState, Solver, State
+from deviopt.solvers.classical.accelerated import FISTA, Nesterov, SubbandFISTA
+from deviopt.solvers.classical.gradient import ISTA, GradientDescent
+from deviopt.solvers.classical.lbfgs import LBFGS
+from deviopt.solvers.classical.memory_gradient import ConjugateGradient, MemoryGradient
+from deviopt.solvers.classical.pogm import POGM
+from deviopt.solvers.learned.base import LearnedSolver
+from deviopt.solvers.learned.deviation_forward_backward import DeviationForwardBackward
+from deviopt.solvers.learned.deviation_gradient import DeviationGradient
+from deviopt.solvers.learned.guard import Guarded, Proposer
+from deviopt.solvers.loop import Result, solve
+from deviopt.solvers.storage import load_solver, save_solver, shipped_solvers
+
+__all__ = [
+    "FISTA",
+    "ISTA",
+    "LBFGS",
+    "POGM",
+    "ConjugateGradient",
+    "DeviationForwardBackward",
+    "DeviationGradient",
+    "GradientDescent",
+    "Guarded",
+    "LearnedSolver",
+    "MemoryGradient",
+    "Nesterov",
+    "ProjectedState",
+    "Proposer",
+    "Result",
+    "Solver",
+    "State",
+    "SubbandFISTA",
+    "load_solver",
+    "save_solver",
+    "shipped_solvers",
+    "solve",
+]

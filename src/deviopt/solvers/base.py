@@ -1,0 +1,104 @@
+"""The one shape of a solver."""
+
+from __future__ import annotations
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from torch import Tensor
+
+from deviopt.errors import InputError
+from deviopt.operators import Wavelet
+from deviopt.problems import Point, Problem
+
+
+@dataclass(frozen=True)
+class State:
+    """What a solver carries from one iteration to the next. Subclasses add their own fields."""
+
+    x: Tensor
+
+    def objective(self, problem: Problem) -> Tensor:
+        """F(x), from whatever the state already knows."""
+        return problem.objective(self.x)
+
+
+@dataclass(frozen=True)
+class ProjectedState(State):
+    """A state that keeps Ax, so that its objective costs no projection."""
+
+    ax: Tensor
+
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.ax)
+
+    def objective(self, problem: Problem) -> Tensor:
+        return problem.value(self.point)
+
+
+S = TypeVar("S", bound=State)
+
+
+class Solver(ABC, Generic[S]):
+    """Settings and networks, but never a run's state. `deviopt.solve` drives it."""
+
+    @abstractmethod
+    def init(self, problem: Problem, x0: Tensor) -> S:
+        """The state before the first iteration."""
+
+    @abstractmethod
+    def step(self, problem: Problem, state: S) -> S:
+        """One iteration."""
+
+    def diagnose(self, problem: Problem, state: S) -> dict[str, Tensor]:
+        """Per-sample numbers about the last step, for `Result.diagnostics`."""
+        return {}
+
+    @staticmethod
+    def needs(problem: Problem) -> str | None:
+        """What the problem lacks for this kind of solver, or None if it fits."""
+        return needs_prox(problem)
+
+    def check(self, problem: Problem) -> None:
+        """Refuse a problem that does not fit, and name the solvers that do."""
+        if missing := self.needs(problem):
+            fitting = sorted({kind.__name__ for kind in solver_kinds() if not kind.needs(problem)})
+            advice = f"Solvers that fit: {', '.join(fitting)}." if fitting else "No solver fits."
+            raise InputError(f"{type(self).__name__} needs {missing}. {advice}")
+
+
+def solver_kinds(root: type[Any] = Solver) -> Iterator[type[Solver[Any]]]:
+    """Every solver class that has been imported, users' own included."""
+    for kind in root.__subclasses__():
+        if not inspect.isabstract(kind):
+            yield kind
+        yield from solver_kinds(kind)
+
+
+def needs_prox(problem: Problem) -> str | None:
+    """What keeps F from being a smooth f plus a g with a prox."""
+    if not problem.data.is_smooth:
+        return f"a smooth data term, but {problem.data} is not smooth"
+    if len(problem.nonsmooth) > 1:
+        return f"at most one non-smooth term, but the problem has {len(problem.nonsmooth)}"
+    if problem.nonsmooth and not problem.nonsmooth[0].has_prox:
+        return f"the prox of the non-smooth term, but {problem.nonsmooth[0]} has none"
+    return None
+
+
+def needs_gradient(problem: Problem) -> str | None:
+    """What keeps F from being smooth."""
+    if problem.nonsmooth:
+        return f"a smooth problem, but {problem.nonsmooth[0]} is non-smooth"
+    return needs_prox(problem)
+
+
+def needs_wavelets(problem: Problem) -> str | None:
+    """What keeps g from being a penalty on wavelet coefficients."""
+    if not any(isinstance(term.operator, Wavelet) for term in problem.nonsmooth):
+        return "a non-smooth penalty on wavelet coefficients, and the problem has none"
+    return needs_prox(problem)

@@ -1,0 +1,1 @@
+"""Solvers with nothing to learn."""

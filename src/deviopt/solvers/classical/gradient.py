@@ -1,0 +1,28 @@
+"""Gradient descent and its proximal form."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from deviopt.problems import Problem
+from deviopt.solvers.base import ProjectedState, Solver, needs_gradient
+
+
+@dataclass(frozen=True)
+class ISTA(Solver[ProjectedState]):
+    """x ← prox(x − ∇f(x)/L). F never rises, but it is a yardstick: FISTA is far faster."""
+
+    def init(self, problem: Problem, x0: Tensor) -> ProjectedState:
+        return ProjectedState(x0, problem.start(x0).ax)
+
+    def step(self, problem: Problem, state: ProjectedState) -> ProjectedState:
+        beta = 1 / problem.lipschitz
+        x = problem.prox(state.x - beta * problem.gradient(state.point), beta)
+        return ProjectedState(x, problem.operator(x))
+
+
+@dataclass(frozen=True)
+class GradientDescent(ISTA):
+    """x ← x − ∇F(x)/L, for smooth problems. A yardstick: Nesterov and L-BFGS are far faster."""
+
+    needs = staticmethod(needs_gradient)

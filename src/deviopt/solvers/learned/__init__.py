@@ -1,0 +1,1 @@
+"""Solvers with networks, which converge whatever those networks do."""

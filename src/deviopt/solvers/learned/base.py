@@ -1,0 +1,54 @@
+"""What learned solvers share: settings that can be stored, and a way to call a network."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from deviopt.errors import InputError
+from deviopt.problems import Problem
+from deviopt.solvers.base import S, Solver
+
+PRECISIONS = {"float32": None, "bfloat16": torch.bfloat16, "float16": torch.float16}
+
+
+class LearnedSolver(nn.Module, Solver[S]):
+    """A solver with parameters. A subclass passes on the arguments that rebuild it."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__()
+        self.settings = settings
+        self.trained_for: dict[str, Any] = {}
+        """The problem, scan and horizon of its training. Empty if it is untrained."""
+
+
+def require_precision(precision: str) -> str:
+    """Return the name of a network precision, if it is known."""
+    if precision not in PRECISIONS:
+        raise InputError(f"precision must be one of {', '.join(PRECISIONS)}, not {precision!r}.")
+    return precision
+
+
+def needs_images(problem: Problem) -> str | None:
+    """What keeps a convolutional network from reading the unknown."""
+    if len(problem.shape) != 2:
+        return f"2-D images, but the unknown has shape {problem.shape}"
+    return None
+
+
+def run_network(network: nn.Module, images: Sequence[Tensor], precision: str) -> Tensor:
+    """Feed images (..., H, W) as channels, and return (..., outputs, H, W) in their own dtype.
+
+    The network alone runs in `precision`. It follows the images to their device.
+    """
+    like = images[0]
+    channels = torch.stack(list(images), dim=-3).reshape(-1, len(images), *like.shape[-2:])
+    if (weight := next(network.parameters(), None)) is not None:
+        if weight.device != like.device:
+            network.to(like.device)
+        channels = channels.to(weight.dtype)
+    reduced = PRECISIONS[precision]
+    with torch.autocast(like.device.type, reduced, enabled=reduced is not None):
+        output: Tensor = network(channels)
+    return output.to(like.dtype).reshape(*like.shape[:-2], -1, *like.shape[-2:])
