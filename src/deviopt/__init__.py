@@ -1,6 +1,9 @@
-from deviopt.errors import *
-from deviopt.functions import *
-from deviopt.memory import reuse_memory
-from deviopt.operators import *
-from deviopt.problems import *
-from deviopt.solvers import *
+"""Learned optimisation solvers that still provably converge.
+
+Names are imported when first used, so that `deviopt --help` does not wait for PyTorch.
+"""
+
+import lazy_loader
+
+__version__ = "0.1.0"
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

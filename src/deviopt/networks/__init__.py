@@ -1,5 +1,6 @@
 """Plain networks that know nothing of solvers."""
 
+from deviopt.networks.coarse import CoarseNet
 from deviopt.networks.convnet import ConvNet
 
-__all__ = ["ConvNet"]
+__all__ = ["CoarseNet", "ConvNet"]

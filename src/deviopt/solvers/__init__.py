@@ -10,6 +10,8 @@ from deviopt.solvers.learned.base import LearnedSolver
 from deviopt.solvers.learned.deviation_forward_backward import DeviationForwardBackward
 from deviopt.solvers.learned.deviation_gradient import DeviationGradient
 from deviopt.solvers.learned.guard import Guarded, Proposer
+from deviopt.solvers.learned.guarded_smooth import GuardedSmooth
+from deviopt.solvers.learned.guarded_wavelet import GuardedWavelet
 from deviopt.solvers.loop import Result, solve
 from deviopt.solvers.storage import load_solver, save_solver, shipped_solvers
 
@@ -23,6 +25,8 @@ __all__ = [
     "DeviationGradient",
     "GradientDescent",
     "Guarded",
+    "GuardedSmooth",
+    "GuardedWavelet",
     "LearnedSolver",
     "MemoryGradient",
     "Nesterov",

@@ -4,7 +4,8 @@ Like an operator's norm, they depend on the operator alone. Each is computed onc
 towards no run's operator calls.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -12,14 +13,16 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse.linalg
 import torch
+from numpy.typing import NDArray
+from scipy.fft import next_fast_len
 from torch import Tensor
 
-from deviopt.functions import LeastSquares
 from deviopt.operators import LinearOperator, Wavelet
 from deviopt.problems import Problem, Term
 
 _FLOOR = 1e-6  # of the largest curvature; frequencies that no ray measures would have none
-_UNIT = LeastSquares(weight=0.5)  # its Hessian is the identity
+_PADDING = 1.25
+_POWER_STEPS = 3
 
 
 def _once_per_operator(model: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -31,7 +34,6 @@ def _once_per_operator(model: Callable[..., Tensor]) -> Callable[..., Tensor]:
         factor, K = term.operator.unscaled()
         by_settings = known.setdefault(K, {})
         if settings not in by_settings:
-            # A saved-tensor hook of a recomputed step must not see this one-off work.
             with torch.inference_mode(False), torch.no_grad():
                 by_settings[settings] = model(K, *settings)
         return (term.function.lipschitz or 0.0) * factor**2 * by_settings[settings]
@@ -56,12 +58,44 @@ def fourier_symbol(K: LinearOperator) -> Tensor:
     return symbol.clamp(min=_FLOOR * max(float(symbol.max()), 1e-20))
 
 
-def convolve(symbol: Tensor, x: Tensor) -> Tensor:
+@_once_per_operator
+def padded_symbol(K: LinearOperator) -> Tensor:
+    """Like `fourier_symbol`, but for 2-D images padded with zeros. See `convolve_padded`.
+
+    Opposite borders then stay apart, and the model of a parallel-beam scan is nearly exact.
+    """
+    height, width = K.input_shape
+    response, count = torch.zeros(2, 2 * height, 2 * width)
+    # Off-centre pixels reveal the long lags. All lie in the circle that a detector must cover.
+    for down, across in ((0.5, 0.5), (0.2, 0.21), (0.21, 0.8), (0.79, 0.2), (0.8, 0.79)):
+        row, column = int(down * height), int(across * width)
+        impulse = torch.zeros(height, width)
+        impulse[row, column] = 1
+        lags = slice(height - row, 2 * height - row), slice(width - column, 2 * width - column)
+        response[lags] += K.adjoint(K(impulse))
+        count[lags] += 1
+    rows, columns = (size // 2 for size in _padded(K.input_shape))
+    kept = slice(height - rows, height + rows), slice(width - columns, width + columns)
+    kernel = (response / count.clamp(min=1))[kept]
+    symbol: Tensor = torch.fft.rfft2(torch.fft.ifftshift(kernel)).real.abs()
+    return symbol
+
+
+def convolve(symbol: Tensor, x: Tensor, size: Sequence[int] | None = None) -> Tensor:
     """Multiply the spectrum of each image by `symbol`, which has no batch dimensions."""
-    axes = tuple(range(-symbol.ndim, 0))
-    spectrum = torch.fft.rfftn(x, dim=axes) * symbol.to(x)
-    result: Tensor = torch.fft.irfftn(spectrum, x.shape[-symbol.ndim :], axes)
+    axes, size = tuple(range(-symbol.ndim, 0)), size or x.shape[-symbol.ndim :]
+    result: Tensor = torch.fft.irfftn(torch.fft.rfftn(x, size, axes) * symbol.to(x), size, axes)
     return result
+
+
+def convolve_padded(symbol: Tensor, x: Tensor) -> Tensor:
+    """Apply a `padded_symbol`."""
+    height, width = x.shape[-2:]
+    return convolve(symbol, x, _padded((height, width)))[..., :height, :width]
+
+
+def _padded(shape: Sequence[int]) -> list[int]:
+    return [2 * min(next_fast_len(math.ceil(_PADDING * n / 2), real=True), n) for n in shape]
 
 
 def fourier_preconditioner(problem: Problem, regulariser_share: float = 1.0) -> Tensor:
@@ -72,32 +106,28 @@ def fourier_preconditioner(problem: Problem, regulariser_share: float = 1.0) -> 
 
 @_once_per_operator
 def subband_curvatures(K: LinearOperator, wavelet: str, levels: int) -> Tensor:
-    """Per wavelet coefficient, the mean of the diagonal of W·KᵀK·Wᵀ over its subband."""
-    W = Wavelet(K.input_shape, wavelet, levels)
-    subbands = W.subbands()
-    signs = torch.randint(2, subbands.shape, generator=torch.Generator().manual_seed(0)) * 2.0 - 1
-    curvatures = torch.zeros(subbands.shape)
-    for band in subbands.unique():
-        members = subbands == band
-        curvatures[members] = K(W.adjoint(signs * members)).square().sum() / members.sum()
-    return curvatures.clamp(min=_FLOOR * max(float(curvatures.max()), 1e-20))
+    """One curvature per wavelet subband, given per coefficient, that majorises W·KᵀK·Wᵀ.
 
-
-@_once_per_operator
-def subband_bound(K: LinearOperator, wavelet: str, levels: int) -> Tensor:
-    """`subband_curvatures`, scaled up until they majorise W·KᵀK·Wᵀ.
-
-    The factor is a Lanczos estimate with a margin, not a certified bound.
+    Each subband starts from its own largest eigenvalue, and a common factor covers their coupling.
+    That factor is a Lanczos estimate with a margin, not a certified bound.
     """
     W = Wavelet(K.input_shape, wavelet, levels)
-    curvatures = subband_curvatures(Term(_UNIT, K), wavelet, levels)
+    normal, subbands = W @ K.T @ K @ W.T, W.subbands()
+    noise = torch.randn(W.output_shape, generator=torch.Generator().manual_seed(0))
+    curvatures = torch.zeros(W.output_shape)
+    for band in subbands.unique():
+        members = subbands == band
+        vector = noise * members
+        for _ in range(_POWER_STEPS):
+            vector = normal(vector / vector.norm().clamp(min=1e-30)) * members
+        curvatures[members] = vector.norm()
+    curvatures = curvatures.clamp(min=_FLOOR * max(float(curvatures.max()), 1e-20))
 
-    def whitened_normal(vector: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+    def whitened(vector: NDArray[np.float64]) -> NDArray[np.float64]:
         c = torch.tensor(vector, dtype=torch.float32).view(W.output_shape) / curvatures.sqrt()
-        return (W(K.adjoint(K(W.adjoint(c)))) / curvatures.sqrt()).flatten().double().numpy()
+        return (normal(c) / curvatures.sqrt()).flatten().double().numpy()
 
     size = curvatures.numel()
-    matrix = scipy.sparse.linalg.LinearOperator((size, size), whitened_normal, dtype=np.float64)
-    start = np.random.default_rng(0).normal(size=size)
-    [largest], _ = scipy.sparse.linalg.eigsh(matrix, 1, v0=start, tol=1e-2)
+    matrix = scipy.sparse.linalg.LinearOperator((size, size), whitened, dtype=np.float64)
+    [largest], _ = scipy.sparse.linalg.eigsh(matrix, 1, v0=noise.flatten().numpy(), tol=1e-2)
     return 1.02 * float(largest) * curvatures

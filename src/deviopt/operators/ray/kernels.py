@@ -20,7 +20,7 @@ from deviopt.operators.ray.rays import FRACTION_BITS
 UNROLL = 4  # rows per turn of the inner loop; clipping to multiples of it leaves no remainder
 MARGIN = UNROLL + 1  # zero columns on each side, for the rows that this rounding adds
 _BAND = 64  # rows that are finished together, so that they stay in cache
-_CHUNK = 4096  # rays that are finished together
+_CHUNK = 16384  # rays that are finished together
 
 
 @Kernel

@@ -8,7 +8,7 @@ from torch import Tensor
 from deviopt.operators import Wavelet
 from deviopt.problems import Point, Problem
 from deviopt.solvers.base import ProjectedState, Solver, needs_gradient, needs_wavelets
-from deviopt.solvers.spectra import subband_bound
+from deviopt.solvers.spectra import subband_curvatures
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Nesterov(FISTA):
 class SubbandFISTA(FISTA):
     """FISTA with one step length per wavelet subband, inverse to that subband's curvature.
 
-    Setting up a new operator costs some fifty projections, so it does not pay for one short run.
+    Setting up a new operator costs about 140 projections, so it does not pay for one short run.
     """
 
     restart: bool = True
@@ -67,7 +67,7 @@ class SubbandFISTA(FISTA):
     def _descend(self, problem: Problem, w: Point) -> tuple[Tensor, Tensor]:
         penalty, W = problem.nonsmooth[0].function, problem.nonsmooth[0].operator
         assert isinstance(W, Wavelet)
-        curvature = subband_bound(problem.data, W.wavelet, W.levels).to(w.x)
+        curvature = subband_curvatures(problem.data, W.wavelet, W.levels).to(w.x)
         curvature = curvature + sum(term.lipschitz for term in problem.smooth)
         before = W(w.x)
         after = penalty.prox(before - W(problem.gradient(w)) / curvature, 1 / curvature)

@@ -1,0 +1,76 @@
+# What training and evaluation share.
+defaults:
+  - common
+  - _self_
+  - problem: huber_tv
+  - data: bundled
+  - solver: deviation_gradient
+  - loss: final_objective
+
+output: outputs/${command}/${now:%Y-%m-%d_%H-%M-%S}
+seed: 0
+window: [-200, 400]  # HU shown in pictures
+
+scan:
+  _target_: deviopt.Scanner
+  size: 128
+  views: null  # 2·size, and 1000 at size 512; bins likewise
+  bins: null
+  arc: 360  # degrees
+  beam: parallel  # or fan
+  noise: 0.05  # as a share of mean|Ax|
+  gain: 1.0
+
+# Evaluation. A solver is the name of a config in solver/, a shipped name, a trained file,
+# or {use: one of those, label: text, setting: value}.
+solvers: null  # by default, those of `rivals` that fit the problem
+rivals: [gd, ista, nesterov, fista, lbfgs, fista_subbands]
+title: null  # the report's heading
+evaluation:
+  iterations: 1000
+  split: test
+  slices: null  # how many, evenly spaced; by default all
+  starts: [zero]  # zero, fbp, or both
+  target_gap: 1.0e-5  # calls and seconds are counted up to this (F − F*)/F*
+  stop_gap: null  # end each run at this relative gap
+reference:  # the classical run for F*
+  iterations: 2000
+  tolerance: 1.0e-6
+  warm_start: null  # a solver whose result the run starts from
+  warm_iterations: 15
+
+# Training.
+name: learned  # the trained solver's label in the report
+test: true  # evaluate when training ends
+initial_weights: null  # a trained file or a shipped name to start from
+training:
+  steps: 500
+  unroll: [10, 20]
+  learning_rate: 3.0e-3
+  cosine_decay: true
+  recompute: true
+  patience: 10  # non-finite steps in a row that stop the run
+batches:
+  batch_size: 1
+  pool: null  # cycle through this many fixed noisy problems; by default each is fresh
+  smallest_crop: 1.0  # below 1, zoom into random squares
+vary:  # factors drawn for each problem
+  noise: [1, 1]
+  weight: [1, 1]
+  views: [1]
+epoch_steps: 50  # between validations and between checkpoints
+workers: 0
+validation:
+  slices: 2
+  iterations: 10
+  baselines: [gd, ista, nesterov, fista, lbfgs]
+trainer:  # arguments of Lightning's Trainer; add others with +trainer.name=value
+  accelerator: auto
+  devices: 1
+  num_nodes: 1
+  gradient_clip_val: 1.0
+  log_every_n_steps: 5
+
+hydra:
+  callbacks:
+    report: {_target_: deviopt.cli.sweeps.OneReport}

@@ -1,0 +1,5 @@
+_target_: deviopt.data.splits.phantom_splits
+count: 256
+held_out: 8
+size: 512
+seed: 0

@@ -1,0 +1,6 @@
+defaults:
+  - base
+  - _self_
+  - experiment: null
+
+command: evaluate

@@ -1,0 +1,8 @@
+# @package _global_
+defaults:
+  - override /problem: huber_tv
+  - override /solver: deviation_gradient
+
+scan: {size: 128}
+solver: {alpha: 0.999}
+training: {recompute: false}  # at this size memory is no concern

@@ -1,0 +1,8 @@
+# @package _global_
+defaults:
+  - override /problem: wavelet
+  - override /solver: deviation_forward_backward
+
+scan: {size: 128}
+solver: {alpha: 0.999}
+training: {recompute: false}  # at this size memory is no concern

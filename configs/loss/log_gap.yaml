@@ -1,0 +1,3 @@
+_target_: deviopt.training.losses.LogGap
+first: 4
+floor: 2.0e-6

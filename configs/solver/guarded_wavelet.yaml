@@ -1,0 +1,6 @@
+_target_: deviopt.GuardedWavelet
+inner: 10
+learned: 6
+network_iterations: 6
+precision: float32
+sigma: 0.1

@@ -1,0 +1,3 @@
+_target_: deviopt.LBFGS
+memory: 10
+searches: 2

@@ -1,0 +1,5 @@
+_target_: deviopt.LBFGS
+memory: 10
+searches: 2
+precondition: true
+regulariser_share: 0.1

@@ -1,0 +1,3 @@
+# @package _global_
+name: unbounded
+solver: {bounded: false}

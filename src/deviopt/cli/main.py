@@ -1,0 +1,95 @@
+"""`deviopt <command> key=value ...`. Heavy imports wait until a command runs."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from deviopt import __version__
+
+COMMANDS = {
+    "demo": "train a small solver on a real CT slice and report on it",
+    "train": "train a learned solver, then test it",
+    "evaluate": "race solvers on the same scans and write a report",
+}
+_USAGE = "\n".join(
+    [
+        "usage: deviopt <command> [key=value ...]\n",
+        *(f"  {name:<13}{purpose}" for name, purpose in COMMANDS.items()),
+        "\n`deviopt <command> --help` lists a command's settings; `--version` prints the version.",
+    ]
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. Bad input ends in one line and exit status 2."""
+    command, *overrides = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if "--version" in (command, *overrides):
+        print(f"deviopt {__version__}")
+    elif command in ("-h", "--help"):
+        print(_USAGE)
+    elif command not in COMMANDS:
+        _fail(f"There is no command {command!r}. Choose one of {', '.join(COMMANDS)}.")
+    else:
+        wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
+        try:
+            _launch(command, overrides)
+        except KeyboardInterrupt:
+            sys.exit(130)
+        except Exception as error:
+            if wants_traceback or (message := _explain(error)) is None:
+                raise
+            _fail(message)
+
+
+def config_folder() -> Path:
+    """The configs: in the package when it comes from a wheel, and at the top of a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "configs" if (package / "configs").is_dir() else package.parents[1] / "configs"
+
+
+def run_job(config: Any) -> None:
+    """One Hydra job, which may be in another process or on another machine."""
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    import_module("deviopt.memory").reuse_memory()
+    import_module("deviopt.cli.build").import_user_modules(config.imports)
+    import_module(f"deviopt.cli.{config.command}").run(config)
+
+
+def _launch(command: str, overrides: list[str]) -> None:
+    import hydra
+
+    from deviopt.cli.overrides import quote_paths
+
+    argv, environment = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
+    sys.argv = [argv[0], *quote_paths(overrides)]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra pass errors on instead of printing them
+    try:
+        hydra.main(str(config_folder()), command, version_base="1.3")(run_job)()
+    finally:
+        sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, environment
+
+
+def _explain(error: BaseException) -> str | None:
+    """The message of an error that the user's input caused, or None for a bug."""
+    from hydra.errors import HydraException
+    from omegaconf.errors import OmegaConfBaseException
+
+    from deviopt.errors import InputError
+
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, InputError):
+            return str(cause)
+        cause = cause.__cause__
+    if isinstance(error, HydraException | OmegaConfBaseException):
+        return str(error).partition("Config search path")[0]
+    return None
+
+
+def _fail(message: str) -> None:
+    print(f"error: {' '.join(message.split())}", file=sys.stderr)
+    sys.exit(2)

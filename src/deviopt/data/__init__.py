@@ -1,0 +1,1 @@
+"""Readers, writers, phantoms, simulation and splits."""

@@ -1,0 +1,1 @@
+"""Race solvers on the same problems, and report the outcome."""

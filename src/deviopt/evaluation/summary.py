@@ -1,0 +1,83 @@
+"""Reduce each solver's runs to one row of a table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from deviopt.evaluation.results import Run
+
+MILESTONES = (5, 10, 20, 50, 100, 1000)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Means over the cases, beside the worst case. Keys of the gaps are iterations."""
+
+    solver: str
+    cases: int
+    diverged: int
+    mean_gap: dict[int, float]
+    worst_gap: dict[int, float]
+    reached: int
+    """How many cases got to the target gap. The others count with all that they spent."""
+    mean_calls: float
+    worst_calls: float
+    mean_seconds: float
+    worst_seconds: float
+    largest_rise: float
+    """Of F from one iteration to the next, relative to F*."""
+    rejections: float | None
+    """Per run, before the target gap."""
+    psnr: float | None
+    ssim: float | None
+
+
+def summarise(runs: list[Run], target_gap: float) -> Summary:
+    """One solver's row. `target_gap` is relative to F*."""
+    gaps = padded([run.gaps for run in runs])
+    last = gaps.shape[1] - 1
+    milestones = sorted({n for n in MILESTONES if n <= last} | ({last} if last < 5 else set()))
+    hits = [np.flatnonzero(run.gaps <= target_gap * abs(run.optimum)) for run in runs]
+    ends = [(run, hit[0] if len(hit) else -1) for run, hit in zip(runs, hits, strict=True)]
+    calls = [run.operator_calls[end] for run, end in ends]
+    seconds = [run.seconds[end] for run, end in ends]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rises = [np.diff(run.gaps).max(initial=0) / np.abs(run.optimum) for run in runs]
+    return Summary(
+        solver=runs[0].solver,
+        cases=len(runs),
+        diverged=sum(run.diverged for run in runs),
+        mean_gap={n: float(gaps[:, n].mean()) for n in milestones},
+        worst_gap={n: float(gaps[:, n].max()) for n in milestones},
+        reached=sum(len(hit) > 0 for hit in hits),
+        mean_calls=float(np.mean(calls)),
+        worst_calls=max(calls),
+        mean_seconds=float(np.mean(seconds)),
+        worst_seconds=max(seconds),
+        largest_rise=float(np.max(rises)),
+        rejections=_mean(
+            [
+                None if run.rejections is None else sum(end < 0 or n <= end for n in run.rejections)
+                for run, end in ends
+            ]
+        ),
+        psnr=_mean([run.psnr for run in runs]),
+        ssim=_mean([run.ssim for run in runs]),
+    )
+
+
+def optimum_accuracy(runs: list[Run]) -> float:
+    """The largest error of F*: the reference's own estimate, or how far a solver got below it."""
+    return max(max(run.accuracy, -np.nanmin(run.gaps, initial=0)) for run in runs)
+
+
+def padded(curves: list[NDArray[np.float64]] | list[list[float]]) -> NDArray[np.float64]:
+    """Stack curves. One that stopped early keeps its last value."""
+    length = max(map(len, curves))
+    return np.stack([np.pad(np.asarray(c, float), (0, length - len(c)), "edge") for c in curves])
+
+
+def _mean(values: list[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return float(np.mean(known)) if known else None

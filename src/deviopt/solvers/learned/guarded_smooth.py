@@ -1,0 +1,122 @@
+"""The guarded solver for smooth problems."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool2d, pad
+
+from deviopt.problems import Point, Problem
+from deviopt.solvers.base import needs_gradient
+from deviopt.solvers.learned.base import needs_images
+from deviopt.solvers.learned.guard import Guarded, GuardedState
+from deviopt.solvers.learned.unrolled import UnrolledProposer
+from deviopt.solvers.spectra import convolve, convolve_padded, fourier_symbol, padded_symbol
+from deviopt.solvers.subspace import subspace_step
+
+_KNOTS = 10  # of the radial factor, one per octave
+_CAUTION = 3.0  # a periodic symbol underrates modes at the image's border by about this much
+_PENALTY = 0.5
+_RELAXATION = 1.7
+
+
+@dataclass(frozen=True)
+class _Memory:
+    point: Point
+    z: Tensor
+    multiplier: Tensor
+
+
+class SmoothProposer(UnrolledProposer):
+    """Preconditioned ADMM on the model with the split z = Dx, then a subspace search on F itself.
+
+    Learned: the penalty, the preconditioner's radial profile, and each inner step's length,
+    momentum and relaxation. The network then extrapolates where edges make the steps slow.
+    """
+
+    def __init__(self, inner: int, learned: int, network_iterations: int, precision: str) -> None:
+        super().__init__(1, inner, learned, network_iterations, precision)
+        self.penalty, self.radial = self._table(), self._table(_KNOTS)
+        self.steps = self._table(inner, 3)
+
+    def propose(
+        self, problem: Problem, state: GuardedState, data_gradient: Tensor, gradient: Tensor
+    ) -> tuple[Point, _Memory]:
+        x, n, [term] = state.x, state.iteration, problem.smooth
+        h, D = term.function, term.operator
+        curvature = h.lipschitz or 0.0
+        hessian, periodic = padded_symbol(problem.data).to(x), fourier_symbol(problem.data).to(x)
+        # ADMM is fastest at the geometric mean of the two terms' curvatures.
+        rho = _PENALTY * (curvature * periodic.mean()).sqrt() * self._row(self.penalty, n, x).exp()
+        radial = _radial_profile(self._row(self.radial, n, x), problem.shape).exp()
+        laplacian = fourier_symbol(term).to(x) / curvature
+        preconditioner = 1 / (_CAUTION * radial * _envelope(periodic) + rho * laplacian)
+
+        memory: _Memory | None = state.memory
+        z = D(x) if memory is None else memory.z
+        v = z + (h.gradient(z) if memory is None else memory.multiplier) / rho
+        u = halfway = x
+        move = torch.zeros_like(x)
+        for k, (length, momentum, relaxation) in enumerate(self._row(self.steps, n, x)):
+            Du = D(u)
+            v = torch.addcmul(v, _RELAXATION + relaxation, Du - z)
+            z = h.prox(v, 1 / rho)
+            slope = torch.addcmul(data_gradient, rho, D.adjoint(torch.sub(Du + v, z, alpha=2)))
+            if k:
+                slope = slope + convolve_padded(hessian, u - x)
+            move = momentum * move - length.exp() * convolve(preconditioner, slope)
+            u, halfway = u + move, u if k == self.inner // 2 else halfway
+
+        if n < self.network_iterations:
+            flatness = (h.curvature(D(u)) / curvature).reshape(*x.shape[:-2], -1, *problem.shape)
+            u = u + self._correction(problem, u - x, u - halfway, [flatness.mean(-3)])
+        directions = [problem.point(u - x), *([state.point - memory.point] if memory else [])]
+        step = subspace_step(problem, state.point, directions, iterations=1)
+        return state.point + step, _Memory(state.point, z, rho * (v - z))
+
+
+class GuardedSmooth(Guarded):
+    """The guard around `SmoothProposer`, for Huber-TV and Tikhonov problems in tomography.
+
+    Where AᵀA is nothing like a convolution it still converges, but use L-BFGS there.
+    `UnrolledProposer` and `Guarded` explain the settings.
+    """
+
+    def __init__(
+        self,
+        inner: int = 10,
+        learned: int = 8,
+        network_iterations: int = 8,
+        precision: str = "float32",
+        sigma: float = 0.1,
+        refresh: int = 50,
+    ) -> None:
+        super().__init__(SmoothProposer(inner, learned, network_iterations, precision), sigma, refresh)
+        self.settings.update(
+            inner=inner, learned=learned, network_iterations=network_iterations, precision=precision
+        )
+
+    @staticmethod
+    def needs(problem: Problem) -> str | None:
+        if missing := needs_gradient(problem) or needs_images(problem):
+            return missing
+        terms = problem.smooth
+        if len(terms) != 1 or not (terms[0].function.has_prox and terms[0].lipschitz > 0):
+            return "exactly one smooth regulariser, with a prox and a weight above 0"
+        if terms[0].operator.output_shape[-2:] != problem.shape:
+            return f"a regulariser on images, unlike {terms[0]}"
+        return None
+
+
+def _envelope(symbol: Tensor) -> Tensor:
+    """Raise each frequency to its highest neighbour, since few views leave narrow valleys."""
+    wrapped = pad(symbol[None], (0, 0, 1, 1), mode="circular")
+    return max_pool2d(wrapped, 3, stride=1, padding=(0, 1))[0]
+
+
+def _radial_profile(knots: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Interpolate over the half spectrum, from the highest frequency down in octaves."""
+    radius = torch.hypot(torch.fft.fftfreq(shape[0])[:, None], torch.fft.rfftfreq(shape[1]))
+    octave = (-(2 * radius).log2()).clamp(0, len(knots) - 1).to(knots)
+    below = octave.long().clamp(max=len(knots) - 2)
+    return torch.lerp(knots[below], knots[below + 1], octave - below)

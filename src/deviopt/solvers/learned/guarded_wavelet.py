@@ -1,0 +1,98 @@
+"""The guarded solver for wavelet problems."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from deviopt.operators import Wavelet
+from deviopt.problems import Point, Problem
+from deviopt.samples import dot, ratio, scaled
+from deviopt.solvers.base import needs_wavelets
+from deviopt.solvers.learned.guard import Guarded, GuardedState
+from deviopt.solvers.learned.unrolled import UnrolledProposer
+from deviopt.solvers.spectra import convolve_padded, padded_symbol, subband_curvatures
+
+_SUBBANDS = 16  # with steps of their own; further ones share the last
+
+
+@dataclass(frozen=True)
+class _Memory:
+    coefficients: Tensor
+    streak: Tensor
+    """How many untrained iterations in a row have taken a whole step."""
+
+
+class WaveletProposer(UnrolledProposer):
+    """FISTA with subband steps on the model, then a line search on a bound of F itself.
+
+    Learned: each inner step's length per subband, and its momentum. The network shifts the point
+    at which the last threshold is taken, so that the proposal stays sparse.
+    """
+
+    def __init__(self, inner: int, learned: int, network_iterations: int, precision: str) -> None:
+        super().__init__(0, inner, learned, network_iterations, precision)
+        self.lengths, self.momenta = self._table(inner), self._table(inner)
+        self.subband_lengths = self._table(_SUBBANDS)
+
+    def propose(
+        self, problem: Problem, state: GuardedState, data_gradient: Tensor, gradient: Tensor
+    ) -> tuple[Point, _Memory]:
+        x, n, [term] = state.x, state.iteration, problem.nonsmooth
+        g, W = term.function, term.operator
+        assert isinstance(W, Wavelet)
+        hessian = padded_symbol(problem.data).to(x)
+        others = sum(other.lipschitz for other in problem.smooth)
+        factors = self._row(self.subband_lengths, n, x).exp()[W.subbands().clamp(max=_SUBBANDS - 1)]
+        steps = factors / (subband_curvatures(problem.data, W.wavelet, W.levels).to(x) + others)
+        lengths, momenta = self._row(self.lengths, n, x).exp(), self._row(self.momenta, n, x)
+
+        # On a hard problem the inner steps get only part of the way, so the outer ones gain speed.
+        start = W(x)
+        memory: _Memory = state.memory or _Memory(start, x.new_zeros(problem.batch_shape))
+        streak = memory.streak * ~state.rejected
+        c = w = start + scaled(streak / (streak + 3), start - memory.coefficients)
+        for k in range(self.inner):
+            u = W.adjoint(w)
+            move = u - x
+            slope = gradient + convolve_padded(hessian, move) + others * move
+            step = lengths[k] * steps
+            forward = torch.addcmul(w, step, W(slope), value=-1)
+            if k == self.inner // 2 - 1:
+                halfway = u
+            if k == self.inner - 1 and n < self.network_iterations:
+                forward = forward + W(self._correction(problem, move, u - halfway, []))
+            c, before = g.prox(forward, step), c
+            w = torch.addcmul(c, (k + 1) / (k + 4) + momenta[k], c - before)
+
+        # Along d, f lies below a parabola and g below its chord.
+        d = problem.point(W.adjoint(c - start))
+        gain = (state.penalty - g(c, 2) - problem.dot(gradient, d.x)).to(x.dtype)
+        fit = (problem.data.function.lipschitz or 0.0) * dot(d.ax, d.ax, d.ax.ndim - x.ndim + 2)
+        share = ratio(gain, fit + others * problem.dot(d.x, d.x)).clamp(0, 1)
+        streak = (streak + 1) * (share > 0.5) * (n >= self.learned)
+        return state.point + d * share, _Memory(start, streak)
+
+
+class GuardedWavelet(Guarded):
+    """The guard around `WaveletProposer`, for wavelet problems in tomography.
+
+    Where AᵀA is nothing like a convolution it still converges, but use FISTA there.
+    `UnrolledProposer` and `Guarded` explain the settings.
+    """
+
+    def __init__(
+        self,
+        inner: int = 10,
+        learned: int = 6,
+        network_iterations: int = 6,
+        precision: str = "float32",
+        sigma: float = 0.1,
+        refresh: int = 50,
+    ) -> None:
+        super().__init__(WaveletProposer(inner, learned, network_iterations, precision), sigma, refresh)
+        self.settings.update(
+            inner=inner, learned=learned, network_iterations=network_iterations, precision=precision
+        )
+
+    needs = staticmethod(needs_wavelets)

@@ -1,0 +1,61 @@
+"""What the two learned proposers share."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from deviopt.errors import require_count
+from deviopt.networks import CoarseNet
+from deviopt.problems import Problem
+from deviopt.samples import ratio, scaled
+from deviopt.solvers.learned.base import require_precision, run_network
+from deviopt.solvers.learned.guard import Proposer
+
+
+class UnrolledProposer(Proposer):
+    """Takes a few learned inner steps on a model of F in which AᵀA is a convolution.
+
+    The model costs FFTs instead of projections. All that is learned is free of units, so it
+    carries over to other sizes, scales and operators.
+
+    Args:
+        inner: The number of inner steps per proposal.
+        learned: How many iterations have parameters of their own. Later ones use the untrained
+            values, which are cautious enough for any scan.
+        network_iterations: How many iterations call the network.
+        precision: "float32", "bfloat16" or "float16", for the network alone.
+    """
+
+    def __init__(
+        self, features: int, inner: int, learned: int, network_iterations: int, precision: str
+    ) -> None:
+        super().__init__()
+        self.inner = require_count("inner", inner, least=2)
+        self.learned = require_count("learned", learned)
+        self.network_iterations = require_count("network_iterations", network_iterations, least=0)
+        self.precision = require_precision(precision)
+        self.network = CoarseNet(features + 2, outputs=2)
+
+    def _table(self, *shape: int) -> nn.Parameter:
+        """Learned corrections, which start at zero: one row for each iteration."""
+        return nn.Parameter(torch.zeros(self.learned, *shape))
+
+    def _row(self, table: Tensor, iteration: int, like: Tensor) -> Tensor:
+        return (table[iteration] if iteration < self.learned else torch.zeros_like(table[0])).to(like)
+
+    def _correction(
+        self, problem: Problem, whole: Tensor, recent: Tensor, features: Sequence[Tensor]
+    ) -> Tensor:
+        """Where the inner steps are still heading, from their `whole` move and its `recent` part.
+
+        The network gives a gain on `recent` for each pixel, and an offset in units of its rms.
+        """
+        rms = [problem.norm(move) / math.prod(problem.shape) ** 0.5 for move in (whole, recent)]
+        moves = [
+            scaled(ratio(torch.ones_like(size), size), move).asinh()  # edges have heavy tails
+            for size, move in zip(rms, (whole, recent), strict=True)
+        ]
+        gain, offset = run_network(self.network, [*moves, *features], self.precision).unbind(-3)
+        return gain * recent + scaled(rms[1], offset)

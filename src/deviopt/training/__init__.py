@@ -1,0 +1,1 @@
+"""Unsupervised training of learned solvers with Lightning."""
