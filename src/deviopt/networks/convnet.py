@@ -19,29 +19,42 @@ class ConvNet(nn.Module):
 
     def __init__(self, channels: int, width: int = 32) -> None:
         super().__init__()
-        sizes = [channels, width, width, 1]
-        self.norms = nn.ModuleList(InstanceNorm(size) for size in sizes[:-1])
-        self.convolutions = nn.ModuleList(
-            nn.Conv2d(sizes[i], sizes[i + 1], 3, padding=1) for i in range(3)
+        first, second = (nn.Conv2d(size, width, 3, padding=1) for size in (channels, width))
+        self.convolutions = nn.ModuleList([first, second, _ToOneChannel(width)])
+        self.norms = nn.ModuleList(
+            [nn.GroupNorm(channels, channels, _EPSILON), _NormAndLeak(width), _NormAndLeak(width)]
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        x = self.norms[0](x).contiguous(memory_format=torch.channels_last)
-        for convolution, norm in zip(self.convolutions[:2], self.norms[1:], strict=True):
-            x = functional.leaky_relu_(norm(convolution(x)), _LEAK)
-        return self.convolutions[2](x)
+        for norm, convolution in zip(self.norms, self.convolutions, strict=True):
+            x = convolution(norm(x).contiguous(memory_format=torch.channels_last))
+        return x
 
 
-class InstanceNorm(nn.Module):
-    """An affine instance norm that keeps the channels-last layout, unlike PyTorch's own."""
+class _NormAndLeak(nn.GroupNorm):
+    """An affine instance norm, then the leaky ReLU."""
 
     def __init__(self, channels: int) -> None:
-        super().__init__()
-        self.weight = nn.Parameter(torch.ones(channels))
-        self.bias = nn.Parameter(torch.zeros(channels))
+        super().__init__(channels, channels, _EPSILON)
 
-    def forward(self, x: Tensor) -> Tensor:
-        if len(x) > 1:
-            return torch.cat([self(sample) for sample in x.split(1)])
-        # On a batch of one the two norms are the same.
-        return functional.batch_norm(x, None, None, self.weight, self.bias, True, eps=_EPSILON)
+    def forward(self, input: Tensor) -> Tensor:
+        if input.is_cpu and input.dtype == torch.float32 and not torch.compiler.is_compiling():
+            from deviopt.networks.fused_norm import norm_and_activate  # Numba is slow to load
+
+            return norm_and_activate(input, self.weight, self.bias, self.eps, _LEAK)
+        return functional.leaky_relu_(super().forward(input), _LEAK)
+
+
+class _ToOneChannel(nn.Conv2d):
+    """A 3×3 convolution to one channel, as a matrix product and a sum of nine shifted planes.
+
+    PyTorch's own pads the one channel to a whole vector, and so takes several times as long.
+    """
+
+    def __init__(self, channels: int) -> None:
+        super().__init__(channels, 1, 3, padding=1)
+
+    def forward(self, input: Tensor) -> Tensor:
+        pixels = input.permute(0, 2, 3, 1).flatten(1, 2)
+        planes = pixels @ self.weight[0].flip(-2, -1).flatten(1)
+        return functional.fold(planes.mT, input.shape[-2:], 3, padding=1) + self.bias

@@ -22,7 +22,7 @@ from deviopt.problems import Problem, Term
 
 _FLOOR = 1e-6  # of the largest curvature; frequencies that no ray measures would have none
 _PADDING = 1.25
-_POWER_STEPS = 3
+_LANCZOS_VECTORS = 12
 
 
 def _once_per_operator(model: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -51,8 +51,8 @@ def fourier_symbol(K: LinearOperator) -> Tensor:
         impulse = torch.zeros(shape)
         impulse[pixel] = 1 / 3
         response += K.adjoint(K(impulse)).roll([-index for index in pixel], axes)
-    for axis, n in enumerate(shape):  # tapering the far lags keeps the spectrum from ringing
-        taper = 1 - (2 * torch.fft.fftfreq(n)) ** 2
+    for axis, n in enumerate(shape):  # Fejér's taper keeps the spectrum positive
+        taper = 1 - 2 * torch.fft.fftfreq(n).abs()
         response *= taper.reshape([-1] + [1] * (len(shape) - axis - 1))
     symbol: Tensor = torch.fft.rfftn(response).real.abs()
     return symbol.clamp(min=_FLOOR * max(float(symbol.max()), 1e-20))
@@ -108,26 +108,32 @@ def fourier_preconditioner(problem: Problem, regulariser_share: float = 1.0) -> 
 def subband_curvatures(K: LinearOperator, wavelet: str, levels: int) -> Tensor:
     """One curvature per wavelet subband, given per coefficient, that majorises W·KᵀK·Wᵀ.
 
-    Each subband starts from its own largest eigenvalue, and a common factor covers their coupling.
-    That factor is a Lanczos estimate with a margin, not a certified bound.
+    The details get their mean curvatures times a common factor. The approximation, whose
+    curvature varies far more, gets its largest. These are Lanczos estimates with a margin, not
+    certified bounds.
     """
     W = Wavelet(K.input_shape, wavelet, levels)
-    normal, subbands = W @ K.T @ K @ W.T, W.subbands()
-    noise = torch.randn(W.output_shape, generator=torch.Generator().manual_seed(0))
+    analysed, subbands = K @ W.T, W.subbands()
+    signs = torch.randn(W.output_shape, generator=torch.Generator().manual_seed(0)).sign()
     curvatures = torch.zeros(W.output_shape)
     for band in subbands.unique():
         members = subbands == band
-        vector = noise * members
-        for _ in range(_POWER_STEPS):
-            vector = normal(vector / vector.norm().clamp(min=1e-30)) * members
-        curvatures[members] = vector.norm()
+        curvatures[members] = analysed(signs * members).square().sum() / members.sum()
     curvatures = curvatures.clamp(min=_FLOOR * max(float(curvatures.max()), 1e-20))
+    for members in (subbands == 0, subbands > 0, subbands >= 0):
+        curvatures[members] *= _largest_eigenvalue(analysed, members / curvatures.sqrt(), signs)
+    return 1.02 * curvatures
 
-    def whitened(vector: NDArray[np.float64]) -> NDArray[np.float64]:
-        c = torch.tensor(vector, dtype=torch.float32).view(W.output_shape) / curvatures.sqrt()
-        return (normal(c) / curvatures.sqrt()).flatten().double().numpy()
 
-    size = curvatures.numel()
-    matrix = scipy.sparse.linalg.LinearOperator((size, size), whitened, dtype=np.float64)
-    [largest], _ = scipy.sparse.linalg.eigsh(matrix, 1, v0=noise.flatten().numpy(), tol=1e-2)
-    return 1.02 * float(largest) * curvatures
+def _largest_eigenvalue(K: LinearOperator, scale: Tensor, start: Tensor) -> float:
+    """Of scale·KᵀK·scale."""
+
+    def normal(vector: NDArray[np.float64]) -> NDArray[np.float64]:
+        x = torch.tensor(vector, dtype=torch.float32).view(K.input_shape)
+        # The shift keeps Lanczos going on a matrix of rank 0 or 1.
+        return (scale * K.adjoint(K(scale * x)) + 1e-3 * x).flatten().double().numpy()
+
+    matrix = scipy.sparse.linalg.LinearOperator((start.numel(),) * 2, normal, dtype=np.float64)
+    basis = min(_LANCZOS_VECTORS, start.numel())
+    [value], _ = scipy.sparse.linalg.eigsh(matrix, 1, v0=start.flatten().numpy(), ncv=basis, tol=0.02)
+    return float(value)

@@ -58,7 +58,7 @@ class Nesterov(FISTA):
 class SubbandFISTA(FISTA):
     """FISTA with one step length per wavelet subband, inverse to that subband's curvature.
 
-    Setting up a new operator costs about 140 projections, so it does not pay for one short run.
+    Setting up a new operator costs some hundred projections, so it does not pay for one short run.
     """
 
     restart: bool = True

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
 from deviopt.problems import Point, Problem
+from deviopt.samples import scaled
 from deviopt.solvers.base import needs_gradient
 from deviopt.solvers.learned.base import needs_images
 from deviopt.solvers.learned.guard import Guarded, GuardedState
@@ -16,6 +17,7 @@ from deviopt.solvers.subspace import subspace_step
 
 _KNOTS = 10  # of the radial factor, one per octave
 _CAUTION = 3.0  # a periodic symbol underrates modes at the image's border by about this much
+_MOST_DAMPING = 1 / 8
 _PENALTY = 0.5
 _RELAXATION = 1.7
 
@@ -25,6 +27,8 @@ class _Memory:
     point: Point
     z: Tensor
     multiplier: Tensor
+    damping: Tensor
+    """Halved by each rejection, which suggests that the inner steps overshoot."""
 
 
 class SmoothProposer(UnrolledProposer):
@@ -55,6 +59,8 @@ class SmoothProposer(UnrolledProposer):
         memory: _Memory | None = state.memory
         z = D(x) if memory is None else memory.z
         v = z + (h.gradient(z) if memory is None else memory.multiplier) / rho
+        damping = x.new_ones(problem.batch_shape) if memory is None else memory.damping
+        damping = torch.where(state.rejected, damping / 2, damping).clamp(min=_MOST_DAMPING)
         u = halfway = x
         move = torch.zeros_like(x)
         for k, (length, momentum, relaxation) in enumerate(self._row(self.steps, n, x)):
@@ -64,7 +70,7 @@ class SmoothProposer(UnrolledProposer):
             slope = torch.addcmul(data_gradient, rho, D.adjoint(torch.sub(Du + v, z, alpha=2)))
             if k:
                 slope = slope + convolve_padded(hessian, u - x)
-            move = momentum * move - length.exp() * convolve(preconditioner, slope)
+            move = momentum * move - scaled(damping * length.exp(), convolve(preconditioner, slope))
             u, halfway = u + move, u if k == self.inner // 2 else halfway
 
         if n < self.network_iterations:
@@ -72,7 +78,7 @@ class SmoothProposer(UnrolledProposer):
             u = u + self._correction(problem, u - x, u - halfway, [flatness.mean(-3)])
         directions = [problem.point(u - x), *([state.point - memory.point] if memory else [])]
         step = subspace_step(problem, state.point, directions, iterations=1)
-        return state.point + step, _Memory(state.point, z, rho * (v - z))
+        return state.point + step, _Memory(state.point, z, rho * (v - z), damping)
 
 
 class GuardedSmooth(Guarded):
