@@ -1,6 +1,6 @@
 _target_: deviopt.GuardedSmooth
 inner: 10
-learned: 8
-network_iterations: 8
+learned: 6
+network_iterations: 6
 precision: float32
 sigma: 0.1

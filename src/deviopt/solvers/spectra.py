@@ -21,7 +21,7 @@ from deviopt.operators import LinearOperator, Wavelet
 from deviopt.problems import Problem, Term
 
 _FLOOR = 1e-6  # of the largest curvature; frequencies that no ray measures would have none
-_PADDING = 1.25
+_PADDING = 1.5
 _LANCZOS_VECTORS = 12
 
 
@@ -77,7 +77,8 @@ def padded_symbol(K: LinearOperator) -> Tensor:
     rows, columns = (size // 2 for size in _padded(K.input_shape))
     kept = slice(height - rows, height + rows), slice(width - columns, width + columns)
     kernel = (response / count.clamp(min=1))[kept]
-    symbol: Tensor = torch.fft.rfft2(torch.fft.ifftshift(kernel)).real.abs()
+    # Negative ripples stay: they cancel on the image, and clipping them stiffens the null space.
+    symbol: Tensor = torch.fft.rfft2(torch.fft.ifftshift(kernel)).real.contiguous()
     return symbol
 
 

@@ -91,8 +91,8 @@ class GuardedSmooth(Guarded):
     def __init__(
         self,
         inner: int = 10,
-        learned: int = 8,
-        network_iterations: int = 8,
+        learned: int = 6,
+        network_iterations: int = 6,
         precision: str = "float32",
         sigma: float = 0.1,
         refresh: int = 50,

@@ -13,12 +13,14 @@ from deviopt.solvers.learned.guard import Guarded, GuardedState
 from deviopt.solvers.learned.unrolled import UnrolledProposer
 from deviopt.solvers.spectra import convolve_padded, padded_symbol, subband_curvatures
 
+_WHOLE_STEP = 0.55  # above ½, the whole step lowers F too
 _SUBBANDS = 16  # with steps of their own; further ones share the last
 
 
 @dataclass(frozen=True)
 class _Memory:
     coefficients: Tensor
+    gradient: Tensor
     streak: Tensor
     """How many untrained iterations in a row have taken a whole step."""
 
@@ -47,15 +49,19 @@ class WaveletProposer(UnrolledProposer):
         steps = factors / (subband_curvatures(problem.data, W.wavelet, W.levels).to(x) + others)
         lengths, momenta = self._row(self.lengths, n, x).exp(), self._row(self.momenta, n, x)
 
-        # On a hard problem the inner steps get only part of the way, so the outer ones gain speed.
+        # Where the model is poor, the outer iteration needs Nesterov's momentum as well.
         start = W(x)
-        memory: _Memory = state.memory or _Memory(start, x.new_zeros(problem.batch_shape))
+        memory: _Memory = state.memory or _Memory(start, gradient, x.new_zeros(problem.batch_shape))
         streak = memory.streak * ~state.rejected
-        c = w = start + scaled(streak / (streak + 3), start - memory.coefficients)
+        momentum = streak / (streak + 3)
+        c = w = start + scaled(momentum, start - memory.coefficients)
+        centre = u = W.adjoint(w)
+        slope = centre_slope = gradient + scaled(momentum, gradient - memory.gradient)
         for k in range(self.inner):
-            u = W.adjoint(w)
-            move = u - x
-            slope = gradient + convolve_padded(hessian, move) + others * move
+            if k:
+                u = W.adjoint(w)
+                move = u - centre
+                slope = centre_slope + convolve_padded(hessian, move) + others * move
             step = lengths[k] * steps
             forward = torch.addcmul(w, step, W(slope), value=-1)
             if k == self.inner // 2 - 1:
@@ -70,8 +76,9 @@ class WaveletProposer(UnrolledProposer):
         gain = (state.penalty - g(c, 2) - problem.dot(gradient, d.x)).to(x.dtype)
         fit = (problem.data.function.lipschitz or 0.0) * dot(d.ax, d.ax, d.ax.ndim - x.ndim + 2)
         share = ratio(gain, fit + others * problem.dot(d.x, d.x)).clamp(0, 1)
-        streak = (streak + 1) * (share > 0.5) * (n >= self.learned)
-        return state.point + d * share, _Memory(start, streak)
+        keeps_speed = (share > _WHOLE_STEP) & (n >= self.learned)
+        share, streak = torch.where(keeps_speed, 1, share), (streak + 1) * keeps_speed
+        return state.point + d * share, _Memory(start, gradient, streak)
 
 
 class GuardedWavelet(Guarded):
@@ -84,8 +91,8 @@ class GuardedWavelet(Guarded):
     def __init__(
         self,
         inner: int = 10,
-        learned: int = 6,
-        network_iterations: int = 6,
+        learned: int = 5,
+        network_iterations: int = 5,
         precision: str = "float32",
         sigma: float = 0.1,
         refresh: int = 50,

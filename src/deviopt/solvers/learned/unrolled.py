@@ -13,6 +13,8 @@ from deviopt.samples import ratio, scaled
 from deviopt.solvers.learned.base import require_precision, run_network
 from deviopt.solvers.learned.guard import Proposer
 
+_TABLE_GAIN = 5.0  # Adam moves all parameters alike, and these have further to go than weights
+
 
 class UnrolledProposer(Proposer):
     """Takes a few learned inner steps on a model of F in which AᵀA is a convolution.
@@ -43,7 +45,8 @@ class UnrolledProposer(Proposer):
         return nn.Parameter(torch.zeros(self.learned, *shape))
 
     def _row(self, table: Tensor, iteration: int, like: Tensor) -> Tensor:
-        return (table[iteration] if iteration < self.learned else torch.zeros_like(table[0])).to(like)
+        row = table[iteration] if iteration < self.learned else torch.zeros_like(table[0])
+        return _TABLE_GAIN * row.to(like)
 
     def _correction(
         self, problem: Problem, whole: Tensor, recent: Tensor, features: Sequence[Tensor]
