@@ -1,6 +1,7 @@
 # What training and evaluation share.
 defaults:
   - common
+  - measured
   - _self_
   - problem: huber_tv
   - data: bundled

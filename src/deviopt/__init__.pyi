@@ -51,5 +51,8 @@ from .solvers import load_solver as load_solver
 from .solvers import save_solver as save_solver
 from .solvers import shipped_solvers as shipped_solvers
 from .solvers import solve as solve
+from .problems import tikhonov_problem as tikhonov_problem
+from .data.measured import MeasuredScan as MeasuredScan
+from .reconstruction.pipeline import reconstruct as reconstruct
 
 __version__: str

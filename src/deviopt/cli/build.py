@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable
+from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from hydra.errors import MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from deviopt.data.measured import ScanOptions
 from deviopt.data.pictures import Window
 from deviopt.errors import InputError
 from deviopt.problems import Problem
@@ -82,6 +84,11 @@ def problem_maker(config: DictConfig) -> Callable[..., Problem]:
     """The function (A, y) → problem."""
     maker: Callable[..., Problem] = instantiate(config.problem, _partial_=True)
     return maker
+
+
+def scan_options(config: DictConfig) -> dict[str, Any]:
+    """The settings for reading a measured scan."""
+    return {option.name: plain(config[option.name]) for option in fields(ScanOptions)}
 
 
 def ct_window(config: DictConfig) -> Window:

@@ -13,6 +13,7 @@ from omegaconf import DictConfig
 from tqdm.auto import tqdm
 
 from deviopt.cli import build
+from deviopt.data.measured import MeasuredScan
 from deviopt.errors import InputError, require_count, require_positive
 from deviopt.evaluation.race import Case, race
 from deviopt.evaluation.reference import ReferenceRun
@@ -20,7 +21,10 @@ from deviopt.evaluation.report import FILES, figure, write_report
 from deviopt.evaluation.results import Results
 from deviopt.evaluation.summary import optimum_accuracy, summarise
 from deviopt.files import refuse_existing
+from deviopt.reconstruction.model import ScanModel
 from deviopt.solvers import Solver
+
+_Cases = tuple[int, Callable[[int], Case], dict[str, Any]]  # their number, maker and settings
 
 
 def run(config: DictConfig) -> None:
@@ -37,7 +41,7 @@ def evaluate(config: DictConfig, folder: Path, trained: Mapping[str, Solver[Any]
     """Race the configured solvers and `trained`, write the report, and say where it is."""
     settings = config.evaluation
     require_positive("evaluation.target_gap", settings.target_gap)
-    count, make_case = _simulated_cases(config)
+    count, make_case, described = (_simulated if config.input is None else _measured)(config)
     indices = _shard(config, count)
     if config.solvers is None:
         solvers = build.fitting(build.named_solvers(config.rivals), make_case(0).problem)
@@ -55,7 +59,7 @@ def evaluate(config: DictConfig, folder: Path, trained: Mapping[str, Solver[Any]
         stop_gap=settings.stop_gap,
         reference=reference_run(config),
     )
-    results.settings[group] = {key: build.plain(config[key]) for key in ("problem", "scan", "evaluation", "seed")}
+    results.settings[group] = {**described, "evaluation": build.plain(settings)}
     publish(results, folder, settings.target_gap)
 
 
@@ -84,7 +88,20 @@ def reference_run(config: DictConfig) -> ReferenceRun:
     return ReferenceRun(**settings)
 
 
-def _simulated_cases(config: DictConfig) -> tuple[int, Callable[[int], Case]]:
+def _measured(config: DictConfig) -> _Cases:
+    if build.overrides_of("problem.", "scan."):
+        raise InputError("With input=, the scan is as measured: set only weight= or strength=.")
+    scan, device = MeasuredScan(config.input, **build.scan_options(config)), build.device(config.device)
+    model = ScanModel(scan, _problem_name(), config.weight, config.strength)
+    rows = evenly_chosen(len(scan), config.evaluation.slices)
+
+    def make_case(index: int) -> Case:
+        return Case(index, model(scan.sinograms(rows[index], rows[index] + 1)[0].to(device)))
+
+    return len(rows), make_case, {"problem": model.settings, "scan": scan.describe()}
+
+
+def _simulated(config: DictConfig) -> _Cases:
     scanner, make_problem = build.instantiate(config.scan), build.problem_maker(config)
     slices = build.instantiate(config.data).named(config.evaluation.split)
     chosen = evenly_chosen(len(slices), config.evaluation.slices)
@@ -96,7 +113,8 @@ def _simulated_cases(config: DictConfig) -> tuple[int, Callable[[int], Case]]:
         problem = make_problem(scanner.operator, y)
         return Case(index, problem, scanner.gain * image, build.ct_window(config))
 
-    return len(chosen), make_case
+    described = {key: build.plain(config[key]) for key in ("problem", "scan", "seed")}
+    return len(chosen), make_case, described
 
 
 def evenly_chosen(available: int, wanted: int | None) -> list[int]:
@@ -112,11 +130,18 @@ def _shard(config: DictConfig, count: int) -> range:
     return range(config.shard, count, shards)
 
 
+def _problem_name() -> str:
+    return str(HydraConfig.get().runtime.choices["problem"])
+
+
 def _title(config: DictConfig) -> str:
-    problem, size = HydraConfig.get().runtime.choices["problem"], config.scan.size
-    changes = build.overrides_of("scan.", "problem.", "data=", "seed=")
+    """A heading that differs between any two jobs of a sweep whose problems differ."""
+    size = config.scan.size
+    what = f"at {size}×{size}" if config.input is None else "on a measured scan"
+    keys = ["scan.", "problem.", "data=", "seed=", "weight=", "strength=", "view_step=", "rows="]
+    changes = build.overrides_of(*keys, *(["input="] if build.is_sweep() else []))
     shown = [change for change in changes if not change.startswith("scan.size")]
-    return ", ".join([f"{problem} at {size}×{size}", *shown])
+    return ", ".join([f"{_problem_name()} {what}", *shown])
 
 
 def _tensorboard() -> str:

@@ -14,6 +14,7 @@ COMMANDS = {
     "demo": "train a small solver on a real CT slice and report on it",
     "train": "train a learned solver, then test it",
     "evaluate": "race solvers on the same scans and write a report",
+    "reconstruct": "turn a measured scan into an image",
 }
 _USAGE = "\n".join(
     [

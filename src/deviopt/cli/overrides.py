@@ -20,6 +20,8 @@ def _quote_override(argument: str, is_sweep: bool) -> str:
     name = key.lstrip("+")
     if not equals or value in ("", "null") or re.fullmatch(r"(['\"]).*\1", value):
         return argument
+    if name == "angles" and value.startswith("[") and not Path(value).exists():
+        return argument
     if name in _TEXT_KEYS or (name == "solver" and value.endswith((".pt", ".npz"))):
         has_choices = is_sweep and name != "output" and not Path(value).exists()
         return f"{key}={','.join(map(_quote, value.split(',') if has_choices else [value]))}"

@@ -1,4 +1,4 @@
-"""The two CT problems of Banert, Rudzusika, Öktem and Adler. Their constants suit ‖A‖ = 1."""
+"""CT problems. The defaults suit ‖A‖ = 1; the first two are those of Banert and colleagues."""
 
 from torch import Tensor
 
@@ -29,3 +29,9 @@ def wavelet_problem(
     weight = require_positive("weight", weight, or_zero=True)
     weights = weight * require_positive("growth", growth) ** W.scales().double()
     return Problem(Term(LeastSquares(y), A), Term(L1(weights), W))
+
+
+def tikhonov_problem(A: LinearOperator, y: Tensor, weight: float = 0.075) -> Problem:
+    """‖Ax − y‖² + weight·‖Dx‖². It is quadratic and quick to solve, but it blurs edges."""
+    smoothness = Term(LeastSquares(weight=weight), FiniteDifferences(A.input_shape))
+    return Problem(Term(LeastSquares(y), A), smoothness)

@@ -58,7 +58,7 @@ def ramp_filter(y: Tensor, filter_name: str = "ramp") -> Tensor:
 
 
 def _parallel_fbp(geometry: Geometry, y: Tensor, filter_name: str) -> Tensor:
-    shares, _ = _view_shares(geometry.angles, np.pi)
+    shares, _ = view_shares(geometry.angles, np.pi)
     filtered = ramp_filter(y, filter_name) * y.new_tensor(shares)[:, None]
     split = math.ceil(geometry.bin_width / geometry.pixel_size / _WIDEST_BIN)
     finer = copy(geometry)
@@ -73,7 +73,7 @@ def _parallel_fbp(geometry: Geometry, y: Tensor, filter_name: str) -> Tensor:
 def _fan_fbp(geometry: FanBeam, y: Tensor, filter_name: str) -> Tensor:
     magnification, k = geometry.perspective
     gamma = np.arctan(geometry.bin_positions() / magnification * k)
-    shares, travelled = _view_shares(geometry.angles, 2 * np.pi)
+    shares, travelled = view_shares(geometry.angles, 2 * np.pi)
     arc = shares.sum()
     redundancy = 0.5 if math.isclose(arc, 2 * np.pi) else _parker_weights(travelled, gamma, arc)
     weights = shares[:, None] * redundancy * np.cos(gamma) * magnification / geometry.bin_width
@@ -82,7 +82,7 @@ def _fan_fbp(geometry: FanBeam, y: Tensor, filter_name: str) -> Tensor:
     )
 
 
-def _view_shares(angles: Floats, period: float) -> tuple[Floats, Floats]:
+def view_shares(angles: Floats, period: float) -> tuple[Floats, Floats]:
     """The angle that each view stands for, and how far into the scanned arc it lies."""
     order = np.argsort(angles % period)
     gaps = np.diff(angles[order] % period, append=angles[order[0]] % period + period)

@@ -1,0 +1,18 @@
+# A measured scan. What is null is taken from `geometry`, the scan's file, or its values.
+input: null
+angles: null  # a text or .npy file, or a list
+angle_units: null  # degrees or radians
+geometry: null  # a YAML or JSON file with any of angles, angle_units, axis and the three lengths
+axis: null  # the bin that the rotation axis projects onto, counted from 0
+bin_width: null  # mm
+source_distance: null  # mm from the axis, for a fan beam
+detector_distance: null
+values: null  # counts or line_integrals
+flat: null  # a file or folder
+dark: null
+layout: null  # projections (views, rows, bins) or sinograms (rows, views, bins)
+rings: 0  # the ring filter's width in bins; true means 11
+view_step: 1  # keep every n-th view
+rows: null  # a row, or [first, after the last]
+weight: null  # the regulariser's; by default `strength` times an estimate from the noise
+strength: 1.0

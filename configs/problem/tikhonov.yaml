@@ -1,0 +1,2 @@
+_target_: deviopt.tikhonov_problem
+weight: 0.075
