@@ -1,58 +1,64 @@
 from . import torch_radon as torch_radon
-from .data.images import open_images as open_images
-from .data.images import read_images as read_images
+from .data.images import open_images as open_images, read_images as read_images
+from .data.measured import MeasuredScan as MeasuredScan
 from .data.phantoms import ellipse_phantom as ellipse_phantom
 from .data.simulation import Scanner as Scanner
-from .errors import InputError as InputError
-from .errors import NoGuaranteeWarning as NoGuaranteeWarning
-from .functions import L1 as L1
-from .functions import Function as Function
-from .functions import Huber as Huber
-from .functions import LeastSquares as LeastSquares
-from .functions import NonNegativity as NonNegativity
+from .errors import InputError as InputError, NoGuaranteeWarning as NoGuaranteeWarning
+from .functions import (
+    L1 as L1,
+    Function as Function,
+    Huber as Huber,
+    LeastSquares as LeastSquares,
+    NonNegativity as NonNegativity,
+)
 from .memory import reuse_memory as reuse_memory
-from .operators import FanBeam as FanBeam
-from .operators import FiniteDifferences as FiniteDifferences
-from .operators import Geometry as Geometry
-from .operators import Identity as Identity
-from .operators import LinearOperator as LinearOperator
-from .operators import MatrixOperator as MatrixOperator
-from .operators import ParallelBeam as ParallelBeam
-from .operators import RayTransform as RayTransform
-from .operators import Stack as Stack
-from .operators import Wavelet as Wavelet
-from .operators import fbp as fbp
-from .problems import Point as Point
-from .problems import Problem as Problem
-from .problems import Term as Term
-from .problems import huber_tv_problem as huber_tv_problem
-from .problems import wavelet_problem as wavelet_problem
-from .solvers import FISTA as FISTA
-from .solvers import ISTA as ISTA
-from .solvers import LBFGS as LBFGS
-from .solvers import POGM as POGM
-from .solvers import ConjugateGradient as ConjugateGradient
-from .solvers import DeviationForwardBackward as DeviationForwardBackward
-from .solvers import DeviationGradient as DeviationGradient
-from .solvers import GradientDescent as GradientDescent
-from .solvers import Guarded as Guarded
-from .solvers import GuardedSmooth as GuardedSmooth
-from .solvers import GuardedWavelet as GuardedWavelet
-from .solvers import LearnedSolver as LearnedSolver
-from .solvers import MemoryGradient as MemoryGradient
-from .solvers import Nesterov as Nesterov
-from .solvers import ProjectedState as ProjectedState
-from .solvers import Proposer as Proposer
-from .solvers import Result as Result
-from .solvers import Solver as Solver
-from .solvers import State as State
-from .solvers import SubbandFISTA as SubbandFISTA
-from .solvers import load_solver as load_solver
-from .solvers import save_solver as save_solver
-from .solvers import shipped_solvers as shipped_solvers
-from .solvers import solve as solve
-from .problems import tikhonov_problem as tikhonov_problem
-from .data.measured import MeasuredScan as MeasuredScan
+from .operators import (
+    FanBeam as FanBeam,
+    FiniteDifferences as FiniteDifferences,
+    Geometry as Geometry,
+    Identity as Identity,
+    LinearOperator as LinearOperator,
+    MatrixOperator as MatrixOperator,
+    ParallelBeam as ParallelBeam,
+    RayTransform as RayTransform,
+    Stack as Stack,
+    Wavelet as Wavelet,
+    fbp as fbp,
+)
+from .problems import (
+    Point as Point,
+    Problem as Problem,
+    Term as Term,
+    huber_tv_problem as huber_tv_problem,
+    tikhonov_problem as tikhonov_problem,
+    wavelet_problem as wavelet_problem,
+)
 from .reconstruction.pipeline import reconstruct as reconstruct
+from .solvers import (
+    FISTA as FISTA,
+    ISTA as ISTA,
+    LBFGS as LBFGS,
+    POGM as POGM,
+    ConjugateGradient as ConjugateGradient,
+    DeviationForwardBackward as DeviationForwardBackward,
+    DeviationGradient as DeviationGradient,
+    GradientDescent as GradientDescent,
+    Guarded as Guarded,
+    GuardedSmooth as GuardedSmooth,
+    GuardedWavelet as GuardedWavelet,
+    LearnedSolver as LearnedSolver,
+    MemoryGradient as MemoryGradient,
+    Nesterov as Nesterov,
+    ProjectedState as ProjectedState,
+    Proposer as Proposer,
+    Result as Result,
+    Solver as Solver,
+    State as State,
+    SubbandFISTA as SubbandFISTA,
+    load_solver as load_solver,
+    save_solver as save_solver,
+    shipped_solvers as shipped_solvers,
+    solve as solve,
+)
 
 __version__: str

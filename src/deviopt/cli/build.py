@@ -74,7 +74,7 @@ def named_solvers(entries: Iterable[Any]) -> dict[str, Solver[Any]]:
 
 
 def fitting(solvers: dict[str, Solver[Any]], problem: Problem) -> dict[str, Solver[Any]]:
-    """Those that fit the problem. On a smooth one, ISTA and FISTA would repeat their special cases."""
+    """Those that fit. On a smooth problem ISTA and FISTA go too, as repeats of GD and Nesterov."""
     fit = {name: solver for name, solver in solvers.items() if not solver.needs(problem)}
     parents = {type(solver).__base__ for solver in fit.values() if not problem.nonsmooth}
     return {name: solver for name, solver in fit.items() if type(solver) not in parents}
@@ -100,7 +100,9 @@ def ct_window(config: DictConfig) -> Window:
 def device(name: str) -> torch.device:
     """The device of that name; "auto" is a GPU if there is one."""
     try:
-        chosen = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
+        chosen = torch.device(
+            ("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
+        )
         torch.empty(0, device=chosen)
     except (RuntimeError, AssertionError) as error:
         raise InputError(f"The device {name!r} is not available. Set device=cpu.") from error
@@ -119,7 +121,9 @@ def output_folder(config: DictConfig) -> Path:
 
 def overrides_of(*prefixes: str) -> list[str]:
     """The command line's overrides of some keys, to tell a sweep's jobs apart."""
-    return [item for item in HydraConfig.get().overrides.task if item.lstrip("+").startswith(prefixes)]
+    return [
+        item for item in HydraConfig.get().overrides.task if item.lstrip("+").startswith(prefixes)
+    ]
 
 
 def _config_files(group: str) -> list[Path]:

@@ -91,7 +91,10 @@ def reference_run(config: DictConfig) -> ReferenceRun:
 def _measured(config: DictConfig) -> _Cases:
     if build.overrides_of("problem.", "scan."):
         raise InputError("With input=, the scan is as measured: set only weight= or strength=.")
-    scan, device = MeasuredScan(config.input, **build.scan_options(config)), build.device(config.device)
+    scan, device = (
+        MeasuredScan(config.input, **build.scan_options(config)),
+        build.device(config.device),
+    )
     model = ScanModel(scan, _problem_name(), config.weight, config.strength)
     rows = evenly_chosen(len(scan), config.evaluation.slices)
 
@@ -148,4 +151,8 @@ def _tensorboard() -> str:
     """The command, with its path if this environment is not activated."""
     beside_python = Path(sys.executable).with_name("tensorboard")
     is_on_path = shutil.which("tensorboard") == str(beside_python)
-    return "tensorboard" if is_on_path or not beside_python.exists() else shlex.quote(str(beside_python))
+    return (
+        "tensorboard"
+        if is_on_path or not beside_python.exists()
+        else shlex.quote(str(beside_python))
+    )

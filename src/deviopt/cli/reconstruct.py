@@ -9,7 +9,18 @@ from deviopt.errors import InputError
 from deviopt.reconstruction.pipeline import companions, reconstruct
 from deviopt.solvers import shipped_solvers
 
-_PASSED_ON = ("problem", "weight", "strength", "iterations", "tolerance", "batch_size", "overwrite", "shard", "shards", "progress")
+_PASSED_ON = (
+    "problem",
+    "weight",
+    "strength",
+    "iterations",
+    "tolerance",
+    "batch_size",
+    "overwrite",
+    "shard",
+    "shards",
+    "progress",
+)
 
 
 def run(config: DictConfig) -> None:
@@ -32,7 +43,9 @@ def run(config: DictConfig) -> None:
     if result.path is None:
         print(f"Shard {config.shard} is done. The last shard to finish writes the output.")
     else:
-        for label, path in zip(("Image", "Preview", "Settings"), (result.path, *companions(result.path)), strict=True):
+        for label, path in zip(
+            ("Image", "Preview", "Settings"), (result.path, *companions(result.path)), strict=True
+        ):
             print(f"{label + ':':<10}{path}")
 
 
@@ -41,4 +54,5 @@ def _announce(settings: dict[str, Any]) -> None:
         print(section.capitalize())
         for key, value in settings[section].items():
             if value is not None and key not in ("settings", "weights"):
-                print(f"  {key.replace('_', ' '):<19}{f'{value:.6g}' if isinstance(value, float) else value}")
+                shown = f"{value:.6g}" if isinstance(value, float) else value
+                print(f"  {key.replace('_', ' '):<19}{shown}")

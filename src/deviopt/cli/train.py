@@ -39,7 +39,9 @@ def run(config: DictConfig) -> None:
     splits: Splits = build.instantiate(config.data)
     scanner = build.instantiate(config.scan)
     simulation = Simulation(scanner, build.problem_maker(config), **build.plain(config.vary))
-    batches = TrainingBatches(splits.named("train"), scanner.size, seed=config.seed, **config.batches)
+    batches = TrainingBatches(
+        splits.named("train"), scanner.size, seed=config.seed, **config.batches
+    )
     solver.check(simulation.nominal(batches[0]["images"], seed=0))
     if config.test:
         splits.named(config.evaluation.split)
@@ -51,7 +53,12 @@ def run(config: DictConfig) -> None:
     if trainer.is_global_zero:
         write_text(folder / "config.yaml", OmegaConf.to_yaml(build.plain(config)))
     module = SolverTraining(
-        solver, simulation, build.instantiate(config.loss), schedule, reference_run(config).value, settings
+        solver,
+        simulation,
+        build.instantiate(config.loss),
+        schedule,
+        reference_run(config).value,
+        settings,
     )
     _fit(trainer, module, ScanDataModule(batches, config.epoch_steps, config.workers), folder)
     if not trainer.is_global_zero:

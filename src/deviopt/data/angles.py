@@ -55,7 +55,9 @@ def read_text(path: Path) -> str:
     """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else Latin-1."""
     with reading(path, "text"):
         if path.stat().st_size > _LARGEST_TEXT:
-            raise InputError(f"{path} is above the size limit for text, 64 MB. Is it the right file?")
+            raise InputError(
+                f"{path} is above the size limit for text, 64 MB. Is it the right file?"
+            )
         raw = path.read_bytes()
         if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
             return raw.decode("utf-32")
@@ -88,7 +90,9 @@ def _parse(text: str, path: Path) -> tuple[str, list[float]]:
         is_comment = line.startswith(("#", "%", "//")) and not _MISSING.fullmatch(line)
         is_words = not any(pattern.fullmatch(cells[0]) for pattern in (_NUMBER, _MISSING))
         has_label = is_words and len(cells) > 1 and _ANGLE_COLUMN.search("".join(header[-1:]))
-        if not lines and (is_comment or (is_words and not (has_label and _NUMBER.fullmatch(cells[-1])))):
+        if not lines and (
+            is_comment or (is_words and not (has_label and _NUMBER.fullmatch(cells[-1])))
+        ):
             header.append(line)
         elif not is_comment:
             lines[number] = line.partition(" #")[0]

@@ -22,7 +22,7 @@ def line_integrals(counts: Values, flat: Values, dark: Values) -> Values:
 
 
 def fill_gaps(sinograms: Values) -> Values:
-    """Interpolate along the detector over non-finite values, and along the views over lost views."""
+    """Interpolate over non-finite values: along the detector, or else along the views."""
     if np.isfinite(sinograms).all():
         return sinograms
     filled = sinograms.copy()

@@ -37,7 +37,9 @@ def noise_level(sinograms: Values) -> float:
 
 def _view_at(sinogram: Floats, travelled: Floats, angle: float) -> Floats:
     nearest = np.argsort(np.abs(travelled - angle))[:3]
-    view: Floats = np.polynomial.polynomial.polyfit(travelled[nearest] - angle, sinogram[nearest], 1)[0]
+    view: Floats = np.polynomial.polynomial.polyfit(
+        travelled[nearest] - angle, sinogram[nearest], 1
+    )[0]
     return view
 
 

@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deviopt.data.arrays import LazyArray, kind_of, open_array
+from deviopt.data.corrections import Values
 from deviopt.data.slices import Slice, pseudonym
 from deviopt.errors import InputError
 from deviopt.files import PathLike
 
-Values = NDArray[np.float32]
-
-UNITS: dict[str, Callable[[Values], Values]] = {  # each to 1 + HU/1000
+UNITS: dict[str, Callable[[Values], NDArray[np.floating]]] = {  # each to 1 + HU/1000
     "hu": lambda values: 1 + values / 1000,
     "hu+1024": lambda values: 1 + (values - 1024) / 1000,
     "relative": lambda values: values,
@@ -104,7 +103,7 @@ def _read_frame(array: LazyArray, units: str, index: int) -> Values:
             f"Set units to one of {', '.join(UNITS)}.",
             stacklevel=1,
         )
-    return UNITS[units](values)
+    return UNITS[units](values).astype(np.float32, copy=False)
 
 
 def _contradiction(low: float, high: float, units: str) -> str | None:

@@ -34,7 +34,7 @@ _GEOMETRY_KEYS = ("angles", "angle_units", "axis", *_LENGTHS)
 
 @dataclass(frozen=True)
 class ScanOptions:
-    """How to read a scan. What is None comes from the geometry file, the scan's file, or its values.
+    """How to read a scan. What is None comes from `geometry`, the scan's file or its values.
 
     Args:
         angles: A file, or the numbers.
@@ -98,7 +98,9 @@ class MeasuredScan:
         rows = slice(chosen.start, chosen.stop)
         values = self._frames[:: self.options.view_step, rows].swapaxes(0, 1)
         if self.is_counts:
-            dark = np.zeros_like(values[:, :1]) if self._dark is None else _typical(self._dark, rows)
+            dark = (
+                np.zeros_like(values[:, :1]) if self._dark is None else _typical(self._dark, rows)
+            )
             flat = _open_beam(values) if self._flat is None else _typical(self._flat, rows)
             values = corrections.line_integrals(values, flat, dark)
         values = corrections.fill_gaps(values)
@@ -130,9 +132,9 @@ class MeasuredScan:
         """An image that is centred on the axis and as wide as the detector."""
         width, source, detector = (getattr(self.options, name) for name in _LENGTHS)
         pixel, offset = self.pixel_size or 1.0, ((self.bins - 1) / 2 - self.axis) * (width or 1.0)
-        shared = {"bins": self.bins, "pixel_size": pixel, "detector_offset": offset}
+        shared: dict[str, Any] = {"bins": self.bins, "pixel_size": pixel, "detector_offset": offset}
         if source is None:
-            return ParallelBeam(self.bins, self.angles, **shared)  # type: ignore[arg-type]
+            return ParallelBeam(self.bins, self.angles, **shared)
         distances = {"source_distance": source, "detector_distance": detector}
         return FanBeam(self.bins, self.angles, **shared, **distances)
 
@@ -189,9 +191,14 @@ def _complete(given: ScanOptions, raw: RawScan) -> ScanOptions:
         if "angles" in source and "angles" not in missing:
             missing.pop("angle_units", None)  # they describe a list that is not used
         options = replace(options, **missing)
-    for name, choices in (("values", ("counts", "line_integrals")), ("layout", ("projections", "sinograms"))):
+    for name, choices in (
+        ("values", ("counts", "line_integrals")),
+        ("layout", ("projections", "sinograms")),
+    ):
         if getattr(options, name) not in (None, *choices):
-            raise InputError(f"{name} must be {' or '.join(choices)}, not {getattr(options, name)!r}.")
+            raise InputError(
+                f"{name} must be {' or '.join(choices)}, not {getattr(options, name)!r}."
+            )
     require_count("view_step", options.view_step)
     if not isinstance(options.rings, bool):
         require_count("rings", options.rings, least=0)
@@ -253,10 +260,18 @@ def _oriented(raw: RawScan, views: int, layout: str | None) -> LazyArray:
 
 
 def _rows(chosen: Any, height: int) -> range:
-    bounds = (0, height) if chosen is None else (chosen, chosen + 1) if isinstance(chosen, int) else chosen
+    bounds = (
+        (0, height)
+        if chosen is None
+        else (chosen, chosen + 1)
+        if isinstance(chosen, int)
+        else chosen
+    )
     is_pair = len(bounds) == 2 and all(isinstance(bound, int) for bound in bounds)
     if not (is_pair and 0 <= bounds[0] < bounds[1] <= height):
-        raise InputError(f"rows must be a row or [first, after the last] in 0 to {height}, not {chosen}.")
+        raise InputError(
+            f"rows must be a row or [first, after the last] in 0 to {height}, not {chosen}."
+        )
     return range(*bounds)
 
 

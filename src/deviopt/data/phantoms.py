@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 def ellipse_phantom(size: int, seed: int) -> NDArray[np.float32]:
     """A body of water with 8 to 24 ellipses of other densities in it. The seed fixes the image."""
     random = np.random.default_rng(seed)
-    y, x = np.ogrid[1 : -1 : size * 1j, -1 : 1 : size * 1j]  # type: ignore[misc]
+    y, x = np.ogrid[1 : -1 : size * 1j, -1 : 1 : size * 1j]
 
     def ellipse(reach: float, smallest: float, largest: float) -> NDArray[np.float32]:
         (x0, y0), (a, b) = random.uniform(-reach, reach, 2), random.uniform(smallest, largest, 2)

@@ -72,7 +72,7 @@ def _data_exchange(path: Path, file: Any) -> RawScan:
     )
     frames = open_array(path, "exchange/data")
     if re.match(r"y\W+theta", _text(file["exchange/data"].attrs.get("axes", ""))):
-        frames, flat, dark = (array and swapped(array) for array in (frames, flat, dark))
+        frames, flat, dark = swapped(frames), flat and swapped(flat), dark and swapped(dark)
     settings = _angles(path, file.get("exchange/theta"))
     for name in ("actual_pixel_size_x", "x_actual_pixel_size"):
         settings |= _pixel_size(file.get(f"measurement/instrument/detector/{name}"))
@@ -108,7 +108,9 @@ def _helsinki(path: Path) -> RawScan:
             require_sane_size(path, shape)
         name = next((name for name, *_ in variables if name.startswith("CtData")), None)
         if name is None:
-            raise InputError(f"{path} is not a Helsinki scan: it has no CtDataFull or CtDataLimited.")
+            raise InputError(
+                f"{path} is not a Helsinki scan: it has no CtDataFull or CtDataLimited."
+            )
         scan = loadmat(path, variable_names=[name], simplify_cells=True)[name]
         values, given = scan["sinogram"][:, None, :], scan["parameters"]
         settings = {
@@ -129,14 +131,16 @@ def _folder(path: Path) -> RawScan:
         for pattern in ("flat|white", "dark")
     )
     views = [file for file in files if file not in flat + dark]
-    fields = (_joined(path, part) if part else None for part in (flat, dark))
-    return RawScan("folder of projections", _joined(path, views), *fields)
+    flats, darks = (_joined(path, part) if part else None for part in (flat, dark))
+    return RawScan("folder of projections", _joined(path, views), flats, darks)
 
 
 def _joined(folder: Path, files: list[Path]) -> LazyArray:
     arrays = [open_array(file) for file in files if kind_of(file)]
     if len(shapes := {array.shape[1:] for array in arrays}) != 1:
-        raise InputError(f"{folder} must hold TIFF or NumPy frames of one shape, but has {shapes or 'none'}.")
+        raise InputError(
+            f"{folder} must hold TIFF or NumPy frames of one shape, but has {shapes or 'none'}."
+        )
 
     def read(views: slice, rows: slice) -> NDArray[Any]:
         return np.concatenate([array[:, rows] for array in arrays])[views]
@@ -168,13 +172,18 @@ def _angles(path: Path, dataset: Any) -> dict[str, Any]:
     if dataset is None:
         return {}
     require_sane_size(path, (dataset.size, 1, 1) if dataset.size < 2**24 else dataset.shape)
-    return {"angles": dataset[()].ravel(), "angle_units": _text(dataset.attrs.get("units", "")) or None}
+    return {
+        "angles": dataset[()].ravel(),
+        "angle_units": _text(dataset.attrs.get("units", "")) or None,
+    }
 
 
 def _pixel_size(dataset: Any) -> dict[str, float]:
     if dataset is None or dataset.size != 1:
         return {}
-    size = float(np.ravel(dataset[()])[0]) * _MILLIMETRES.get(_text(dataset.attrs.get("units", "")), 0)
+    size = float(np.ravel(dataset[()])[0]) * _MILLIMETRES.get(
+        _text(dataset.attrs.get("units", "")), 0
+    )
     return {"bin_width": size} if size > 0 else {}
 
 

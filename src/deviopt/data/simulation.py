@@ -68,5 +68,7 @@ def _operator(size: int, views: int, bins: int, arc: float, beam: str) -> Linear
     width, far = _DETECTOR_SPAN * size / bins, 2.0 * size
     geometry: Geometry = ParallelBeam(size, angles, bins, width)
     if beam == "fan":
-        geometry = FanBeam(size, angles, bins, 2 * width, source_distance=far, detector_distance=far)
+        geometry = FanBeam(
+            size, angles, bins, 2 * width, source_distance=far, detector_distance=far
+        )
     return RayTransform(geometry).normalized()

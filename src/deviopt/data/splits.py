@@ -70,7 +70,9 @@ def folder_splits(
     if len(patients) < 3:
         return Splits([], [], slices)
     count = max(int(held_out * len(patients)), 1)
-    test, val, train = np.split(np.random.default_rng(seed).permutation(patients), [count, 2 * count])
+    test, val, train = np.split(
+        np.random.default_rng(seed).permutation(patients), [count, 2 * count]
+    )
     members = (set(part) for part in (train, val, test))
     return Splits(*([item for item in slices if item.patient in part] for part in members))
 

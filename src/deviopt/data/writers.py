@@ -1,5 +1,6 @@
 """Images out: a stack is written slice by slice, so that it never has to fit in memory."""
 
+import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -14,7 +15,9 @@ from deviopt.operators.base import Shape
 Writer = Callable[[Path, Iterable[Values], Shape, float | None], None]
 
 
-def write_images(path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None) -> None:
+def write_images(
+    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None
+) -> None:
     """Write float32 slices atomically, in the format of the name's ending. Pixels are in mm."""
     write = writer_for(path)
     with atomic_write(path) as draft:
@@ -24,7 +27,9 @@ def write_images(path: Path, slices: Iterable[Values], shape: Shape, pixel_size:
 def writer_for(path: Path) -> Writer:
     """The function that writes this kind of file."""
     if (kind := kind_of(path)) not in _WRITERS:
-        raise InputError(f"Cannot tell the format of {path}. End it in .tif, .nii, .nii.gz, .npy or .h5.")
+        raise InputError(
+            f"Cannot tell the format of {path}. End it in .tif, .nii, .nii.gz, .npy or .h5."
+        )
     return _WRITERS[kind]
 
 
@@ -45,7 +50,7 @@ def _tiff(path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float 
         dtype=np.float32,
         photometric="minisblack",
         rowsperstrip=shape[-2],
-        bigtiff=4 * np.prod(shape) > 2**32 - 2**25,
+        bigtiff=4 * math.prod(shape) > 2**32 - 2**25,
         resolution=(10 / pixel_size,) * 2 if pixel_size else None,
         resolutionunit="CENTIMETER" if pixel_size else None,
     )
@@ -79,4 +84,9 @@ def _hdf5(path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float 
             data[index if len(shape) == 3 else ...] = image
 
 
-_WRITERS: dict[str | None, Writer] = {"NumPy": _numpy, "TIFF": _tiff, "NIfTI": _nifti, "HDF5": _hdf5}
+_WRITERS: dict[str | None, Writer] = {
+    "NumPy": _numpy,
+    "TIFF": _tiff,
+    "NIfTI": _nifti,
+    "HDF5": _hdf5,
+}

@@ -45,6 +45,10 @@ class ReferenceRun:
         x0: Start = "fbp" if _is_tomography(problem) else None
         if self.warm_start is not None:
             x0 = solve(problem, self.warm_start, self.warm_iterations, history=False).x
+        return self.starting_at(problem, x0)
+
+    def starting_at(self, problem: Problem, x0: Start) -> Reference:
+        """The run from a start of your own."""
         solver = best_classical(problem)
         run = solve(problem, solver, self.iterations, x0=x0, tolerance=self.tolerance)
         with torch.no_grad():

@@ -57,4 +57,5 @@ class _ToOneChannel(nn.Conv2d):
     def forward(self, input: Tensor) -> Tensor:
         pixels = input.permute(0, 2, 3, 1).flatten(1, 2)
         planes = pixels @ self.weight[0].flip(-2, -1).flatten(1)
+        assert self.bias is not None
         return functional.fold(planes.mT, input.shape[-2:], 3, padding=1) + self.bias

@@ -49,7 +49,7 @@ class Wavelet(LinearOperator):
         return 1.0
 
     def subbands(self) -> Tensor:
-        """Each coefficient's subband: 0 is the approximation, then three a level, coarse to fine."""
+        """Each coefficient's subband: the approximation is 0, then three a level, coarse first."""
         index = torch.zeros(self.input_shape, dtype=torch.long)
         for level in range(self.levels):
             (height, width), (top, left) = self._blocks[level : level + 2]

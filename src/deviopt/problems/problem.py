@@ -96,7 +96,9 @@ class Problem:
     def intensity(self) -> Tensor:
         """A typical pixel value per sample, from the data alone: ‖y‖/(‖A‖·√pixels), or 1 if 0."""
         size = samples.norm(self.y.detach(), len(self.operator.output_shape))
-        return torch.where(size > 0, size / (self.operator.norm() * math.prod(self.shape) ** 0.5), 1)
+        return torch.where(
+            size > 0, size / (self.operator.norm() * math.prod(self.shape) ** 0.5), 1
+        )
 
     def objective(self, x: Tensor) -> Tensor:
         """F(x): one value per sample, summed in float64."""
@@ -108,7 +110,9 @@ class Problem:
 
     def start(self, x0: Tensor) -> Point:
         """Like `point`, but a start from zero needs no call."""
-        return self.point(x0) if x0.requires_grad or x0.any() else Point(x0, torch.zeros_like(self.y))
+        return (
+            self.point(x0) if x0.requires_grad or x0.any() else Point(x0, torch.zeros_like(self.y))
+        )
 
     def zeros(self) -> Tensor:
         """A batch of blank images."""

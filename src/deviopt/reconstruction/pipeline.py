@@ -99,7 +99,11 @@ def reconstruct(
         method |= {"iterations": iterations, "tolerance": tolerance}
     units = "1/mm" if scan.pixel_size else "1/pixel"
     settings = {"format": FORMAT, "version": VERSION, "deviopt": __version__}
-    settings |= {"scan": scan.describe(), "method": method, "image": {"shape": shape, "units": units}}
+    settings |= {
+        "scan": scan.describe(),
+        "method": method,
+        "image": {"shape": shape, "units": units},
+    }
     if announce is not None:
         announce(settings)
 
@@ -117,13 +121,19 @@ def reconstruct(
     starts = range(0, len(scan), batch_size)
     if path is None:
         batches = tqdm(starts, "Reconstructing", unit="batch", disable=not progress)
-        return Reconstruction(settings, in_memory=torch.cat([*map(reconstruct_batch, batches)]).view(shape))
+        return Reconstruction(
+            settings, in_memory=torch.cat([*map(reconstruct_batch, batches)]).view(shape)
+        )
 
-    staging = Staging(path, {**settings, "source": _fingerprint(scan), "batch": batch_size}, overwrite)
+    staging = Staging(
+        path, {**settings, "source": _fingerprint(scan), "batch": batch_size}, overwrite
+    )
     mine = starts[shard::shards]
     left = [start for start in mine if not staging.has(start)]
     done = len(mine) - len(left)
-    for start in tqdm(left, "Reconstructing", len(mine), initial=done, unit="batch", disable=not progress):
+    for start in tqdm(
+        left, "Reconstructing", len(mine), initial=done, unit="batch", disable=not progress
+    ):
         staging.store(start, reconstruct_batch(start).numpy())
     with staging.lock():
         if not all(map(staging.has, starts)):

@@ -136,5 +136,7 @@ def _largest_eigenvalue(K: LinearOperator, scale: Tensor, start: Tensor) -> floa
 
     matrix = scipy.sparse.linalg.LinearOperator((start.numel(),) * 2, normal, dtype=np.float64)
     basis = min(_LANCZOS_VECTORS, start.numel())
-    [value], _ = scipy.sparse.linalg.eigsh(matrix, 1, v0=start.flatten().numpy(), ncv=basis, tol=0.02)
+    [value], _ = scipy.sparse.linalg.eigsh(
+        matrix, 1, v0=start.flatten().numpy(), ncv=basis, tol=0.02
+    )
     return float(value)

@@ -23,7 +23,9 @@ def subspace_step(
     parts += [(t.function, t.operator(point.x), [*map(t.operator, images)]) for t in problem.smooth]
 
     def gram(left: list[Tensor], right: list[Tensor]) -> Tensor:
-        rows = [[(a * b).flatten(batch).sum(-1) for b in right[: i + 1]] for i, a in enumerate(left)]
+        rows = [
+            [(a * b).flatten(batch).sum(-1) for b in right[: i + 1]] for i, a in enumerate(left)
+        ]
         n = len(rows)
         full = [rows[max(i, j)][min(i, j)] for i in range(n) for j in range(n)]
         return torch.stack(full, -1).unflatten(-1, (n, n))

@@ -125,7 +125,9 @@ class SolverTraining(LightningModule):
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for group in optimizer.param_groups:
             group["lr"] = self.schedule.rate(self.global_step)
-        size = torch.nn.utils.get_total_norm(p.grad for p in self.parameters() if p.grad is not None)
+        size = torch.nn.utils.get_total_norm(
+            p.grad for p in self.parameters() if p.grad is not None
+        )
         self._bad_steps = 0 if size.isfinite() else self._bad_steps + 1
         self.log_dict({"train/gradient_norm": size, "train/skipped": float(self._bad_steps > 0)})
         if self._bad_steps:

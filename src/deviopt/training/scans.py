@@ -1,4 +1,4 @@
-"""Training problems, each fixed by a seed, so that a resumed run sees what an unbroken one would."""
+"""Training problems. Each is fixed by a seed, so that a resumed run sees the same ones."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -38,7 +38,9 @@ class Simulation:
     def varied(self, images: Tensor, seed: int) -> Problem:
         """A training problem."""
         random = np.random.default_rng([seed, 1])
-        noise, weight = (float(np.exp(random.uniform(*np.log(r)))) for r in (self.noise, self.weight))
+        noise, weight = (
+            float(np.exp(random.uniform(*np.log(r)))) for r in (self.noise, self.weight)
+        )
         views = max(round((self.scanner.views or 0) * random.choice(self.views)), 1)
         scanner = replace(self.scanner, noise=noise * self.scanner.noise, views=views)
         make = self.make_problem

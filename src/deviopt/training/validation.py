@@ -13,7 +13,7 @@ from deviopt.training.module import GAP, SolverTraining
 
 
 class Validation(Callback):
-    """After each epoch, log the gap at `iterations` beside the baselines', diagnostics and images."""
+    """Each epoch, log the gap at `iterations` beside the baselines', diagnostics and images."""
 
     def __init__(
         self, images: Tensor, baselines: Mapping[str, Solver[Any]], window: Window, iterations: int

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from copy import copy
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from deviopt.operators.base import LinearOperator, at_least_float32
 from deviopt.operators.ray.geometry import FanBeam, Floats, Geometry
 from deviopt.operators.ray.transform import RayTransform
 
-WINDOWS: dict[str, Callable[[Floats], Floats]] = {  # of the frequency in cycles per bin
+WINDOWS: dict[str, Callable[[Any], Any]] = {  # of the frequency in cycles per bin
     "ramp": np.ones_like,
     "ram-lak": np.ones_like,
     "shepp-logan": np.sinc,

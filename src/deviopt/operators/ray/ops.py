@@ -28,7 +28,11 @@ def _register(name: str, transpose: str) -> None:
         ctx.size = x.shape[-2:]
 
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return getattr(torch.ops.deviopt, transpose)(gradient, *ctx.saved_tensors, ctx.size), None, None
+        return (
+            getattr(torch.ops.deviopt, transpose)(gradient, *ctx.saved_tensors, ctx.size),
+            None,
+            None,
+        )
 
     def batched(_: Any, dims: Any, x: Tensor, scan: Tensor, size: list[int]) -> tuple[Tensor, int]:
         return getattr(torch.ops.deviopt, name)(x.movedim(dims[0], 0), scan, size), 0

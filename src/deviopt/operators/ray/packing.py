@@ -45,7 +45,9 @@ def unpack(_: int, images: Any, copies: Any, rows: int, packed: Any) -> None:
                 for row in range(tile * _TILE, min((tile + 1) * _TILE, rows)):
                     for column in range(left, min(left + _TILE, columns)):
                         value = packed[uint64(row), uint64(MARGIN + column), uint64(lane)]
-                        images[uint64(sample), uint64(origin + row * down + column * right)] += value
+                        images[uint64(sample), uint64(origin + row * down + column * right)] += (
+                            value
+                        )
 
 
 @Kernel

@@ -61,7 +61,7 @@ class Scan:
         sizes = int(height), int(width), int(bins)
         return cls(*sizes, pixel_size, first_bin, bin_width, k, values[7:])
 
-    def rays(self, views: NDArray[np.intp] | slice = slice(None)) -> Rays:  # noqa: B008
+    def rays(self, views: NDArray[np.intp] | slice = slice(None)) -> Rays:
         """The rays of some views, flattened in the sinogram's order."""
         t = self.first_bin + self.bin_width * np.arange(self.bins)
         # A ray is u − v·tan γ = t in the view's frame; turn that into the image's frame.
@@ -86,4 +86,4 @@ def start_positions(
     offset: Integers, slope: Integers, rows: Integers | int, columns: Integers | int
 ) -> Integers:
     """Where each ray crosses row 0, measured from column 0."""
-    return offset - slope // 2 * (rows - 1) + (columns - 1) * (ONE // 2)
+    return np.asarray(offset - slope // 2 * (rows - 1) + (columns - 1) * (ONE // 2), np.int64)

@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
+import numpy as np
 from torch import Tensor, nn
 
 from deviopt.errors import InputError, NoGuaranteeWarning
@@ -31,7 +31,7 @@ class DeviationSolver(LearnedSolver[S]):
         super().__init__(
             alpha=alpha, bounded=bounded, rescale=rescale, precision=precision, **settings
         )
-        if not (isinstance(alpha, Real) and 0 <= alpha < 1):
+        if not (isinstance(alpha, int | float | np.floating) and 0 <= alpha < 1):
             raise InputError(
                 f"alpha must satisfy 0 ≤ alpha < 1 for the solver to converge, but is {alpha!r}."
             )
@@ -41,8 +41,10 @@ class DeviationSolver(LearnedSolver[S]):
                 NoGuaranteeWarning,
                 stacklevel=3,
             )
-        self.alpha, self.bounded, self.rescale = alpha, bounded, rescale
-        self.precision = require_precision(precision)
+        self.alpha: float = alpha
+        self.bounded: bool = bounded
+        self.rescale: bool = rescale
+        self.precision: str = require_precision(precision)
 
     def _ask(self, problem: Problem, network: nn.Module, images: Sequence[Tensor]) -> Tensor:
         """A network's raw output h. Gradients among `images` must be in units of x."""

@@ -82,7 +82,9 @@ class DeviationForwardBackward(DeviationSolver[DeviationForwardBackwardState]):
             h2 = self._ask(problem, self.networks[1], [*seen, state.second, h1_image])
 
             radius = math.sqrt(self.alpha * (2 * beta - gamma) / gamma)
-            first, used_first = self._deviation(problem, h1, radius * problem.norm(self._lag(state)))
+            first, used_first = self._deviation(
+                problem, h1, radius * problem.norm(self._lag(state))
+            )
             w = problem.point(x + first)
             gradient = problem.gradient(w)
 

@@ -97,7 +97,9 @@ class GuardedWavelet(Guarded):
         sigma: float = 0.1,
         refresh: int = 50,
     ) -> None:
-        super().__init__(WaveletProposer(inner, learned, network_iterations, precision), sigma, refresh)
+        super().__init__(
+            WaveletProposer(inner, learned, network_iterations, precision), sigma, refresh
+        )
         self.settings.update(
             inner=inner, learned=learned, network_iterations=network_iterations, precision=precision
         )

@@ -1,0 +1,81 @@
+"""What the benchmarks share."""
+
+import json
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+import deviopt as dv
+
+
+def seconds(work: Callable[[], object], repeats: int, warm_up: bool = True) -> list[float]:
+    """The duration of each repeat."""
+    durations = []
+    for _ in range(repeats + warm_up):
+        start = time.perf_counter()
+        work()
+        durations.append(time.perf_counter() - start)
+    return durations[warm_up:]
+
+
+def spread(durations: list[float]) -> str:
+    """The median, with the lowest and highest."""
+    return f"{statistics.median(durations):.3g} s ({min(durations):.3g}–{max(durations):.3g})"
+
+
+def ratio(theirs: list[float], ours: list[float]) -> str:
+    """Of the medians, with the least and most favourable pairing."""
+    typical = statistics.median(theirs) / statistics.median(ours)
+    return f"**{typical:.3g}×** ({min(theirs) / max(ours):.3g}–{max(theirs) / min(ours):.3g})"
+
+
+def table(*headings: str) -> None:
+    """Start a Markdown table."""
+    print()
+    row(*headings)
+    print("|---" * len(headings) + "|")
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held. Linux counts it in kB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def in_new_process(module: str, call: str) -> Any:
+    """The value of a call in a fresh interpreter, with an allocator and a peak of its own."""
+    code = f"import json, {module}; print(json.dumps({module}.{call}))"
+    # Through a shell that stays alive, since a direct child would inherit this process's peak.
+    command = ["sh", "-c", '"$@"; exit $?', "-", sys.executable, "-c", code]
+    done = subprocess.run(command, cwd=sys.path[0], check=True, stdout=subprocess.PIPE, text=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def geometries() -> dict[str, dv.Geometry]:
+    """The three benchmark scans: 512², 1000 views, 1000 bins."""
+    even = (np.arange(1000) + 0.5) * 2 * np.pi / 1000
+    return {
+        "parallel, the paper's angles": dv.ParallelBeam(512, even, 1000, 0.72),
+        "parallel, random angles": dv.ParallelBeam(
+            512, np.random.default_rng(0).uniform(0, 2 * np.pi, 1000), 1000, 0.72
+        ),
+        "fan, even angles": dv.FanBeam(
+            512, even, 1000, 1.44, source_distance=1024, detector_distance=1024
+        ),
+    }
+
+
+def our_pair(geometry: dv.Geometry, repeats: int = 9, batch: int = 1) -> list[float]:
+    """Seconds per image for a projection plus a backprojection."""
+    A, x = dv.RayTransform(geometry), torch.rand(batch, *geometry.image_shape)
+    return [duration / batch for duration in seconds(lambda: A.adjoint(A(x)), repeats)]

@@ -1,0 +1,177 @@
+import subprocess
+import sys
+
+import h5py
+import hydra
+import numpy as np
+import pytest
+from helpers import (
+    COMMAND,
+    ROOT,
+    TINY,
+    VERTEBRA,
+    phantom_scan,
+    relative_error,
+    write_data_exchange,
+    write_dicom,
+)
+
+import deviopt as dv
+from deviopt.cli import build
+from deviopt.cli.main import config_folder
+from deviopt.evaluation.results import Results
+
+IMAGES, ANGLES, INTEGRALS = phantom_scan(rows=3, size=32, views=100)
+OPTIONS = sorted(f"{path.parent.name}={path.stem}" for path in config_folder().glob("*/*.yaml"))
+SUBMITIT = ["-m", "hydra/launcher=submitit_local", "shard=0,1", "shards=2", "progress=false"]
+
+
+@pytest.fixture
+def scan(tmp_path):
+    return write_data_exchange(tmp_path / "scan.h5", ANGLES, INTEGRALS)
+
+
+@pytest.mark.filterwarnings("ignore::deviopt.NoGuaranteeWarning")
+@pytest.mark.parametrize("option", OPTIONS)
+def test_every_config_composes_and_builds(option):
+    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
+        config = hydra.compose("study" if option.startswith("variant") else "train", [option])
+    scanner = build.instantiate(config.scan, size=8)
+    problem = build.problem_maker(config)(
+        scanner.operator, scanner.measure(dv.read_images(VERTEBRA, size=8))
+    )
+    solver = build.instantiate(config.solver)
+    assert isinstance(solver, dv.Solver)
+    assert callable(build.instantiate(config.loss))
+    assert not (option.startswith(("experiment", "variant")) and solver.needs(problem))
+
+
+def test_the_demo_says_where_to_look(run, tmp_path):
+    printed = run("demo", *TINY)
+    [report] = tmp_path.glob("outputs/demo/*/report.html")
+    assert str(report) in printed
+    assert "tensorboard --logdir" in printed
+    assert "guarded-huber-tv-512" in printed
+
+
+def test_evaluate_takes_configs_files_and_changed_settings(run, tmp_path):
+    dv.save_solver(dv.DeviationGradient(), tmp_path / "mé.pt")
+    run("evaluate", *TINY, "output=a", "solvers=[gd,mé.pt]", "evaluation.starts=[zero,fbp]")
+    run(
+        "evaluate",
+        *TINY,
+        "output=b",
+        "solvers=[{use:lbfgs,memory:2,label:short}]",
+        "data=phantoms",
+        "evaluation.slices=2",
+    )
+    first, second = (Results.load(tmp_path / name / "results.json").runs for name in "ab")
+    assert [r.solver for r in first] == ["gd", "mé.pt", "gd, from FBP", "mé.pt, from FBP"]
+    assert first[0].objective[0] == first[1].objective[0] > first[2].objective[0]
+    assert [(r.solver, r.case) for r in second] == [("short", 0), ("short", 1)]
+
+
+def test_evaluate_takes_a_measured_scan(run, scan, tmp_path):
+    run("evaluate", "input=scan.h5", "problem=wavelet", "evaluation.iterations=5", "output=a")
+    runs = Results.load(tmp_path / "a/results.json").runs
+    assert {r.solver for r in runs} == {"ista", "fista", "fista_subbands"}
+    assert {(r.case, r.psnr) for r in runs} == {(0, None), (1, None), (2, None)}
+
+
+def test_the_study_is_one_sweep_with_one_report(run, tmp_path):
+    with pytest.warns(dv.NoGuaranteeWarning):
+        run("train", "-cn", "study", *TINY, "training.steps=1", "validation.slices=0", "output=a")
+    groups = Results.load(tmp_path / "a/results.json").grouped()
+    assert list(groups) == ["huber_tv at 16×16", "wavelet at 16×16"]
+    assert [len(solvers) for solvers in groups.values()] == [9, 9]
+
+
+@pytest.mark.parametrize("solver", ["fbp", "fista", "cg", "fista_subbands", "guarded-wavelet-512"])
+def test_every_kind_of_solver_is_one_override_away(run, scan, solver):
+    printed = run("reconstruct", "input=scan.h5", "output=a.npy", f"solver={solver}")
+    assert relative_error(np.load("a.npy"), IMAGES) < 0.3
+    assert "axis" in printed
+
+
+@pytest.mark.parametrize("name", ["a scan, (1) [é]", "it's=${x}", "123", "a\\b"])
+def test_paths_work_as_a_shell_passes_them(run, scan, name, tmp_path):
+    (tmp_path / name).mkdir()
+    scan.rename(tmp_path / name / "s,1.h5")
+    run("reconstruct", f"input={name}/s,1.h5", f"output={name}/[ü] 2.tif", "solver=fbp")
+    run("evaluate", *TINY, f"output={name}", "solvers=[gd]")
+    assert {"[ü] 2.tif", "report.html"} <= {path.name for path in (tmp_path / name).iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("train solver.alpha=1", "alpha < 1"),
+        ("train problem=wavelet", "non-smooth"),
+        ("train solver=fista", "nothing to learn"),
+        ("train data=folder data.root=empty", "is empty"),
+        ("train data=folder data.root=leaky", "in both train"),
+        ("train data=folder", "data.root"),
+        ("train training.stepz=3", "stepz"),
+        ("train training.steps=many", "whole number"),
+        ("evaluate solvers=[nesterov] problem=wavelet", "Solvers that fit"),
+        ("evaluate solvers=[newton]", "no solver 'newton'"),
+        ("evaluate solver=fista", "solvers=["),
+        ("reconstruct input=scan.h5", "Name both files"),
+        ("reconstruct input=scan.h5 output=a.jpg", "format of a.jpg"),
+        ("reconstruct input=none.h5 output=a.npy", "does not exist"),
+        ("reconstruct input=cut.h5 output=a.npy", "truncated"),
+        ("reconstruct input=text.npy output=a.npy", "another type"),
+        ("reconstruct input=vast.h5 output=a.npy", "size limit"),
+        ("reconstruct input=plain.npy output=a.npy", "carries no angles"),
+        ("reconstruct input=plain.npy angles=[0,45,90,135] output=a.npy", "4 angles"),
+        ("reconstruct input=nan.npy angles=[0,45,90,135] output=a.npy", "non-finite"),
+        ("polish", "no command"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing(refused, scan, arguments, cause, tmp_path):
+    (tmp_path / "empty").mkdir()
+    for split in ("train", "test"):
+        write_dicom(tmp_path / "leaky" / split / "1")
+    (tmp_path / "cut.h5").write_bytes(scan.read_bytes()[:9000])
+    (tmp_path / "text.npy").write_text("not an array")
+    np.save("plain.npy", INTEGRALS)
+    np.save("nan.npy", np.full((4, 32), np.nan))
+    with h5py.File("vast.h5", "w") as file:
+        file.create_dataset("exchange/data", (9, 10**6, 10**6), "f4", chunks=(1, 9, 9))
+    before = set(tmp_path.iterdir())
+    assert cause in refused(*arguments.split())
+    assert set(tmp_path.iterdir()) == before
+
+
+def test_users_add_a_config_folder_and_a_solver_class(run, tmp_path):
+    (tmp_path / "mine/solver").mkdir(parents=True)
+    (tmp_path / "mine/solver/own.yaml").write_text("_target_: own_solver.Own\nalpha: 0.3")
+    (tmp_path / "own_solver.py").write_text(
+        "import deviopt\nclass Own(deviopt.DeviationGradient): ..."
+    )
+    run("train", "--config-dir", "mine", "solver=own", "solvers=[own]", *TINY, "output=a")
+    assert [r.solver for r in Results.load(tmp_path / "a/results.json").runs] == ["own", "learned"]
+    evaluate = [sys.executable, ROOT / "evaluate.py", *TINY, "solvers=[a/solver.pt]"]
+    failed = subprocess.run(evaluate, capture_output=True, text=True)
+    assert failed.stderr.count("\n") == 1
+    assert "imports=[your_module]" in failed.stderr
+    assert "a/solver.pt" in run("evaluate", *evaluate[2:], "imports=[own_solver]")
+
+
+def test_evaluation_shards_over_the_launcher(run, tmp_path):
+    arguments = ["evaluate", *TINY, "data=phantoms", "evaluation.slices=3", "solvers=[gd]"]
+    subprocess.run([*COMMAND, *arguments, "output=a", *SUBMITIT], check=True, capture_output=True)
+    run(*arguments, "output=b")
+    sharded, whole = (
+        {r.case: r.objective for r in Results.load(tmp_path / name / "results.json").runs}
+        for name in "ab"
+    )
+    assert sharded == whole
+
+
+def test_a_stack_shards_over_the_launcher(scan, tmp_path):
+    arguments = ["reconstruct", "input=scan.h5", "output=a.npy", "solver=fbp", "batch_size=1"]
+    subprocess.run([*COMMAND, *arguments, *SUBMITIT], cwd=tmp_path, check=True, capture_output=True)
+    np.testing.assert_allclose(
+        np.load(tmp_path / "a.npy"), dv.reconstruct(scan, solver="fbp").images, atol=1e-7
+    )

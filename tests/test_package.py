@@ -1,0 +1,79 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+from helpers import ROOT, TINY, phantom_scan, python, write_data_exchange
+
+import deviopt as dv
+
+ORDER = ["operators", "functions", "problems", "networks", "solvers", "data", "reconstruction"]
+ORDER += ["training", "evaluation", "cli"]
+
+
+@pytest.mark.parametrize("folder", ORDER)
+def test_a_folder_imports_only_from_those_above_it(folder):
+    forbidden = [f"deviopt.{name}" for name in ORDER[ORDER.index(folder) + 1 :]]
+    forbidden += ["hydra", "omegaconf"] * (folder != "cli")
+    for path in (Path(dv.__file__).parent / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = [getattr(node, "module", None) or alias.name for alias in node.names]
+                assert not any(name.startswith(tuple(forbidden)) for name in names), path
+
+
+def test_the_public_names_load_no_heavy_framework():
+    script = "import sys; from deviopt import *\n"
+    script += "print({'lightning', 'hydra', 'matplotlib'} & set(sys.modules))"
+    assert python(script) == "set()\n"
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["train", "--help"]])
+def test_help_does_not_wait_for_torch(arguments):
+    script = "import atexit, sys; atexit.register(lambda: print('torch' in sys.modules))\n"
+    output = python(script + f"from deviopt.cli.main import main; main({arguments})")
+    assert "deviopt" in output
+    assert output.endswith("False\n")
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_the_notebooks_run(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    [settings] = [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])]
+    settings.source += "\nsize, steps, iterations = 32, 3, 25"
+    nbclient.execute(notebook, cwd=str(tmp_path), kernel_name="python3", timeout=300)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_wheel_runs_all_four_commands_outside_the_checkout(tmp_path):
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT]
+    subprocess.run(build, check=True, capture_output=True)
+    install = [
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-index",
+        "-t",
+        tmp_path / "site",
+    ]
+    subprocess.run([*install, *tmp_path.glob("*.whl")], check=True, capture_output=True)
+    write_data_exchange(tmp_path / "scan.h5", *phantom_scan(size=16, views=30)[1:])
+    commands = [[name, f"output={name}", *TINY] for name in ("demo", "train", "evaluate")]
+    commands.append(["reconstruct", "input=scan.h5", "output=image.npy"])
+    script = f"""
+import sys; sys.path.insert(0, "site")
+from deviopt.cli.main import config_folder, main
+for command in {commands}:
+    main(command)
+print(config_folder())
+"""
+    output = python(script, cwd=tmp_path)
+    assert output.endswith(f"{tmp_path / 'site/deviopt/configs'}\n")
+    assert len(list(tmp_path.glob("*/report.html"))) == 3
+    assert (tmp_path / "image.npy").exists()
