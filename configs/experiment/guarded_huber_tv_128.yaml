@@ -7,7 +7,7 @@ defaults:
 
 scan: {size: 128}
 loss: {first: 2}
-training: {steps: 200, unroll: [4, 6], learning_rate: 4.0e-3, recompute: false}
+training: {steps: 200, unroll: [3, 5], learning_rate: 4.0e-3, recompute: false}
 batches: {pool: 40, smallest_crop: 0.25}
 vary: {noise: [0.5, 3], weight: [0.5, 6], views: [0.5, 1]}
 reference: {warm_start: guarded_smooth, warm_iterations: 15, iterations: 30}

@@ -3,12 +3,14 @@
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from deviopt import __version__
+from deviopt.memory import reuse_memory
 
 COMMANDS = {
     "demo": "train a small solver on a real CT slice and report on it",
@@ -35,15 +37,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     elif command not in COMMANDS:
         _fail(f"There is no command {command!r}. Choose one of {', '.join(COMMANDS)}.")
     else:
-        wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
         try:
-            _launch(command, overrides)
+            with _errors_in_one_line():
+                _launch(command, overrides)
         except KeyboardInterrupt:
             sys.exit(130)
-        except Exception as error:
-            if wants_traceback or (message := _explain(error)) is None:
-                raise
-            _fail(message)
 
 
 def config_folder() -> Path:
@@ -55,9 +53,12 @@ def config_folder() -> Path:
 def run_job(config: Any) -> None:
     """One Hydra job, which may be in another process or on another machine."""
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
-    import_module("deviopt.memory").reuse_memory()
-    import_module("deviopt.cli.build").import_user_modules(config.imports)
-    import_module(f"deviopt.cli.{config.command}").run(config)
+    build = import_module("deviopt.cli.build")
+    reuse_memory()
+    # In a sweep Hydra must see a failure, so that it names the job and runs the others.
+    with nullcontext() if build.is_sweep() else _errors_in_one_line():
+        build.import_user_modules(config.imports)
+        import_module(f"deviopt.cli.{config.command}").run(config)
 
 
 def _launch(command: str, overrides: list[str]) -> None:
@@ -72,6 +73,16 @@ def _launch(command: str, overrides: list[str]) -> None:
         hydra.main(str(config_folder()), command, version_base="1.3")(run_job)()
     finally:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, environment
+
+
+@contextmanager
+def _errors_in_one_line() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if os.environ.get("DEVIOPT_TRACEBACK") or (message := _explain(error)) is None:
+            raise
+        _fail(message)
 
 
 def _explain(error: BaseException) -> str | None:

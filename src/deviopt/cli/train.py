@@ -47,7 +47,10 @@ def run(config: DictConfig) -> None:
         splits.named(config.evaluation.split)
         build.named_solvers(config.solvers or [])
 
-    _prepare(config, folder)
+    if _is_finished(config, folder):
+        if not build.is_sweep():  # a sweep that is run again only completes its other jobs
+            refuse_existing(folder / "solver.pt")
+        return
     trainer = _trainer(config, folder, _validation(config, splits, simulation))
     settings = {key: build.plain(config[key]) for key in _DECISIVE}
     if trainer.is_global_zero:
@@ -91,8 +94,8 @@ def _initial_solver(config: DictConfig) -> LearnedSolver[Any]:
     return solver
 
 
-def _prepare(config: DictConfig, folder: Path) -> None:
-    """Make sure that the folder is new, holds this very run unfinished, or may be replaced."""
+def _is_finished(config: DictConfig, folder: Path) -> bool:
+    """Whether the folder holds this very run, complete. Another run is refused or cleared away."""
     results = [folder / "solver.pt", *(folder / name for name in FILES)]
     if config.overwrite:
         with writing(folder):
@@ -101,13 +104,14 @@ def _prepare(config: DictConfig, folder: Path) -> None:
     elif not (folder / CHECKPOINT).exists():
         refuse_existing(*results)
     else:
-        refuse_existing(folder / (FILES[0] if config.test else "solver.pt"))
         earlier = SafeCheckpoints().load_checkpoint(folder / CHECKPOINT)["settings"]
         if changed := [key for key in _DECISIVE if earlier[key] != build.plain(config[key])]:
             raise InputError(
-                f"{folder} holds an unfinished run with other settings for {', '.join(changed)}. "
+                f"{folder} holds a run with other settings for {', '.join(changed)}. "
                 "Repeat those to resume it, choose another output, or set overwrite=true."
             )
+        return (folder / (FILES[0] if config.test else "solver.pt")).exists()
+    return False
 
 
 def _validation(config: DictConfig, splits: Splits, simulation: Simulation) -> list[Callback]:

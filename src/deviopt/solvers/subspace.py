@@ -54,6 +54,20 @@ def subspace_step(
     return Point(_combine(weights, images), _combine(weights, parts[0][2]))
 
 
+def refine_step(
+    problem: Problem, point: Point, value: Tensor, directions: Sequence[Point], iterations: int
+) -> Point:
+    """`subspace_step` for a first direction that is meant to be taken whole. `value` is f(point).
+
+    The search starts from that whole step wherever it lowers f. From zero it would stay far too
+    short, since a majorant has curvature even where the function is linear.
+    """
+    with torch.no_grad():
+        is_lower = problem.smooth_value(point + directions[0]) < value
+    head_start = directions[0] if is_lower.all() else directions[0] * is_lower
+    return head_start + subspace_step(problem, point + head_start, directions, iterations)
+
+
 def solve_small(matrix: Tensor, vector: Tensor) -> Tensor:
     """Solve a tiny semi-definite system whose rows may be zero, parallel or unevenly scaled."""
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).detach()

@@ -10,7 +10,7 @@ from deviopt.problems import Problem
 from deviopt.samples import ratio, spread
 from deviopt.solvers.base import ProjectedState, Solver, needs_gradient
 from deviopt.solvers.spectra import convolve, fourier_preconditioner
-from deviopt.solvers.subspace import subspace_step
+from deviopt.solvers.subspace import refine_step
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class LBFGSState(ProjectedState):
 class LBFGS(Solver[LBFGSState]):
     """A quasi-Newton method for smooth problems. F never rises.
 
-    The line search projects the direction once and then runs `searches` majorise-minimise
-    iterations, so an iteration costs one A and one Aᵀ. `precondition` starts from the inverse of
+    The line search projects the direction once, tries the whole step and then runs `searches`
+    majorise-minimise iterations, so an iteration costs one A and one Aᵀ. `precondition` starts from the inverse of
     the Hessian's Fourier symbol: use it for tomography, but not for an unstructured matrix.
     """
 
@@ -68,7 +68,8 @@ class LBFGS(Solver[LBFGSState]):
 
         # Rounding can overflow the recursion once the steps have all but vanished.
         direction = problem.point(q.nan_to_num(0, 0, 0))
-        step = subspace_step(problem, state.point, [direction], self.searches)
+        value = problem.value(state.point)
+        step = refine_step(problem, state.point, value, [direction], self.searches)
         new = state.point + step
         return LBFGSState(new.x, new.ax, state.preconditioner, pairs, (step.x, gradient))
 

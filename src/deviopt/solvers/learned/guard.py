@@ -15,7 +15,7 @@ from deviopt.samples import total
 from deviopt.solvers.base import ProjectedState
 from deviopt.solvers.learned.base import LearnedSolver
 
-_PATIENCE = 3  # rejections in a row, with a plain step too small to change x, before resting
+_PATIENCE = 10  # the fewest idle steps before resting
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,10 @@ class GuardedState(ProjectedState):
     penalty: Tensor | float
     """g(x)."""
     rejected: Tensor
+    record: Tensor
+    """F when it last fell by more than rounding."""
     idle: Tensor
-    """How many steps in a row have achieved nothing but rounding."""
+    """The number of steps since then."""
     iteration: int = 0
     memory: Any = None
     """Whatever the proposer returned last."""
@@ -53,6 +55,7 @@ class Guarded(LearnedSolver[GuardedState]):
 
     m(x) is the decrease that v promises. So F never rises, and for convex F the gap is
     O(1/(sigma·n)) whatever is proposed. The diagnostic "rejected" records each decision.
+    Once half of a run has gained nothing but rounding, x is left as it is, at no further cost.
 
     Args:
         proposer: A `Proposer`, or any module or function with u = proposer(x, ∇f(x)).
@@ -73,12 +76,14 @@ class Guarded(LearnedSolver[GuardedState]):
 
     def init(self, problem: Problem, x0: Tensor) -> GuardedState:
         start, never = problem.start(x0), x0.new_zeros(problem.batch_shape, dtype=torch.long)
-        return GuardedState(x0, start.ax, *_measure(problem, start), never.bool(), never)
+        value, penalty = _measure(problem, start)
+        return GuardedState(x0, start.ax, value, penalty, never.bool(), value.detach(), never)
 
     def step(self, problem: Problem, state: GuardedState) -> GuardedState:
-        resting = state.idle >= _PATIENCE
+        resting = state.idle >= max(_PATIENCE, state.iteration / 2)
+        iteration = state.iteration + 1
         if resting.all():
-            return replace(state, rejected=~resting, iteration=state.iteration + 1)
+            return replace(state, rejected=~resting, idle=state.idle + 1, iteration=iteration)
         x, L = state.x, problem.lipschitz
         data_gradient = problem.data_gradient(state.point)
         gradient = data_gradient + problem.regulariser_gradient(x)
@@ -96,19 +101,17 @@ class Guarded(LearnedSolver[GuardedState]):
         accepted = is_finite & (value < state.value - self.sigma * promised)
         if not accepted.all():
             new = new.where(accepted, problem.point(plain))
-        if is_stale := (state.iteration + 1) % self.refresh == 0:
+        if is_stale := iteration % self.refresh == 0:
             new = problem.point(new.x)
         if resting.any():
             new = state.point.where(resting, new)
         if is_stale or resting.any() or not accepted.all():
             value, penalty = _measure(problem, new)
 
-        resolution = torch.finfo(x.dtype).eps / 2 * problem.norm(x.detach())
-        is_idle = resting | (~accepted & (least <= L / 2 * resolution**2))
-        idle, rejected = (state.idle + 1) * is_idle, ~accepted & ~resting
-        return GuardedState(
-            new.x, new.ax, value, penalty, rejected, idle, state.iteration + 1, memory
-        )
+        has_fallen = state.record - value > torch.finfo(x.dtype).eps * value.abs()
+        record = torch.where(has_fallen, value.detach(), state.record)
+        idle, rejected = (state.idle + 1) * ~has_fallen, ~accepted & ~resting
+        return GuardedState(new.x, new.ax, value, penalty, rejected, record, idle, iteration, memory)
 
     def diagnose(self, problem: Problem, state: GuardedState) -> dict[str, Tensor]:
         return {"rejected": state.rejected}

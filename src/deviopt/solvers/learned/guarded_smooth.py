@@ -13,7 +13,7 @@ from deviopt.solvers.learned.base import needs_images
 from deviopt.solvers.learned.guard import Guarded, GuardedState
 from deviopt.solvers.learned.unrolled import UnrolledProposer
 from deviopt.solvers.spectra import convolve, convolve_padded, fourier_symbol, padded_symbol
-from deviopt.solvers.subspace import subspace_step
+from deviopt.solvers.subspace import refine_step
 
 _KNOTS = 10  # of the radial factor, one per octave
 _CAUTION = 3.0  # a periodic symbol underrates modes at the image's border by about this much
@@ -77,7 +77,7 @@ class SmoothProposer(UnrolledProposer):
             flatness = (h.curvature(D(u)) / curvature).reshape(*x.shape[:-2], -1, *problem.shape)
             u = u + self._correction(problem, u - x, u - halfway, [flatness.mean(-3)])
         directions = [problem.point(u - x), *([state.point - memory.point] if memory else [])]
-        step = subspace_step(problem, state.point, directions, iterations=1)
+        step = refine_step(problem, state.point, state.value, directions, iterations=1)
         return state.point + step, _Memory(state.point, z, rho * (v - z), damping)
 
 
@@ -91,8 +91,8 @@ class GuardedSmooth(Guarded):
     def __init__(
         self,
         inner: int = 10,
-        learned: int = 6,
-        network_iterations: int = 6,
+        learned: int = 5,
+        network_iterations: int = 5,
         precision: str = "float32",
         sigma: float = 0.1,
         refresh: int = 50,
