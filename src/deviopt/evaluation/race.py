@@ -38,19 +38,23 @@ def race(
     starts: Sequence[Start] = ("zero",),
     stop_gap: float | None = None,
     reference: Callable[[Problem], Reference] = _DEFAULT_REFERENCE,
+    warm_up: bool = True,
+    pictures: bool = True,
 ) -> Results:
     """Run each solver from each start on each case, one at a time so that timings compare.
 
-    `stop_gap` ends a run at that relative gap. Case 0 supplies the pictures.
+    `stop_gap` ends a run at that relative gap. `warm_up` keeps compilation and each operator's
+    set-up out of the timings. Case 0 supplies the `pictures`.
     """
     results = Results()
     for position, case in enumerate(cases):
         problem = case.problem
-        if position == 0:
-            for solver in solvers.values():  # refuse misfits early; time no compilation or set-up
+        if warm_up and position == 0:
+            for solver in solvers.values():  # this also refuses a misfit before any long run
                 solve(problem, solver, min(iterations, 2), x0=starts[-1])
         optimum = reference(problem)
         target = None if stop_gap is None else optimum.value + stop_gap * optimum.value.abs()
+        is_pictured = pictures and case.index == 0 and len(problem.shape) == 2
         images = {"truth": case.truth, "minimiser": optimum.x}
         for start in starts:
             for name, solver in solvers.items():
@@ -58,9 +62,9 @@ def race(
                 result = solve(problem, solver, iterations, x0=start, target=target)
                 results.runs.append(_record(group, case, label, solver, result, optimum))
                 images[f"{label}, n = {len(result.objective) - 1}"] = result.x
-                if case.index == 0 and len(result.objective) > 11:
+                if is_pictured and len(result.objective) > 11:
                     images[f"{label}, n = 10"] = solve(problem, solver, 10, x0=start).x
-        if case.index == 0 and len(problem.shape) == 2:
+        if is_pictured:
             window = case.window or auto_window(optimum.x)
             results.pictures[group] = {
                 caption: base64.b64encode(png_bytes(image, window)).decode()
