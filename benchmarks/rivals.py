@@ -46,9 +46,19 @@ def races_on(kind: str, case: Case, weights: Path, budget: int, is_field: bool) 
     guarded = dv.load_solver(f"guarded-{kind}-512")
     optimum = ReferenceRun(iterations=12, warm_start=guarded, warm_iterations=11)(case.problem)
 
-    def run(group: str, solvers: dict[str, dv.Solver], iterations: int, **options: object) -> Results:
+    def run(
+        group: str, solvers: dict[str, dv.Solver], iterations: int, **options: object
+    ) -> Results:
         shared = {"group": f"{kind}, {group}", "reference": lambda _: optimum}
-        return race([case], solvers, iterations, warm_up=case.index == 0, pictures=False, **shared, **options)
+        return race(
+            [case],
+            solvers,
+            iterations,
+            warm_up=case.index == 0,
+            pictures=False,
+            **shared,
+            **options,
+        )
 
     ours, authors = {"guarded": guarded}, {"authors' weights": dv.load_solver(weights / published)}
     rivals = {name: configured(name) for name in names}
@@ -80,9 +90,19 @@ def print_tables(results: Results) -> None:
         for runs in solvers.values():
             s = summarise(runs, GAP)
             more = "> " * (s.reached < s.cases)
-            gap = f"{figure(s.mean_gap[10], floor)} ({figure(s.worst_gap[10], floor)})" if 10 in s.mean_gap else "–"
+            gap = (
+                f"{figure(s.mean_gap[10], floor)} ({figure(s.worst_gap[10], floor)})"
+                if 10 in s.mean_gap
+                else "–"
+            )
             calls = f"{more}{s.mean_calls:.3g} ({s.worst_calls:.0f})"
-            row(s.solver, gap, calls, f"{more}{s.mean_seconds:.2f} ({s.worst_seconds:.2f})", f"{s.largest_rise:.0e}")
+            row(
+                s.solver,
+                gap,
+                calls,
+                f"{more}{s.mean_seconds:.2f} ({s.worst_seconds:.2f})",
+                f"{s.largest_rise:.0e}",
+            )
 
 
 if __name__ == "__main__":

@@ -5,9 +5,17 @@ from torch import Tensor
 
 
 def total(values: Tensor, ndim: int) -> Tensor:
-    """Each sample's sum, accumulated in float64 (float32 on Apple's MPS, which has no other)."""
-    dtype = torch.float32 if values.device.type == "mps" else torch.float64
-    return values.flatten(-ndim).sum(-1, dtype=dtype)
+    """Each sample's sum, accumulated in the widest precision."""
+    return values.flatten(-ndim).sum(-1, dtype=_widest(values))
+
+
+def widened(values: Tensor) -> Tensor:
+    """The values in float64, or in float32 on Apple's MPS, which has no other."""
+    return values.to(_widest(values))
+
+
+def _widest(values: Tensor) -> torch.dtype:
+    return torch.float32 if values.device.type == "mps" else torch.float64
 
 
 def dot(a: Tensor, b: Tensor, ndim: int) -> Tensor:
@@ -29,7 +37,12 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 def spread(values: Tensor, over: Tensor) -> Tensor:
     """One value per sample, shaped to broadcast against `over`."""
-    return values.reshape(values.shape + (1,) * (over.ndim - values.ndim))
+    return unsqueezed(values, over.ndim - values.ndim)
+
+
+def unsqueezed(values: Tensor, ndim: int) -> Tensor:
+    """One value per sample, shaped to broadcast against samples with `ndim` axes."""
+    return values.reshape(values.shape + (1,) * ndim)
 
 
 def scaled(factor: Tensor | float, a: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from deviopt.evaluation.reference import Reference, ReferenceRun
 from deviopt.evaluation.results import Results, Run
 from deviopt.problems import Problem
 from deviopt.solvers import Result, Solver, solve
-from deviopt.solvers.loop import Start
+from deviopt.solvers.starts import Start
 
 _DEFAULT_REFERENCE = ReferenceRun()
 _DIVERGED = 1e3  # a gap that ends this far above its best so far, and above where it started

@@ -9,7 +9,7 @@ from torch import Tensor
 from deviopt.operators import RayTransform
 from deviopt.problems import Problem
 from deviopt.solvers import FISTA, LBFGS, Solver, SubbandFISTA, solve
-from deviopt.solvers.loop import Start
+from deviopt.solvers.starts import Start
 
 
 @dataclass(frozen=True)

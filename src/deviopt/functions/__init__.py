@@ -1,7 +1,24 @@
-"""Convex functions: a value, and a gradient or a prox where each exists."""
+"""Functions: a value, and a gradient, a prox or a convex model where each exists."""
 
 from deviopt.functions.base import Function
-from deviopt.functions.nonsmooth import L1, NonNegativity
+from deviopt.functions.constraints import Box, L1Ball, L2Ball, NonNegativity
+from deviopt.functions.logarithmic import LogL1
+from deviopt.functions.nonsmooth import L1, GroupL1
+from deviopt.functions.poisson import KullbackLeibler
+from deviopt.functions.relative_difference import RelativeDifference
 from deviopt.functions.smooth import Huber, LeastSquares
 
-__all__ = ["L1", "Function", "Huber", "LeastSquares", "NonNegativity"]
+__all__ = [
+    "L1",
+    "Box",
+    "Function",
+    "GroupL1",
+    "Huber",
+    "KullbackLeibler",
+    "L1Ball",
+    "L2Ball",
+    "LeastSquares",
+    "LogL1",
+    "NonNegativity",
+    "RelativeDifference",
+]

@@ -1,6 +1,9 @@
 """What every function offers."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -12,16 +15,19 @@ Step = Tensor | float
 
 
 class Function(ABC):
-    """A convex function that is a sum over the entries of its argument.
+    """A function that is a sum over the entries of its argument, or over groups of them.
 
-    A subclass implements `summands`. A smooth one adds `gradient` and sets `lipschitz`, and one
-    whose prox is known adds `prox`.
+    A subclass implements `summands`. A smooth one adds `gradient` and sets `lipschitz`, one whose
+    prox is known adds `prox`, and a non-convex one says so and adds `convex_model`.
     """
 
     lipschitz: float | None = None
     """The Lipschitz constant of the gradient; None if the function is not smooth."""
     is_quadratic = False
     """Whether the second derivative is `lipschitz` everywhere."""
+    is_separable = True
+    """Whether each entry has a summand of its own, and so may have its own step."""
+    is_convex = True
 
     @abstractmethod
     def summands(self, z: Tensor) -> Tensor:
@@ -42,6 +48,10 @@ class Function(ABC):
             raise InputError(f"{type(self).__name__} is not smooth.")
         return torch.full_like(z, self.lipschitz)
 
+    def hessian_diagonal(self, z: Tensor) -> Tensor:
+        """The second derivative along each entry, or a bound on it that holds everywhere."""
+        return self.curvature(torch.zeros_like(z))
+
     def prox(self, z: Tensor, step: Step) -> Tensor:
         """The minimiser of step·f(u) + ‖u − z‖²/2. A tensor gives each entry its own step."""
         raise InputError(f"{type(self).__name__} has no prox.")
@@ -49,6 +59,35 @@ class Function(ABC):
     def conjugate_prox(self, z: Tensor, step: Step) -> Tensor:
         """The prox of the convex conjugate, by Moreau's identity."""
         return z - step * self.prox(z / step, 1 / step)
+
+    def dual_step(self, size: Tensor) -> Tensor | None:
+        """A first guess at σ, if the argument's entries are about `size`. A constraint has none."""
+        return None if self.lipschitz is None else torch.full_like(size, 0.05 * self.lipschitz)
+
+    def convex_model(self, z: Tensor) -> tuple[Function, Tensor | None]:
+        """A convex function with a prox, and the slope at z of what it leaves out, if anything."""
+        return self, None
+
+    @property
+    def concavity(self) -> float:
+        """The most that what `convex_model` leaves out bends downwards."""
+        return 0.0
+
+    def acting_on(self, ndim: int) -> Function:
+        """This function, for samples with `ndim` axes. A `Term` calls it."""
+        return self
+
+    def restricted(self, select: Callable[[Tensor], Tensor]) -> Function:
+        """The summands of a subset of the views, whose data `select` picks."""
+        raise InputError(f"{type(self).__name__} cannot be split into subsets. Set subsets=1.")
+
+    @property
+    def can_split(self) -> bool:
+        return type(self).restricted is not Function.restricted
+
+    @property
+    def has_gradient(self) -> bool:
+        return type(self).gradient is not Function.gradient
 
     @property
     def has_prox(self) -> bool:

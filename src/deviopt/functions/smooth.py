@@ -1,5 +1,7 @@
 """Functions with a Lipschitz gradient."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -33,6 +35,13 @@ class LeastSquares(Function):
 
     def prox(self, z: Tensor, step: Step) -> Tensor:
         return z - step * self.gradient(z) / (1 + step * self.lipschitz)
+
+    def conjugate_prox(self, z: Tensor, step: Step) -> Tensor:
+        shifted = z if self.target is None else z - step * self.target
+        return shifted * (self.lipschitz / (self.lipschitz + step))
+
+    def restricted(self, select: Callable[[Tensor], Tensor]) -> Function:
+        return LeastSquares(None if self.target is None else select(self.target), self.weight)
 
     def data(self) -> Tensor | None:
         return self.target

@@ -1,7 +1,9 @@
 """Linear maps, each with an exact adjoint and an upper bound on its norm."""
 
 from deviopt.operators.base import Identity, LinearOperator, Stack
-from deviopt.operators.differences import FiniteDifferences
+from deviopt.operators.channels import Channels, Gated, Mix
+from deviopt.operators.differences import FiniteDifferences, GuidedDifferences
+from deviopt.operators.emission import GaussianBlur, Weighted, warp
 from deviopt.operators.matrix import MatrixOperator
 from deviopt.operators.ray.fbp import fbp
 from deviopt.operators.ray.geometry import FanBeam, Geometry, ParallelBeam
@@ -9,15 +11,22 @@ from deviopt.operators.ray.transform import RayTransform
 from deviopt.operators.wavelet import Wavelet
 
 __all__ = [
+    "Channels",
     "FanBeam",
     "FiniteDifferences",
+    "Gated",
+    "GaussianBlur",
     "Geometry",
+    "GuidedDifferences",
     "Identity",
     "LinearOperator",
     "MatrixOperator",
+    "Mix",
     "ParallelBeam",
     "RayTransform",
     "Stack",
     "Wavelet",
+    "Weighted",
     "fbp",
+    "warp",
 ]

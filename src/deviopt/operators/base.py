@@ -7,10 +7,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from numbers import Real
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from deviopt.errors import InputError, require_count, require_shape
+from deviopt.operators.subsets import Indices, Subset, deal_views, select_views
 
 Shape = tuple[int, ...]
 
@@ -36,6 +38,8 @@ class LinearOperator(ABC):
     output_shape: Shape
     is_orthogonal = False
     """Whether the adjoint is also the inverse."""
+    view_axis = 0
+    """The axis of `output_shape` that subsets divide."""
 
     @abstractmethod
     def _apply(self, x: Tensor) -> Tensor: ...
@@ -65,6 +69,37 @@ class LinearOperator(ABC):
     def unscaled(self) -> tuple[float, LinearOperator]:
         """Split into a scalar factor and the operator that it multiplies."""
         return 1.0, self
+
+    def absolute(self) -> LinearOperator | None:
+        """An operator whose entries bound the sizes of this one's, if one is known.
+
+        It is this very operator if no entry is negative. Diagonal steps are built from it.
+        """
+        return None
+
+    @property
+    def views(self) -> int:
+        """The length of the axis that subsets divide."""
+        return self.output_shape[self.view_axis]
+
+    def subset(self, views: Indices) -> LinearOperator:
+        """The operator for some views. Unless a subclass knows better, it costs as much as all."""
+        return Selected(self, views)
+
+    def view_groups(self) -> list[Indices]:
+        """Sets of views that are cheaper together than apart."""
+        return list(np.arange(self.views)[:, None])
+
+    def partition(self, count: int) -> tuple[Subset, ...]:
+        """`count` interleaved subsets. They are kept, and with them their tables and norms."""
+        known: dict[int, tuple[Subset, ...]] = vars(self).setdefault("_partitions", {})
+        if count not in known:
+            axis, dealt = (
+                self.view_axis - len(self.output_shape),
+                deal_views(self.view_groups(), count),
+            )
+            known[count] = tuple(Subset(self.subset(views), views, axis) for views in dealt)
+        return known[count]
 
     @property
     def T(self) -> LinearOperator:
@@ -109,13 +144,16 @@ class Identity(LinearOperator):
     def norm(self) -> float:
         return 1.0
 
+    def absolute(self) -> LinearOperator:
+        return self
+
 
 class Scaled(LinearOperator):
     """`factor * operator`."""
 
     def __init__(self, factor: float, operator: LinearOperator) -> None:
         inner_factor, self.operator = operator.unscaled()
-        self.factor = factor * inner_factor
+        self.factor, self.view_axis = factor * inner_factor, operator.view_axis
         self.input_shape, self.output_shape = operator.input_shape, operator.output_shape
 
     # Images are smaller than their data, so the factor is cheaper on the image side.
@@ -130,6 +168,20 @@ class Scaled(LinearOperator):
 
     def unscaled(self) -> tuple[float, LinearOperator]:
         return self.factor, self.operator
+
+    def absolute(self) -> LinearOperator | None:
+        inner = self.operator.absolute()
+        return (
+            self
+            if inner is self.operator and self.factor >= 0
+            else inner and abs(self.factor) * inner
+        )
+
+    def subset(self, views: Indices) -> LinearOperator:
+        return self.factor * self.operator.subset(views)
+
+    def view_groups(self) -> list[Indices]:
+        return self.operator.view_groups()
 
 
 class Transposed(LinearOperator):
@@ -173,7 +225,7 @@ class Composition(LinearOperator):
 
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         _require_equal("compose", "meeting shapes", outer.input_shape, inner.output_shape)
-        self.outer, self.inner = outer, inner
+        self.outer, self.inner, self.view_axis = outer, inner, outer.view_axis
         self.input_shape, self.output_shape = inner.input_shape, outer.output_shape
         self.is_orthogonal = outer.is_orthogonal and inner.is_orthogonal
 
@@ -185,6 +237,47 @@ class Composition(LinearOperator):
 
     def norm(self) -> float:
         return self.outer.norm() * self.inner.norm()
+
+    def absolute(self) -> LinearOperator | None:
+        outer, inner = self.outer.absolute(), self.inner.absolute()
+        return (
+            self
+            if (outer, inner) == (self.outer, self.inner)
+            else outer and inner and outer @ inner
+        )
+
+    def subset(self, views: Indices) -> LinearOperator:
+        return self.outer.subset(views) @ self.inner
+
+    def view_groups(self) -> list[Indices]:
+        return self.outer.view_groups()
+
+
+class Selected(LinearOperator):
+    """Some views of an operator that can only compute all of them."""
+
+    def __init__(self, operator: LinearOperator, views: Indices) -> None:
+        self.operator, self.view_axis = operator, operator.view_axis
+        self._views = np.arange(operator.views)[views]
+        self._axis = operator.view_axis - len(operator.output_shape)
+        shape = list(operator.output_shape)
+        shape[self._axis] = len(self._views)
+        self.input_shape, self.output_shape = operator.input_shape, tuple(shape)
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return select_views(self.operator(x), self._views, self._axis)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        whole = y.new_zeros(y.shape[: -len(self.output_shape)] + self.operator.output_shape)
+        views = torch.as_tensor(self._views, device=y.device)
+        return self.operator.adjoint(whole.index_add(self._axis, views, y))
+
+    def norm(self) -> float:
+        return self.operator.norm() * math.sqrt(np.bincount(self._views).max())
+
+    def absolute(self) -> LinearOperator | None:
+        inner = self.operator.absolute()
+        return self if inner is self.operator else inner and inner.subset(self._views)
 
 
 class Stack(LinearOperator):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError
+from deviopt.errors import InputError, require_finite, require_positive
 from deviopt.operators.autograd import apply_linear
 from deviopt.operators.base import LinearOperator, as_shape
 
@@ -14,15 +14,17 @@ from deviopt.operators.base import LinearOperator, as_shape
 class FiniteDifferences(LinearOperator):
     """Forward differences down and across, zero at the far border: (..., H, W) → (..., 2, H, W).
 
+    Axes of `shape` before the last two are channels.
+
     >>> FiniteDifferences((1, 3))(torch.tensor([[1.0, 4.0, 9.0]]))[1]
     tensor([[3., 5., 0.]])
     """
 
     def __init__(self, shape: int | Sequence[int]) -> None:
         self.input_shape = as_shape(shape)
-        if len(self.input_shape) != 2:
+        if len(self.input_shape) < 2:
             raise InputError(f"Finite differences need a 2-D image shape, not {self.input_shape}.")
-        self.output_shape = (2, *self.input_shape)
+        self.output_shape = (*self.input_shape[:-2], 2, *self.input_shape[-2:])
 
     def _apply(self, x: Tensor) -> Tensor:
         return apply_linear(_differences, _negative_divergence, x)
@@ -32,6 +34,58 @@ class FiniteDifferences(LinearOperator):
 
     def norm(self) -> float:
         return math.sqrt(8)
+
+    def absolute(self) -> LinearOperator | None:
+        return _NeighbourSums(self.input_shape)
+
+
+class GuidedDifferences(FiniteDifferences):
+    """(I − ξξᵀ)·Dx, with ξ = Dv/√(‖Dv‖² + η²) for a guide v (Ehrhardt and Betcke 2016).
+
+    η is `eta` times the guide's largest gradient, so the guide's units do not matter.
+    """
+
+    def __init__(self, shape: int | Sequence[int], guide: Tensor, eta: float = 0.01) -> None:
+        super().__init__(shape)
+        guide = torch.as_tensor(guide).double()
+        if guide.shape != self.input_shape[-2:]:
+            raise InputError(
+                f"The guide has shape {tuple(guide.shape)}, but the image has "
+                f"{self.input_shape[-2:]}. Resample it to that grid, or give it with an affine."
+            )
+        require_finite("The guide", guide)
+        edges = _differences(guide)
+        squares = edges.square().sum(0)
+        floor = require_positive("eta", eta) ** 2 * (float(squares.max()) or 1.0)
+        self._normals = edges / (squares + floor).sqrt()
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self._along_edges(super()._apply(x))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return super()._adjoint(self._along_edges(y))
+
+    def absolute(self) -> None:
+        return None
+
+    def _along_edges(self, d: Tensor) -> Tensor:
+        normals = self._normals.to(d)
+        return d - normals * (normals * d).sum(-3, keepdim=True)
+
+
+class _NeighbourSums(FiniteDifferences):
+    """D with every sign made positive: D between two chessboards of signs."""
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return -_chessboard(super()._apply(_chessboard(x)))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return -_chessboard(super()._adjoint(_chessboard(y)))
+
+
+def _chessboard(x: Tensor) -> Tensor:
+    rows, columns = (torch.arange(size, device=x.device) for size in x.shape[-2:])
+    return x * (1 - 2 * ((rows[:, None] + columns) % 2))
 
 
 def _differences(x: Tensor) -> Tensor:

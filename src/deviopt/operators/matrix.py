@@ -15,6 +15,7 @@ from deviopt.errors import InputError, require_finite
 from deviopt.operators.autograd import apply_linear
 from deviopt.operators.base import LinearOperator, Shape
 from deviopt.operators.norms import nonnegative_norm_bound
+from deviopt.operators.subsets import Indices
 
 _LARGEST_GRAM = 2048  # up to this size an exact eigenvalue takes about a second
 
@@ -54,6 +55,16 @@ class MatrixOperator(LinearOperator):
 
     def norm(self) -> float:
         return self._bound if self._given_norm is None else self._given_norm
+
+    def absolute(self) -> LinearOperator:
+        if ((self.matrix.values() if self.matrix.is_sparse else self.matrix) >= 0).all():
+            return self
+        return MatrixOperator(self.matrix.abs(), self.input_shape, self.output_shape)
+
+    def subset(self, views: Indices) -> LinearOperator:
+        rows = torch.arange(len(self.matrix)).view(self.output_shape)[views]
+        chosen = self.matrix.index_select(0, rows.flatten().to(self.matrix.device))
+        return MatrixOperator(chosen, self.input_shape, rows.shape)
 
     @cached_property
     def _bound(self) -> float:

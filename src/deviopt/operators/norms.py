@@ -8,12 +8,14 @@ from torch import Tensor
 
 from deviopt.operators.base import Shape
 
-_TOLERANCE = 1e-4
 _MAX_STEPS = 100
 
 
 def nonnegative_norm_bound(
-    normal: Callable[[Tensor], Tensor], shape: Shape, dtype: torch.dtype = torch.float64
+    normal: Callable[[Tensor], Tensor],
+    shape: Shape,
+    dtype: torch.dtype = torch.float64,
+    tolerance: float = 1e-4,
 ) -> float:
     """Bound ‖A‖ from above, given `normal` = AᵀA of a matrix with no negative entry.
 
@@ -26,7 +28,7 @@ def nonnegative_norm_bound(
         image = normal(v)
         upper = float((image / v).max())
         lower = float((image * v).sum() / (v * v).sum())
-        if upper <= lower * (1 + _TOLERANCE):
+        if upper <= lower * (1 + tolerance):
             break
         # Pixels that no ray sees would otherwise turn v into 0.
         v = (image / image.max()).clamp(min=precision.eps**2)

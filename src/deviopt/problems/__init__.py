@@ -1,7 +1,32 @@
 """Operators and functions put together."""
 
-from deviopt.problems.ct import huber_tv_problem, tikhonov_problem, wavelet_problem
+from deviopt.problems.ct import (
+    constrained_tv_problem,
+    huber_tv_problem,
+    log_tv_problem,
+    tikhonov_problem,
+    tv_problem,
+    wavelet_problem,
+)
+from deviopt.problems.pet import pet_problem
 from deviopt.problems.point import Point
-from deviopt.problems.problem import Problem, Term
+from deviopt.problems.priors import Prior, Tikhonov, TotalVariation
+from deviopt.problems.problem import Problem, composite_problem
+from deviopt.problems.term import Term
 
-__all__ = ["Point", "Problem", "Term", "huber_tv_problem", "tikhonov_problem", "wavelet_problem"]
+__all__ = [
+    "Point",
+    "Prior",
+    "Problem",
+    "Term",
+    "Tikhonov",
+    "TotalVariation",
+    "composite_problem",
+    "constrained_tv_problem",
+    "huber_tv_problem",
+    "log_tv_problem",
+    "pet_problem",
+    "tikhonov_problem",
+    "tv_problem",
+    "wavelet_problem",
+]

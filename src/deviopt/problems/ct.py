@@ -3,9 +3,11 @@
 from torch import Tensor
 
 from deviopt.errors import require_positive
-from deviopt.functions import L1, Huber, LeastSquares
+from deviopt.functions import L1, Huber, L2Ball, LeastSquares, LogL1, NonNegativity
 from deviopt.operators import FiniteDifferences, LinearOperator, Wavelet
-from deviopt.problems.problem import Problem, Term
+from deviopt.problems.priors import Tikhonov, TotalVariation
+from deviopt.problems.problem import Problem
+from deviopt.problems.term import Term
 
 
 def huber_tv_problem(
@@ -33,5 +35,40 @@ def wavelet_problem(
 
 def tikhonov_problem(A: LinearOperator, y: Tensor, weight: float = 0.075) -> Problem:
     """‖Ax − y‖² + weight·‖Dx‖². It is quadratic and quick to solve, but it blurs edges."""
-    smoothness = Term(LeastSquares(weight=weight), FiniteDifferences(A.input_shape))
-    return Problem(Term(LeastSquares(y), A), smoothness)
+    return Problem(Term(LeastSquares(y), A), Tikhonov(weight))
+
+
+def tv_problem(
+    A: LinearOperator,
+    y: Tensor,
+    weight: float = 0.001,
+    *,
+    isotropic: bool = True,
+    coupled: bool = False,
+    nonnegative: bool = False,
+) -> Problem:
+    """‖Ax − y‖² + weight·Σ ‖(Dx)ⱼ‖₂: exact total variation. See `TotalVariation`."""
+    variation = TotalVariation(weight, isotropic, coupled)
+    return Problem(Term(LeastSquares(y), A), variation, *[NonNegativity()] * nonnegative)
+
+
+def constrained_tv_problem(
+    A: LinearOperator, y: Tensor, radius: Tensor | float | None = None, noise: float = 0.05
+) -> Problem:
+    """TV(x) subject to ‖Ax − y‖ ≤ radius. F is infinite until an iterate is within the ball.
+
+    By default the radius is the norm of noise whose deviation is `noise`·mean|y|.
+    """
+    if radius is None:
+        sizes = y.abs().flatten(-len(A.output_shape))
+        radius = require_positive("noise", noise) * sizes.mean(-1) * sizes.shape[-1] ** 0.5
+    return Problem(Term(L2Ball(radius, y), A), TotalVariation(1.0))
+
+
+def log_tv_problem(A: LinearOperator, y: Tensor, weight: float = 0.1, beta: float = 3.0) -> Problem:
+    """‖Ax − y‖² + weight·Σ beta·log(1 + |(Dx)ᵢ|/beta): TV that spares edges well above beta.
+
+    It is not convex, so it takes MOCCA. beta = ∞ is anisotropic TV.
+    """
+    edges = Term(LogL1(weight, beta), FiniteDifferences(A.input_shape))
+    return Problem(Term(LeastSquares(y), A), edges)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,44 +13,28 @@ from torch import Tensor
 
 from deviopt import samples
 from deviopt.errors import InputError, require_shape
-from deviopt.functions import Function
+from deviopt.functions import Function, KullbackLeibler, LeastSquares
 from deviopt.functions.base import Step
-from deviopt.operators import Identity, LinearOperator
+from deviopt.operators import Identity, LinearOperator, Mix
 from deviopt.operators.base import at_least_float32
 from deviopt.problems.point import Point
+from deviopt.problems.priors import Prior
+from deviopt.problems.term import Term
+
+Regulariser = Term | Function | Prior
 
 
 @dataclass(frozen=True)
-class Term:
-    """x ↦ function(operator(x))."""
+class Basis:
+    """A change of variables that mixes the channels of images or data. By default none."""
 
-    function: Function
-    operator: LinearOperator
+    matrix: Tensor | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.function(self.operator(x), len(self.operator.output_shape))
+        return x if self.matrix is None else Mix(self.matrix, x.shape[-2:])(x)
 
-    def gradient(self, x: Tensor) -> Tensor:
-        return self.operator.adjoint(self.function.gradient(self.operator(x)))
-
-    def prox(self, x: Tensor, step: Step) -> Tensor:
-        """Exact if the operator is orthogonal. A tensor step lives in the operator's range."""
-        return self.operator.adjoint(self.function.prox(self.operator(x), step))
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.function.lipschitz is not None
-
-    @property
-    def has_prox(self) -> bool:
-        return self.function.has_prox and self.operator.is_orthogonal
-
-    @property
-    def lipschitz(self) -> float:
-        return (self.function.lipschitz or 0.0) * self.operator.norm() ** 2
-
-    def __str__(self) -> str:
-        return f"{type(self.function).__name__} of {type(self.operator).__name__}"
+    def inverse(self, x: Tensor) -> Tensor:
+        return x if self.matrix is None else Basis(self.matrix.inverse())(x)
 
 
 class Problem:
@@ -64,9 +49,12 @@ class Problem:
     1.5
     """
 
-    def __init__(self, data: Term, *regularisers: Term | Function) -> None:
+    pixel_size = 2.5
+    """In mm. Only preconditioners that smooth the image ask for it."""
+
+    def __init__(self, data: Term, *regularisers: Regulariser) -> None:
         self.data, self.shape = data, data.operator.input_shape
-        terms = [r if isinstance(r, Term) else Term(r, Identity(self.shape)) for r in regularisers]
+        terms = [_as_term(regulariser, self.shape) for regulariser in regularisers]
         for term in terms:
             if term.operator.input_shape != self.shape:
                 raise InputError(
@@ -86,6 +74,19 @@ class Problem:
     def operator(self) -> LinearOperator:
         """A."""
         return self.data.operator
+
+    @property
+    def regularisers(self) -> tuple[Term, ...]:
+        return *self.nonsmooth, *self.smooth
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.data, *self.regularisers
+
+    @property
+    def is_emission(self) -> bool:
+        """Whether the data are Poisson counts with mean Ax + b."""
+        return isinstance(self.data.function, KullbackLeibler)
 
     @cached_property
     def lipschitz(self) -> float:
@@ -124,7 +125,7 @@ class Problem:
 
     def smooth_value(self, point: Point) -> Tensor:
         """f."""
-        fit = self.data.function(point.ax, len(self.operator.output_shape))
+        fit = self.data.function(point.ax, self.data.ndim)
         return sum((term(point.x) for term in self.smooth), fit)
 
     def nonsmooth_value(self, x: Tensor) -> Tensor | float:
@@ -155,8 +156,32 @@ class Problem:
         """The norm of an image, per sample."""
         return samples.norm(a, len(self.shape))
 
+    def whitened(self) -> tuple[Problem, Basis]:
+        """The same problem in better conditioned variables, and the way back from them."""
+        return self, Basis()
+
     def with_operator(self, operator: LinearOperator) -> Problem:
         """The same problem, with a stand-in for A that has the same values."""
         twin = copy(self)
         twin.data = replace(self.data, operator=operator)
         return twin
+
+
+def composite_problem(
+    A: LinearOperator,
+    y: Tensor,
+    fit: Callable[[Tensor], Function] = LeastSquares,
+    regularisers: Sequence[Regulariser] = (),
+) -> Problem:
+    """fit(y)(Ax) + Σ regulariser(x). This is the form in which a YAML file lists the parts."""
+    return Problem(Term(fit(y), A), *regularisers)
+
+
+def _as_term(regulariser: Regulariser, shape: tuple[int, ...]) -> Term:
+    if isinstance(regulariser, Prior):
+        return regulariser.on(shape)
+    if isinstance(regulariser, Function):
+        return Term(regulariser, Identity(shape))
+    if not isinstance(regulariser, Term):
+        raise InputError(f"Expected a regulariser such as TotalVariation(), not {regulariser!r}.")
+    return regulariser

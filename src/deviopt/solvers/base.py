@@ -12,6 +12,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError
 from deviopt.operators import Wavelet
+from deviopt.operators.subsets import usual_subset_count
 from deviopt.problems import Point, Problem
 
 
@@ -24,6 +25,10 @@ class State:
     def objective(self, problem: Problem) -> Tensor:
         """F(x), from whatever the state already knows."""
         return problem.objective(self.x)
+
+    def residual(self, problem: Problem) -> Tensor | None:
+        """What `tolerance` is compared with. By default that is the relative change of x."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,9 @@ S = TypeVar("S", bound=State)
 class Solver(ABC, Generic[S]):
     """Settings and networks, but never a run's state. `deviopt.solve` drives it."""
 
+    is_listed = True
+    """Whether to suggest it for the problems that it fits."""
+
     @abstractmethod
     def init(self, problem: Problem, x0: Tensor) -> S:
         """The state before the first iteration."""
@@ -58,6 +66,10 @@ class Solver(ABC, Generic[S]):
         """Per-sample numbers about the last step, for `Result.diagnostics`."""
         return {}
 
+    def default_start(self, problem: Problem) -> str:
+        """The name of the start that it takes when none is given."""
+        return "flat" if problem.is_emission else "zero"
+
     @staticmethod
     def needs(problem: Problem) -> str | None:
         """What the problem lacks for this kind of solver, or None if it fits."""
@@ -66,7 +78,8 @@ class Solver(ABC, Generic[S]):
     def check(self, problem: Problem) -> None:
         """Refuse a problem that does not fit, and name the solvers that do."""
         if missing := self.needs(problem):
-            fitting = sorted({kind.__name__ for kind in solver_kinds() if not kind.needs(problem)})
+            kinds = (kind for kind in solver_kinds() if kind.is_listed)
+            fitting = sorted({kind.__name__ for kind in kinds if not kind.needs(problem)})
             advice = f"Solvers that fit: {', '.join(fitting)}." if fitting else "No solver fits."
             raise InputError(f"{type(self).__name__} needs {missing}. {advice}")
 
@@ -77,6 +90,13 @@ def solver_kinds(root: type[Any] = Solver) -> Iterator[type[Solver[Any]]]:
         if not inspect.isabstract(kind):
             yield kind
         yield from solver_kinds(kind)
+
+
+def subset_count(problem: Problem, chosen: int | None) -> int:
+    """`chosen`, or by default about 25 if the data term can be split."""
+    if chosen is not None:
+        return chosen
+    return usual_subset_count(problem.operator.views) if problem.data.function.can_split else 1
 
 
 def needs_prox(problem: Problem) -> str | None:

@@ -1,28 +1,23 @@
 """The one loop. It alone owns history, stopping, progress and recomputation."""
 
-import time
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 from tqdm.auto import trange
 
-from deviopt.errors import (
-    InputError,
-    require_count,
-    require_finite,
-    require_positive,
-    require_shape,
-)
-from deviopt.operators import LinearOperator, fbp
+from deviopt.errors import InputError, require_count, require_positive
 from deviopt.problems import Problem
 from deviopt.samples import spread
-from deviopt.solvers.base import Solver
+from deviopt.solvers.base import Solver, State
+from deviopt.solvers.meter import Meter, Metered
+from deviopt.solvers.starts import Start, starting_image
 
-Start = Tensor | Literal["zero", "fbp"] | None
+Measures = Callable[[Tensor], dict[str, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -55,17 +50,20 @@ def solve(
     differentiable: bool = False,
     recompute: bool = True,
     progress: bool = False,
+    measures: Measures | None = None,
 ) -> Result:
     """Run a solver on a problem.
 
     Args:
-        x0: An image, "fbp", or by default zero.
-        tolerance: Stop a sample once a step changes it by at most this share of its norm.
+        x0: An image, "zero", "fbp", "flat" or "osem". By default zero, except for PET.
+        tolerance: Stop a sample once a step changes it by at most this share of its norm. For a
+            primal-dual solver that is its residual, which counts the dual variables too.
         target: Stop a sample once its objective is at most this.
         history: If false, `objective` holds the last value alone, and there are no diagnostics.
         differentiable: Keep the graph, to train a solver or to differentiate the result.
         recompute: Redo each step in the backward pass instead of storing its activations.
         progress: Show a progress bar.
+        measures: Maps each iterate to further per-sample diagnostics.
     """
     require_count("iterations", iterations, least=0)
     if tolerance is not None:
@@ -73,8 +71,8 @@ def solve(
     if not isinstance(solver, Solver):
         raise InputError(f"Expected a solver such as deviopt.FISTA(), but got {solver!r}.")
     solver.check(problem)
-    meter = _Meter(problem.operator, problem.y.device)
-    metered = problem.with_operator(meter)
+    meter = Meter(problem.y.device)
+    metered = problem.with_operator(Metered(problem.operator, meter))
     objective, records = [], defaultdict(list)
     stopped = torch.zeros(problem.batch_shape, dtype=torch.bool, device=problem.y.device)
 
@@ -82,7 +80,8 @@ def solve(
     full_precision = torch.autocast(problem.y.device.type, enabled=False)
     with torch.set_grad_enabled(differentiable), full_precision:
         with meter:
-            state = solver.init(metered, _starting_image(problem, x0, meter))
+            state = solver.init(metered, starting_image(metered, solver, x0))
+            meter.calls += isinstance(x0, str) and x0 == "fbp"  # it goes round the stand-in
         x = state.x
         if history or target is not None:
             objective.append(state.objective(problem))
@@ -98,11 +97,10 @@ def solve(
             if objective:
                 objective.append(torch.where(stopped, objective[-1], state.objective(problem)))
             if history:
-                with torch.no_grad():
-                    for name, value in solver.diagnose(problem, state).items():
-                        records[name].append(value.detach())
+                for name, value in _diagnose(problem, solver, state, measures).items():
+                    records[name].append(value.detach())
             if tolerance is not None:
-                stopped = stopped | (problem.norm(x - previous) <= tolerance * problem.norm(x))
+                stopped = stopped | _has_settled(problem, state, previous, tolerance)
             if target is not None:
                 stopped = stopped | (objective[-1] <= target)
             if stopped.all():
@@ -116,56 +114,17 @@ def solve(
     return Result(x, kept, calls, seconds, diagnostics, stopped)
 
 
-class _Meter(LinearOperator):
-    """Stands in for A and counts its calls. As a context it times a step and takes a reading."""
-
-    def __init__(self, operator: LinearOperator, device: torch.device) -> None:
-        self.operator, self.device = operator, device
-        self.input_shape, self.output_shape = operator.input_shape, operator.output_shape
-        self.calls, self.seconds = 0, 0.0
-        self.readings: list[tuple[int, float]] = []
-
-    def _apply(self, x: Tensor) -> Tensor:
-        self.calls += 1
-        return self.operator(x)
-
-    def _adjoint(self, y: Tensor) -> Tensor:
-        self.calls += 1
-        return self.operator.adjoint(y)
-
-    def norm(self) -> float:
-        return self.operator.norm()
-
-    def unscaled(self) -> tuple[float, LinearOperator]:
-        return self.operator.unscaled()
-
-    def __enter__(self) -> None:
-        self.seconds -= self._clock()
-
-    def __exit__(self, *_: object) -> None:
-        self.seconds += self._clock()
-        self.readings.append((self.calls, self.seconds))
-
-    def _clock(self) -> float:
-        if self.device.type != "cpu":
-            torch.accelerator.synchronize(self.device)
-        return time.perf_counter()
+@torch.no_grad()
+def _diagnose(
+    problem: Problem, solver: Solver[Any], state: State, measures: Measures | None
+) -> dict[str, Tensor]:
+    records = solver.diagnose(problem, state) | (measures(state.x) if measures else {})
+    residual = state.residual(problem)
+    return records if residual is None else {**records, "residual": residual}
 
 
-def _starting_image(problem: Problem, x0: Start, meter: _Meter) -> Tensor:
-    zeros = problem.zeros()
-    if x0 is None or isinstance(x0, str):
-        if x0 == "fbp":
-            meter.calls += 1
-            return fbp(problem.operator, problem.y, "hann")
-        if x0 not in (None, "zero"):
-            raise InputError(f"The start must be an image, 'zero' or 'fbp', not {x0!r}.")
-        return zeros
-    require_shape("x0", x0, problem.shape)
-    require_finite("x0", x0)
-    try:
-        return x0.to(zeros).expand_as(zeros).clone()
-    except RuntimeError as error:
-        raise InputError(
-            f"x0 has shape {tuple(x0.shape)}, but the data call for {tuple(zeros.shape)}."
-        ) from error
+@torch.no_grad()
+def _has_settled(problem: Problem, state: State, previous: Tensor, tolerance: float) -> Tensor:
+    if (residual := state.residual(problem)) is not None:
+        return residual <= tolerance
+    return problem.norm(state.x - previous) <= tolerance * problem.norm(state.x)

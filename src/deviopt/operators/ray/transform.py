@@ -14,8 +14,9 @@ from deviopt.operators.norms import nonnegative_norm_bound
 from deviopt.operators.ray import ops
 from deviopt.operators.ray.backends import projectors_for
 from deviopt.operators.ray.external import TorchRadonProjector
-from deviopt.operators.ray.geometry import Geometry, Views
+from deviopt.operators.ray.geometry import Geometry, Views, symmetry_classes
 from deviopt.operators.ray.rays import Scan
+from deviopt.operators.subsets import Indices
 
 
 class RayTransform(LinearOperator):
@@ -55,6 +56,12 @@ class RayTransform(LinearOperator):
     def subset(self, views: Views) -> RayTransform:
         """The transform for some of the views, at their share of the cost."""
         return RayTransform(self.geometry.subset(views), self.backend)
+
+    def view_groups(self) -> list[Indices]:
+        return symmetry_classes(self.geometry.angles)
+
+    def absolute(self) -> LinearOperator:
+        return self
 
     def _project(self, x: Tensor) -> Tensor:
         if self._external is not None:

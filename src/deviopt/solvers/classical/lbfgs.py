@@ -27,8 +27,9 @@ class LBFGS(Solver[LBFGSState]):
     """A quasi-Newton method for smooth problems. F never rises.
 
     The line search projects the direction once, tries the whole step and then runs `searches`
-    majorise-minimise iterations, so an iteration costs one A and one Aᵀ. `precondition` starts from the inverse of
-    the Hessian's Fourier symbol: use it for tomography, but not for an unstructured matrix.
+    majorise-minimise iterations, so an iteration costs one A and one Aᵀ. `precondition` starts
+    from the inverse of the Hessian's Fourier symbol: use it for tomography, but not for an
+    unstructured matrix.
     """
 
     memory: int = 10

@@ -111,7 +111,9 @@ class Guarded(LearnedSolver[GuardedState]):
         has_fallen = state.record - value > torch.finfo(x.dtype).eps * value.abs()
         record = torch.where(has_fallen, value.detach(), state.record)
         idle, rejected = (state.idle + 1) * ~has_fallen, ~accepted & ~resting
-        return GuardedState(new.x, new.ax, value, penalty, rejected, record, idle, iteration, memory)
+        return GuardedState(
+            new.x, new.ax, value, penalty, rejected, record, idle, iteration, memory
+        )
 
     def diagnose(self, problem: Problem, state: GuardedState) -> dict[str, Tensor]:
         return {"rejected": state.rejected}
@@ -136,8 +138,9 @@ class Guarded(LearnedSolver[GuardedState]):
 def _plain_step(problem: Problem, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor | float]:
     """v and g(v), with one transform fewer than `prox` and `nonsmooth_value` would take."""
     forward = x - gradient / problem.lipschitz
-    if not problem.nonsmooth:
-        return forward, 0.0
+    if not (problem.nonsmooth and problem.nonsmooth[0].operator.is_orthogonal):
+        plain = problem.prox(forward, 1 / problem.lipschitz)
+        return plain, problem.nonsmooth_value(plain.detach())
     g, W = problem.nonsmooth[0].function, problem.nonsmooth[0].operator
     coefficients = g.prox(W(forward), 1 / problem.lipschitz)
     return W.adjoint(coefficients), g(coefficients.detach(), len(W.output_shape))

@@ -1,0 +1,106 @@
+"""Operators for images with channels (energies, materials, time frames) and for gated data."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deviopt.errors import InputError, require_count, require_finite
+from deviopt.operators.base import LinearOperator
+from deviopt.operators.subsets import Indices
+
+
+class Channels(LinearOperator):
+    """One operator on each of `count` channels, which then form one sample and one problem."""
+
+    def __init__(self, operator: LinearOperator, count: int) -> None:
+        self.operator, self.count = operator, require_count("The number of channels", count)
+        self.input_shape = (count, *operator.input_shape)
+        self.output_shape = (count, *operator.output_shape)
+        self.view_axis = operator.view_axis + 1
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self.operator(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.operator.adjoint(y)
+
+    def norm(self) -> float:
+        return self.operator.norm()
+
+    def absolute(self) -> LinearOperator | None:
+        inner = self.operator.absolute()
+        return self if inner is self.operator else inner and Channels(inner, self.count)
+
+    def subset(self, views: Indices) -> LinearOperator:
+        return Channels(self.operator.subset(views), self.count)
+
+    def view_groups(self) -> list[Indices]:
+        return self.operator.view_groups()
+
+
+class Mix(LinearOperator):
+    """Combine channels by a matrix: (..., columns, *shape) → (..., rows, *shape)."""
+
+    def __init__(self, matrix: Tensor, shape: Sequence[int]) -> None:
+        require_finite("The mixing matrix", matrix)
+        self.matrix, self.shape = matrix, tuple(shape)
+        self.output_shape, self.input_shape = ((size, *shape) for size in matrix.shape)
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self._times(self.matrix, x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._times(self.matrix.T, y)
+
+    def norm(self) -> float:
+        return float(torch.linalg.matrix_norm(self.matrix.double(), 2))
+
+    def absolute(self) -> LinearOperator:
+        return Mix(self.matrix.abs(), self.shape)
+
+    def _times(self, matrix: Tensor, x: Tensor) -> Tensor:
+        return (matrix.to(x) @ x.flatten(-len(self.shape))).unflatten(-1, self.shape)
+
+
+class Gated(LinearOperator):
+    """One image seen through an operator per gate, such as `A @ warp(...)`: → (gates, ...).
+
+    Subset methods split it `by` "gates", or by "views" with every gate in each subset.
+    """
+
+    def __init__(self, gates: Sequence[LinearOperator], by: str = "gates") -> None:
+        if by not in ("gates", "views"):
+            raise InputError(f"by must be 'gates' or 'views', not {by!r}.")
+        if len(shapes := {(gate.input_shape, gate.output_shape) for gate in gates}) != 1:
+            raise InputError(f"All gates must have the same shapes, but these occur: {shapes}.")
+        self.gates, self.by = tuple(gates), by
+        self.input_shape, self._gate_shape = shapes.pop()
+        self.output_shape = (len(gates), *self._gate_shape)
+        self.view_axis = 0 if by == "gates" else gates[0].view_axis + 1
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return torch.stack([gate(x) for gate in self.gates], -len(self.output_shape))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        parts = zip(self.gates, y.unbind(-len(self.output_shape)), strict=True)
+        return torch.stack([gate.adjoint(part) for gate, part in parts]).sum(0)
+
+    def norm(self) -> float:
+        return math.hypot(*(gate.norm() for gate in self.gates))
+
+    def absolute(self) -> LinearOperator | None:
+        gates = [bound for gate in self.gates if (bound := gate.absolute())]
+        if len(gates) < len(self.gates):
+            return None
+        return self if tuple(gates) == self.gates else Gated(gates, self.by)
+
+    def subset(self, views: Indices) -> LinearOperator:
+        if self.by == "gates":
+            return Gated([self.gates[i] for i in np.arange(len(self.gates))[views]])
+        return Gated([gate.subset(views) for gate in self.gates], self.by)
+
+    def view_groups(self) -> list[Indices]:
+        return super().view_groups() if self.by == "gates" else self.gates[0].view_groups()

@@ -1,0 +1,96 @@
+"""Regularisers that take their shape from the problem that they are put in."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from deviopt.errors import InputError
+from deviopt.functions import L1, GroupL1, LeastSquares
+from deviopt.functions.base import Step
+from deviopt.operators import FiniteDifferences, GuidedDifferences, Identity
+from deviopt.operators.base import Shape
+from deviopt.problems.term import Term
+from deviopt.samples import spread, total
+
+_PROX_TOLERANCE = 1e-6  # the duality gap, relative to the penalty
+_PROX_ITERATIONS, _CHECK_EVERY = 200, 10
+
+
+class Prior(ABC):
+    """A regulariser for images of any shape."""
+
+    @abstractmethod
+    def on(self, shape: Shape) -> Term:
+        """The term for images of this shape."""
+
+
+@dataclass(frozen=True)
+class TotalVariation(Prior):
+    """weight·Σ ‖(Dx)ⱼ‖ over the pixels j.
+
+    Args:
+        isotropic: The Euclidean norm of the two differences; otherwise the sum of their sizes.
+        coupled: Take the norm across channels too, so that they favour the same edges.
+        guide: An MR or CT image on the same grid. Edges parallel to its own cost less.
+        eta: Edges of the guide count from about this share of its strongest.
+    """
+
+    weight: float = 0.001
+    isotropic: bool = True
+    coupled: bool = False
+    guide: Tensor | None = None
+    eta: float = 0.01
+
+    def on(self, shape: Shape) -> Term:
+        if self.coupled and len(shape) != 3:
+            raise InputError(
+                f"Coupled TV needs images (channels, H, W), not {shape}. Use Channels(A, count)."
+            )
+        axes = [-3] * self.isotropic + [-4] * self.coupled
+        D = (
+            FiniteDifferences(shape)
+            if self.guide is None
+            else GuidedDifferences(shape, self.guide, self.eta)
+        )
+        return _WithIterativeProx(GroupL1(self.weight, axes) if axes else L1(self.weight), D)
+
+
+@dataclass(frozen=True)
+class Tikhonov(Prior):
+    """weight·‖Dx‖², or weight·‖x‖² without `differences`."""
+
+    weight: float = 0.075
+    differences: bool = True
+
+    def on(self, shape: Shape) -> Term:
+        K = FiniteDifferences(shape) if self.differences else Identity(shape)
+        return Term(LeastSquares(weight=self.weight), K)
+
+
+class _WithIterativeProx(Term):
+    """A norm of Kx. Its prox is found by FISTA on the dual (Beck and Teboulle 2009).
+
+    That is inexact, and costs up to 200 pairs of differences: PDHG is faster beside a fast A.
+    """
+
+    has_prox = True
+
+    def prox(self, x: Tensor, step: Step) -> Tensor:
+        K, norm = self.operator, self.function
+        dual = ahead = torch.zeros_like(K(x))
+        result, is_done = x, x.new_zeros(x.shape[: x.ndim - len(K.input_shape)], dtype=torch.bool)
+        for n in range(1, _PROX_ITERATIONS + 1):
+            ascent = K((x / step - K.adjoint(ahead)) / K.norm() ** 2)
+            dual, before = norm.conjugate_prox(ahead + ascent, 1.0), dual
+            ahead = torch.lerp(dual, before, (1 - n) / (n + 2))
+            if n % _CHECK_EVERY == 0:
+                u = x - step * K.adjoint(dual)
+                result = torch.where(spread(is_done, x), result, u)
+                penalty = norm(Ku := K(u.detach()), self.ndim)
+                gap = penalty - total(dual * Ku, self.ndim)
+                is_done = is_done | (gap <= _PROX_TOLERANCE * penalty)
+                if is_done.all():
+                    break
+        return result

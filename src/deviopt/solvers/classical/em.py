@@ -1,0 +1,121 @@
+"""MLEM (Shepp and Vardi 1982) and its ordered subsets (Hudson and Larkin 1994)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deviopt.errors import InputError, require_count
+from deviopt.functions import KullbackLeibler, NonNegativity
+from deviopt.operators import Identity
+from deviopt.problems import Point, Problem, Term
+from deviopt.samples import ratio
+from deviopt.solvers.base import ProjectedState, Solver, State, subset_count
+
+
+def needs_emission(problem: Problem) -> str | None:
+    """What keeps the problem from being Poisson data, x ≥ 0 and any priors."""
+    if not problem.is_emission:
+        return f"Poisson counts, but the data term is {problem.data}"
+    if len(priors_of(problem)) == len(problem.regularisers):
+        return "the constraint x ≥ 0, and the problem has none"
+    return None
+
+
+def priors_of(problem: Problem) -> list[Term]:
+    """The regularisers other than x ≥ 0."""
+    return [
+        term
+        for term in problem.regularisers
+        if not (isinstance(term.function, NonNegativity) and isinstance(term.operator, Identity))
+    ]
+
+
+def require_positive_start(problem: Problem, x0: Tensor) -> None:
+    """Refuse a start from which a multiplicative step cannot move."""
+    if (x0 < 0).any() or (
+        problem.y.flatten(-problem.data.ndim).any(-1) > (problem.norm(x0) > 0)
+    ).any():
+        raise InputError("This solver cannot leave a zero or negative start. Use x0='flat'.")
+
+
+def sensitivity(problem: Problem, term: Term) -> Tensor:
+    """Aᵀ1."""
+    return term.operator.adjoint(problem.y.new_ones(term.operator.output_shape))
+
+
+@dataclass(frozen=True)
+class MLEMState(ProjectedState):
+    sensitivity: Tensor
+
+
+@dataclass(frozen=True)
+class MLEM(Solver[MLEMState]):
+    """x ← x·Aᵀ(counts/(Ax + b))/Aᵀ1. F never rises, but it is slow, and takes no prior.
+
+    Pixels that no ray sees become zero.
+    """
+
+    @staticmethod
+    def needs(problem: Problem) -> str | None:
+        if missing := needs_emission(problem):
+            return missing
+        priors = priors_of(problem)
+        return f"a problem without a prior, but it has {priors[0]}" if priors else None
+
+    def init(self, problem: Problem, x0: Tensor) -> MLEMState:
+        require_positive_start(problem, x0)
+        return MLEMState(x0, problem.start(x0).ax, sensitivity(problem, problem.data))
+
+    def step(self, problem: Problem, state: MLEMState) -> MLEMState:
+        x = _em_step(problem.data, state.point, state.sensitivity)
+        return MLEMState(x, problem.operator(x), state.sensitivity)
+
+
+@dataclass(frozen=True)
+class OSEMState(State):
+    subsets: list[tuple[Term, Tensor]]
+    """Each with its sensitivity."""
+    epoch: int = 0
+
+
+@dataclass(frozen=True)
+class OSEM(Solver[OSEMState]):
+    """MLEM's step on each subset in a seeded random order. An iteration is an epoch.
+
+    It is quick at first, but does not converge: it ends up circling near the optimum.
+    """
+
+    subsets: int | None = None
+    seed: int = 0
+    needs = staticmethod(MLEM.needs)
+
+    def init(self, problem: Problem, x0: Tensor) -> OSEMState:
+        require_positive_start(problem, x0)
+        require_count("seed", self.seed, least=0)
+        terms = problem.data.split(subset_count(problem, self.subsets))
+        subsets = [(term, sensitivity(problem, term)) for term in terms]
+        return OSEMState(x0 * (sum(seen for _, seen in subsets) > 0), subsets)
+
+    def step(self, problem: Problem, state: OSEMState) -> OSEMState:
+        x = state.x
+        for index in np.random.default_rng([self.seed, state.epoch]).permutation(
+            len(state.subsets)
+        ):
+            term, seen = state.subsets[index]
+            x = torch.where(seen > 0, _em_step(term, Point(x, term.operator(x)), seen), x)
+        return OSEMState(x, state.subsets, state.epoch + 1)
+
+
+@dataclass(frozen=True)
+class UnregularisedOSEM(OSEM):
+    """OSEM that passes over the problem's prior: the clinical yardstick, not a solver of it."""
+
+    needs = staticmethod(needs_emission)
+    is_listed = False
+
+
+def _em_step(term: Term, point: Point, seen: Tensor) -> Tensor:
+    assert isinstance(term.function, KullbackLeibler)
+    return point.x * ratio(term.operator.adjoint(term.function.quotient(point.ax)), seen)

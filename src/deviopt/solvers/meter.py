@@ -1,0 +1,64 @@
+"""Count a run's operator calls, and time it."""
+
+import time
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from deviopt.operators import LinearOperator
+from deviopt.operators.subsets import Subset
+
+
+@dataclass
+class Meter:
+    """As a context it times a step, and then takes a reading of calls and seconds."""
+
+    device: torch.device
+    calls: float = 0.0
+    seconds: float = 0.0
+    readings: list[tuple[float, float]] = field(default_factory=list)
+
+    def __enter__(self) -> None:
+        self.seconds -= self._clock()
+
+    def __exit__(self, *_: object) -> None:
+        self.seconds += self._clock()
+        self.readings.append((round(self.calls, 6), self.seconds))
+
+    def _clock(self) -> float:
+        if self.device.type != "cpu":
+            torch.accelerator.synchronize(self.device)
+        return time.perf_counter()
+
+
+class Metered(LinearOperator):
+    """Stands in for A and counts its calls. A subset counts with its share of the views."""
+
+    def __init__(self, operator: LinearOperator, meter: Meter, share: float = 1.0) -> None:
+        self.operator, self.meter, self.share = operator, meter, share
+        self.input_shape, self.output_shape = operator.input_shape, operator.output_shape
+        self.view_axis = operator.view_axis
+
+    def _apply(self, x: Tensor) -> Tensor:
+        self.meter.calls += self.share
+        return self.operator(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        self.meter.calls += self.share
+        return self.operator.adjoint(y)
+
+    def norm(self) -> float:
+        return self.operator.norm()
+
+    def unscaled(self) -> tuple[float, LinearOperator]:
+        return self.operator.unscaled()
+
+    def absolute(self) -> LinearOperator | None:
+        return self.operator.absolute()
+
+    def partition(self, count: int) -> tuple[Subset, ...]:
+        return tuple(
+            replace(part, operator=Metered(part.operator, self.meter, len(part.views) / self.views))
+            for part in self.operator.partition(count)
+        )

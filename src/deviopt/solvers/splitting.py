@@ -1,0 +1,134 @@
+"""A problem in the form that primal-dual methods see: s(x) + G(x) + Σ Fᵢ(Kᵢx)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from deviopt.operators import Identity
+from deviopt.problems import Point, Problem, Term
+
+Diagonal = Tensor | float
+
+
+@dataclass(frozen=True)
+class Block:
+    """A term with a dual variable, and diagonals such that Σ (Kx)²/rows ≤ Σ columns·x².
+
+    Blocks that are subsets of one term share its `group`.
+    """
+
+    term: Term
+    group: int
+    rows: Diagonal
+    columns: Diagonal
+
+    @classmethod
+    def of(cls, term: Term, group: int, diagonal: bool, like: Tensor) -> Block:
+        """The absolute row and column sums (Pock and Chambolle 2011), or else ‖K‖ for both."""
+        K = term.operator.absolute() if diagonal else None
+        if K is None:
+            norm = term.operator.norm() or 1.0
+            return cls(term, group, norm, norm)
+        rows, columns = K(like.new_ones(K.input_shape)), K.adjoint(like.new_ones(K.output_shape))
+        # Empty rays and unseen pixels would get infinite steps.
+        rows, columns = (
+            sums.clamp(min=1e-3 * (float(sums.max()) or 1)) for sums in (rows, columns)
+        )
+        return cls(term, group, rows if term.function.is_separable else float(rows.max()), columns)
+
+
+@dataclass(frozen=True)
+class Splitting:
+    """`smooth` is s, `primal` is G, and the data's blocks, if it has any, come first."""
+
+    smooth: tuple[Term, ...]
+    primal: Term | None
+    blocks: tuple[Block, ...]
+    data_blocks: int
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        by_gradient: Callable[[Term], bool] = lambda _: False,
+        diagonal: bool = False,
+        subsets: int = 1,
+    ) -> Splitting:
+        """Terms that are not taken `by_gradient` are dual, but for one whose prox is direct."""
+        smooth = tuple(term for term in problem.terms if by_gradient(term))
+        rest = [term for term in problem.regularisers if not by_gradient(term)]
+        primal = next((term for term in rest if _has_direct_prox(term, diagonal)), None)
+        data = [] if by_gradient(problem.data) else problem.data.split(subsets)
+        groups = [data] * bool(data) + [[term] for term in rest if term is not primal]
+        blocks = [
+            Block.of(term, group, diagonal, problem.y)
+            for group, terms in enumerate(groups)
+            for term in terms
+        ]
+        return cls(smooth, primal, tuple(blocks), len(data))
+
+    @property
+    def lipschitz(self) -> float:
+        """Of ∇s."""
+        return sum(term.lipschitz for term in self.smooth)
+
+    def gradient(self, problem: Problem, point: Point) -> Tensor | float:
+        """∇s."""
+        return sum(
+            problem.data_gradient(point) if term is problem.data else term.gradient(point.x)
+            for term in self.smooth
+        )
+
+    def adjoint(self, duals: Sequence[Tensor]) -> Tensor | float:
+        """Kᵀμ."""
+        pairs = zip(self.blocks, duals, strict=True)
+        return sum(block.term.operator.adjoint(dual) for block, dual in pairs)
+
+    def prox(self, x: Tensor, tau: Tensor) -> Tensor:
+        """Of tau·G."""
+        return x if self.primal is None else self.primal.prox(x, tau)
+
+    def zero_duals(self, problem: Problem) -> tuple[Tensor, ...]:
+        shapes = (problem.batch_shape + block.term.operator.output_shape for block in self.blocks)
+        return tuple(problem.y.new_zeros(shape) for shape in shapes)
+
+
+@dataclass(frozen=True)
+class Pair:
+    """A primal variable with its duals."""
+
+    x: Tensor
+    duals: tuple[Tensor, ...]
+
+    def __add__(self, other: Pair) -> Pair:
+        return self.combined(torch.add, other)
+
+    def __sub__(self, other: Pair) -> Pair:
+        return self.combined(torch.sub, other)
+
+    def combined(self, operation: Callable[..., Tensor], *others: Pair) -> Pair:
+        """Apply a function to this pair's parts, beside those of any others."""
+        columns = zip(*((pair.x, *pair.duals) for pair in (self, *others)), strict=True)
+        x, *duals = (operation(*parts) for parts in columns)
+        return Pair(x, tuple(duals))
+
+
+def needs_duals(problem: Problem, or_smooth: bool = False) -> str | None:
+    """What keeps each term from being convex with a prox, or else smooth if that will do."""
+    for term in problem.terms:
+        if not term.function.is_convex:
+            return f"a convex problem, but {term} is not convex"
+        if not (term.function.has_prox or (or_smooth and term.is_smooth)):
+            wanted = "a prox or a Lipschitz gradient" if or_smooth else "a prox"
+            return f"{wanted} of each function, but {term} has none"
+    return None
+
+
+def _has_direct_prox(term: Term, diagonal: bool) -> bool:
+    if isinstance(term.operator, Identity):
+        return term.function.is_separable or not diagonal
+    return term.operator.is_orthogonal and term.function.is_convex and not diagonal
