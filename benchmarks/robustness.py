@@ -15,7 +15,7 @@ from timing import row, table
 import deviopt as dv
 from deviopt.data.splits import bundled_splits
 from deviopt.evaluation.reference import ReferenceRun
-from deviopt.reconstruction.model import ScanModel
+from deviopt.reconstruction.choice import scan_model
 
 GAP, MOST_ITERATIONS = 1e-4, 400
 RIVALS = {
@@ -49,8 +49,7 @@ def problems(
     yield "10 × the weight", simulated(image, strength=10)
     yield "data × 1,000", simulated(image, gain=1000)
     for file in scans:
-        scan = dv.MeasuredScan(file)
-        yield file.stem, ScanModel(scan, kind)(scan.sinograms(0, 1)[0])
+        yield file.stem, scan_model(file, kind).problem(0)
 
 
 def calls(result: dv.Result, target: torch.Tensor) -> str:

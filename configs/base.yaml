@@ -3,24 +3,15 @@ defaults:
   - common
   - measured
   - _self_
-  - problem: huber_tv
+  - scan: ct
   - data: bundled
+  - problem: huber_tv  # PET and spectral problems bring their own scan and data
   - solver: deviation_gradient
   - loss: final_objective
 
 output: outputs/${command}/${now:%Y-%m-%d_%H-%M-%S}
 seed: 0
 window: [-200, 400]  # HU shown in pictures
-
-scan:
-  _target_: deviopt.Scanner
-  size: 128
-  views: null  # 2·size, and 1000 at size 512; bins likewise
-  bins: null
-  arc: 360  # degrees
-  beam: parallel  # or fan
-  noise: 0.05  # as a share of mean|Ax|
-  gain: 1.0
 
 # Evaluation. A solver is the name of a config in solver/, a shipped name, a trained file,
 # or {use: one of those, label: text, setting: value}.
@@ -31,7 +22,7 @@ evaluation:
   iterations: 1000
   split: test
   slices: null  # how many, evenly spaced; by default all
-  starts: [zero]  # zero, fbp, or both
+  starts: [zero]  # any of zero and fbp; for PET, flat and osem
   target_gap: 1.0e-5  # calls and seconds are counted up to this (F − F*)/F*
   stop_gap: null  # end each run at this relative gap
 reference:  # the classical run for F*

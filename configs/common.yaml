@@ -12,7 +12,9 @@ hydra:
   output_subdir: null
   sweep: {dir: "${output}"}
   job: {name: "${command}"}
-  job_logging: {version: 1, disable_existing_loggers: false}
+  job_logging:
+    root: {level: WARNING, handlers: [console]}
+    handlers: {file: {delay: true}}
   help:
     template: |-
       usage: deviopt ${command} [key=value ...] [-m]

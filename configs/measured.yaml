@@ -16,3 +16,16 @@ view_step: 1  # keep every n-th view
 rows: null  # a row, or [first, after the last]
 weight: null  # the regulariser's; by default `strength` times an estimate from the noise
 strength: 1.0
+
+# PET (problem=pet). Files are laid out as the counts are.
+background: null  # randoms and scatter: a file, or one number
+attenuation: null  # a file of factors from 0 to 1
+resolution: null  # the blur's FWHM, in the unit of bin_width
+guide: null  # an MR or CT volume
+grid: null  # a NIfTI file on the image's grid, to resample the guide by
+
+# Spectral CT (problem=spectral). The counts are (windows, views, bins).
+spectra: null  # a table: keV, then the open beam's counts for each window
+materials: null  # names such as [bone, water], or a table: keV, then 1/mm for each
+tv_bounds: null  # one for each material
+fit: null  # poisson, log_least_squares or log_linear

@@ -5,10 +5,10 @@ defaults:
 
 command: reconstruct
 output: ???  # .tif, .nii, .nii.gz, .npy or .h5
-solver: null  # fbp, a config's name, a shipped name or a trained file; by default a guarded one
-problem: null  # huber_tv, wavelet or tikhonov; by default the first that the solver fits
-iterations: 200
-tolerance: 1.0e-3  # stop when a step changes the image by less than this share
+solver: null  # fbp, a config's name, a shipped name or a trained file; each problem has a default
+problem: null  # huber_tv, wavelet, tikhonov, tv, log_tv, pet, pet_tv, pet_likelihood or spectral
+iterations: null  # the most to take; 200 for CT
+tolerance: null  # stop when a step changes the image by less than this share; 1e-3 for CT
 filter: ramp  # for fbp
 batch_size: 2
 

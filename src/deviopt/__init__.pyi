@@ -1,8 +1,16 @@
 from . import torch_radon as torch_radon
+from .data.emission import PetScanner as PetScanner, emission_operator as emission_operator
 from .data.images import open_images as open_images, read_images as read_images
 from .data.measured import MeasuredScan as MeasuredScan
-from .data.phantoms import ellipse_phantom as ellipse_phantom
+from .data.phantoms import (
+    ellipse_phantom as ellipse_phantom,
+    emission_phantom as emission_phantom,
+    head_phantom as head_phantom,
+)
 from .data.simulation import Scanner as Scanner
+from .data.spectral import SpectralScanner as SpectralScanner
+from .data.volumes import read_volume as read_volume
+from .data.xray_tables import spectral_model as spectral_model
 from .errors import InputError as InputError, NoGuaranteeWarning as NoGuaranteeWarning
 from .functions import (
     L1 as L1,
@@ -17,6 +25,9 @@ from .functions import (
     LogL1 as LogL1,
     NonNegativity as NonNegativity,
     RelativeDifference as RelativeDifference,
+    SpectralLogSquares as SpectralLogSquares,
+    SpectralModel as SpectralModel,
+    SpectralPoisson as SpectralPoisson,
 )
 from .memory import reuse_memory as reuse_memory
 from .operators import (
@@ -51,6 +62,7 @@ from .problems import (
     huber_tv_problem as huber_tv_problem,
     log_tv_problem as log_tv_problem,
     pet_problem as pet_problem,
+    spectral_problem as spectral_problem,
     tikhonov_problem as tikhonov_problem,
     tv_problem as tv_problem,
     wavelet_problem as wavelet_problem,
@@ -72,6 +84,7 @@ from .solvers import (
     ConjugateGradient as ConjugateGradient,
     DeviationForwardBackward as DeviationForwardBackward,
     DeviationGradient as DeviationGradient,
+    DeviationPrimalDual as DeviationPrimalDual,
     GradientDescent as GradientDescent,
     Guarded as Guarded,
     GuardedSmooth as GuardedSmooth,

@@ -1,7 +1,7 @@
 """Turn configs into objects."""
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
@@ -14,11 +14,12 @@ from hydra.errors import MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from deviopt.data.measured import ScanOptions
-from deviopt.data.pictures import Window
+from deviopt.data.scan_options import ScanOptions
+from deviopt.data.simulation import ProblemMaker
 from deviopt.errors import InputError
 from deviopt.problems import Problem
-from deviopt.solvers import Solver, load_solver, shipped_solvers
+from deviopt.reconstruction.model import ModelOptions
+from deviopt.solvers import GradientDescent, Nesterov, Solver, load_solver, shipped_solvers
 
 
 def instantiate(config: DictConfig, **arguments: Any) -> Any:
@@ -76,25 +77,21 @@ def named_solvers(entries: Iterable[Any]) -> dict[str, Solver[Any]]:
 def fitting(solvers: dict[str, Solver[Any]], problem: Problem) -> dict[str, Solver[Any]]:
     """Those that fit. On a smooth problem ISTA and FISTA go too, as repeats of GD and Nesterov."""
     fit = {name: solver for name, solver in solvers.items() if not solver.needs(problem)}
-    parents = {type(solver).__base__ for solver in fit.values() if not problem.nonsmooth}
-    return {name: solver for name, solver in fit.items() if type(solver) not in parents}
+    kinds = {type(solver) for solver in fit.values()}
+    repeats = {kind.__base__ for kind in kinds & {GradientDescent, Nesterov}}
+    return {name: solver for name, solver in fit.items() if type(solver) not in repeats}
 
 
-def problem_maker(config: DictConfig) -> Callable[..., Problem]:
-    """The function (A, y) → problem."""
-    maker: Callable[..., Problem] = instantiate(config.problem, _partial_=True)
+def problem_maker(config: DictConfig) -> ProblemMaker:
+    """The function from a scan to its problem."""
+    maker: ProblemMaker = instantiate(config.problem, _partial_=True)
     return maker
 
 
-def scan_options(config: DictConfig) -> dict[str, Any]:
-    """The settings for reading a measured scan."""
-    return {option.name: plain(config[option.name]) for option in fields(ScanOptions)}
-
-
-def ct_window(config: DictConfig) -> Window:
-    """The display window in the images' own values."""
-    low, high = (config.scan.gain * (1 + hu / 1000) for hu in config.window)
-    return low, high
+def measured_options(config: DictConfig) -> dict[str, Any]:
+    """The settings for reading a measured scan and for posing its problem."""
+    options = (*fields(ScanOptions), *fields(ModelOptions))
+    return {option.name: plain(config[option.name]) for option in options}
 
 
 def device(name: str) -> torch.device:

@@ -13,7 +13,6 @@ from omegaconf import DictConfig
 from tqdm.auto import tqdm
 
 from deviopt.cli import build
-from deviopt.data.measured import MeasuredScan
 from deviopt.errors import InputError, require_count, require_positive
 from deviopt.evaluation.race import Case, race
 from deviopt.evaluation.reference import ReferenceRun
@@ -21,7 +20,7 @@ from deviopt.evaluation.report import FILES, figure, write_report
 from deviopt.evaluation.results import Results
 from deviopt.evaluation.summary import optimum_accuracy, summarise
 from deviopt.files import refuse_existing
-from deviopt.reconstruction.model import ScanModel
+from deviopt.reconstruction.choice import scan_model
 from deviopt.solvers import Solver
 
 _Cases = tuple[int, Callable[[int], Case], dict[str, Any]]  # their number, maker and settings
@@ -91,17 +90,13 @@ def reference_run(config: DictConfig) -> ReferenceRun:
 def _measured(config: DictConfig) -> _Cases:
     if build.overrides_of("problem.", "scan."):
         raise InputError("With input=, the scan is as measured: set only weight= or strength=.")
-    scan, device = (
-        MeasuredScan(config.input, **build.scan_options(config)),
-        build.device(config.device),
-    )
-    model = ScanModel(scan, _problem_name(), config.weight, config.strength)
-    rows = evenly_chosen(len(scan), config.evaluation.slices)
+    model = scan_model(config.input, _problem_name(), **build.measured_options(config))
+    rows, device = evenly_chosen(len(model), config.evaluation.slices), build.device(config.device)
 
     def make_case(index: int) -> Case:
-        return Case(index, model(scan.sinograms(rows[index], rows[index] + 1)[0].to(device)))
+        return Case(index, model.problem(rows[index], device))
 
-    return len(rows), make_case, {"problem": model.settings, "scan": scan.describe()}
+    return len(rows), make_case, {"problem": model.settings, "scan": model.scan.describe()}
 
 
 def _simulated(config: DictConfig) -> _Cases:
@@ -111,10 +106,9 @@ def _simulated(config: DictConfig) -> _Cases:
     device, seed = build.device(config.device), require_count("seed", config.seed, least=0)
 
     def make_case(index: int) -> Case:
-        image = slices[chosen[index]].image(scanner.size).to(device)
-        y = scanner.measure(image, seed=(seed << 20) + chosen[index])
-        problem = make_problem(scanner.operator, y)
-        return Case(index, problem, scanner.gain * image, build.ct_window(config))
+        image = scanner.image_of(slices[chosen[index]]).to(device)
+        problem = scanner.pose(make_problem, image, seed=(seed << 20) + chosen[index])
+        return Case(index, problem, scanner.truth(image), scanner.window(config.window))
 
     described = {key: build.plain(config[key]) for key in ("problem", "scan", "seed")}
     return len(chosen), make_case, described
@@ -141,9 +135,23 @@ def _title(config: DictConfig) -> str:
     """A heading that differs between any two jobs of a sweep whose problems differ."""
     size = config.scan.size
     what = f"at {size}×{size}" if config.input is None else "on a measured scan"
-    keys = ["scan.", "problem.", "data=", "seed=", "weight=", "strength=", "view_step=", "rows="]
+    keys = [
+        "scan.",
+        "problem.",
+        "data=",
+        "data.guide=",
+        "seed=",
+        "weight=",
+        "strength=",
+        "view_step=",
+        "rows=",
+    ]
     changes = build.overrides_of(*keys, *(["input="] if build.is_sweep() else []))
-    shown = [change for change in changes if not change.startswith("scan.size")]
+    shown = [
+        "another guide" if change.startswith("data.guide") else change  # a path may name a patient
+        for change in changes
+        if not change.startswith("scan.size")
+    ]
     return ", ".join([f"{_problem_name()} {what}", *shown])
 
 

@@ -64,10 +64,11 @@ def run_job(config: Any) -> None:
 def _launch(command: str, overrides: list[str]) -> None:
     import hydra
 
-    from deviopt.cli.overrides import quote_paths
+    from deviopt.cli.overrides import quote_paths, without_groups
 
     argv, environment = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
-    sys.argv = [argv[0], *quote_paths(overrides)]
+    overrides = quote_paths(overrides)
+    sys.argv = [argv[0], *(without_groups(overrides) if command == "reconstruct" else overrides)]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra pass errors on instead of printing them
     try:
         hydra.main(str(config_folder()), command, version_base="1.3")(run_job)()

@@ -1,12 +1,22 @@
 """Let paths through Hydra's override grammar just as a shell passes them."""
 
+import os
 import re
 from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-_TEXT_KEYS = {"input", "output", "angles", "geometry", "flat", "dark", "data.root"}
-_TEXT_KEYS |= {"name", "title", "initial_weights"}
+_TEXT_KEYS = {"input", "output", "geometry", "flat", "dark", "data.root"}
+_TEXT_KEYS |= {"name", "title", "initial_weights", "data.activity", "data.ct", "data.guide"}
+_TEXT_KEYS |= {"attenuation", "guide", "grid", "spectra", "scan.spectra"}
+_PATH_OR_VALUE_KEYS = {"angles", "background", "materials", "scan.materials"}
+CHOSEN = "chosen"
+
+
+def without_groups(arguments: list[str]) -> list[str]:
+    """Move solver= and problem= under `CHOSEN`, where Hydra does not take them for groups."""
+    moved = [re.sub(r"^\+*solver\.", f"+{CHOSEN}.settings.", argument) for argument in arguments]
+    return [re.sub(r"^(solver|problem)=", rf"+{CHOSEN}.\1=", argument) for argument in moved]
 
 
 def quote_paths(arguments: list[str]) -> list[str]:
@@ -20,9 +30,10 @@ def _quote_override(argument: str, is_sweep: bool) -> str:
     name = key.lstrip("+")
     if not equals or value in ("", "null") or re.fullmatch(r"(['\"]).*\1", value):
         return argument
-    if name == "angles" and value.startswith("[") and not Path(value).exists():
-        return argument
-    if name in _TEXT_KEYS or (name == "solver" and value.endswith((".pt", ".npz"))):
+    is_path = name in _PATH_OR_VALUE_KEYS and (
+        os.path.lexists(value) or not re.fullmatch(r"\[.*]|[-+\d.e,]+", value)
+    )
+    if is_path or name in _TEXT_KEYS or (name == "solver" and value.endswith((".pt", ".npz"))):
         has_choices = is_sweep and name != "output" and not Path(value).exists()
         return f"{key}={','.join(map(_quote, value.split(',') if has_choices else [value]))}"
     if name == "solvers" and re.fullmatch(r"\[[^][{}'\"]+]", value):

@@ -42,7 +42,7 @@ def run(config: DictConfig) -> None:
     batches = TrainingBatches(
         splits.named("train"), scanner.size, seed=config.seed, **config.batches
     )
-    solver.check(simulation.nominal(batches[0]["images"], seed=0))
+    solver.check(simulation.nominal(scanner.image_of(batches.slices[0]), seed=0))
     if config.test:
         splits.named(config.evaluation.split)
         build.named_solvers(config.solvers or [])
@@ -118,10 +118,11 @@ def _validation(config: DictConfig, splits: Splits, simulation: Simulation) -> l
     if not splits.val or not config.validation.slices:
         return []
     chosen = evenly_chosen(len(splits.val), config.validation.slices)
-    images = torch.stack([splits.val[i].image(simulation.scanner.size) for i in chosen])
+    images = [simulation.scanner.image_of(splits.val[i]) for i in chosen]
     baselines = build.named_solvers(config.validation.baselines)
-    baselines = build.fitting(baselines, simulation.nominal(images, seed=0))
-    return [Validation(images, baselines, build.ct_window(config), config.validation.iterations)]
+    baselines = build.fitting(baselines, simulation.nominal(images[0], seed=0))
+    window = simulation.scanner.window(config.window)
+    return [Validation(images, baselines, window, config.validation.iterations)]
 
 
 def _trainer(config: DictConfig, folder: Path, callbacks: list[Callback]) -> Trainer:

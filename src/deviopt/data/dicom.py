@@ -1,8 +1,8 @@
-"""CT slices from DICOM files."""
+"""Slices from DICOM files."""
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -20,10 +20,16 @@ from deviopt.files import reading
 
 
 @dataclass(frozen=True)
-class _Frame:
+class Frame:
+    """One image of a series. `read` gives its rescaled values, with NaN for padding."""
+
     series: tuple[str, int, str]
+    """The patient's pseudonym, the series' number and its UID."""
     order: tuple[float, float]
-    slice: Slice
+    path: Path
+    read: Callable[[], NDArray[np.float64]]
+    placement: NDArray[np.float64] | None
+    """In mm in the patient's frame: a step along a row, one down a column, and the first pixel."""
 
 
 def is_dicom(path: Path) -> bool:
@@ -35,38 +41,52 @@ def is_dicom(path: Path) -> bool:
 
 
 def dicom_slices(paths: Sequence[Path], series: int | None = None) -> list[Slice]:
-    """The CT slices among some files: series by series, each ordered along its normal.
+    """The CT slices among some files. See `dicom_frames`."""
+    frames = dicom_frames(paths, ("CT",), series)
+    return [Slice(f.series[0], str(f.path), partial(_relative_to_water, f)) for f in frames]
+
+
+def dicom_frames(
+    paths: Sequence[Path], modalities: Sequence[str], series: int | None = None
+) -> list[Frame]:
+    """The images among some files: series by series, each ordered along its normal.
 
     Reports, scouts, screenshots and other modalities are passed over. `series` keeps one
     SeriesNumber.
     """
-    frames: list[_Frame] = []
+    wanted = " or ".join(modalities)
+    frames: list[Frame] = []
     skipped: Counter[str] = Counter()
     for path in paths:
         # pydicom's warnings quote the values that they dislike, patients' names among them.
         with reading(path, "DICOM"), warnings.catch_warnings(action="ignore"):
             header = pydicom.dcmread(path, defer_size=1024, force=True)
-            if reason := _reason_to_skip(path, header):
+            if reason := _reason_to_skip(path, header, modalities):
                 skipped[reason] += 1
             else:
                 frames.extend(_frames(path, header))
     if not frames:
         found = ", ".join(f"{reason} ({count})" for reason, count in skipped.items())
-        raise InputError(f"{paths[0].parent} has DICOM files but no CT slice: only {found}.")
+        raise InputError(f"{paths[0].parent} has DICOM files but no {wanted} slice: only {found}.")
     numbers = sorted({frame.series[1] for frame in frames})
     if series is not None and series not in numbers:
-        raise InputError(f"There is no CT series {series}. Choose one of {numbers}.")
+        raise InputError(f"There is no {wanted} series {series}. Choose one of {numbers}.")
     frames.sort(key=lambda frame: (frame.series, frame.order))
-    return [frame.slice for frame in frames if series in (None, frame.series[1])]
+    return [frame for frame in frames if series in (None, frame.series[1])]
 
 
-def _reason_to_skip(path: Path, header: Any) -> str | None:
+def _relative_to_water(frame: Frame) -> NDArray[np.float32]:
+    values = 1 + frame.read() / 1000
+    return np.where(np.isnan(values), 0, values).astype(np.float32)
+
+
+def _reason_to_skip(path: Path, header: Any, modalities: Sequence[str]) -> str | None:
     kind = header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID")
     if "PixelData" not in header:
         if kind is None or "CT Image Storage" in kind.name:
             raise InputError(f"{path} has no pixels: it is truncated, or not DICOM.")
         return "documents"
-    if (modality := header.get("Modality") or "CT") != "CT":
+    if (modality := header.get("Modality") or "CT") not in modalities:
         return f"{modality} images"
     if "LOCALIZER" in (image_type := header.get("ImageType") or ()):
         return "scouts"
@@ -78,7 +98,7 @@ def _reason_to_skip(path: Path, header: Any) -> str | None:
     return None
 
 
-def _frames(path: Path, header: Any) -> Iterator[_Frame]:
+def _frames(path: Path, header: Any) -> Iterator[Frame]:
     count = int(header.get("NumberOfFrames") or 1)
     require_sane_size(path, (count, header.Rows, header.Columns))
     if count > path.stat().st_size:
@@ -95,7 +115,11 @@ def _frames(path: Path, header: Any) -> Iterator[_Frame]:
         rescale = float(slope or 1), float(intercept or 0)
         read = partial(_read_frame, path, index, *rescale, _padding(header))
         order = float(depth), float(header.get("InstanceNumber") or 0)
-        yield _Frame(series, order, Slice(patient, str(path), read))
+        placement, spacing = None, lookup("PixelMeasuresSequence", "PixelSpacing")
+        if position and spacing:
+            placement = np.array([axes[:3], axes[3:], position], float)
+            placement[:2] *= np.array(spacing, float)[::-1, None]
+        yield Frame(series, order, path, read, placement)
 
 
 def _frame_value(header: Any, index: int, group: str, keyword: str) -> Any:
@@ -119,7 +143,7 @@ def _padding(header: Any) -> list[int]:
 
 def _read_frame(
     path: Path, index: int, slope: float, intercept: float, padding: list[int]
-) -> NDArray[np.float32]:
+) -> NDArray[np.float64]:
     with reading(path, "DICOM"), warnings.catch_warnings(action="ignore"):
         dataset = pydicom.dcmread(path, defer_size=1024, force=True)
         syntax = dataset.file_meta.get("TransferSyntaxUID")
@@ -133,7 +157,7 @@ def _read_frame(
         # From a path pydicom reads one frame alone, but only out of a regular file.
         is_regular = dataset.preamble and syntax is not None and not syntax.is_deflated
         stored = pixel_array(path if is_regular else dataset, index=index)
-    values = (1 + (stored * slope + intercept) / 1000).astype(np.float32)
+    values = stored.astype(np.float64) * slope + intercept
     if padding:
-        values[(padding[0] <= stored) & (stored <= padding[1])] = 0
+        values[(padding[0] <= stored) & (stored <= padding[1])] = np.nan
     return values

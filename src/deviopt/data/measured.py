@@ -3,67 +3,30 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-import yaml
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from deviopt.data import corrections
-from deviopt.data.angles import read_angles, read_text, to_radians
+from deviopt.data.angles import read_angles, to_radians
 from deviopt.data.arrays import LazyArray
 from deviopt.data.corrections import Values
 from deviopt.data.estimates import find_axis, noise_level
 from deviopt.data.scan_formats import RawScan, frames_in, read_raw_scan, swapped
-from deviopt.errors import InputError, require_count, require_positive
-from deviopt.files import PathLike, reading
+from deviopt.data.scan_options import LENGTHS, ScanOptions, completed
+from deviopt.errors import InputError
+from deviopt.files import PathLike
+from deviopt.functions.poisson import as_counts
 from deviopt.operators import FanBeam, Geometry, ParallelBeam
 from deviopt.operators.ray.geometry import Floats
 
 MAX_BINS = 1 << 14  # the image is bins × bins
 MAX_SINOGRAM = 1 << 28
 _RING_WIDTH = 11
-_LENGTHS = ("bin_width", "source_distance", "detector_distance")
-_GEOMETRY_KEYS = ("angles", "angle_units", "axis", *_LENGTHS)
-
-
-@dataclass(frozen=True)
-class ScanOptions:
-    """How to read a scan. What is None comes from `geometry`, the scan's file or its values.
-
-    Args:
-        angles: A file, or the numbers.
-        angle_units: "degrees" or "radians".
-        geometry: A YAML or JSON file with any of the angles, their units, the axis and the lengths.
-        axis: The bin, counted from 0, that the rotation axis projects onto.
-        bin_width: In mm, at the detector. A fan beam has both distances too, in mm from the axis.
-        values: "counts" or "line_integrals".
-        flat: A file or folder of flat fields; `dark` likewise.
-        layout: For an array, "projections" (views, rows, bins) or "sinograms" (rows, views, bins).
-        rings: The width in bins of the ring filter; True means 11.
-        view_step: Keep every n-th view.
-        rows: One detector row, or [first, after the last].
-    """
-
-    angles: PathLike | ArrayLike | None = None
-    angle_units: str | None = None
-    geometry: PathLike | None = None
-    axis: float | None = None
-    bin_width: float | None = None
-    source_distance: float | None = None
-    detector_distance: float | None = None
-    values: str | None = None
-    flat: PathLike | None = None
-    dark: PathLike | None = None
-    layout: str | None = None
-    rings: int = 0
-    view_step: int = 1
-    rows: int | tuple[int, int] | list[int] | None = None
 
 
 class MeasuredScan:
@@ -75,16 +38,19 @@ class MeasuredScan:
     def __init__(self, path: PathLike, **options: Any) -> None:
         self.path = Path(path).expanduser()
         raw = read_raw_scan(self.path)
-        self.kind, self.options = raw.kind, _complete(ScanOptions(**options), raw)
+        self.kind, self.options = raw.kind, completed(ScanOptions(**options), raw)
         angles = _angles(self.options, self.path)
         self._frames = _oriented(raw, len(angles), self.options.layout)
-        _, height, self.bins = self._frames.shape
+        _, self.height, self.bins = self._frames.shape
         if not 8 <= self.bins <= MAX_BINS or len(angles) * self.bins > MAX_SINOGRAM:
             raise InputError(
                 f"{self.path} declares {len(angles)} views of {self.bins} bins, outside the size "
                 f"limit of 8 to {MAX_BINS:,} bins and 2^28 values a sinogram."
             )
-        self.angles, self.rows = angles[:: self.options.view_step], _rows(self.options.rows, height)
+        self.angles, self.rows = (
+            angles[:: self.options.view_step],
+            _rows(self.options.rows, self.height),
+        )
         self._flat = self._field("flat", raw.flat)
         self._dark = self._field("dark", raw.dark)
         self.is_counts = self._holds_counts()
@@ -94,9 +60,7 @@ class MeasuredScan:
 
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Line integrals (rows, views, bins) for a range of the chosen rows."""
-        chosen = self.rows[start:stop]
-        rows = slice(chosen.start, chosen.stop)
-        values = self._frames[:: self.options.view_step, rows].swapaxes(0, 1)
+        rows, values = self._read(start, stop)
         if self.is_counts:
             dark = (
                 np.zeros_like(values[:, :1]) if self._dark is None else _typical(self._dark, rows)
@@ -124,13 +88,13 @@ class MeasuredScan:
     @property
     def pixel_size(self) -> float | None:
         """A bin's width at the axis, in mm, if it is known."""
-        width, source, detector = (getattr(self.options, name) for name in _LENGTHS)
+        width, source, detector = (getattr(self.options, name) for name in LENGTHS)
         return width if source is None else width * source / (source + detector)
 
     @cached_property
     def geometry(self) -> Geometry:
         """An image that is centred on the axis and as wide as the detector."""
-        width, source, detector = (getattr(self.options, name) for name in _LENGTHS)
+        width, source, detector = (getattr(self.options, name) for name in LENGTHS)
         pixel, offset = self.pixel_size or 1.0, ((self.bins - 1) / 2 - self.axis) * (width or 1.0)
         shared: dict[str, Any] = {"bins": self.bins, "pixel_size": pixel, "detector_offset": offset}
         if source is None:
@@ -148,13 +112,18 @@ class MeasuredScan:
             "bins": self.bins,
             "angles_in_degrees": np.rad2deg(self.angles[[0, -1]]).round(4).tolist(),
             "beam": "parallel" if self.options.source_distance is None else "fan",
-            **{name: getattr(self.options, name) for name in _LENGTHS},
+            **{name: getattr(self.options, name) for name in LENGTHS},
             "values": f"counts, with {flat}" if self.is_counts else "line integrals",
             "rings": self.options.rings,
             "axis": self.axis,
             "noise": float(f"{self.noise:.4g}"),
             "pixel_size_mm": self.pixel_size,
         }
+
+    def _read(self, start: int, stop: int | None) -> tuple[slice, Values]:
+        chosen = self.rows[start:stop]
+        rows = slice(chosen.start, chosen.stop)
+        return rows, self._frames[:: self.options.view_step, rows].swapaxes(0, 1)
 
     @cached_property
     def _sample(self) -> Values:
@@ -183,52 +152,19 @@ class MeasuredScan:
         return bool(finite.size and np.median(_open_beam(values)) > finite.mean() > 0)
 
 
-def _complete(given: ScanOptions, raw: RawScan) -> ScanOptions:
-    """Fill in the options from the geometry file and then the scan's own, and check them."""
-    options = given
-    for source in (_read_geometry(given.geometry), raw.settings):
-        missing = {key: value for key, value in source.items() if getattr(options, key) is None}
-        if "angles" in source and "angles" not in missing:
-            missing.pop("angle_units", None)  # they describe a list that is not used
-        options = replace(options, **missing)
-    for name, choices in (
-        ("values", ("counts", "line_integrals")),
-        ("layout", ("projections", "sinograms")),
-    ):
-        if getattr(options, name) not in (None, *choices):
-            raise InputError(
-                f"{name} must be {' or '.join(choices)}, not {getattr(options, name)!r}."
-            )
-    require_count("view_step", options.view_step)
-    if not isinstance(options.rings, bool):
-        require_count("rings", options.rings, least=0)
-    numbers: dict[str, Any] = {
-        name: require_positive(name, value, or_zero=name in ("axis", "detector_distance"))
-        for name in ("axis", *_LENGTHS)
-        if (value := getattr(options, name)) is not None
-    }
-    if numbers.keys() & _LENGTHS[1:] and not numbers.keys() >= set(_LENGTHS):
-        raise InputError(f"A fan beam needs all of {', '.join(_LENGTHS)}, in mm.")
-    if numbers.get("axis", 0) > max(raw.frames.shape[1:]):
-        raise InputError(f"axis={options.axis} is off the detector. Give a bin, counted from 0.")
-    return replace(options, **numbers)
+class CountedScan(MeasuredScan):
+    """Counts that stay counts, for PET and spectral CT. By default the axis is in the middle."""
 
+    def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
+        values = torch.from_numpy(np.ascontiguousarray(self._read(start, stop)[1]))
+        return as_counts(f"The values in {self.path}", values)
 
-def _read_geometry(file: PathLike | None) -> dict[str, Any]:
-    if file is None:
-        return {}
-    path = Path(file).expanduser()
-    with reading(path, "YAML or JSON"):
-        text = read_text(path).expandtabs(2)
-        contents = {str(key): value for key, value in yaml.safe_load(text).items()}
-        if unknown := sorted(contents.keys() - set(_GEOMETRY_KEYS)):
-            raise InputError(f"{path} has unknown keys {unknown}. Use {', '.join(_GEOMETRY_KEYS)}.")
-        for key in contents.keys() & {"axis", *_LENGTHS}:
-            if isinstance(contents[key], str):  # YAML takes 1e-3 and 0,2 for text
-                contents[key] = float(contents[key].replace(",", "."))
-    if isinstance(contents.get("angles"), str):
-        contents["angles"] = path.parent / contents["angles"]
-    return contents
+    @cached_property
+    def axis(self) -> float:
+        return (self.bins - 1) / 2 if self.options.axis is None else self.options.axis
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"values": "counts", "rings": None, "noise": None}
 
 
 def _angles(options: ScanOptions, scan: Path) -> Floats:

@@ -1,19 +1,67 @@
-"""Random ellipse phantoms."""
+"""Phantoms made of ellipses. A seed fixes each."""
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
+
+_BRAIN, _BONE = 1.04, 2.6  # 1 + HU/1000
 
 
 def ellipse_phantom(size: int, seed: int) -> NDArray[np.float32]:
-    """A body of water with 8 to 24 ellipses of other densities in it. The seed fixes the image."""
+    """A body of water with 8 to 24 ellipses of other densities in it."""
     random = np.random.default_rng(seed)
-    y, x = np.ogrid[1 : -1 : size * 1j, -1 : 1 : size * 1j]
-
-    def ellipse(reach: float, smallest: float, largest: float) -> NDArray[np.float32]:
-        (x0, y0), (a, b) = random.uniform(-reach, reach, 2), random.uniform(smallest, largest, 2)
-        turned = ((x - x0) + 1j * (y - y0)) * np.exp(1j * random.uniform(0, np.pi))
-        return ((turned.real / a) ** 2 + (turned.imag / b) ** 2 <= 1).astype(np.float32)
-
-    body, count = ellipse(0.05, 0.6, 0.9), random.integers(8, 25)
-    inside = sum(random.uniform(-0.5, 0.7) * ellipse(0.6, 0.02, 0.3) for _ in range(count))
+    body, count = _random_ellipse(size, random, 0.05, 0.6, 0.9), random.integers(8, 25)
+    inside = sum(
+        random.uniform(-0.5, 0.7) * _random_ellipse(size, random, 0.6, 0.02, 0.3)
+        for _ in range(count)
+    )
     return np.maximum(body * (1 + inside), 0).astype(np.float32)
+
+
+def head_phantom(size: int, seed: int) -> NDArray[np.float32]:
+    """A skull around brain, with ventricles, a sinus, two petrous bones and faint lesions."""
+    random = np.random.default_rng(seed)
+    image = _BRAIN * _ellipse(size, 0, 0.74, 0.92)
+    image[_ellipse(size, 0, 0.70, 0.88) > 0] = _BONE
+    image[_ellipse(size, -0.02j, 0.63, 0.79) > 0] = _BRAIN
+    image[_ellipse(size, 0.66j, 0.13, 0.07) > 0] = 0
+    for side in (-1, 1):
+        image[_ellipse(size, 0.11 * side + 0.12j, 0.06, 0.22, 0.25 * side) > 0] = 1
+        image[_ellipse(size, 0.48 * side - 0.22j, 0.19, 0.07, 0.5 * side) > 0] = _BONE
+    for _ in range(4):
+        image[(_random_ellipse(size, random, 0.4, 0.03, 0.08) > 0) & (image == _BRAIN)] = 1.09
+    return image.astype(np.float32)
+
+
+def emission_phantom(size: int, seed: int) -> NDArray[np.float32]:
+    """PET's three layers: activity, density and a guide. The hot spots are not in the guide."""
+    random = np.random.default_rng(seed)
+    body = _random_ellipse(size, random, 0.05, 0.45, 0.85)
+    activity, density = body.copy(), body.copy()
+    for _ in range(random.integers(5, 13)):
+        organ = body * _random_ellipse(size, random, 0.5, 0.04, 0.28) > 0
+        activity[organ], density[organ] = (
+            np.exp(random.uniform(-1.5, 1.5)),
+            random.uniform(0.6, 1.4),
+        )
+    for _ in range(random.integers(1, 5)):
+        activity += random.uniform(2, 12) * body * _random_ellipse(size, random, 0.4, 0.02, 0.12)
+    # Real images are smooth, because of the scanner that made them.
+    activity = gaussian_filter(activity, random.uniform(0, 0.02) * size)
+    return np.stack([activity, density, density])
+
+
+def _random_ellipse(
+    size: int, random: np.random.Generator, reach: float, smallest: float, largest: float
+) -> NDArray[np.float32]:
+    (x, y), (a, b) = random.uniform(-reach, reach, 2), random.uniform(smallest, largest, 2)
+    return _ellipse(size, complex(x, y), a, b, random.uniform(0, np.pi))
+
+
+def _ellipse(
+    size: int, centre: complex, a: float, b: float, turn: float = 0
+) -> NDArray[np.float32]:
+    y, x = np.meshgrid(np.linspace(1, -1, size), np.linspace(-1, 1, size), indexing="ij")
+    turned = (x + 1j * y - centre) * np.exp(1j * turn)
+    inside: NDArray[np.bool_] = (turned.real / a) ** 2 + (turned.imag / b) ** 2 <= 1
+    return inside.astype(np.float32)

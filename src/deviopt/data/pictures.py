@@ -3,6 +3,7 @@
 import io
 
 import numpy as np
+import torch
 from PIL import Image
 from torch import Tensor
 
@@ -21,7 +22,8 @@ def windowed(image: Tensor, window: Window) -> Tensor:
 
 
 def png_bytes(image: Tensor, window: Window) -> bytes:
-    """A grey PNG of a 2-D image."""
+    """A grey PNG of an image, with its channels side by side."""
+    image = torch.cat(image.reshape(-1, *image.shape[-2:]).unbind(), dim=-1)
     buffer = io.BytesIO()
     Image.fromarray((255 * windowed(image, window)).round().byte().numpy()).save(buffer, "PNG")
     return buffer.getvalue()

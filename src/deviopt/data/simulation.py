@@ -1,20 +1,69 @@
-"""Simulated CT scans."""
+"""Simulated scans: what all kinds share, and plain CT."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from deviopt.data.pictures import Window
+from deviopt.data.slices import Slice
 from deviopt.errors import InputError, require_count, require_positive
 from deviopt.operators import FanBeam, Geometry, LinearOperator, ParallelBeam, RayTransform
+from deviopt.problems import Problem
 
 _DETECTOR_SPAN = 1.40625  # in image widths: the paper's 1000 bins of 0.72 pixels
 
 
+ProblemMaker = Callable[..., Problem]
+
+
 @dataclass(frozen=True)
-class Scanner:
+class Simulator(ABC):
+    """A way to turn images into noisy problems, for training and evaluation."""
+
+    size: int = 128
+    views: int | None = None
+
+    layers: ClassVar[tuple[int, ...]] = ()
+    """The axes of one slice that come before its rows and columns."""
+
+    @property
+    @abstractmethod
+    def operator(self) -> LinearOperator:
+        """The ray transform that its problems are built on."""
+
+    @abstractmethod
+    def pose(self, make_problem: ProblemMaker, images: Tensor, seed: int | None = None) -> Problem:
+        """Scan the images, and hand what was measured to `make_problem`."""
+
+    @abstractmethod
+    def truth(self, images: Tensor) -> Tensor:
+        """What a perfect reconstruction would be."""
+
+    @abstractmethod
+    def noisier(self, factor: float) -> Self:
+        """The same scan with `factor` times the relative noise."""
+
+    def window(self, hounsfield: Sequence[float]) -> Window | None:
+        """A display window in the truth's values, if those are CT numbers."""
+        return None
+
+    def image_of(self, item: Slice) -> Tensor:
+        """A slice at this size, if it is of the right kind."""
+        image = item.image(self.size)
+        if image.shape[:-2] != self.layers:
+            choices = "pet_phantoms or pet_volume" if self.layers else "phantoms, head or folder"
+            raise InputError(f"{type(self).__name__} cannot scan these images. Set data={choices}.")
+        return image
+
+
+@dataclass(frozen=True)
+class Scanner(Simulator):
     """The scan of Banert, Rudzusika, Öktem and Adler at any size, with A scaled to norm 1.
 
     Args:
@@ -29,8 +78,6 @@ class Scanner:
     torch.Size([32, 32])
     """
 
-    size: int = 128
-    views: int | None = None
     bins: int | None = None
     arc: float = 360.0
     beam: str = "parallel"
@@ -57,9 +104,37 @@ class Scanner:
     def measure(self, images: Tensor, seed: int | None = None) -> Tensor:
         """Noisy data. Without a seed the noise is fresh."""
         clean = self.operator(self.gain * images)
-        generator = None if seed is None else torch.Generator().manual_seed(seed)
-        noise = torch.randn(clean.shape, generator=generator).to(clean)
+        noise = torch.randn(clean.shape, generator=_generator(seed)).to(clean)
         return clean + self.noise * clean.abs().mean((-2, -1), keepdim=True) * noise
+
+    def pose(self, make_problem: ProblemMaker, images: Tensor, seed: int | None = None) -> Problem:
+        return make_problem(self.operator, self.measure(images, seed))
+
+    def truth(self, images: Tensor) -> Tensor:
+        return self.gain * images
+
+    def noisier(self, factor: float) -> Self:
+        return replace(self, noise=factor * self.noise)
+
+    def window(self, hounsfield: Sequence[float]) -> Window:
+        low, high = (self.gain * (1 + value / 1000) for value in hounsfield)
+        return low, high
+
+
+def poisson(means: Tensor, seed: int | None) -> Tensor:
+    """Counts with these means. Without a seed they are fresh."""
+    return torch.poisson(means.cpu(), _generator(seed)).to(means)
+
+
+@lru_cache(maxsize=8)
+def half_turn(size: int, views: int, pixel_size: float) -> RayTransform:
+    """Parallel views over 180°, with bins that are a pixel wide and cover the diagonal."""
+    angles = (np.arange(views) + 0.5) * np.pi / views
+    return RayTransform(ParallelBeam(size, angles, pixel_size=pixel_size))
+
+
+def _generator(seed: int | None) -> torch.Generator | None:
+    return None if seed is None else torch.Generator().manual_seed(seed)
 
 
 @lru_cache(maxsize=8)

@@ -15,7 +15,7 @@ from deviopt.errors import require_finite
 
 @dataclass(frozen=True)
 class Slice:
-    """`read` returns values of 1 + HU/1000. `source` says where from, for error messages."""
+    """`read` returns values of 1 + HU/1000, or PET's three layers. `source` is for messages."""
 
     patient: str
     source: str
@@ -35,8 +35,8 @@ def pseudonym(identifier: str) -> str:
 
 def resize(image: Tensor, size: int) -> Tensor:
     """Pad an image to a square with air, and give each new pixel the mean over its area."""
-    side = max(image.shape)
-    rows, columns = side - image.shape[0], side - image.shape[1]
+    side = max(image.shape[-2:])
+    rows, columns = side - image.shape[-2], side - image.shape[-1]
     square = functional.pad(image, (columns // 2, -(-columns // 2), rows // 2, -(-rows // 2)))
     if side == size:
         return square

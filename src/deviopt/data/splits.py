@@ -7,13 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
+from deviopt.data.emission import emission_slices
 from deviopt.data.images import open_images
-from deviopt.data.phantoms import ellipse_phantom
+from deviopt.data.phantoms import ellipse_phantom, emission_phantom, head_phantom
 from deviopt.data.slices import Slice
 from deviopt.errors import InputError, require_count
 from deviopt.files import PathLike
 
 NAMES = ("train", "val", "test")
+PHANTOMS = {"ellipses": ellipse_phantom, "head": head_phantom, "emission": emission_phantom}
 
 
 @dataclass(frozen=True)
@@ -77,12 +79,27 @@ def folder_splits(
     return Splits(*([item for item in slices if item.patient in part] for part in members))
 
 
-def phantom_splits(count: int = 256, held_out: int = 8, size: int = 512, seed: int = 0) -> Splits:
-    """`count` ellipse phantoms for training, and `held_out` each for validation and test."""
+def phantom_splits(
+    count: int = 256, held_out: int = 8, size: int = 512, seed: int = 0, kind: str = "ellipses"
+) -> Splits:
+    """`count` phantoms for training, and `held_out` each for validation and test."""
+    if kind not in PHANTOMS:
+        raise InputError(f"kind must be one of {', '.join(PHANTOMS)}, not {kind!r}.")
     total = require_count("count", count) + 2 * require_count("held_out", held_out)
     seeds = np.random.SeedSequence(seed).generate_state(total).tolist()
-    slices = [Slice(str(s), "a phantom", partial(ellipse_phantom, size, s)) for s in seeds]
+    slices = [Slice(str(s), "a phantom", partial(PHANTOMS[kind], size, s)) for s in seeds]
     return Splits(slices[2 * held_out :], slices[held_out : 2 * held_out], slices[:held_out])
+
+
+def pet_splits(
+    activity: PathLike,
+    ct: PathLike | None = None,
+    guide: PathLike | None = None,
+    size: int = 128,
+    field_of_view: float = 256.0,
+) -> Splits:
+    """One patient's PET, CT and guide, as test slices. See `emission_slices`."""
+    return Splits([], [], emission_slices(activity, ct, guide, size, field_of_view))
 
 
 def bundled_splits() -> Splits:

@@ -12,16 +12,16 @@ from deviopt.errors import InputError
 from deviopt.files import atomic_write
 from deviopt.operators.base import Shape
 
-Writer = Callable[[Path, Iterable[Values], Shape, float | None], None]
+Writer = Callable[[Path, Iterable[Values], Shape, float | None, str], None]
 
 
 def write_images(
-    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None
+    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None, units: str
 ) -> None:
     """Write float32 slices atomically, in the format of the name's ending. Pixels are in mm."""
     write = writer_for(path)
     with atomic_write(path) as draft:
-        write(draft, slices, shape, pixel_size)
+        write(draft, slices, shape, pixel_size, units)
 
 
 def writer_for(path: Path) -> Writer:
@@ -33,14 +33,16 @@ def writer_for(path: Path) -> Writer:
     return _WRITERS[kind]
 
 
-def _numpy(path: Path, slices: Iterable[Values], shape: Shape, _: float | None) -> None:
+def _numpy(path: Path, slices: Iterable[Values], shape: Shape, *_: object) -> None:
     header = {"descr": np.dtype(np.float32).str, "fortran_order": False, "shape": shape}
     with path.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, header)
         file.writelines(image.tobytes() for image in slices)
 
 
-def _tiff(path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None) -> None:
+def _tiff(
+    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None, _: str
+) -> None:
     import tifffile
 
     tifffile.imwrite(
@@ -56,7 +58,9 @@ def _tiff(path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float 
     )
 
 
-def _nifti(path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None) -> None:
+def _nifti(
+    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None, _: str
+) -> None:
     from nibabel import Nifti1Header
     from nibabel.openers import Opener
 
@@ -71,13 +75,15 @@ def _nifti(path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float
             file.write(image.tobytes())
 
 
-def _hdf5(path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None) -> None:
+def _hdf5(
+    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None, units: str
+) -> None:
     import h5py
 
     # Through a Python file, because HDF5's own driver may crash on a full disk.
     with path.open("w+b") as stream, h5py.File(stream, "w") as file:
         data = file.create_dataset("data", shape, np.float32)
-        data.attrs["units"] = "1/mm" if pixel_size else "1/pixel"
+        data.attrs["units"] = units
         if pixel_size:
             data.attrs["pixel_size_mm"] = pixel_size
         for index, image in enumerate(slices):

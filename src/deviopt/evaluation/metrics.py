@@ -12,9 +12,11 @@ def psnr(image: Tensor, truth: Tensor) -> float:
 
 
 def ssim(image: Tensor, truth: Tensor) -> float:
-    """The structural similarity of two 2-D images; NaN if they are too small for its window."""
+    """The structural similarity of two images, over any channels; NaN if they are too small."""
     span = float(truth.max() - truth.min())
-    if min(truth.shape) < 7 or span == 0:
+    if truth.ndim < 2 or min(truth.shape[-2:]) < 7 or span == 0:
         return math.nan
-    arrays = (tensor.cpu().double().numpy() for tensor in (image, truth))
-    return float(structural_similarity(*arrays, data_range=span))
+    arrays = (
+        tensor.reshape(-1, *truth.shape[-2:]).cpu().double().numpy() for tensor in (image, truth)
+    )
+    return float(structural_similarity(*arrays, data_range=span, channel_axis=0))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from deviopt.data.pictures import Window, auto_window, png_bytes
 from deviopt.evaluation.metrics import psnr, ssim
+from deviopt.evaluation.petric import LIMITS, PSNR, PetricMeasures
 from deviopt.evaluation.reference import Reference, ReferenceRun
 from deviopt.evaluation.results import Results, Run
 from deviopt.problems import Problem
@@ -16,6 +17,7 @@ from deviopt.solvers import Result, Solver, solve
 from deviopt.solvers.starts import Start
 
 _DEFAULT_REFERENCE = ReferenceRun()
+_START_NAMES = {"fbp": "FBP", "osem": "OSEM"}
 _DIVERGED = 1e3  # a gap that ends this far above its best so far, and above where it started
 
 
@@ -35,7 +37,7 @@ def race(
     iterations: int = 1000,
     *,
     group: str = "problem",
-    starts: Sequence[Start] = ("zero",),
+    starts: Sequence[Start] = (None,),
     stop_gap: float | None = None,
     reference: Callable[[Problem], Reference] = _DEFAULT_REFERENCE,
     warm_up: bool = True,
@@ -54,12 +56,16 @@ def race(
                 solve(problem, solver, min(iterations, 2), x0=starts[-1])
         optimum = reference(problem)
         target = None if stop_gap is None else optimum.value + stop_gap * optimum.value.abs()
-        is_pictured = pictures and case.index == 0 and len(problem.shape) == 2
+        is_pictured = pictures and case.index == 0 and len(problem.shape) >= 2
         images = {"truth": case.truth, "minimiser": optimum.x}
+        measures = PetricMeasures(optimum.x) if problem.is_emission else None
         for start in starts:
             for name, solver in solvers.items():
-                label = f"{name}, from FBP" if start == "fbp" else name
-                result = solve(problem, solver, iterations, x0=start, target=target)
+                is_named = start == "fbp" or (isinstance(start, str) and start != starts[0])
+                label = f"{name}, from {_START_NAMES.get(str(start), start)}" if is_named else name
+                result = solve(
+                    problem, solver, iterations, x0=start, target=target, measures=measures
+                )
                 results.runs.append(_record(group, case, label, solver, result, optimum))
                 images[f"{label}, n = {len(result.objective) - 1}"] = result.x
                 if is_pictured and len(result.objective) > 11:
@@ -79,7 +85,8 @@ def _record(
 ) -> Run:
     gaps = result.objective - optimum.value
     has_grown = gaps[-1] > max(gaps[0], _DIVERGED * gaps.min(), optimum.accuracy)
-    diverged = bool(has_grown or not gaps[-1].isfinite())
+    # F is also infinite for a sound iterate that has yet to meet a constraint.
+    diverged = bool(has_grown or gaps[-1].isnan() or not result.x.square().sum().isfinite())
     rejected = result.diagnostics.get("rejected")
     truth = None if diverged else case.truth
     return Run(
@@ -96,4 +103,9 @@ def _record(
         horizon=getattr(solver, "trained_for", {}).get("horizon"),
         psnr=None if truth is None else psnr(result.x, truth),
         ssim=None if truth is None else ssim(result.x, truth),
+        measures={
+            name: values.tolist()
+            for name, values in result.diagnostics.items()
+            if name in (*LIMITS, PSNR)
+        },
     )

@@ -6,9 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from deviopt.errors import InputError
 from deviopt.operators import RayTransform
 from deviopt.problems import Problem
-from deviopt.solvers import FISTA, LBFGS, Solver, SubbandFISTA, solve
+from deviopt.solvers import (
+    FISTA,
+    LBFGS,
+    MOCCA,
+    PDHG,
+    SPDHG,
+    SVRG,
+    CondatVu,
+    Solver,
+    SubbandFISTA,
+    solve,
+)
 from deviopt.solvers.starts import Start
 
 
@@ -25,15 +37,21 @@ def best_classical(problem: Problem) -> Solver[Any]:
     """The classical solver that usually reaches high accuracy first."""
     if not LBFGS.needs(problem):
         return LBFGS(precondition=_is_tomography(problem))
-    return FISTA(restart=True) if SubbandFISTA.needs(problem) else SubbandFISTA()
+    has_exact_prox = all(term.operator.is_orthogonal for term in problem.nonsmooth)
+    candidates: list[Solver[Any]] = [SubbandFISTA(), *[FISTA(restart=True)] * has_exact_prox]
+    if problem.is_emission:
+        candidates += [SVRG(), SPDHG(diagonal=True)]
+    candidates += [PDHG(), CondatVu()]
+    return next((solver for solver in candidates if not solver.needs(problem)), MOCCA())
 
 
 @dataclass(frozen=True)
 class ReferenceRun:
     """Runs `best_classical` until a step changes x by less than `tolerance` of its norm.
 
-    It starts from FBP, or from `warm_iterations` of the solver `warm_start`. The accuracy is an
-    estimate, not a bound: what the last quarter of the run still gained, plus rounding.
+    It starts from FBP or OSEM, or from `warm_iterations` of the solver `warm_start`. The accuracy
+    is an estimate, not a bound: how far F still moved in the last quarter, plus rounding. On a
+    non-convex problem the result is a critical value, which need not be the least.
     """
 
     iterations: int = 2000
@@ -43,6 +61,8 @@ class ReferenceRun:
 
     def __call__(self, problem: Problem) -> Reference:
         x0: Start = "fbp" if _is_tomography(problem) else None
+        if problem.is_emission:
+            x0 = "osem"
         if self.warm_start is not None:
             x0 = solve(problem, self.warm_start, self.warm_iterations, history=False).x
         return self.starting_at(problem, x0)
@@ -53,9 +73,17 @@ class ReferenceRun:
         run = solve(problem, solver, self.iterations, x0=x0, tolerance=self.tolerance)
         with torch.no_grad():
             value = problem.objective(run.x)
-        gain = run.objective[(len(run.objective) - 1) * 3 // 4] - run.objective[-1]
-        rounding = (value - run.objective[-1]).abs() + torch.finfo(run.x.dtype).eps * value.abs()
-        return Reference(value, gain.abs() + rounding, run.x)
+        if not value.isfinite().all():
+            raise InputError(
+                f"The run for F* ({type(solver).__name__}) ended outside the constraints. Raise "
+                "reference.iterations, or loosen them."
+            )
+        late = run.objective[(len(run.objective) - 1) * 3 // 4 :]
+        gain = (late - late[-1]).nan_to_num(0, 0, 0).abs().amax(0)
+        # The likelihood's large terms are summed in float64, and so add far less.
+        precision = torch.finfo(run.x.dtype).eps * (1e-3 if problem.is_emission else 1)
+        rounding = (value - run.objective[-1]).abs() + precision * value.abs()
+        return Reference(value, gain + rounding, run.x)
 
     def value(self, problem: Problem) -> Tensor:
         """F* alone."""

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from deviopt.evaluation.plots import convergence_png
+from deviopt.evaluation.plots import convergence_figure, petric_figure, png_of
 from deviopt.evaluation.results import Results, Run
 from deviopt.evaluation.summary import MILESTONES, Summary, optimum_accuracy, padded, summarise
 from deviopt.files import PathLike, refuse_existing, write_text, writing
@@ -68,12 +69,17 @@ def _section(
         "cases": len(optima),
         "optimum": sum(optima.values()) / len(optima),
         "accuracy": optimum_accuracy(runs),
-        "plot": base64.b64encode(convergence_png(solvers)).decode(),
+        "plot": _embedded(convergence_figure(solvers)),
+        "petric": _embedded(petric_figure(solvers)) if runs[0].measures else None,
         "rows": rows,
         "milestones": sorted({n for row in rows for n in row.mean_gap}),
         "pictures": results.pictures.get(group, {}),
         "settings": json.dumps(results.settings.get(group, {}), indent=2, ensure_ascii=False),
     }
+
+
+def _embedded(plot: Figure) -> str:
+    return base64.b64encode(png_of(plot)).decode()
 
 
 def _summary_rows(tables: dict[str, list[Summary]]) -> Iterable[Sequence[Any]]:

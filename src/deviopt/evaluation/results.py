@@ -36,6 +36,8 @@ class Run:
     horizon: int | None = None
     psnr: float | None = None
     ssim: float | None = None
+    measures: dict[str, list[float]] = field(default_factory=dict)
+    """For PET, PETRIC's measures from iteration 1 on."""
 
     @property
     def gaps(self) -> NDArray[np.float64]:

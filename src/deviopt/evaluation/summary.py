@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from deviopt.evaluation.petric import first_pass
 from deviopt.evaluation.results import Run
 
 MILESTONES = (5, 10, 20, 50, 100, 1000)
@@ -31,6 +32,8 @@ class Summary:
     """Per run, before the target gap."""
     psnr: float | None
     ssim: float | None
+    epochs_to_pass: float | None
+    """Half the calls up to PETRIC's pass mark; None unless every case met it."""
 
 
 def summarise(runs: list[Run], target_gap: float) -> Summary:
@@ -43,7 +46,9 @@ def summarise(runs: list[Run], target_gap: float) -> Summary:
     calls = [run.operator_calls[end] for run, end in ends]
     seconds = [run.seconds[end] for run, end in ends]
     with np.errstate(invalid="ignore", divide="ignore"):
-        rises = [np.diff(run.gaps).max(initial=0) / np.abs(run.optimum) for run in runs]
+        rises = [np.nanmax(np.diff(run.gaps), initial=0) / np.abs(run.optimum) for run in runs]
+    passes = [first_pass(run.measures) if run.measures else None for run in runs]
+    epochs = [n and run.operator_calls[n] / 2 for run, n in zip(runs, passes, strict=True)]
     return Summary(
         solver=runs[0].solver,
         cases=len(runs),
@@ -64,6 +69,7 @@ def summarise(runs: list[Run], target_gap: float) -> Summary:
         ),
         psnr=_mean([run.psnr for run in runs]),
         ssim=_mean([run.ssim for run in runs]),
+        epochs_to_pass=None if None in epochs else _mean(epochs),
     )
 
 

@@ -7,6 +7,7 @@ from deviopt.functions.nonsmooth import L1, GroupL1
 from deviopt.functions.poisson import KullbackLeibler
 from deviopt.functions.relative_difference import RelativeDifference
 from deviopt.functions.smooth import Huber, LeastSquares
+from deviopt.functions.spectral import SpectralLogSquares, SpectralModel, SpectralPoisson
 
 __all__ = [
     "L1",
@@ -21,4 +22,7 @@ __all__ = [
     "LogL1",
     "NonNegativity",
     "RelativeDifference",
+    "SpectralLogSquares",
+    "SpectralModel",
+    "SpectralPoisson",
 ]

@@ -1,7 +1,7 @@
 """Linear maps, each with an exact adjoint and an upper bound on its norm."""
 
 from deviopt.operators.base import Identity, LinearOperator, Stack
-from deviopt.operators.channels import Channels, Gated, Mix
+from deviopt.operators.channels import Channels, Gated, Mix, mix_channels
 from deviopt.operators.differences import FiniteDifferences, GuidedDifferences
 from deviopt.operators.emission import GaussianBlur, Weighted, warp
 from deviopt.operators.matrix import MatrixOperator
@@ -28,5 +28,6 @@ __all__ = [
     "Wavelet",
     "Weighted",
     "fbp",
+    "mix_channels",
     "warp",
 ]

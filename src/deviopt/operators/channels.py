@@ -42,27 +42,30 @@ class Channels(LinearOperator):
 
 
 class Mix(LinearOperator):
-    """Combine channels by a matrix: (..., columns, *shape) → (..., rows, *shape)."""
+    """Combine channels by a matrix: (..., columns, H, W) → (..., rows, H, W)."""
 
     def __init__(self, matrix: Tensor, shape: Sequence[int]) -> None:
         require_finite("The mixing matrix", matrix)
-        self.matrix, self.shape = matrix, tuple(shape)
+        self.matrix = matrix
         self.output_shape, self.input_shape = ((size, *shape) for size in matrix.shape)
 
     def _apply(self, x: Tensor) -> Tensor:
-        return self._times(self.matrix, x)
+        return mix_channels(self.matrix, x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self._times(self.matrix.T, y)
+        return mix_channels(self.matrix.T, y)
 
     def norm(self) -> float:
         return float(torch.linalg.matrix_norm(self.matrix.double(), 2))
 
     def absolute(self) -> LinearOperator:
-        return Mix(self.matrix.abs(), self.shape)
+        return Mix(self.matrix.abs(), self.input_shape[1:])
 
-    def _times(self, matrix: Tensor, x: Tensor) -> Tensor:
-        return (matrix.to(x) @ x.flatten(-len(self.shape))).unflatten(-1, self.shape)
+
+def mix_channels(matrix: Tensor, x: Tensor) -> Tensor:
+    """What `Mix` does, for any H and W."""
+    mixed: Tensor = (matrix.to(x) @ x.flatten(-2)).unflatten(-1, x.shape[-2:])
+    return mixed
 
 
 class Gated(LinearOperator):

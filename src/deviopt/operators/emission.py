@@ -71,7 +71,8 @@ class GaussianBlur(LinearOperator):
         with torch.autocast(x.device.type, enabled=False):
             return self._down.to(x) @ x @ self._across.to(x)
 
-    _adjoint = _apply
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._apply(y)
 
     def norm(self) -> float:
         return 1.0

@@ -12,6 +12,7 @@ from deviopt.problems.pet import pet_problem
 from deviopt.problems.point import Point
 from deviopt.problems.priors import Prior, Tikhonov, TotalVariation
 from deviopt.problems.problem import Problem, composite_problem
+from deviopt.problems.spectral import spectral_problem
 from deviopt.problems.term import Term
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "huber_tv_problem",
     "log_tv_problem",
     "pet_problem",
+    "spectral_problem",
     "tikhonov_problem",
     "tv_problem",
     "wavelet_problem",

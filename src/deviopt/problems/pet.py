@@ -1,6 +1,7 @@
 """The PET problem."""
 
 import warnings
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from deviopt.errors import InputError, require_positive
 from deviopt.functions import KullbackLeibler, NonNegativity
 from deviopt.operators import LinearOperator
+from deviopt.problems.priors import TotalVariation
 from deviopt.problems.problem import Problem, Regulariser
 from deviopt.problems.term import Term
 
@@ -17,12 +19,20 @@ def pet_problem(
     counts: Tensor,
     background: Tensor | float = 0.0,
     prior: Regulariser | None = None,
+    *,
+    guide: Tensor | None = None,
     pixel_size: float = 2.5,
 ) -> Problem:
     """Σ (Ax + b − counts·log(Ax + b)) + prior(x) over x ≥ 0, with b the randoms and scatter.
 
-    `pixel_size`, in mm, only tells SVRG how many pixels to smooth its preconditioner over.
+    Args:
+        guide: An MR or CT image on the same grid, for a `TotalVariation` prior.
+        pixel_size: In mm. It only tells SVRG how many pixels to smooth its preconditioner over.
     """
+    if guide is not None:
+        if not isinstance(prior, TotalVariation):
+            raise InputError("A guide needs a TotalVariation prior. Choose problem=pet_tv.")
+        prior = replace(prior, guide=guide)
     likelihood = KullbackLeibler(counts, background)
     priors = [] if prior is None else [prior]
     problem = Problem(Term(likelihood, A), *priors, NonNegativity())
@@ -35,8 +45,7 @@ def pet_problem(
             "image can explain them, so they are left out.",
             stacklevel=2,
         )
-        return pet_problem(
-            A, torch.where(expected == 0, 0, problem.y), background, prior, pixel_size
-        )
+        counts = torch.where(expected == 0, 0, problem.y)
+        return pet_problem(A, counts, background, prior, pixel_size=pixel_size)
     problem.pixel_size = require_positive("pixel_size", pixel_size)
     return problem

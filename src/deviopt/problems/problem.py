@@ -15,7 +15,7 @@ from deviopt import samples
 from deviopt.errors import InputError, require_shape
 from deviopt.functions import Function, KullbackLeibler, LeastSquares
 from deviopt.functions.base import Step
-from deviopt.operators import Identity, LinearOperator, Mix
+from deviopt.operators import Identity, LinearOperator, mix_channels
 from deviopt.operators.base import at_least_float32
 from deviopt.problems.point import Point
 from deviopt.problems.priors import Prior
@@ -31,7 +31,7 @@ class Basis:
     matrix: Tensor | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
-        return x if self.matrix is None else Mix(self.matrix, x.shape[-2:])(x)
+        return x if self.matrix is None else mix_channels(self.matrix, x)
 
     def inverse(self, x: Tensor) -> Tensor:
         return x if self.matrix is None else Basis(self.matrix.inverse())(x)

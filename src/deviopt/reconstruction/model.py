@@ -1,51 +1,107 @@
-"""The problem that a measured scan poses, with its weight set by the noise."""
+"""The problems that a measured scan poses."""
 
-from collections.abc import Callable
-from functools import partial
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from deviopt.data.measured import MeasuredScan
-from deviopt.errors import InputError, require_positive
+from deviopt.errors import require_positive
+from deviopt.files import PathLike
 from deviopt.operators import RayTransform
-from deviopt.problems import Problem, huber_tv_problem, tikhonov_problem, wavelet_problem
+from deviopt.problems import Problem
+from deviopt.solvers import Solver
 
-PROBLEMS = ("huber_tv", "wavelet", "tikhonov")
-# The paper's constants, restated so that they carry over to any scan.
-_WEIGHT_PER_NOISE = {"huber_tv": 2.0, "wavelet": 0.7}
-_CURVATURE = 0.15  # λ/δ
+Device = torch.device | str
 
 
-class ScanModel:
-    """Makes a scan's problems, with A and y scaled so that ‖A‖ = 1 and x is attenuation.
+@dataclass(frozen=True)
+class ModelOptions:
+    """How to pose a scan's problem.
 
-    Unless it is given, the weight is `strength` times a multiple of the noise in the data term's
-    gradient: the regulariser can then hold out against noise, but not against an edge.
+    Args:
+        weight: The regulariser's. By default `strength` times an estimate.
+        background: For PET, the mean randoms and scatter: a number, or a file like the counts'.
+        attenuation: For PET, a file like the counts' of factors from 0 to 1.
+        resolution: For PET, the FWHM of the scanner's blur, in the unit of `bin_width`.
+        guide: For PET, an MR or CT volume. It is resampled if it and `grid` have an affine.
+        grid: A NIfTI file of the image's shape, whose affine says where the image lies.
+        spectra: For spectral CT, a table of the open beam; `materials` are names or a table.
+            See `spectral_model`.
+        fit: For spectral CT, as `tv_bounds` is. See `spectral_problem`.
     """
 
-    def __init__(
-        self, scan: MeasuredScan, problem: str, weight: float | None = None, strength: float = 1.0
-    ) -> None:
-        if problem not in PROBLEMS:
-            raise InputError(f"problem must be one of {', '.join(PROBLEMS)}, not {problem!r}.")
-        transform = RayTransform(scan.geometry)
-        self.operator, self._scale = transform.normalized(), 1 / transform.norm()
-        if weight is None:
-            weight = require_positive("strength", strength) * self._default_weight(scan, problem)
-        self.settings = {"weight": float(f"{require_positive('weight', weight):.4g}")}
-        if problem == "huber_tv":
-            self.settings["delta"] = self.settings["weight"] / _CURVATURE
-        makers: list[Callable[..., Problem]] = [huber_tv_problem, wavelet_problem, tikhonov_problem]
-        self._make = partial(makers[PROBLEMS.index(problem)], **self.settings)
+    weight: float | None = None
+    strength: float = 1.0
+    background: PathLike | float | None = None
+    attenuation: PathLike | None = None
+    resolution: float | None = None
+    guide: PathLike | None = None
+    grid: PathLike | None = None
+    spectra: PathLike | None = None
+    materials: PathLike | Sequence[str] | None = None
+    tv_bounds: Sequence[float] | None = None
+    fit: str | None = None
 
-    def __call__(self, sinograms: Tensor) -> Problem:
-        return self._make(self.operator, self._scale * sinograms)
+    def weight_or(self, estimate: float) -> float:
+        """The given weight, or `strength` times the estimate, to four digits."""
+        if self.weight is not None:
+            return require_positive("weight", self.weight)
+        return float(f"{require_positive('strength', self.strength) * estimate:.4g}")
 
-    def _default_weight(self, scan: MeasuredScan, problem: str) -> float:
-        if problem == "tikhonov":
-            return _CURVATURE / 2
-        impulse = torch.zeros(self.operator.input_shape)
-        impulse[scan.bins // 2, scan.bins // 2] = 1
-        gradient_noise = 2 * self._scale * scan.noise * float(self.operator(impulse).norm())
-        return _WEIGHT_PER_NOISE[problem] * gradient_noise or 1.0  # any weight suits a blank scan
+
+class ScanModel(ABC):
+    """One kind of problem for each slice of a scan."""
+
+    problems: ClassVar[tuple[str, ...]]
+    """The names that it answers to, the most usual first."""
+    takes: ClassVar[tuple[str, ...]]
+    """The `ModelOptions` that it reads."""
+    reader: ClassVar[type[MeasuredScan]] = MeasuredScan
+
+    iterations, tolerance = 200, 1e-3
+
+    def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:
+        self.scan, self.name, self.options = scan, name, options
+        self.transform = RayTransform(scan.geometry)
+
+    def __len__(self) -> int:
+        return len(self.scan)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the output."""
+        return (len(self), *self.transform.input_shape)[len(self) == 1 :]
+
+    @property
+    def units(self) -> str:
+        """Of the output."""
+        return "1/mm" if self.scan.pixel_size else "1/pixel"
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """What was chosen, as plain values."""
+        return {}
+
+    @abstractmethod
+    def problem(self, index: int, device: Device = "cpu") -> Problem:
+        """One slice's problem."""
+
+    def problems_in(self, start: int, stop: int, device: Device) -> list[Problem]:
+        """The problems of some slices, as one batch if they can share an operator."""
+        return [self.problem(index, device) for index in range(len(self))[start:stop]]
+
+    @abstractmethod
+    def default_solver(self) -> Solver[Any] | str:
+        """A solver, or the name of a shipped one."""
+
+
+def digest(*parts: Tensor) -> str:
+    """A short text that tells some values from others."""
+    data = b"".join(part.detach().cpu().numpy().tobytes() for part in parts)
+    return hashlib.sha256(data).hexdigest()[:16]

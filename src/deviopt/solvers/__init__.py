@@ -14,6 +14,7 @@ from deviopt.solvers.classical.svrg import BSREM, SVRG
 from deviopt.solvers.learned.base import LearnedSolver
 from deviopt.solvers.learned.deviation_forward_backward import DeviationForwardBackward
 from deviopt.solvers.learned.deviation_gradient import DeviationGradient
+from deviopt.solvers.learned.deviation_primal_dual import DeviationPrimalDual
 from deviopt.solvers.learned.guard import Guarded, Proposer
 from deviopt.solvers.learned.guarded_smooth import GuardedSmooth
 from deviopt.solvers.learned.guarded_wavelet import GuardedWavelet
@@ -36,6 +37,7 @@ __all__ = [
     "ConjugateGradient",
     "DeviationForwardBackward",
     "DeviationGradient",
+    "DeviationPrimalDual",
     "GradientDescent",
     "Guarded",
     "GuardedSmooth",

@@ -6,7 +6,7 @@ towards no run's operator calls.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -16,8 +16,11 @@ import torch
 from numpy.typing import NDArray
 from scipy.fft import next_fast_len
 from torch import Tensor
+from torch.nn.functional import max_pool2d, pad
 
+from deviopt.functions import LeastSquares
 from deviopt.operators import LinearOperator, Wavelet
+from deviopt.operators.autograd import Map
 from deviopt.problems import Problem, Term
 
 _FLOOR = 1e-6  # of the largest curvature; frequencies that no ray measures would have none
@@ -83,8 +86,9 @@ def padded_symbol(K: LinearOperator) -> Tensor:
 
 
 def convolve(symbol: Tensor, x: Tensor, size: Sequence[int] | None = None) -> Tensor:
-    """Multiply the spectrum of each image by `symbol`, which has no batch dimensions."""
-    axes, size = tuple(range(-symbol.ndim, 0)), size or x.shape[-symbol.ndim :]
+    """Multiply each image's spectrum by `symbol`. One with batch dimensions needs `size`."""
+    size = size or x.shape[-symbol.ndim :]
+    axes = tuple(range(-len(size), 0))
     result: Tensor = torch.fft.irfftn(torch.fft.rfftn(x, size, axes) * symbol.to(x), size, axes)
     return result
 
@@ -122,17 +126,32 @@ def subband_curvatures(K: LinearOperator, wavelet: str, levels: int) -> Tensor:
         curvatures[members] = analysed(signs * members).square().sum() / members.sum()
     curvatures = curvatures.clamp(min=_FLOOR * max(float(curvatures.max()), 1e-20))
     for members in (subbands == 0, subbands > 0, subbands >= 0):
-        curvatures[members] *= _largest_eigenvalue(analysed, members / curvatures.sqrt(), signs)
+        scale = members / curvatures.sqrt()
+        curvatures[members] *= _largest_eigenvalue(analysed, scale.mul, signs)
     return 1.02 * curvatures
 
 
-def _largest_eigenvalue(K: LinearOperator, scale: Tensor, start: Tensor) -> float:
-    """Of scale·KᵀK·scale."""
+@_once_per_operator
+def fourier_majorant(K: LinearOperator) -> Tensor:
+    """A symbol whose convolution majorises KᵀK: Lanczos with a margin."""
+    symbol = envelope(fourier_symbol(Term(LeastSquares(weight=0.5), K)))
+    start = torch.randn(K.input_shape, generator=torch.Generator().manual_seed(0))
+    return 1.05 * symbol * _largest_eigenvalue(K, partial(convolve, symbol.rsqrt()), start)
+
+
+def envelope(symbol: Tensor) -> Tensor:
+    """Raise each frequency to its highest neighbour, since few views leave narrow valleys."""
+    wrapped = pad(symbol[None], (0, 0, 1, 1), mode="circular")
+    return max_pool2d(wrapped, 3, stride=1, padding=(0, 1))[0]
+
+
+def _largest_eigenvalue(K: LinearOperator, scale: Map, start: Tensor) -> float:
+    """Of scale·KᵀK·scale, for a symmetric `scale`."""
 
     def normal(vector: NDArray[np.float64]) -> NDArray[np.float64]:
         x = torch.tensor(vector, dtype=torch.float32).view(K.input_shape)
         # The shift keeps Lanczos going on a matrix of rank 0 or 1.
-        return (scale * K.adjoint(K(scale * x)) + 1e-3 * x).flatten().double().numpy()
+        return (scale(K.adjoint(K(scale(x)))) + 1e-3 * x).flatten().double().numpy()
 
     matrix = scipy.sparse.linalg.LinearOperator((start.numel(),) * 2, normal, dtype=np.float64)
     basis = min(_LANCZOS_VECTORS, start.numel())

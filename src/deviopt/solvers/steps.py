@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,14 +29,14 @@ class StepSettings:
     """How a primal-dual solver chooses its steps.
 
     Args:
-        gamma: σᵢ = ρ/(gamma·‖Kᵢ‖). By default each term has its own, which is balanced from the
-            iterates a few times early in the run, and is then fixed.
+        gamma: σᵢ = ρ/(gamma·‖Kᵢ‖): one number, or one for each term with a dual variable. By
+            default each is balanced from the iterates a few times early on, and is then fixed.
         sigma: Your own dual step; `tau` likewise. One is enough, and implies the other.
         diagonal: A step for each entry, from the absolute row and column sums.
         rho: The share of the longest safe steps, below 1.
     """
 
-    gamma: float | None = None
+    gamma: float | Sequence[float] | None = None
     sigma: float | None = None
     tau: float | None = None
     diagonal: bool = False
@@ -44,7 +45,8 @@ class StepSettings:
     def __post_init__(self) -> None:
         for name in ("gamma", "sigma", "tau"):
             if getattr(self, name) is not None:
-                require_positive(name, getattr(self, name))
+                for value in np.ravel(getattr(self, name)).tolist():
+                    require_positive(name, value)
         if require_positive("rho", self.rho) >= 1:
             raise InputError(f"Convergence needs rho < 1, but it is {self.rho}.")
         if (self.sigma or self.tau) and (self.gamma or self.diagonal):
@@ -62,7 +64,10 @@ class StepSettings:
         """`chances` are the blocks' probabilities in a stochastic method."""
         groups = len({block.group for block in splitting.blocks})
         ones = problem.y.new_ones(problem.batch_shape)
-        steps = Steps(splitting, (ones / (self.gamma or 1),) * groups, ones, self.rho, chances)
+        gammas = self.gamma if isinstance(self.gamma, Sequence) else [self.gamma or 1] * groups
+        if len(gammas) != groups:
+            raise InputError(f"gamma must be one number or {groups}: the data's, then the rest.")
+        steps = Steps(splitting, tuple(ones / gamma for gamma in gammas), ones, self.rho, chances)
         if self.balances:
             return steps.with_weights(_guessed_weights(problem, splitting))
         return steps if self.gamma else self._checked(steps)

@@ -1,7 +1,7 @@
 """The parts of a stochastic gradient method: estimators, samplers, step rules, preconditioners."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -101,19 +101,6 @@ class SnapshotEstimator:
         kept = [*map(pick, last.gradients, gradients)]
         new = _Snapshot(pick(last.x, x), pick(last.value, value), kept, pick(last.total, new.total))
         return Estimate(new.x, new.total, new, went_back=rose)
-
-
-@dataclass(frozen=True)
-class TableEstimator:
-    """SAGA's: as SVRG's, but each gₘ is replaced as its subset comes up."""
-
-    def __call__(self, objective: FiniteSum, x: Tensor, update: int, m: int, last: Any) -> Estimate:
-        if last is None:
-            return SnapshotEstimator()(objective, x, 0, m, None)
-        gradients = [*last.gradients[:m], objective.gradient(m, x), *last.gradients[m + 1 :]]
-        change = gradients[m] - last.gradients[m]
-        memory = replace(last, gradients=gradients, total=last.total + change)
-        return Estimate(x, torch.add(last.total, change, alpha=len(objective)), memory)
 
 
 @dataclass(frozen=True)

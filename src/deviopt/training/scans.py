@@ -1,6 +1,6 @@
 """Training problems. Each is fixed by a seed, so that a resumed run sees the same ones."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,10 +11,10 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from deviopt.data.simulation import Scanner
+from deviopt.data.simulation import ProblemMaker, Simulator
 from deviopt.data.slices import Slice, resize
 from deviopt.errors import InputError, require_count
-from deviopt.problems import Problem
+from deviopt.problems import Problem, TotalVariation
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,8 @@ class Simulation:
     `noise` and `weight` are (lowest, highest), drawn log-uniformly. `views` lists its choices.
     """
 
-    scanner: Scanner
-    make_problem: Callable[..., Problem]
+    scanner: Simulator
+    make_problem: ProblemMaker
     noise: Sequence[float] = (1.0, 1.0)
     weight: Sequence[float] = (1.0, 1.0)
     views: Sequence[float] = (1.0,)
@@ -42,17 +42,23 @@ class Simulation:
             float(np.exp(random.uniform(*np.log(r)))) for r in (self.noise, self.weight)
         )
         views = max(round((self.scanner.views or 0) * random.choice(self.views)), 1)
-        scanner = replace(self.scanner, noise=noise * self.scanner.noise, views=views)
-        make = self.make_problem
-        if weight != 1:
-            if not (isinstance(make, partial) and "weight" in make.keywords):
-                raise InputError("vary.weight needs a problem whose config sets `weight`.")
-            make = partial(make, weight=weight * make.keywords["weight"])
-        return make(scanner.operator, scanner.measure(images, seed))
+        scanner = replace(self.scanner.noisier(noise), views=views)
+        return scanner.pose(_reweighted(self.make_problem, weight), images, seed)
 
     def nominal(self, images: Tensor, seed: int) -> Problem:
         """A problem with the settings as they are given."""
-        return self.make_problem(self.scanner.operator, self.scanner.measure(images, seed))
+        return self.scanner.pose(self.make_problem, images, seed)
+
+
+def _reweighted(make: ProblemMaker, factor: float) -> ProblemMaker:
+    given = make.keywords if isinstance(make, partial) else {}
+    if factor == 1:
+        return make
+    if "weight" in given:
+        return partial(make, weight=factor * given["weight"])
+    if isinstance(prior := given.get("prior"), TotalVariation):
+        return partial(make, prior=replace(prior, weight=factor * prior.weight))
+    raise InputError("vary.weight needs a problem whose config sets `weight`.")
 
 
 @dataclass(frozen=True)
@@ -87,9 +93,10 @@ class TrainingBatches(Dataset[dict[str, Any]]):
 
     def _crop(self, image: Tensor, random: np.random.Generator) -> Tensor:
         if self.smallest_crop < 1:
-            side = max(round(min(image.shape) * random.uniform(self.smallest_crop, 1)), 1)
-            top, left = (random.integers(length - side + 1) for length in image.shape)
-            image = image[top : top + side, left : left + side].rot90(int(random.integers(4)))
+            side = max(round(min(image.shape[-2:]) * random.uniform(self.smallest_crop, 1)), 1)
+            top, left = (random.integers(length - side + 1) for length in image.shape[-2:])
+            image = image[..., top : top + side, left : left + side]
+            image = image.rot90(int(random.integers(4)), (-2, -1))
         return resize(image, self.size)
 
 

@@ -13,6 +13,7 @@ from torch.nn.functional import grid_sample
 
 from deviopt.errors import InputError, require_finite, require_shape
 from deviopt.operators.base import LinearOperator, at_least_float32
+from deviopt.operators.channels import Channels
 from deviopt.operators.ray.geometry import FanBeam, Floats, Geometry
 from deviopt.operators.ray.transform import RayTransform
 
@@ -35,6 +36,8 @@ def fbp(A: LinearOperator | Geometry, y: Tensor, filter_name: str = "ramp") -> T
     is complete from 180° plus the fan's angle. The detector must see the whole object.
     """
     factor, transform = (1.0, RayTransform(A)) if isinstance(A, Geometry) else A.unscaled()
+    if isinstance(transform, Channels):
+        return fbp(transform.operator, y, filter_name) / factor
     if not isinstance(transform, RayTransform):
         raise InputError(f"FBP needs a ray transform, not a {type(transform).__name__}.")
     require_shape("The sinogram", y, transform.output_shape)

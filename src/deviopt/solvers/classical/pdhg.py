@@ -73,7 +73,11 @@ class PDHG(StepSettings, Solver[PrimalDualState]):
         x = state.x - tau * (
             splitting.adjoint(state.duals) + splitting.gradient(problem, state.point)
         )
-        x = splitting.prox(x, tau) if primal is None else primal[0].prox(x - tau * primal[1], tau)
+        if primal is None:
+            x = splitting.prox(x, tau)
+        else:
+            G, tilt = primal
+            x = G.prox(x if tilt is None else x - tau * tilt, tau)
         ax = problem.operator(x)
         kx, duals = _kx(splitting, x, ax), []
         for (F, slope), mu, sigma, new, old in zip(

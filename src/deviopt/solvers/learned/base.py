@@ -1,5 +1,6 @@
 """What learned solvers share: settings that can be stored, and a way to call a network."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +9,11 @@ from torch import Tensor, nn
 
 from deviopt.errors import InputError
 from deviopt.problems import Problem
+from deviopt.samples import ratio, scaled
 from deviopt.solvers.base import S, Solver
 
 PRECISIONS = {"float32": None, "bfloat16": torch.bfloat16, "float16": torch.float16}
+TABLE_GAIN = 5.0  # Adam moves all parameters alike, and step sizes have further to go than weights
 
 
 class LearnedSolver(nn.Module, Solver[S]):
@@ -52,3 +55,14 @@ def run_network(network: nn.Module, images: Sequence[Tensor], precision: str) ->
     with torch.autocast(like.device.type, reduced, enabled=reduced is not None):
         output: Tensor = network(channels)
     return output.to(like.dtype).reshape(*like.shape[:-2], -1, *like.shape[-2:])
+
+
+def rms(problem: Problem, image: Tensor) -> Tensor:
+    """The root mean square, per sample."""
+    return problem.norm(image) / math.prod(problem.shape) ** 0.5
+
+
+def unit_free(problem: Problem, image: Tensor) -> Tensor:
+    """An image as a network's input: in units of its rms, with the tails of edges drawn in."""
+    size = rms(problem, image)
+    return scaled(ratio(torch.ones_like(size), size), image).asinh()

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool2d, pad
 
 from deviopt.problems import Point, Problem
 from deviopt.samples import scaled
@@ -12,7 +11,13 @@ from deviopt.solvers.base import needs_gradient
 from deviopt.solvers.learned.base import needs_images
 from deviopt.solvers.learned.guard import Guarded, GuardedState
 from deviopt.solvers.learned.unrolled import UnrolledProposer
-from deviopt.solvers.spectra import convolve, convolve_padded, fourier_symbol, padded_symbol
+from deviopt.solvers.spectra import (
+    convolve,
+    convolve_padded,
+    envelope,
+    fourier_symbol,
+    padded_symbol,
+)
 from deviopt.solvers.subspace import refine_step
 
 _KNOTS = 10  # of the radial factor, one per octave
@@ -54,7 +59,7 @@ class SmoothProposer(UnrolledProposer):
         rho = _PENALTY * (curvature * periodic.mean()).sqrt() * self._row(self.penalty, n, x).exp()
         radial = _radial_profile(self._row(self.radial, n, x), problem.shape).exp()
         laplacian = fourier_symbol(term).to(x) / curvature
-        preconditioner = 1 / (_CAUTION * radial * _envelope(periodic) + rho * laplacian)
+        preconditioner = 1 / (_CAUTION * radial * envelope(periodic) + rho * laplacian)
 
         memory: _Memory | None = state.memory
         z = D(x) if memory is None else memory.z
@@ -114,12 +119,6 @@ class GuardedSmooth(Guarded):
         if terms[0].operator.output_shape[-2:] != problem.shape:
             return f"a regulariser on images, unlike {terms[0]}"
         return None
-
-
-def _envelope(symbol: Tensor) -> Tensor:
-    """Raise each frequency to its highest neighbour, since few views leave narrow valleys."""
-    wrapped = pad(symbol[None], (0, 0, 1, 1), mode="circular")
-    return max_pool2d(wrapped, 3, stride=1, padding=(0, 1))[0]
 
 
 def _radial_profile(knots: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -1,6 +1,5 @@
 """What the two learned proposers share."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -9,11 +8,9 @@ from torch import Tensor, nn
 from deviopt.errors import require_count
 from deviopt.networks import CoarseNet
 from deviopt.problems import Problem
-from deviopt.samples import ratio, scaled
-from deviopt.solvers.learned.base import require_precision, run_network
+from deviopt.samples import scaled
+from deviopt.solvers.learned.base import TABLE_GAIN, require_precision, rms, run_network, unit_free
 from deviopt.solvers.learned.guard import Proposer
-
-_TABLE_GAIN = 5.0  # Adam moves all parameters alike, and these have further to go than weights
 
 
 class UnrolledProposer(Proposer):
@@ -46,7 +43,7 @@ class UnrolledProposer(Proposer):
 
     def _row(self, table: Tensor, iteration: int, like: Tensor) -> Tensor:
         row = table[iteration] if iteration < self.learned else torch.zeros_like(table[0])
-        return _TABLE_GAIN * row.to(like)
+        return TABLE_GAIN * row.to(like)
 
     def _correction(
         self, problem: Problem, whole: Tensor, recent: Tensor, features: Sequence[Tensor]
@@ -55,10 +52,6 @@ class UnrolledProposer(Proposer):
 
         The network gives a gain on `recent` for each pixel, and an offset in units of its rms.
         """
-        rms = [problem.norm(move) / math.prod(problem.shape) ** 0.5 for move in (whole, recent)]
-        moves = [
-            scaled(ratio(torch.ones_like(size), size), move).asinh()  # edges have heavy tails
-            for size, move in zip(rms, (whole, recent), strict=True)
-        ]
+        moves = [unit_free(problem, move) for move in (whole, recent)]
         gain, offset = run_network(self.network, [*moves, *features], self.precision).unbind(-3)
-        return gain * recent + scaled(rms[1], offset)
+        return gain * recent + scaled(rms(problem, recent), offset)

@@ -1,0 +1,6 @@
+_target_: deviopt.data.splits.phantom_splits
+kind: head
+count: 16
+held_out: 1
+size: ${scan.size}
+seed: 0

@@ -1,0 +1,6 @@
+_target_: deviopt.data.splits.phantom_splits
+kind: emission
+count: 256
+held_out: 2
+size: 256
+seed: 0

@@ -1,0 +1,8 @@
+# @package _global_
+defaults:
+  - override /scan: spectral
+  - override /data: head
+problem:
+  _target_: deviopt.spectral_problem
+  fit: poisson  # log_least_squares, or log_linear for that without beam hardening
+rivals: [mocca, mocca_diagonal]

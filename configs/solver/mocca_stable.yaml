@@ -1,0 +1,2 @@
+_target_: deviopt.MOCCA
+stable: true

@@ -1,0 +1,3 @@
+_target_: deviopt.OSEM
+subsets: null
+seed: 0

@@ -1,0 +1,2 @@
+_target_: deviopt.PDHG
+gamma: null  # by default balanced during the run

@@ -1,0 +1,2 @@
+_target_: deviopt.PDHG
+diagonal: true

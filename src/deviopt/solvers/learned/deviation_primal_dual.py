@@ -1,0 +1,182 @@
+"""Primal-dual steps with learned deviations (Sadeghi, Banert and Giselsson, arXiv:2112.00776)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from deviopt.errors import InputError, require_count, require_positive
+from deviopt.networks import CoarseNet
+from deviopt.operators import FiniteDifferences, Identity
+from deviopt.problems import Problem, Term
+from deviopt.samples import ratio, scaled, total
+from deviopt.solvers.base import State
+from deviopt.solvers.learned.base import (
+    TABLE_GAIN,
+    LearnedSolver,
+    needs_images,
+    require_precision,
+    rms,
+    run_network,
+    unit_free,
+)
+from deviopt.solvers.learned.step_metric import NUMBERS, Metric, diagonal_metric, fourier_metric
+from deviopt.solvers.splitting import Pair, needs_duals
+
+_LARGEST_OUTPUT = 100.0
+_INERTIA = 0.3  # of the untrained solver, and of every solver after its learned iterations
+
+
+@dataclass(frozen=True)
+class DeviationPrimalDualState(State):
+    """`x` is that of p. Each pair's duals are the data's μ, the regulariser's, and Aᵀμ."""
+
+    metric: Metric
+    w: Pair
+    p: Pair
+    u: Pair
+    """The deviation that led to p."""
+    move: Pair
+    """p less the w before it, whose length limits the next deviation."""
+    radius_used: Tensor
+    iteration: int = 0
+
+    def residual(self, problem: Problem) -> Tensor:
+        move, whole = (squared_norm(problem, self.metric, pair) for pair in (self.move, self.p))
+        return torch.where(move == 0, 0, move / whole).sqrt()
+
+
+class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
+    """p = T(w + u) and w ← p − u, where T is a PDHG step and ‖u‖²_M ≤ zeta·‖p − w‖²_M before.
+
+    It takes a data term, one penalty on differences such as TV, and optionally a box such as
+    x ≥ 0. It converges whatever the network returns, but F may rise. The steps are learned too,
+    within the convergence condition: see `step_metric`. An iteration costs one A and one Aᵀ.
+
+    Args:
+        zeta: The share of the largest safe squared radius; 0 ≤ zeta < 1.
+        learned: How many iterations call the network and have inertias of their own.
+        network: Maps 6 channels to 4. By default a `CoarseNet`.
+        precision: "float32", "bfloat16" or "float16", for the network alone.
+    """
+
+    def __init__(
+        self,
+        zeta: float = 0.99,
+        learned: int = 16,
+        precision: str = "float32",
+        network: nn.Module | None = None,
+    ) -> None:
+        super().__init__(zeta=zeta, learned=learned, precision=precision)
+        if require_positive("zeta", zeta, or_zero=True) >= 1:
+            raise InputError(f"Convergence needs zeta < 1, but it is {zeta}.")
+        self.zeta, self.learned = zeta, require_count("learned", learned)
+        self.precision = require_precision(precision)
+        self.network = CoarseNet(6, outputs=4) if network is None else network
+        self.steps = nn.Parameter(torch.zeros(NUMBERS))
+        self.inertias = nn.Parameter(torch.zeros(learned, 2, 3))
+
+    @staticmethod
+    def needs(problem: Problem) -> str | None:
+        if missing := needs_duals(problem) or needs_images(problem):
+            return missing
+        edges, boxes = _edge_terms(problem), _box_terms(problem)
+        if len(edges) != 1 or len(boxes) > 1 or len(problem.regularisers) != 1 + len(boxes):
+            return "one penalty on differences, and beside it at most one on the pixels"
+        A, fit = problem.operator, problem.data.function
+        if not fit.is_separable:
+            return f"a data term that is a sum over the rays, unlike {problem.data}"
+        if not _is_fourier(problem) and A.absolute() is not A:
+            return "an operator with no negative entry"
+        return None
+
+    def default_start(self, problem: Problem) -> str:
+        return "osem" if problem.is_emission else "zero"
+
+    def init(self, problem: Problem, x0: Tensor) -> DeviationPrimalDualState:
+        [edges], numbers = _edge_terms(problem), TABLE_GAIN * self.steps.to(x0)
+        if _is_fourier(problem):
+            metric = fourier_metric(problem, edges, numbers)
+        else:
+            metric = diagonal_metric(problem, edges, x0, numbers)
+        blank = torch.zeros_like(x0)
+        w = Pair(x0, (torch.zeros_like(problem.y), edges.operator(blank), blank))
+        zero = Pair(blank, w.duals)
+        return DeviationPrimalDualState(x0, metric, w, w, zero, zero, x0.new_zeros(x0.shape[:-2]))
+
+    def step(self, problem: Problem, state: DeviationPrimalDualState) -> DeviationPrimalDualState:
+        u, used = self._deviation(problem, state)
+        p = _pdhg_step(problem, state.metric, state.w + u)
+        return DeviationPrimalDualState(
+            p.x, state.metric, p - u, p, u, p - state.w, used, state.iteration + 1
+        )
+
+    def diagnose(self, problem: Problem, state: DeviationPrimalDualState) -> dict[str, Tensor]:
+        return {"radius_used": state.radius_used}
+
+    def _deviation(self, problem: Problem, state: DeviationPrimalDualState) -> tuple[Pair, Tensor]:
+        """The proposal scaled into the ball, and the share of the radius that it uses."""
+        if state.iteration == 0:
+            return state.u, state.radius_used
+        u = self._proposal(problem, state)
+        allowed = self.zeta * squared_norm(problem, state.metric, state.move)
+        wanted = squared_norm(problem, state.metric, u)
+        is_over = wanted > allowed
+        share = torch.where(is_over, ratio(allowed, wanted), 1)
+        factor = torch.where(share > 0, torch.where(share > 0, share, 1).sqrt(), 0)
+        used = ratio(wanted * share, allowed).sqrt().detach()
+        return u.combined(lambda part: scaled(factor, part)), used
+
+    def _proposal(self, problem: Problem, state: DeviationPrimalDualState) -> Pair:
+        """A mix of the last deviation and the last step, which the network adjusts per pixel.
+
+        The data's dual gets no more than the mix, so that Aᵀu follows by linearity.
+        """
+        if state.iteration > self.learned:
+            return state.move.combined(lambda part: _INERTIA * part)
+        step, (x, mu, nu) = state.move - state.u, range(3)
+        keep, push = _INERTIA + TABLE_GAIN * self.inertias[state.iteration - 1].to(state.x)
+        parts = zip(
+            (x, mu, nu, mu), (state.u.x, *state.u.duals), (step.x, *step.duals), strict=True
+        )
+        image, data, edges, back = (keep[i] * old + push[i] * new for i, old, new in parts)
+
+        features = [step.x, state.u.x, *step.duals[1].unbind(-3), *state.p.duals[1].unbind(-3)]
+        h = run_network(self.network, [unit_free(problem, f) for f in features], self.precision)
+        h = h.nan_to_num(0).clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT)
+        image = image + h[..., 0, :, :] * step.x + scaled(rms(problem, step.x), h[..., 1, :, :])
+        return Pair(image, (data, edges + h[..., 2:, :, :] * step.duals[1], back))
+
+
+def squared_norm(problem: Problem, metric: Metric, w: Pair) -> Tensor:
+    """‖w‖²_M = ⟨x, T⁻¹x⟩ − 2⟨Kx, μ⟩ + ⟨μ, Σ⁻¹μ⟩."""
+    [edges], (mu, nu, back) = _edge_terms(problem), w.duals
+    primal = total(w.x * (metric.weigh(w.x) - 2 * (back + edges.operator.adjoint(nu))), 2)
+    sigma_mu, sigma_nu = metric.sigmas
+    duals = total(mu * mu / sigma_mu, problem.data.ndim) + total(nu * nu / sigma_nu, 3)
+    return (primal + duals).relu()
+
+
+def _pdhg_step(problem: Problem, metric: Metric, w: Pair) -> Pair:
+    [edges], (mu, nu, back), sigmas = _edge_terms(problem), w.duals, metric.sigmas
+    x = w.x - metric.step(back + edges.operator.adjoint(nu))
+    for box in _box_terms(problem):
+        x = box.prox(x, 1 / metric.stiffness)
+    mu, nu = (
+        term.function.conjugate_prox(dual + sigma * term.operator(2 * x - w.x), sigma)
+        for term, dual, sigma in zip((problem.data, edges), (mu, nu), sigmas, strict=True)
+    )
+    return Pair(x, (mu, nu, problem.operator.adjoint(mu)))
+
+
+def _edge_terms(problem: Problem) -> list[Term]:
+    return [term for term in problem.regularisers if isinstance(term.operator, FiniteDifferences)]
+
+
+def _box_terms(problem: Problem) -> list[Term]:
+    terms = problem.regularisers
+    return [t for t in terms if isinstance(t.operator, Identity) and t.function.is_separable]
+
+
+def _is_fourier(problem: Problem) -> bool:
+    return problem.data.is_smooth and not _box_terms(problem)

@@ -1,0 +1,73 @@
+"""Steps T and Σ with T⁻¹ ≻ KᵀΣK, for K = (A, D), whatever their learned numbers are."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from deviopt.operators import FiniteDifferences
+from deviopt.problems import Problem, Term
+from deviopt.samples import spread, unsqueezed
+from deviopt.solvers.spectra import convolve, fourier_majorant
+
+_RHO = 0.98
+NUMBERS = 5
+
+
+@dataclass(frozen=True)
+class Metric:
+    """Σ for the two dual variables, and T⁻¹: per pixel, or per frequency if `is_fourier`."""
+
+    sigmas: tuple[Tensor, Tensor]
+    stiffness: Tensor
+    is_fourier: bool
+
+    def step(self, x: Tensor) -> Tensor:
+        """T·x."""
+        return self._times(1 / self.stiffness, x)
+
+    def weigh(self, x: Tensor) -> Tensor:
+        """T⁻¹·x."""
+        return self._times(self.stiffness, x)
+
+    def _times(self, factors: Tensor, x: Tensor) -> Tensor:
+        return convolve(factors, x, x.shape[-2:]) if self.is_fourier else factors * x
+
+
+def fourier_metric(problem: Problem, edges: Term, numbers: Tensor) -> Metric:
+    """T⁻¹ is a convolution above σ₁AᵀA + σ₂DᵀD. It leaves no room for a constraint on x."""
+    size = unsqueezed(problem.intensity, 2)
+    data = 5 * _dual_step(problem.data, size) * numbers[0].exp()
+    prior = 0.1 * _dual_step(edges, size) * numbers[1].exp()
+    height, width = problem.shape
+    waves = torch.fft.fftfreq(height)[:, None], torch.fft.rfftfreq(width)
+    laplacian = sum(4 * torch.sin(math.pi * wave) ** 2 for wave in waves)  # periodic, so ≽ DᵀD
+    normal = fourier_majorant(problem.data).to(size) / (problem.data.function.lipschitz or 1)
+    stiffness = (data * normal + prior * torch.as_tensor(laplacian).to(size)) / _RHO
+    sigmas = unsqueezed(data[..., 0, 0], problem.data.ndim), prior.unsqueeze(-3)
+    return Metric(sigmas, stiffness, is_fourier=True)
+
+
+def diagonal_metric(problem: Problem, edges: Term, x0: Tensor, numbers: Tensor) -> Metric:
+    """Steps that grow with the start, as MLEM's do. It costs one A and one Aᵀ.
+
+    For any positive v, |K|ᵀ(Σ·|K|v)/v majorises KᵀΣK (Schur's test). A guide only shortens Dx.
+    """
+    A, sums = problem.operator, FiniteDifferences(problem.shape).absolute()
+    assert sums is not None
+    level = unsqueezed(problem.intensity, 2)
+    v = x0.detach().relu() + 0.1 * level * numbers[2].exp()
+    projected = A(v)
+    mean = spread(projected.flatten(-problem.data.ndim).mean(-1), projected)
+    size = projected + 0.3 * mean * numbers[3].exp()
+    data = _dual_step(problem.data, size) * numbers[0].exp()
+    local = level * (v / level) ** torch.sigmoid(numbers[4])
+    prior = (0.03 * _dual_step(edges, local) * numbers[1].exp()).unsqueeze(-3)
+    load = A.adjoint(data * projected) + sums.adjoint(prior * sums(v))
+    return Metric((data, prior), load / (_RHO * v), is_fourier=False)
+
+
+def _dual_step(term: Term, size: Tensor) -> Tensor:
+    step = term.function.dual_step(size)
+    return 1 / size if step is None or not (step > 0).all() else step
