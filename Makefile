@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint types install
+.PHONY: demo test lint types api install
 
 demo: .venv/installed
 	$(BIN)/deviopt demo
@@ -16,6 +16,9 @@ lint: .venv/installed-dev
 
 types: .venv/installed-dev
 	$(BIN)/mypy
+
+api: .venv/installed-dev
+	$(BIN)/python docs/api.py build/api
 
 install: .venv/installed-dev
 

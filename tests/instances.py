@@ -94,7 +94,11 @@ def likelihood_floor(problem):
 @cache
 def pet(kind):
     A, counts, background = emission_data(kind == "gated")
-    matrix, c, b = dense(A), counts.flatten().numpy(), background.expand_as(counts).flatten().numpy()
+    matrix, c, b = (
+        dense(A),
+        counts.flatten().numpy(),
+        background.expand_as(counts).flatten().numpy(),
+    )
     if kind == "rdp":
         prior = dv.RelativeDifference(0.01, 2.0, 1.0, torch.tensor(KAPPA))
 

@@ -5,11 +5,11 @@ import h5py
 import hydra
 import numpy as np
 import pytest
+import torch
 from helpers import (
     COMMAND,
     ROOT,
     TINY,
-    VERTEBRA,
     phantom_scan,
     relative_error,
     write_data_exchange,
@@ -23,6 +23,7 @@ from deviopt.evaluation.results import Results
 
 IMAGES, ANGLES, INTEGRALS = phantom_scan(rows=3, size=32, views=100)
 OPTIONS = sorted(f"{path.parent.name}={path.stem}" for path in config_folder().glob("*/*.yaml"))
+RACES = ("=pet_", "=spectral_", "=log_tv_")  # experiments that train nothing
 SUBMITIT = ["-m", "hydra/launcher=submitit_local", "shard=0,1", "shards=2", "progress=false"]
 
 
@@ -36,14 +37,17 @@ def scan(tmp_path):
 def test_every_config_composes_and_builds(option):
     with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
         config = hydra.compose("study" if option.startswith("variant") else "train", [option])
+    if option in ("scan=pet", "scan=spectral"):
+        assert build.instantiate(config.scan).size == 128
+        return
     scanner = build.instantiate(config.scan, size=8)
-    problem = build.problem_maker(config)(
-        scanner.operator, scanner.measure(dv.read_images(VERTEBRA, size=8))
-    )
+    layers = torch.tensor(dv.emission_phantom(8, 0))
+    problem = scanner.pose(build.problem_maker(config), layers if scanner.layers else layers[1])
     solver = build.instantiate(config.solver)
     assert isinstance(solver, dv.Solver)
     assert callable(build.instantiate(config.loss))
-    assert not (option.startswith(("experiment", "variant")) and solver.needs(problem))
+    if option.startswith(("experiment", "variant")) and not any(map(option.count, RACES)):
+        assert not solver.needs(problem)
 
 
 def test_the_demo_says_where_to_look(run, tmp_path):
@@ -86,7 +90,9 @@ def test_the_study_is_one_sweep_with_one_report(run, tmp_path):
     assert [len(solvers) for solvers in groups.values()] == [9, 9]
 
 
-@pytest.mark.parametrize("solver", ["fbp", "fista", "cg", "fista_subbands", "guarded-wavelet-512"])
+@pytest.mark.parametrize(
+    "solver", ["fbp", "fista", "cg", "pdhg", "guarded-wavelet-512", "primal-dual-tv-128"]
+)
 def test_every_kind_of_solver_is_one_override_away(run, scan, solver):
     printed = run("reconstruct", "input=scan.h5", "output=a.npy", f"solver={solver}")
     assert relative_error(np.load("a.npy"), IMAGES) < 0.3

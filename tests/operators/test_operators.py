@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import pywt
+import scipy.ndimage
 import scipy.sparse
 import torch
 from helpers import dense
@@ -17,6 +18,8 @@ ANGLES = RANDOM.uniform(-7, 7, 5)
 EVEN = np.arange(16) * np.pi / 8
 D, W = dv.FiniteDifferences(SHAPE), dv.Wavelet(SHAPE, levels=2)
 RAY = dv.RayTransform(dv.ParallelBeam(SHAPE, ANGLES, 9, 0.8, detector_offset=0.3))
+MOTION = RANDOM.normal(size=(2, *SHAPE))
+WARP = dv.warp(torch.tensor(MOTION))
 OPERATORS = {
     "identity": dv.Identity(SHAPE),
     "differences": D,
@@ -32,6 +35,14 @@ OPERATORS = {
     "sum": W - 2.5 * dv.Identity(SHAPE),
     "composition": D @ W.T,
     "stack": dv.Stack(RAY, D, -W),
+    "guided differences": dv.GuidedDifferences(SHAPE, torch.tensor(RANDOM.normal(size=SHAPE))),
+    "blur": dv.GaussianBlur(SHAPE, 2.0),
+    "warp": WARP,
+    "weighted": dv.Weighted(torch.tensor(RANDOM.uniform(size=(5, 9))), RAY),
+    "channels": dv.Channels(RAY, 2),
+    "mix": dv.Mix(torch.tensor(RANDOM.normal(size=(3, 2))), SHAPE),
+    "gates": dv.Gated([RAY, RAY @ WARP]),
+    "gates by views": dv.Gated([RAY, RAY @ WARP], by="views"),
 }
 every_operator = pytest.mark.parametrize("A", OPERATORS.values(), ids=OPERATORS)
 
@@ -72,6 +83,37 @@ def test_float32_batches_match_single_float64_samples(A):
 def test_a_wrong_shape_is_named(A):
     with pytest.raises(dv.InputError, match=r"shape \(3, 11\)"):
         A(torch.zeros(3, 11))
+
+
+@every_operator
+def test_subsets_are_the_operators_own_views_each_once(A):
+    x, parts = torch.randn(A.input_shape, dtype=torch.float64), A.partition(min(2, A.views))
+    assert sorted(np.concatenate([part.views for part in parts])) == list(range(A.views))
+    for part in parts:
+        torch.testing.assert_close(part.operator(x), part.select(A(x)))
+        np.testing.assert_allclose(dense(part.operator.T), dense(part.operator).T, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", [name for name, A in OPERATORS.items() if A.absolute()])
+def test_the_absolute_operator_bounds_every_entry(name):
+    assert (dense(OPERATORS[name].absolute()) >= abs(dense(OPERATORS[name])) - 1e-12).all()
+
+
+def test_subsets_keep_the_views_that_share_their_rays():
+    A = dv.RayTransform(dv.ParallelBeam(8, (np.arange(96) + 0.5) * np.pi / 48))
+    assert [[len(group) for group in part.operator.view_groups()] for part in A.partition(4)] == [
+        [8, 8, 8]
+    ] * 4
+
+
+def test_blur_and_warp_match_scipy():
+    x = RANDOM.normal(size=SHAPE)
+    blurred = scipy.ndimage.gaussian_filter(x, 2 / 2.35482, mode="constant", truncate=5)
+    np.testing.assert_allclose(OPERATORS["blur"](torch.tensor(x)), blurred, atol=1e-5)
+    moved = scipy.ndimage.map_coordinates(
+        x, np.indices(SHAPE) + MOTION, order=1, mode="grid-constant"
+    )
+    np.testing.assert_allclose(WARP(torch.tensor(x)), moved, atol=1e-12)
 
 
 def test_algebra_matches_matrices():

@@ -44,7 +44,9 @@ def test_noiseless_counts_give_both_maps_back(fit, diagonal):
     scanner = dv.SpectralScanner(24, 32, noisy=False)
     truth = scanner.truth(HEAD)
     bounds = variations(truth).tolist()
-    problem = dv.spectral_problem(scanner.operator, scanner.measure(HEAD), scanner.model, bounds, fit)
+    problem = dv.spectral_problem(
+        scanner.operator, scanner.measure(HEAD), scanner.model, bounds, fit
+    )
     result = dv.solve(problem, dv.MOCCA(diagonal=diagonal), 1200, history=False)
     assert max(map(relative_error, result.x, truth)) < 0.01
 

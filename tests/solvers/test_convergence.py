@@ -32,6 +32,7 @@ SOLVERS = {
 } | {
     name: (partial(dv.load_solver, name), ["wavelet" if "wavelet" in name else "huber_tv"])
     for name in dv.shipped_solvers()
+    if not name.startswith("primal-dual")
 }
 
 

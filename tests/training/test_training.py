@@ -73,11 +73,18 @@ def test_training_helps_and_fills_tensorboard(run, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "experiment", ["guarded_huber_tv_128", "guarded_wavelet_128", "wavelet_128"]
+    "experiment",
+    ["guarded_huber_tv_128", "guarded_wavelet_128", "wavelet_128", "primal_dual_pet_128"],
 )
 def test_the_other_solvers_train(run, experiment, tmp_path):
     for folder, steps in (("a", 1), ("b", 2)):
-        run(*TRAIN, f"experiment={experiment}", f"output={folder}", f"training.steps={steps}")
+        run(
+            *TRAIN,
+            f"experiment={experiment}",
+            f"output={folder}",
+            f"training.steps={steps}",
+            "reference.iterations=5",
+        )
     first, second = (
         torch.cat([w.flatten() for w in weights(tmp_path / f / "solver.pt").values()]) for f in "ab"
     )

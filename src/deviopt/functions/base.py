@@ -62,7 +62,7 @@ class Function(ABC):
 
     def dual_step(self, size: Tensor) -> Tensor | None:
         """A first guess at σ, if the argument's entries are about `size`. A constraint has none."""
-        return None if self.lipschitz is None else torch.full_like(size, 0.05 * self.lipschitz)
+        return None if self.lipschitz is None else torch.full_like(size, 0.2 * self.lipschitz)
 
     def convex_model(self, z: Tensor) -> tuple[Function, Tensor | None]:
         """A convex function with a prox, and the slope at z of what it leaves out, if anything."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from deviopt.errors import InputError, require_finite, require_positive
 from deviopt.functions.base import Function, Step
 
-_EDGE = 0.01  # the entries that decide the speed are about this share of a typical one
+_EDGE = 0.1  # the entries that decide the speed are about this share of a typical one
 
 
 class L1(Function):

@@ -47,7 +47,7 @@ class KullbackLeibler(Function):
         return 1 - _positive_root(1 - z - step * self.background, step * self.counts)
 
     def dual_step(self, size: Tensor) -> Tensor:
-        return 1 / size
+        return 0.25 / size
 
     def data(self) -> Tensor:
         return self.counts

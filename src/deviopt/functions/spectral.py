@@ -124,7 +124,7 @@ class _SpectralFit(Function):
     def dual_step(self, size: Tensor) -> Tensor:
         curvature = self._derivatives(self.counts.clamp(min=_FEWEST_COUNTS))[1]
         steepness = self.model.signatures.square().mean(1).to(size)
-        return 0.05 * curvature.flatten(-2).median(-1).values @ steepness
+        return 0.01 * curvature.flatten(-2).median(-1).values @ steepness
 
     def data(self) -> Tensor:
         return self._lengths

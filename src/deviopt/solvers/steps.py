@@ -69,7 +69,8 @@ class StepSettings:
             raise InputError(f"gamma must be one number or {groups}: the data's, then the rest.")
         steps = Steps(splitting, tuple(ones / gamma for gamma in gammas), ones, self.rho, chances)
         if self.balances:
-            return steps.with_weights(_guessed_weights(problem, splitting))
+            steps = steps.with_weights(_guessed_weights(problem, splitting))
+            return replace(steps, first_weights=steps.weights)
         return steps if self.gamma else self._checked(steps)
 
     def _checked(self, steps: Steps) -> Steps:
@@ -103,6 +104,7 @@ class Steps:
     rho: float
     chances: Sequence[float] | None = None
     given: tuple[float, float] | None = None
+    first_weights: tuple[Tensor, ...] = ()
 
     @cached_property
     def sigmas(self) -> list[Diagonal]:
@@ -149,7 +151,10 @@ class Steps:
             primal = total(columns * move.x**2, len(problem.shape))
             wish = ratio(torch.as_tensor(dual), primal).sqrt().to(weight)
             change = (wish / weight).sqrt().clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-            weights.append(torch.where(wish > 0, weight * change, weight))
+            weight = torch.where(wish > 0, weight * change, weight)
+            # A smooth term's dual follows x the faster the larger σ is, which would feed itself.
+            is_smooth = members[0][0].term.function.has_gradient
+            weights.append(weight.minimum(self.first_weights[group]) if is_smooth else weight)
         return self.with_weights(weights)
 
     def residual(self, problem: Problem, before: Pair, after: Pair) -> Tensor:

@@ -38,8 +38,8 @@ class Metric:
 def fourier_metric(problem: Problem, edges: Term, numbers: Tensor) -> Metric:
     """T⁻¹ is a convolution above σ₁AᵀA + σ₂DᵀD. It leaves no room for a constraint on x."""
     size = unsqueezed(problem.intensity, 2)
-    data = 5 * _dual_step(problem.data, size) * numbers[0].exp()
-    prior = 0.1 * _dual_step(edges, size) * numbers[1].exp()
+    data = 1.25 * _dual_step(problem.data, size) * numbers[0].exp()
+    prior = _dual_step(edges, size) * numbers[1].exp()
     height, width = problem.shape
     waves = torch.fft.fftfreq(height)[:, None], torch.fft.rfftfreq(width)
     laplacian = sum(4 * torch.sin(math.pi * wave) ** 2 for wave in waves)  # periodic, so ≽ DᵀD
@@ -61,9 +61,9 @@ def diagonal_metric(problem: Problem, edges: Term, x0: Tensor, numbers: Tensor) 
     projected = A(v)
     mean = spread(projected.flatten(-problem.data.ndim).mean(-1), projected)
     size = projected + 0.3 * mean * numbers[3].exp()
-    data = _dual_step(problem.data, size) * numbers[0].exp()
+    data = 2 * _dual_step(problem.data, size) * numbers[0].exp()
     local = level * (v / level) ** torch.sigmoid(numbers[4])
-    prior = (0.03 * _dual_step(edges, local) * numbers[1].exp()).unsqueeze(-3)
+    prior = (0.5 * _dual_step(edges, local) * numbers[1].exp()).unsqueeze(-3)
     load = A.adjoint(data * projected) + sums.adjoint(prior * sums(v))
     return Metric((data, prior), load / (_RHO * v), is_fourier=False)
 
