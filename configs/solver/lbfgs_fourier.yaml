@@ -2,4 +2,4 @@ _target_: deviopt.LBFGS
 memory: 10
 searches: 2
 precondition: true
-regulariser_share: 0.1
+regulariser_share: 0.03

@@ -103,7 +103,7 @@ def _padded(shape: Sequence[int]) -> list[int]:
     return [2 * min(next_fast_len(math.ceil(_PADDING * n / 2), real=True), n) for n in shape]
 
 
-def fourier_preconditioner(problem: Problem, regulariser_share: float = 1.0) -> Tensor:
+def fourier_preconditioner(problem: Problem, regulariser_share: float) -> Tensor:
     """The inverse of the Hessian's symbol, with a share of the regularisers' top curvature."""
     regularisers = sum(fourier_symbol(term) for term in problem.smooth)
     return (1 / (fourier_symbol(problem.data) + regulariser_share * regularisers)).to(problem.y)

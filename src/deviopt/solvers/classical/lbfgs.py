@@ -34,7 +34,7 @@ class LBFGS(Solver[LBFGSState]):
 
     memory: int = 10
     precondition: bool = False
-    regulariser_share: float = 1.0
+    regulariser_share: float = 0.03
     searches: int = 2
     needs = staticmethod(needs_gradient)
 

@@ -27,7 +27,7 @@ class MemoryGradient(Solver[SubspaceState]):
 
     memory: int = 1
     precondition: bool = True
-    regulariser_share: float = 1.0
+    regulariser_share: float = 0.03
     searches: int = 2
     needs = staticmethod(needs_gradient)
 
