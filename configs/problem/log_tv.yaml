@@ -2,5 +2,5 @@
 problem:
   _target_: deviopt.log_tv_problem
   weight: 0.001
-  beta: 0.3
+  beta: 0.5
 rivals: [mocca, mocca_stable]

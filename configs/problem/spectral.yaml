@@ -5,4 +5,4 @@ defaults:
 problem:
   _target_: deviopt.spectral_problem
   fit: poisson  # log_least_squares, or log_linear for that without beam hardening
-rivals: [mocca, mocca_diagonal]
+rivals: [mocca, mocca_stable]

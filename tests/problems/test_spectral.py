@@ -39,15 +39,14 @@ def test_the_likelihood_is_scipys_up_to_a_constant():
 
 
 @pytest.mark.parametrize("fit", ["poisson", "log_least_squares"])
-@pytest.mark.parametrize("diagonal", [False, True])
-def test_noiseless_counts_give_both_maps_back(fit, diagonal):
+def test_noiseless_counts_give_both_maps_back(fit):
     scanner = dv.SpectralScanner(24, 32, noisy=False)
     truth = scanner.truth(HEAD)
     bounds = variations(truth).tolist()
     problem = dv.spectral_problem(
         scanner.operator, scanner.measure(HEAD), scanner.model, bounds, fit
     )
-    result = dv.solve(problem, dv.MOCCA(diagonal=diagonal), 1200, history=False)
+    result = dv.solve(problem, dv.MOCCA(), 900, history=False)
     assert max(map(relative_error, result.x, truth)) < 0.01
 
 

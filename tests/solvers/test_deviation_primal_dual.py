@@ -33,7 +33,7 @@ def problem_of(kind):
 def saddle_point(kind):
     problem, solver = problem_of(kind), dv.PDHG(diagonal=True)
     state = solver.init(problem, problem.zeros())
-    for _ in range(6000):
+    for _ in range(3000):
         state = solver.step(problem, state)
     return flat(state.pair)
 

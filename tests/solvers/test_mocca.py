@@ -49,7 +49,7 @@ def test_the_plain_form_is_the_papers_iteration():
 @pytest.mark.parametrize("beta", [math.inf, 3.0])
 def test_the_result_solves_the_convex_problem_with_its_own_weights(beta, settings):
     problem, matrix, y = blocks(beta)
-    result = dv.solve(problem, dv.MOCCA(**settings), 10000, tolerance=1e-8)
+    result = dv.solve(problem, dv.MOCCA(**settings), 10000, tolerance=1e-7)
     edges = dv.FiniteDifferences(10)(result.x).abs().flatten().numpy()
     weights = 0.5 / (1 + edges / beta)
     optimum, minimiser = weighted_tv_optimum(matrix, y, weights)

@@ -119,12 +119,12 @@ def poison(monkeypatch, is_bad):
     monkeypatch.setattr(FinalObjective, "__call__", loss)
 
 
-def test_a_non_finite_loss_is_skipped_and_logged(run, monkeypatch, tmp_path, caplog):
+def test_a_non_finite_loss_is_skipped_and_logged(run, monkeypatch, tmp_path):
     run(*TRAIN, "output=a", "training.steps=3", "training.cosine_decay=false")
     poison(monkeypatch, lambda call: call == 4)
-    run(*TRAIN, "output=b", "training.cosine_decay=false")
+    printed = run(*TRAIN, "output=b", "training.cosine_decay=false")
     assert [event.value for event in board(tmp_path / "b").Scalars("train/skipped")] == [0, 0, 0, 1]
-    assert "Step 3 has a non-finite loss" in caplog.text
+    assert "Step 3 has a non-finite loss" in printed
     torch.testing.assert_close(*(weights(tmp_path / f / "solver.pt") for f in "ab"), atol=0, rtol=0)
 
 

@@ -64,10 +64,10 @@ def run_job(config: Any) -> None:
 def _launch(command: str, overrides: list[str]) -> None:
     import hydra
 
-    from deviopt.cli.overrides import quote_paths, without_groups
+    from deviopt.cli.overrides import flags_last, quote_paths, without_groups
 
     argv, environment = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
-    overrides = quote_paths(overrides)
+    overrides = flags_last(quote_paths(overrides))
     sys.argv = [argv[0], *(without_groups(overrides) if command == "reconstruct" else overrides)]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra pass errors on instead of printing them
     try:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from operator import itemgetter
 from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -10,6 +11,8 @@ _TEXT_KEYS = {"input", "output", "geometry", "flat", "dark", "data.root"}
 _TEXT_KEYS |= {"name", "title", "initial_weights", "data.activity", "data.ct", "data.guide"}
 _TEXT_KEYS |= {"attenuation", "guide", "grid", "spectra", "scan.spectra"}
 _PATH_OR_VALUE_KEYS = {"angles", "background", "materials", "scan.materials"}
+_FLAGS_WITH_VALUES = {"-c", "--cfg", "-p", "--package", "-cp", "--config-path", "-i", "--info"}
+_FLAGS_WITH_VALUES |= {"-cn", "--config-name", "-cd", "--config-dir"}
 CHOSEN = "chosen"
 
 
@@ -17,6 +20,13 @@ def without_groups(arguments: list[str]) -> list[str]:
     """Move solver= and problem= under `CHOSEN`, where Hydra does not take them for groups."""
     moved = [re.sub(r"^\+*solver\.", f"+{CHOSEN}.settings.", argument) for argument in arguments]
     return [re.sub(r"^(solver|problem)=", rf"+{CHOSEN}.\1=", argument) for argument in moved]
+
+
+def flags_last(arguments: list[str]) -> list[str]:
+    """Hydra's parser wants its overrides in one run, with no flag between them."""
+    pairs = zip(["", *arguments], arguments, strict=False)
+    is_flag = [this.startswith("-") or before in _FLAGS_WITH_VALUES for before, this in pairs]
+    return [item for _, item in sorted(zip(is_flag, arguments, strict=True), key=itemgetter(0))]
 
 
 def quote_paths(arguments: list[str]) -> list[str]:

@@ -41,7 +41,9 @@ class Run:
 
     @property
     def gaps(self) -> NDArray[np.float64]:
-        return np.array(self.objective, dtype=float) - self.optimum
+        """F − F*, and NaN where F is not finite."""
+        gaps = np.array(self.objective, dtype=float) - self.optimum
+        return np.where(np.isfinite(gaps), gaps, np.nan)
 
 
 @dataclass

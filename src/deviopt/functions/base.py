@@ -64,6 +64,10 @@ class Function(ABC):
         """A first guess at σ, if the argument's entries are about `size`. A constraint has none."""
         return None if self.lipschitz is None else torch.full_like(size, 0.2 * self.lipschitz)
 
+    def emphasis(self) -> Tensor | float:
+        """Each entry's curvature near the solution, as a share of a typical one's."""
+        return 1.0
+
     def convex_model(self, z: Tensor) -> tuple[Function, Tensor | None]:
         """A convex function with a prox, and the slope at z of what it leaves out, if anything."""
         return self, None

@@ -11,10 +11,11 @@ from deviopt.errors import InputError, require_finite, require_shape
 from deviopt.functions.base import Function, Step
 from deviopt.functions.poisson import as_counts
 from deviopt.operators import mix_channels
-from deviopt.samples import widened
+from deviopt.samples import unsqueezed, widened
 
 _LEAST_CONTRAST = 1e-3  # between materials: the inverse condition number of their signatures
 _DARKEST, _BRIGHTEST = -50.0, 2.0  # exponents; beyond the second the curve goes on straight
+_STEP_SHARE = 0.01  # of the curvature
 _FEWEST_COUNTS = 0.5  # stands in for zero under a logarithm
 
 
@@ -122,12 +123,23 @@ class _SpectralFit(Function):
         return _Parabola(z, torch.stack(rows).sum(0)), -(first * slopes).sum(-4)
 
     def dual_step(self, size: Tensor) -> Tensor:
-        curvature = self._derivatives(self.counts.clamp(min=_FEWEST_COUNTS))[1]
-        steepness = self.model.signatures.square().mean(1).to(size)
-        return 0.01 * curvature.flatten(-2).median(-1).values @ steepness
+        return _STEP_SHARE * self._typical(self._curvature_at_the_data())
+
+    def emphasis(self) -> Tensor:
+        curvature = self._curvature_at_the_data()
+        return (curvature / unsqueezed(self._typical(curvature), 2)).unsqueeze(-3)
 
     def data(self) -> Tensor:
         return self._lengths
+
+    def _curvature_at_the_data(self) -> Tensor:
+        weights = self._derivatives(self.counts.clamp(min=_FEWEST_COUNTS))[1]
+        steepness = self.model.signatures.square().mean(1)
+        return mix_channels(steepness[None], weights).squeeze(-3)
+
+    @staticmethod
+    def _typical(curvature: Tensor) -> Tensor:
+        return curvature.log().mean((-2, -1)).exp()
 
 
 class SpectralPoisson(_SpectralFit):

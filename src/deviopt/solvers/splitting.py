@@ -10,6 +10,7 @@ from torch import Tensor
 
 from deviopt.operators import Identity
 from deviopt.problems import Point, Problem, Term
+from deviopt.samples import unsqueezed
 
 Diagonal = Tensor | float
 
@@ -25,20 +26,24 @@ class Block:
     group: int
     rows: Diagonal
     columns: Diagonal
+    row: float
+    """A typical one of the rows."""
 
     @classmethod
     def of(cls, term: Term, group: int, diagonal: bool, like: Tensor) -> Block:
-        """The absolute row and column sums (Pock and Chambolle 2011), or else ‖K‖ for both."""
+        """The absolute row and column sums (Pock and Chambolle 2011), or else ‖K‖ for both.
+
+        Entries on which the function is stiffer get longer dual steps.
+        """
         K = term.operator.absolute() if diagonal else None
         if K is None:
             norm = term.operator.norm() or 1.0
-            return cls(term, group, norm, norm)
-        rows, columns = K(like.new_ones(K.input_shape)), K.adjoint(like.new_ones(K.output_shape))
-        # Empty rays and unseen pixels would get infinite steps.
-        rows, columns = (
-            sums.clamp(min=1e-3 * (float(sums.max()) or 1)) for sums in (rows, columns)
-        )
-        return cls(term, group, rows if term.function.is_separable else float(rows.max()), columns)
+            return cls(term, group, norm, norm, norm)
+        emphasis = term.function.emphasis()
+        rows = _floored(K(like.new_ones(K.input_shape)), term.ndim)
+        columns = _floored(K.adjoint(emphasis * like.new_ones(K.output_shape)), len(K.input_shape))
+        rows = rows if term.function.is_separable else rows.max()
+        return cls(term, group, rows / emphasis, columns, float(rows.mean()))
 
 
 @dataclass(frozen=True)
@@ -132,3 +137,9 @@ def _has_direct_prox(term: Term, diagonal: bool) -> bool:
     if isinstance(term.operator, Identity):
         return term.function.is_separable or not diagonal
     return term.operator.is_orthogonal and term.function.is_convex and not diagonal
+
+
+def _floored(sums: Tensor, ndim: int) -> Tensor:
+    """Empty rays and unseen pixels would get infinite steps."""
+    top = unsqueezed(sums.flatten(-ndim).amax(-1), ndim)
+    return sums.maximum(1e-3 * torch.where(top > 0, top, 1))

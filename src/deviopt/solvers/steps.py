@@ -39,7 +39,7 @@ class StepSettings:
     gamma: float | Sequence[float] | None = None
     sigma: float | None = None
     tau: float | None = None
-    diagonal: bool = False
+    diagonal: bool | None = False
     rho: float = 0.99
 
     def __post_init__(self) -> None:
@@ -130,7 +130,7 @@ class Steps:
     def with_weights(self, weights: Sequence[Tensor]) -> Steps:
         """Other weights, raised where a non-convex term needs it."""
         least = {
-            block.group: _CONCAVITY_MARGIN * block.term.function.concavity * _largest(block.rows)
+            block.group: _CONCAVITY_MARGIN * block.term.function.concavity * block.row
             for block in self.splitting.blocks
         }
         return replace(self, weights=tuple(w.clamp(min=least[i]) for i, w in enumerate(weights)))
@@ -179,17 +179,13 @@ def _guessed_weights(problem: Problem, splitting: Splitting) -> list[Tensor]:
     blocks = list({block.group: block for block in splitting.blocks}.values())
     weights = []
     for index, block in enumerate(blocks):
-        size = problem.intensity * _largest(block.rows)
+        size = problem.intensity * block.row
         if index == 0 and splitting.data_blocks:
             size = problem.y.detach().abs().flatten(-block.term.ndim).mean(-1)
         sigma = block.term.function.dual_step(torch.where(size > 0, size, 1))
-        rows = torch.as_tensor(block.rows).mean()
-        weights.append(sigma * rows if sigma is not None and (sigma > 0).all() else None)
-    loads = [w * _largest(b.columns) for w, b in zip(weights, blocks, strict=True) if w is not None]
-    load = loads[0] if loads else torch.ones_like(problem.intensity)
-    pairs = zip(weights, blocks, strict=True)
-    return [load / _largest(block.columns) if w is None else w for w, block in pairs]
-
-
-def _largest(diagonal: Diagonal) -> float:
-    return float(torch.as_tensor(diagonal).max())
+        weights.append(sigma * block.row if sigma is not None and (sigma > 0).all() else None)
+    ones = problem.zeros() + 1
+    columns = [(block.columns * ones).flatten(-len(problem.shape)).mean(-1) for block in blocks]
+    pairs = list(zip(weights, columns, strict=True))
+    load = next((w * c for w, c in pairs if w is not None), torch.ones_like(problem.intensity))
+    return [load / c if w is None else w for w, c in pairs]

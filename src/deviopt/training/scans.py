@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning import LightningDataModule
+from lightning import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
@@ -101,20 +101,21 @@ class TrainingBatches(Dataset[dict[str, Any]]):
 
 
 class _Steps(Sampler[int]):
-    """One process's batch numbers in the current epoch. No two processes or epochs share one."""
+    """One process's next batch numbers. No two processes or steps share one.
 
-    def __init__(self, steps: int, rank: int, processes: int) -> None:
-        self.steps, self.rank, self.processes, self.epoch = steps, rank, processes, 0
+    They follow the step count, since Lightning's count of epochs may slip when a run resumes.
+    """
 
-    def set_epoch(self, epoch: int) -> None:
-        self.epoch = epoch
+    def __init__(self, count: int, trainer: Trainer) -> None:
+        self.count, self.trainer = count, trainer
 
     def __len__(self) -> int:
-        return self.steps
+        return self.count
 
     def __iter__(self) -> Iterator[int]:
-        for step in range(self.epoch * self.steps, (self.epoch + 1) * self.steps):
-            yield step * self.processes + self.rank
+        first = self.trainer.global_step * self.trainer.accumulate_grad_batches
+        for step in range(first, first + self.count):
+            yield step * self.trainer.world_size + self.trainer.global_rank
 
 
 class ScanDataModule(LightningDataModule):
@@ -127,7 +128,5 @@ class ScanDataModule(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[dict[str, Any]]:
         assert self.trainer is not None
-        steps = _Steps(self.epoch_steps, self.trainer.global_rank, self.trainer.world_size)
-        # Workers fetch ahead before Lightning announces the epoch of a resumed run.
-        steps.set_epoch(self.trainer.global_step // self.epoch_steps)
+        steps = _Steps(self.epoch_steps, self.trainer)
         return DataLoader(self.batches, None, sampler=steps, num_workers=self.workers)

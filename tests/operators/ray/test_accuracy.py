@@ -84,7 +84,7 @@ def test_a_disc_matches_its_closed_form_both_ways(geometry):
     A = dv.RayTransform(geometry)
     assert relative_error(A(image), exact) < 0.02
     inverse = dv.fbp(A.normalized(), torch.tensor(exact) / A.norm())
-    assert (inverse[58:98, 53:93] - 1).abs().max() < 0.02
+    assert relative_error(inverse[58:98, 53:93], np.ones((40, 40))) < 0.015
     assert relative_error(inverse[20:108, 20:108], image[20:108, 20:108]) < 0.1
 
 

@@ -49,6 +49,7 @@ class MOCCA(StepSettings, Solver[MOCCAState]):
     this is PDHG. The diagnostic "residual" measures stationarity, and `tolerance` stops on it.
 
     Args:
+        diagonal: By default only for a non-convex data term, whose rays differ widely in weight.
         stable: Hold the model fixed for an inner loop, and go on from that loop's averages. It is
             slower, but converges under restricted strong convexity where the plain form may cycle.
         first_loop: The length of the first inner loop. Each is `growth` times the last.
@@ -56,6 +57,7 @@ class MOCCA(StepSettings, Solver[MOCCAState]):
     `StepSettings` explains the rest.
     """
 
+    diagonal: bool | None = None
     stable: bool = False
     first_loop: int = 2
     growth: float = 1.1
@@ -75,7 +77,7 @@ class MOCCA(StepSettings, Solver[MOCCAState]):
 
     def init(self, problem: Problem, x0: Tensor) -> MOCCAState:
         whitened, basis = problem.whitened()
-        inner = self._pdhg.init(whitened, basis.inverse(x0))
+        inner = self._pdhg(problem).init(whitened, basis.inverse(x0))
         return MOCCAState(x0, basis(inner.ax), inner, Pair(inner.x, inner.kx))
 
     def step(self, problem: Problem, state: MOCCAState) -> MOCCAState:
@@ -85,7 +87,7 @@ class MOCCA(StepSettings, Solver[MOCCAState]):
         models = [F.convex_model(z_F) for F, z_F in zip(functions, z.duals, strict=True)]
         G = splitting.primal and splitting.primal.function
         primal = G.convex_model(z.x) if G and not G.is_convex else None
-        new = self._pdhg._step(whitened, old, models, primal)
+        new = self._pdhg(problem)._step(whitened, old, models, primal)
 
         columns = functions, old.duals, new.duals, new.steps.sigmas, old.kx, new.kx
         mirrors = tuple(
@@ -104,9 +106,11 @@ class MOCCA(StepSettings, Solver[MOCCAState]):
         new = replace(new, x=x, ax=ax, duals=duals, kx=kx)
         return MOCCAState(basis(x), basis(ax), new, Pair(x, mirrors), loops=state.loops + 1)
 
-    @property
-    def _pdhg(self) -> PDHG:
-        return _Inner(**{name: getattr(self, name) for name in StepSettings.__annotations__})
+    def _pdhg(self, problem: Problem) -> PDHG:
+        settings = {name: getattr(self, name) for name in StepSettings.__annotations__}
+        if self.diagonal is None:
+            settings["diagonal"] = not (problem.data.function.is_convex or self.sigma or self.tau)
+        return _Inner(**settings)
 
 
 class _Inner(PDHG):

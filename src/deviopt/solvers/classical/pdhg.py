@@ -48,7 +48,7 @@ class PDHG(StepSettings, Solver[PrimalDualState]):
     needs = staticmethod(needs_duals)
 
     def init(self, problem: Problem, x0: Tensor) -> PrimalDualState:
-        splitting = Splitting.of(problem, self._by_gradient, self.diagonal)
+        splitting = Splitting.of(problem, self._by_gradient, bool(self.diagonal))
         ax, start = problem.start(x0).ax, Pair(x0, splitting.zero_duals(problem))
         steps = self.initial_steps(problem, splitting)
         return PrimalDualState(x0, ax, start.duals, _kx(splitting, x0, ax), steps, start, start)

@@ -29,7 +29,8 @@ _RELAXATION = 1.7
 
 @dataclass(frozen=True)
 class _Memory:
-    point: Point
+    step: Point
+    """Kept as it was made: the difference of two iterates would carry their rounding."""
     z: Tensor
     multiplier: Tensor
     damping: Tensor
@@ -81,9 +82,9 @@ class SmoothProposer(UnrolledProposer):
         if n < self.network_iterations:
             flatness = (h.curvature(D(u)) / curvature).reshape(*x.shape[:-2], -1, *problem.shape)
             u = u + self._correction(problem, u - x, u - halfway, [flatness.mean(-3)])
-        directions = [problem.point(u - x), *([state.point - memory.point] if memory else [])]
+        directions = [problem.point(u - x), *([memory.step] if memory else [])]
         step = refine_step(problem, state.point, state.value, directions, iterations=1)
-        return state.point + step, _Memory(state.point, z, rho * (v - z), damping)
+        return state.point + step, _Memory(step, z, rho * (v - z), damping)
 
 
 class GuardedSmooth(Guarded):
