@@ -17,7 +17,7 @@ import deviopt as dv
 from deviopt.data.splits import folder_splits, pet_splits, phantom_splits
 from deviopt.evaluation.report import figure
 
-MARKS = [5, 10, 20]
+MARKS = [10, 20, 50]
 
 
 def posed(scanner, make, slices) -> list[dv.Problem]:
@@ -42,12 +42,12 @@ def compare(name: str, tuning: list[dv.Problem], tests: list[dv.Problem], grid: 
     learned = dv.load_solver(name)
     start = learned.default_start(tests[0])
     rival = tuned(tuning, start, grid)
-    solvers = {f"PDHG, γ = {np.round(rival.gamma, 1)}, diagonal = {rival.diagonal}": rival}
+    solvers = {f"PDHG, γ = {np.round(rival.gamma, 1).tolist()}, diagonal = {rival.diagonal}": rival}
     solvers |= {"untrained": dv.DeviationPrimalDual(), name: learned}
     gaps = []
     for problem in tests:
-        runs = [dv.solve(problem, solver, 20, x0=start).objective for solver in solvers.values()]
-        optimum = dv.solve(problem, dv.SPDHG(diagonal=True), 60, x0=start, history=False).objective[
+        runs = [dv.solve(problem, solver, 50, x0=start).objective for solver in solvers.values()]
+        optimum = dv.solve(problem, dv.SPDHG(diagonal=True), 80, x0=start, history=False).objective[
             -1
         ]
         gaps.append(torch.stack(runs) - optimum)

@@ -2,12 +2,13 @@
 
 python benchmarks/petric.py <PET volume> <its CT>
 
-An epoch is one whole projection and backprojection, so SVRG pays for its snapshots. BSREM's steps
-are tuned on a phantom for each prior strength. SVRG keeps its defaults.
+An epoch is one whole projection and backprojection, so SVRG pays for its snapshots. SVRG keeps its
+defaults, and must hold the mark for ten updates. BSREM is favoured: it gets the best of three step
+rules on the very problem, and has only to meet the mark at the end of two epochs in a row.
 """
 
 import argparse
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import partial
 from itertools import product
 
@@ -16,41 +17,40 @@ from timing import row, table
 
 import deviopt as dv
 from deviopt.data.splits import pet_splits
-from deviopt.evaluation.petric import LIMITS, PetricMeasures, first_pass
-from deviopt.solvers.stochastic import DecayingSteps
+from deviopt.evaluation.petric import HOLD, LIMITS, PetricMeasures
+from deviopt.solvers.meter import Meter, Metered
+from deviopt.solvers.stochastic import DecayingSteps, EmissionPreconditioner, PiecewiseSteps
 
-COUNTS, STRENGTHS, SUBSETS, MOST = [1e5, 1e6, 1e7], [0.001, 0.003, 0.01], 25, 150
-
-
-def posed(images: torch.Tensor, counts: float, beta: float) -> tuple[dv.Problem, PetricMeasures]:
-    prior = dv.RelativeDifference(beta, epsilon=1e-7 * counts)
-    problem = dv.PetScanner(counts=counts).pose(partial(dv.pet_problem, prior=prior), images, 0)
-    converged = dv.solve(problem, dv.SVRG(seed=1), 120, history=False).x
-    return problem, PetricMeasures(converged)
-
-
-def epochs(problem: dv.Problem, measures: PetricMeasures, solver: dv.SVRG) -> float | None:
-    """A run by epochs shows how far a run by single updates has to go."""
-    for length in (20, MOST):
-        rough = dv.solve(problem, solver, length, measures=measures).diagnostics
-        within = torch.stack([rough[name] <= limit for name, limit in LIMITS.items()]).all(0)
-        if len(held := (within[1:] & within[:-1]).nonzero()):
-            updates = SUBSETS * (int(held[0]) + 3)
-            run = dv.solve(problem, replace(solver, updates=1), updates, measures=measures)
-            update = first_pass({name: run.diagnostics[name].tolist() for name in LIMITS})
-            return update and float(run.operator_calls[update] - run.operator_calls[0]) / 2
-    return None
+COUNTS, STRENGTHS, RULES = [1e5, 1e6, 1e7], [0.001, 0.003, 0.01], [(1, 0.1), (2, 0.1), (1, 0.5)]
+# Long steps and a fresh preconditioner reach the limit soonest.
+CONVERGING = dv.SVRG(
+    step_rule=PiecewiseSteps([1.5], []),
+    preconditioner=EmissionPreconditioner(epochs=1000, fwhm=0),
+    seed=1,
+)
 
 
-def tuned_bsrem(beta: float) -> dv.BSREM:
-    problem, measures = posed(torch.tensor(dv.emission_phantom(128, 0)), 1e6, beta)
+def iterates(problem: dv.Problem, solver: dv.SVRG) -> Iterator[tuple[float, torch.Tensor]]:
+    """Epochs since the OSEM start, and the image. `solve` cannot stop on a mark that must hold."""
+    start, meter = dv.solve(problem, solver, 0).x, Meter(problem.y.device)
+    problem = problem.with_operator(Metered(problem.operator, meter))
+    state = solver.init(problem, start)
+    while True:
+        state = solver.step(problem, state)
+        yield meter.calls / 2, state.x
 
-    def error(solver: dv.BSREM) -> float:
-        end = measures(dv.solve(problem, solver, 30, history=False).x)
-        return max(float(end[name].nan_to_num(1e9)) / limit for name, limit in LIMITS.items())
 
-    rules = product([0.5, 1, 2], [0.1, 0.3, 1])
-    return min((dv.BSREM(step_rule=DecayingSteps(*rule)) for rule in rules), key=error)
+def epochs(
+    problem: dv.Problem, measures: PetricMeasures, solver: dv.SVRG, hold: int, most: float
+) -> float:
+    """Until the mark is first met for `hold` iterations; infinite if not within `most`."""
+    streak = []
+    for spent, x in iterates(problem, solver):
+        values = measures(x)
+        streak = [*streak, spent] if all(values[n] <= LIMITS[n] for n in LIMITS) else []
+        if len(streak) == hold or (spent > most and not streak):
+            break
+    return streak[0] if streak else torch.inf
 
 
 if __name__ == "__main__":
@@ -59,13 +59,26 @@ if __name__ == "__main__":
         parser.add_argument(argument)
     arguments = parser.parse_args()
     slices = pet_splits(arguments.pet, arguments.ct).test
-    images = slices[len(slices) // 2].image()
-    table("β", "BSREM's steps", "counts", "SVRG", "BSREM", "ratio")
-    for beta in STRENGTHS:
-        bsrem = tuned_bsrem(beta)
-        steps = f"{bsrem.step_rule.first}/(1 + {bsrem.step_rule.decay}·epoch)"
-        for counts in COUNTS:
-            ours, theirs = map(partial(epochs, *posed(images, counts, beta)), (dv.SVRG(), bsrem))
-            shown = (f"{n:.1f}" if n else f"> {MOST}" for n in (ours, theirs))
-            gain = f"{'> ' * (not theirs)}{(theirs or MOST) / ours:.1f}×" if ours else "–"
-            row(beta, steps, f"{counts:.0e}", *shown, gain)
+    table("β", "counts", "SVRG", "BSREM", "ratio", "RMSE of the reference's last third")
+    for beta, counts in product(STRENGTHS, COUNTS):
+        make = partial(dv.pet_problem, prior=dv.RelativeDifference(beta, epsilon=1e-7 * counts))
+        problem = dv.PetScanner(counts=counts).pose(make, slices[len(slices) // 2].image(), 0)
+        early = dv.solve(problem, CONVERGING, round(0.12 / beta) + 30, history=False).x
+        measures = PetricMeasures(
+            dv.solve(problem, CONVERGING, round(0.06 / beta) + 15, x0=early, history=False).x
+        )
+        ours = epochs(problem, measures, dv.SVRG(updates=1), HOLD, 400)
+        most, theirs = max(3.1 * min(ours, 400), 60), torch.inf
+        for rule in RULES:
+            bsrem = dv.BSREM(step_rule=DecayingSteps(*rule))
+            theirs = min(theirs, epochs(problem, measures, bsrem, 2, min(most, theirs)))
+        more, theirs = "> " * (theirs == torch.inf), most if theirs == torch.inf else theirs
+        drift = f"{measures(early)['object RMSE']:.0e}"
+        row(
+            beta,
+            f"{counts:.0e}",
+            f"{ours:.1f}",
+            f"{more}{theirs:.0f}",
+            f"{more}{theirs / ours:.1f}×",
+            drift,
+        )

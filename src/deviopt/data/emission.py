@@ -1,5 +1,6 @@
 """Simulated PET. A slice has three layers: activity, density (water is 1) and a guide."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Self
@@ -101,6 +102,9 @@ class PetScanner(Simulator):
 
     def noisier(self, factor: float) -> Self:
         return replace(self, counts=self.counts / factor**2)
+
+    def window(self, hounsfield: Sequence[float]) -> None:
+        return None
 
 
 def emission_slices(

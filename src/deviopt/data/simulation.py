@@ -50,8 +50,8 @@ class Simulator(ABC):
         """The same scan with `factor` times the relative noise."""
 
     def window(self, hounsfield: Sequence[float]) -> Window | None:
-        """A display window in the truth's values, if those are CT numbers."""
-        return None
+        """A display window in the truth's values. With None the image decides."""
+        return 1 + hounsfield[0] / 1000, 1 + hounsfield[1] / 1000
 
     def image_of(self, item: Slice) -> Tensor:
         """A slice at this size, if it is of the right kind."""

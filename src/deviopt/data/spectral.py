@@ -8,7 +8,6 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from deviopt.data.pictures import Window
 from deviopt.data.simulation import ProblemMaker, Simulator, half_turn, poisson
 from deviopt.data.xray_tables import spectral_model
 from deviopt.errors import InputError, require_count, require_positive
@@ -83,6 +82,3 @@ class SpectralScanner(Simulator):
 
     def noisier(self, factor: float) -> Self:
         return replace(self, photons=self.photons / factor**2)
-
-    def window(self, hounsfield: Sequence[float]) -> Window:
-        return -0.1, 1.3

@@ -68,23 +68,26 @@ def spectral_model(
 
 
 def read_table(path: Path) -> tuple[Floats, Floats]:
-    """The first column in rising order, and the others as rows. Lines of words are passed over."""
-    rows = []
+    """The first column in rising order, and the others as rows. A header is passed over."""
+    rows: list[list[float]] = []
     for number, line in enumerate(read_text(path).splitlines(), 1):
         line = re.sub(r"[\"'],?", " ", unicodedata.normalize("NFKC", line.partition("#")[0]))
         has_decimal_commas = re.search(r"[;\t]|\d\s+\d", line)
         line = line.replace(",", "." if has_decimal_commas else " ")
+        cells = line.replace(";", " ").split()
         try:
-            rows.append([float(cell) for cell in line.replace(";", " ").split()])
+            rows += [[float(cell) for cell in cells]] if cells else []
         except ValueError as error:
-            if any(rows):
+            is_header = 2 * sum(bool(re.fullmatch(r"[\d.]+", cell)) for cell in cells) < len(cells)
+            if rows or not is_header:
                 raise InputError(f"Line {number} of {path} is not a row of numbers.") from error
-    rows = sorted((row for row in rows if row), key=lambda row: row[0])
     if len({len(row) for row in rows}) != 1 or len(rows[0]) < 2:
         raise InputError(f"{path} must have an energy and the same number of values in each row.")
-    table = np.array(rows).T
+    table = np.array(rows if rows[0][0] <= rows[-1][0] else rows[::-1]).T
     if not (np.isfinite(table) & (table >= 0)).all() or not table[1:].any():
         raise InputError(f"{path} holds negative or non-finite values, or only zeros.")
+    if table[0, 0] == 0 or (np.diff(table[0]) < 0).any():
+        raise InputError(f"The first column of {path} must be energies above 0, in order.")
     return table[0], table[1:]
 
 

@@ -105,6 +105,7 @@ class Steps:
     chances: Sequence[float] | None = None
     given: tuple[float, float] | None = None
     first_weights: tuple[Tensor, ...] = ()
+    """The guesses that balancing starts from; empty if the steps are fixed."""
 
     @cached_property
     def sigmas(self) -> list[Diagonal]:
@@ -167,11 +168,6 @@ class Steps:
 
         change = squared(after - before)
         return torch.where(change == 0, 0, change / squared(after)).sqrt()
-
-
-def is_time_to_balance(iteration: int, first: int) -> bool:
-    """At `first` and its next nine doublings. After that the fixed-step proofs apply."""
-    return iteration in (first << doubling for doubling in range(10))
 
 
 def _guessed_weights(problem: Problem, splitting: Splitting) -> list[Tensor]:

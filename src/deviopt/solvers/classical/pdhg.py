@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from deviopt.functions import Function
 from deviopt.problems import Problem, Term
 from deviopt.solvers.base import ProjectedState, Solver
+from deviopt.solvers.dual_state import DualState
 from deviopt.solvers.splitting import Pair, Splitting, needs_duals
-from deviopt.solvers.steps import Steps, StepSettings, is_time_to_balance
+from deviopt.solvers.steps import StepSettings
 
 _FIRST_BALANCING = 8
 
@@ -20,21 +21,9 @@ Model = tuple[Function, Tensor | None]
 
 
 @dataclass(frozen=True)
-class PrimalDualState(ProjectedState):
-    duals: tuple[Tensor, ...]
+class PrimalDualState(ProjectedState, DualState):
     kx: tuple[Tensor, ...]
     """Kᵢx for each block."""
-    steps: Steps
-    before: Pair
-    last_balanced: Pair
-    iteration: int = 0
-
-    @property
-    def pair(self) -> Pair:
-        return Pair(self.x, self.duals)
-
-    def residual(self, problem: Problem) -> Tensor:
-        return self.steps.residual(problem, self.before, self.pair)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +40,7 @@ class PDHG(StepSettings, Solver[PrimalDualState]):
         splitting = Splitting.of(problem, self._by_gradient, bool(self.diagonal))
         ax, start = problem.start(x0).ax, Pair(x0, splitting.zero_duals(problem))
         steps = self.initial_steps(problem, splitting)
-        return PrimalDualState(x0, ax, start.duals, _kx(splitting, x0, ax), steps, start, start)
+        return PrimalDualState(x0, start.duals, steps, start, start, 0, ax, _kx(splitting, x0, ax))
 
     def step(self, problem: Problem, state: PrimalDualState) -> PrimalDualState:
         models = [(block.term.function, None) for block in state.steps.splitting.blocks]
@@ -65,9 +54,8 @@ class PDHG(StepSettings, Solver[PrimalDualState]):
         primal: Model | None = None,
     ) -> PrimalDualState:
         """One step, with `models` for the Fᵢ and, if it is given, `primal` for G."""
-        steps, last_balanced = state.steps, state.last_balanced
-        if self.balances and is_time_to_balance(state.iteration, _FIRST_BALANCING):
-            steps, last_balanced = steps.balanced(problem, state.pair - last_balanced), state.pair
+        state = state.advanced(problem, _FIRST_BALANCING)
+        steps = state.steps
         splitting, tau = steps.splitting, steps.tau
 
         x = state.x - tau * (
@@ -88,9 +76,7 @@ class PDHG(StepSettings, Solver[PrimalDualState]):
                 duals.append(F.conjugate_prox(ascent, sigma))
             else:
                 duals.append(slope + F.conjugate_prox(ascent - slope, sigma))
-        return PrimalDualState(
-            x, ax, tuple(duals), kx, steps, state.pair, last_balanced, state.iteration + 1
-        )
+        return replace(state, x=x, ax=ax, duals=tuple(duals), kx=kx)
 
     @staticmethod
     def _by_gradient(term: Term) -> bool:

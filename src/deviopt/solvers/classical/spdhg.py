@@ -1,7 +1,7 @@
 """Stochastic PDHG (Chambolle, Ehrhardt, Richtárik and Schönlieb 2018)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -9,30 +9,19 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_count
 from deviopt.problems import Problem
-from deviopt.solvers.base import Solver, State, subset_count
+from deviopt.solvers.base import Solver, subset_count
+from deviopt.solvers.dual_state import DualState
 from deviopt.solvers.splitting import Pair, Splitting, needs_duals
-from deviopt.solvers.steps import Steps, StepSettings, is_time_to_balance
+from deviopt.solvers.steps import StepSettings
 
 _FIRST_BALANCING = 1
 
 
 @dataclass(frozen=True)
-class SPDHGState(State):
-    duals: tuple[Tensor, ...]
+class SPDHGState(DualState):
     z: Tensor
     """Kᵀμ."""
     z_bar: Tensor
-    steps: Steps
-    before: Pair
-    last_balanced: Pair
-    epoch: int = 0
-
-    @property
-    def pair(self) -> Pair:
-        return Pair(self.x, self.duals)
-
-    def residual(self, problem: Problem) -> Tensor:
-        return self.steps.residual(problem, self.before, self.pair)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,25 +60,23 @@ class SPDHG(StepSettings, Solver[SPDHGState]):
         splitting = Splitting.of(problem, diagonal=bool(self.diagonal), subsets=subsets)
         steps = self.initial_steps(problem, splitting, self._chances(splitting))
         start, zero = Pair(x0, splitting.zero_duals(problem)), torch.zeros_like(x0)
-        return SPDHGState(x0, start.duals, zero, zero, steps, start, start)
+        return SPDHGState(x0, start.duals, steps, start, start, 0, zero, zero)
 
     def step(self, problem: Problem, state: SPDHGState) -> SPDHGState:
-        steps, last_balanced = state.steps, state.last_balanced
-        if self.balances and is_time_to_balance(state.epoch, _FIRST_BALANCING):
-            steps, last_balanced = steps.balanced(problem, state.pair - last_balanced), state.pair
+        random = np.random.default_rng([self.seed, state.iteration])
+        state = state.advanced(problem, _FIRST_BALANCING)
+        steps = state.steps
         splitting, p = steps.splitting, np.asarray(steps.chances)
         draws = round(splitting.data_blocks / p[: splitting.data_blocks].sum())
         x, duals, z, z_bar = state.x, list(state.duals), state.z, state.z_bar
-        for i in np.random.default_rng([self.seed, state.epoch]).choice(len(p), draws, p=p):
+        for i in random.choice(len(p), draws, p=p):
             x = splitting.prox(torch.addcmul(x, steps.tau, z_bar, value=-1), steps.tau)
             term, sigma, before = splitting.blocks[i].term, steps.sigmas[i], duals[i]
             duals[i] = term.function.conjugate_prox(before + sigma * term.operator(x), sigma)
             change = term.operator.adjoint(duals[i] - before)
             z = z + change
             z_bar = torch.add(z, change, alpha=1 / p[i])
-        return SPDHGState(
-            x, tuple(duals), z, z_bar, steps, state.pair, last_balanced, state.epoch + 1
-        )
+        return replace(state, x=x, duals=tuple(duals), z=z, z_bar=z_bar)
 
     def _chances(self, splitting: Splitting) -> list[float]:
         count, subsets = len(splitting.blocks), splitting.data_blocks

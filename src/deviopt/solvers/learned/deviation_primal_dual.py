@@ -24,7 +24,8 @@ from deviopt.solvers.learned.step_metric import NUMBERS, Metric, diagonal_metric
 from deviopt.solvers.splitting import Pair, needs_duals
 
 _LARGEST_OUTPUT = 100.0
-_INERTIA = 0.3  # of the untrained solver, and of every solver after its learned iterations
+_INERTIA = 0.3  # before training
+_LATE_KEEP, _LATE_PUSH = 0.95, 0.5  # dropping a large u at once would jolt the iterate
 
 
 @dataclass(frozen=True)
@@ -132,9 +133,9 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
 
         The data's dual gets no more than the mix, so that Aᵀu follows by linearity.
         """
-        if state.iteration > self.learned:
-            return state.move.combined(lambda part: _INERTIA * part)
         step, (x, mu, nu) = state.move - state.u, range(3)
+        if state.iteration > self.learned:
+            return state.u.combined(lambda old, new: _LATE_KEEP * old + _LATE_PUSH * new, step)
         keep, push = _INERTIA + TABLE_GAIN * self.inertias[state.iteration - 1].to(state.x)
         parts = zip(
             (x, mu, nu, mu), (state.u.x, *state.u.duals), (step.x, *step.duals), strict=True
