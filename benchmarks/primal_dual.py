@@ -56,8 +56,8 @@ def odl_pdhg(problem: dv.Problem, target: torch.Tensor, gammas: tuple[float, flo
     space = odl.uniform_discr([-SIZE / 2] * 2, [SIZE / 2] * 2, [SIZE] * 2, dtype="float32")
     scan = odl.uniform_partition(0, 2 * np.pi, views), odl.uniform_partition(-half, half, bins)
     R = tomo.RayTransform(space, tomo.Parallel2dGeometry(*scan), impl="astra_cpu")
-    # Undo the weight in ODL's inner product, and give each block its own dual step by scaling it.
-    unweight = float(R.range.cell_volume) ** -0.5
+    # Undo any weight in ODL's inner product, and give each block its own dual step by scaling it.
+    unweight = (views * bins) ** 0.5 / float(R.range.one().norm())
     a, b = gammas[0] ** -0.5, (gammas[1] * 8**0.5) ** -0.5
     K = odl.BroadcastOperator(
         a * unweight * factor * R, b * odl.Gradient(space, pad_mode="symmetric")

@@ -3,7 +3,8 @@
 python benchmarks/rivals.py <folder of test slices> <folder of the authors' weights> <output>
 
 The main contenders run from zero on every slice. The whole field runs from zero and from FBP on
-every `--field-every`-th, where the guarded solver also goes on to n = 1,000.
+every `--field-every`-th. The guarded solver goes on to n = 1,000, and F* is a classical run from
+there.
 """
 
 import argparse
@@ -16,7 +17,7 @@ from timing import row, table
 
 import deviopt as dv
 from deviopt.cli.main import config_folder
-from deviopt.evaluation.race import Case, race
+from deviopt.evaluation.race import Case, race, recorded
 from deviopt.evaluation.reference import ReferenceRun
 from deviopt.evaluation.report import figure, write_report
 from deviopt.evaluation.results import Results
@@ -44,7 +45,9 @@ def configured(name: str) -> dv.Solver:
 def races_on(kind: str, case: Case, weights: Path, budget: int, is_field: bool) -> list[Results]:
     _, published, names = PROBLEMS[kind]
     guarded = dv.load_solver(f"guarded-{kind}-512")
-    optimum = ReferenceRun(iterations=12, warm_start=guarded, warm_iterations=11)(case.problem)
+    dv.solve(case.problem, guarded, int(case.index == 0))  # the operator's set-up is not timed
+    long = dv.solve(case.problem, guarded, 1000)
+    optimum = ReferenceRun(iterations=12).starting_at(case.problem, long.x)
 
     def run(
         group: str, solvers: dict[str, dv.Solver], iterations: int, **options: object
@@ -63,18 +66,17 @@ def races_on(kind: str, case: Case, weights: Path, budget: int, is_field: bool) 
     ours, authors = {"guarded": guarded}, {"authors' weights": dv.load_solver(weights / published)}
     rivals = {name: configured(name) for name in names}
     main = [
-        run("every slice", ours, 10),
+        Results([recorded(f"{kind}, every slice", case, "guarded", guarded, long, optimum)]),
         run("every slice", authors, 10),
         run("every slice", {name: rivals.pop(name) for name in names[:2]}, budget, stop_gap=GAP),
     ]
     if not is_field:
         return main
-    again = [replace(r, group=f"{kind}, whole field") for part in main[1:] for r in part.runs]
+    again = [replace(r, group=f"{kind}, whole field") for part in main for r in part.runs]
     rivals["untrained proposer"] = type(guarded)()
     everyone = {**{name: configured(name) for name in names[:2]}, **rivals}
     return [
         *main,
-        run("whole field", ours, 1000),
         Results(again),
         run("whole field", rivals, budget, stop_gap=GAP),
         run("whole field", ours | authors, 10, starts=["fbp"]),
@@ -109,8 +111,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("slices", "weights", "output"):
         parser.add_argument(name, type=Path)
-    parser.add_argument("--budget", type=int, default=60, help="the rivals' most iterations")
+    parser.add_argument("--budget", type=int, default=100, help="the rivals' most iterations")
     parser.add_argument("--field-every", type=int, default=1)
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True)
     dv.reuse_memory()
@@ -118,8 +121,8 @@ if __name__ == "__main__":
     for index, item in enumerate(dv.open_images(arguments.slices)):
         truth = item.image(512)
         y, every = scanner.measure(truth, seed=index), arguments.field_every
-        for kind, (make, *_) in PROBLEMS.items():
-            case = Case(index, make(scanner.operator, y), truth)
+        for kind in arguments.problems:
+            case = Case(index, PROBLEMS[kind][0](scanner.operator, y), truth)
             parts += races_on(kind, case, arguments.weights, arguments.budget, index % every == 0)
         Results.merge(parts).save(arguments.output / "results.json")
     write_report(Results.merge(parts), arguments.output, target_gap=GAP, overwrite=True)

@@ -66,7 +66,7 @@ def race(
                 result = solve(
                     problem, solver, iterations, x0=start, target=target, measures=measures
                 )
-                results.runs.append(_record(group, case, label, solver, result, optimum))
+                results.runs.append(recorded(group, case, label, solver, result, optimum))
                 images[f"{label}, n = {len(result.objective) - 1}"] = result.x
                 if is_pictured and len(result.objective) > 11:
                     images[f"{label}, n = 10"] = solve(problem, solver, 10, x0=start).x
@@ -80,9 +80,10 @@ def race(
     return results
 
 
-def _record(
+def recorded(
     group: str, case: Case, label: str, solver: Solver[Any], result: Result, optimum: Reference
 ) -> Run:
+    """A solver's result, as a report keeps it."""
     gaps = result.objective - optimum.value
     has_grown = gaps[-1] > max(gaps[0], _DIVERGED * gaps.min(), optimum.accuracy)
     # F is also infinite for a sound iterate that has yet to meet a constraint.
