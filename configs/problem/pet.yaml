@@ -5,6 +5,6 @@ defaults:
 problem:
   _target_: deviopt.pet_problem
   prior: {_target_: deviopt.RelativeDifference, beta: 0.003, gamma: 2.0, epsilon: 0.1}
-rivals: [svrg, bsrem, osem_without_prior]
+rivals: [svrg, svrg_long_steps, bsrem, osem_without_prior]
 evaluation: {iterations: 60, starts: [osem]}
-reference: {iterations: 200}
+reference: {iterations: 120}

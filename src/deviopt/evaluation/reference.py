@@ -22,6 +22,14 @@ from deviopt.solvers import (
     solve,
 )
 from deviopt.solvers.starts import Start
+from deviopt.solvers.stochastic import EmissionPreconditioner, PiecewiseSteps
+
+# Constant steps and a fresh preconditioner reach the limit sooner than the defaults.
+CONVERGING_SVRG = SVRG(
+    step_rule=PiecewiseSteps([1.5], []),
+    preconditioner=EmissionPreconditioner(epochs=1000, fwhm=0),
+    seed=1,
+)
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,7 @@ def best_classical(problem: Problem) -> Solver[Any]:
     has_exact_prox = all(term.operator.is_orthogonal for term in problem.nonsmooth)
     candidates: list[Solver[Any]] = [SubbandFISTA(), *[FISTA(restart=True)] * has_exact_prox]
     if problem.is_emission:
-        candidates += [SVRG(), SPDHG(diagonal=True)]
+        candidates += [CONVERGING_SVRG, SPDHG(diagonal=True)]
     candidates += [PDHG(), CondatVu()]
     return next((solver for solver in candidates if not solver.needs(problem)), MOCCA())
 
