@@ -5,8 +5,8 @@ defaults:
   - override /data: pet_volume
 solvers: [spdhg_diagonal]
 scan: {counts: 1.0e+5}
-problem: {prior: {weight: 0.005}}
-evaluation: {slices: 3, iterations: 60}
+problem: {prior: {weight: 0.005, eta: 0.1}}
+evaluation: {slices: 3, iterations: 100}
 reference: {iterations: 100}
 hydra:
   mode: MULTIRUN

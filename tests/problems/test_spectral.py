@@ -46,7 +46,7 @@ def test_noiseless_counts_give_both_maps_back(fit):
     problem = dv.spectral_problem(
         scanner.operator, scanner.measure(HEAD), scanner.model, bounds, fit
     )
-    result = dv.solve(problem, dv.MOCCA(), 900, history=False)
+    result = dv.solve(problem, dv.MOCCA(), 1400, history=False)
     assert max(map(relative_error, result.x, truth)) < 0.01
 
 

@@ -139,7 +139,6 @@ def _title(config: DictConfig) -> str:
         "scan.",
         "problem.",
         "data=",
-        "data.guide=",
         "seed=",
         "weight=",
         "strength=",
@@ -147,11 +146,7 @@ def _title(config: DictConfig) -> str:
         "rows=",
     ]
     changes = build.overrides_of(*keys, *(["input="] if build.is_sweep() else []))
-    shown = [
-        "another guide" if change.startswith("data.guide") else change  # a path may name a patient
-        for change in changes
-        if not change.startswith("scan.size")
-    ]
+    shown = [change for change in changes if not change.startswith("scan.size")]
     return ", ".join([f"{_problem_name()} {what}", *shown])
 
 

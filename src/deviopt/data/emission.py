@@ -126,7 +126,7 @@ def emission_slices(
     grid[:, 3] = centre - grid[:, :2].sum(1) * (size - 1) / 2
 
     def read(index: int) -> Values:
-        tracer = pet.plane(grid, index, (size, size))
+        tracer = pet.plane(grid, index, (size, size), outside=0)
         if density:
             water = 1 + density.plane(grid, index, tracer.shape, outside=-1000) / 1000
         else:

@@ -25,8 +25,10 @@ class Volume:
     values: Values
     affine: Affine | None
 
-    def plane(self, grid: Affine, index: int, shape: tuple[int, ...], outside: float = 0) -> Values:
-        """Slice `index` of another grid, read linearly."""
+    def plane(
+        self, grid: Affine, index: int, shape: tuple[int, ...], outside: float | None = None
+    ) -> Values:
+        """Slice `index` of another grid, read linearly. By default the border carries on."""
         if self.affine is None:
             raise InputError(
                 f"{self.path} is on another grid, and has no affine that says where it lies. "
@@ -37,11 +39,9 @@ class Volume:
         where = (voxels @ np.linalg.solve(self.affine, grid).T)[..., 2::-1]
         inside = ((where >= -_EDGE) & (where <= np.array(self.values.shape) - _EDGE)).all(-1)
         values = map_coordinates(self.values, np.moveaxis(where, -1, 0), order=1, mode="nearest")
-        return np.where(inside, values, outside).astype(np.float32)
+        return np.where(inside, values, values if outside is None else outside).astype(np.float32)
 
-    def plane_like(
-        self, grid: Affine | None, index: int, shape: tuple[int, ...], outside: float = 0
-    ) -> Values:
+    def plane_like(self, grid: Affine | None, index: int, shape: tuple[int, ...]) -> Values:
         """Slice `index` of a volume of `shape`: as it stands if neither grid is in doubt."""
         if self.values.shape == shape and (self.affine is None or grid is None):
             plane: Values = self.values[index]
@@ -51,7 +51,7 @@ class Volume:
                 f"{self.path} has the shape {self.values.shape}, but the image has {shape} and no "
                 "affine. Set grid= to a NIfTI file on the image's grid, or resample it."
             )
-        return self.plane(np.eye(4) if grid is None else grid, index, shape[1:], outside)
+        return self.plane(np.eye(4) if grid is None else grid, index, shape[1:])
 
 
 def read_volume(path: PathLike) -> Volume:

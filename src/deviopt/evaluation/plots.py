@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from deviopt.evaluation.petric import LIMITS, PSNR
 from deviopt.evaluation.results import Run
@@ -50,8 +51,10 @@ def petric_figure(solvers: Runs) -> Figure:
         for name, axis in axes.items():
             curve = padded([run.measures.get(name, [np.nan]) for run in runs]).mean(0)
             [line] = axis.plot(_costs(runs)[0][-len(curve) :] / 2, curve, **style)
-            axis.set(xscale="log", xlabel="epochs", title=name)
         legend.append((line, label))
+    for name, axis in axes.items():
+        axis.set(xscale="log", xlabel="epochs", title=name)
+        axis.set_xlim(left=1)
     for name, limit in LIMITS.items():
         mark = axes[name].axhline(limit, color="0.3", linestyle=":", linewidth=1)
         axes[name].set(yscale="log", ylim=(limit / 100, 200 * limit))
@@ -89,6 +92,7 @@ def _costs(runs: list[Run]) -> Any:
 def _finished(figure: Figure, entries: Sequence[tuple[Any, str]]) -> Figure:
     for axis in figure.axes:
         axis.grid(alpha=0.25)
+        axis.xaxis.set_minor_formatter(NullFormatter())
     handles, labels = zip(*entries, strict=True)
     legend = figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
     for text in legend.get_texts():

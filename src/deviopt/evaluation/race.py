@@ -71,7 +71,7 @@ def race(
                 if is_pictured and len(result.objective) > 11:
                     images[f"{label}, n = 10"] = solve(problem, solver, 10, x0=start).x
         if is_pictured:
-            window = case.window or auto_window(optimum.x)
+            window = case.window or auto_window(optimum.x if case.truth is None else case.truth)
             results.pictures[group] = {
                 caption: base64.b64encode(png_bytes(image, window)).decode()
                 for caption, image in images.items()
