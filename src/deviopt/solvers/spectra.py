@@ -139,6 +139,20 @@ def fourier_majorant(K: LinearOperator) -> Tensor:
     return 1.05 * symbol * _largest_eigenvalue(K, partial(convolve, symbol.rsqrt()), start)
 
 
+@_once_per_operator
+def radial_mean(K: LinearOperator) -> Tensor:
+    """`fourier_symbol`, averaged over all directions."""
+    symbol = fourier_symbol(Term(LeastSquares(weight=0.5), K))
+    rings = (frequency_radii(K.input_shape) * min(K.input_shape)).round().long()
+    means = rings.flatten().bincount(symbol.flatten()) / rings.flatten().bincount()
+    return means[rings]
+
+
+def frequency_radii(shape: Sequence[int]) -> Tensor:
+    """In cycles per pixel, over the half spectrum of a 2-D image."""
+    return torch.hypot(torch.fft.fftfreq(shape[0])[:, None], torch.fft.rfftfreq(shape[1]))
+
+
 def envelope(symbol: Tensor) -> Tensor:
     """Raise each frequency to its highest neighbour, since few views leave narrow valleys."""
     wrapped = pad(symbol[None], (0, 0, 1, 1), mode="circular")

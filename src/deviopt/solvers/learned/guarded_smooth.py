@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from deviopt.problems import Point, Problem
-from deviopt.samples import scaled
+from deviopt.samples import ratio, scaled, spread
 from deviopt.solvers.base import needs_gradient
 from deviopt.solvers.learned.base import needs_images
 from deviopt.solvers.learned.guard import Guarded, GuardedState
@@ -16,13 +16,17 @@ from deviopt.solvers.spectra import (
     convolve_padded,
     envelope,
     fourier_symbol,
+    frequency_radii,
     padded_symbol,
+    radial_mean,
 )
 from deviopt.solvers.subspace import refine_step
 
 _KNOTS = 10  # of the radial factor, one per octave
 _CAUTION = 3.0  # a periodic symbol underrates modes at the image's border by about this much
+_ISOTROPY = 0.5  # the border also leaks this much into the directions that a short arc misses
 _MOST_DAMPING = 1 / 8
+_OVERSHOT, _TIMID = 0.3, 1.6  # shares of the move
 _PENALTY = 0.5
 _RELAXATION = 1.7
 
@@ -34,7 +38,9 @@ class _Memory:
     z: Tensor
     multiplier: Tensor
     damping: Tensor
-    """Halved by each rejection, which suggests that the inner steps overshoot."""
+    """Of the inner steps. Where the model is poor they overshoot, and ADMM then starts afresh."""
+    share: Tensor
+    """How much of the inner steps' move the search took."""
 
 
 class SmoothProposer(UnrolledProposer):
@@ -60,13 +66,19 @@ class SmoothProposer(UnrolledProposer):
         rho = _PENALTY * (curvature * periodic.mean()).sqrt() * self._row(self.penalty, n, x).exp()
         radial = _radial_profile(self._row(self.radial, n, x), problem.shape).exp()
         laplacian = fourier_symbol(term).to(x) / curvature
-        preconditioner = 1 / (_CAUTION * radial * envelope(periodic) + rho * laplacian)
+        cautious = envelope(periodic).maximum(_ISOTROPY * radial_mean(problem.data).to(x))
+        preconditioner = 1 / (_CAUTION * radial * cautious + rho * laplacian)
 
         memory: _Memory | None = state.memory
-        z = D(x) if memory is None else memory.z
-        v = z + (h.gradient(z) if memory is None else memory.multiplier) / rho
-        damping = x.new_ones(problem.batch_shape) if memory is None else memory.damping
-        damping = torch.where(state.rejected, damping / 2, damping).clamp(min=_MOST_DAMPING)
+        z = D(x)
+        multiplier, damping = h.gradient(z), x.new_ones(problem.batch_shape)
+        if memory is not None:
+            overshot = state.rejected | (memory.share < _OVERSHOT)
+            change = torch.where(overshot, 0.5, torch.where(memory.share > _TIMID, 1.25, 1))
+            damping = (change * memory.damping).clamp(_MOST_DAMPING, 1)
+            z = torch.where(spread(overshot, z), z, memory.z)
+            multiplier = torch.where(spread(overshot, z), multiplier, memory.multiplier)
+        v = z + multiplier / rho
         u = halfway = x
         move = torch.zeros_like(x)
         for k, (length, momentum, relaxation) in enumerate(self._row(self.steps, n, x)):
@@ -84,7 +96,8 @@ class SmoothProposer(UnrolledProposer):
             u = u + self._correction(problem, u - x, u - halfway, [flatness.mean(-3)])
         directions = [problem.point(u - x), *([memory.step] if memory else [])]
         step = refine_step(problem, state.point, state.value, directions, iterations=1)
-        return state.point + step, _Memory(step, z, rho * (v - z), damping)
+        share = ratio(problem.dot(step.x, u - x), problem.dot(u - x, u - x)).detach()
+        return state.point + step, _Memory(step, z, rho * (v - z), damping, share)
 
 
 class GuardedSmooth(Guarded):
@@ -124,7 +137,6 @@ class GuardedSmooth(Guarded):
 
 def _radial_profile(knots: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Interpolate over the half spectrum, from the highest frequency down in octaves."""
-    radius = torch.hypot(torch.fft.fftfreq(shape[0])[:, None], torch.fft.rfftfreq(shape[1]))
-    octave = (-(2 * radius).log2()).clamp(0, len(knots) - 1).to(knots)
+    octave = (-(2 * frequency_radii(shape)).log2()).clamp(0, len(knots) - 1).to(knots)
     below = octave.long().clamp(max=len(knots) - 2)
     return torch.lerp(knots[below], knots[below + 1], octave - below)
