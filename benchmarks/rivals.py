@@ -68,7 +68,9 @@ def races_on(kind: str, case: Case, weights: Path, budget: int, is_field: bool) 
     main = [
         Results([recorded(f"{kind}, every slice", case, "guarded", guarded, long, optimum)]),
         run("every slice", authors, 10),
-        run("every slice", {name: rivals.pop(name) for name in names[:2]}, budget, stop_gap=GAP),
+        # The accelerated baseline is far from the gap either way, so it stops sooner.
+        run("every slice", {names[0]: rivals.pop(names[0])}, budget * 3 // 5, stop_gap=GAP),
+        run("every slice", {names[1]: rivals.pop(names[1])}, budget, stop_gap=GAP),
     ]
     if not is_field:
         return main
