@@ -14,17 +14,17 @@ from timing import geometries, ratio, row, seconds, spread, table
 
 import deviopt as dv
 
-GAP, SIZE, WEIGHT, SUBSETS = 1e-3, 256, 0.001, 25
+GAP, SIZE, WEIGHT, SUBSETS = 1e-3, 256, 0.001, [10, 25]
 
 
 def epochs_against_a_pair() -> None:
     table("scan", "subsets", "epoch", "against one pair")
     x = torch.rand(512, 512)
-    for name, geometry in geometries().items():
+    for (name, geometry), count in product(geometries().items(), SUBSETS):
         A = dv.RayTransform(geometry)
-        parts = [subset.operator for subset in A.partition(SUBSETS)]
+        parts = [subset.operator for subset in A.partition(count)]
         epoch = seconds(lambda parts=parts: [K.adjoint(K(x)) for K in parts], 7)
-        row(name, SUBSETS, spread(epoch), ratio(epoch, seconds(lambda A=A: A.adjoint(A(x)), 7)))
+        row(name, count, spread(epoch), ratio(epoch, seconds(lambda A=A: A.adjoint(A(x)), 7)))
 
 
 def posed(path: Path) -> tuple[dv.Problem, torch.Tensor]:

@@ -46,7 +46,7 @@ class _NormAndLeak(nn.GroupNorm):
 
 
 class _ToOneChannel(nn.Conv2d):
-    """A 3×3 convolution to one channel, as a matrix product and a sum of nine shifted planes.
+    """A 3×3 convolution to one channel, as the sum of a convolution of each channel.
 
     PyTorch's own pads the one channel to a whole vector, and so takes several times as long.
     """
@@ -55,7 +55,8 @@ class _ToOneChannel(nn.Conv2d):
         super().__init__(channels, 1, 3, padding=1)
 
     def forward(self, input: Tensor) -> Tensor:
-        pixels = input.permute(0, 2, 3, 1).flatten(1, 2)
-        planes = pixels @ self.weight[0].flip(-2, -1).flatten(1)
+        planes = functional.conv2d(
+            input, self.weight.transpose(0, 1), padding=1, groups=self.in_channels
+        )
         assert self.bias is not None
-        return functional.fold(planes.mT, input.shape[-2:], 3, padding=1) + self.bias
+        return planes.sum(1, keepdim=True) + self.bias
