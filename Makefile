@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/deviopt demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

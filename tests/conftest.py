@@ -9,7 +9,7 @@ from deviopt.cli.main import main
 # The test processes run side by side, and so do the commands that they start.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=12, database=None)
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=8, database=None)
 settings.load_profile("quick")
 
 

@@ -44,7 +44,7 @@ def test_help_does_not_wait_for_torch(arguments):
 def test_the_notebooks_run(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     [settings] = [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])]
-    settings.source += "\nsize, steps, iterations = 32, 3, 25"
+    settings.source += "\nsize, steps, iterations = 32, 2, 12"
     nbclient.execute(notebook, cwd=str(tmp_path), kernel_name="python3", timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

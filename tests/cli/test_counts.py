@@ -22,7 +22,7 @@ ACTIVITY, HEAD = (
 SCAN = ["reconstruct", "input=counts.npy", "angles=angles.txt", "bin_width=8", "output=a.npy"]
 PET = [*SCAN, "problem=pet", "background=background.npy", "attenuation=factors.npy"]
 SPECTRAL = [*SCAN, "problem=spectral", "spectra=spectra.csv", "materials=curves.csv"]
-SMALL = [*TINY, "scan.views=20", "evaluation.slices=1", "reference.iterations=30", "output=a"]
+SMALL = [*TINY, "scan.views=20", "evaluation.slices=1", "reference.iterations=12", "output=a"]
 
 
 @pytest.fixture

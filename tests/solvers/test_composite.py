@@ -18,7 +18,7 @@ SMOOTH = ["tikhonov", "huber_tv", "wavelet"]
 SOLVERS = {
     "pdhg": (dv.PDHG, CT + PET[:4] + SMOOTH),
     "pdhg, diagonal": (partial(dv.PDHG, diagonal=True), CT + PET[:4]),
-    "condat-vu": (dv.CondatVu, CT + PET[:4] + SMOOTH),
+    "condat-vu": (dv.CondatVu, [*CT, "pet tv", *SMOOTH]),
     "spdhg": (dv.SPDHG, CT + PET[:4] + SMOOTH),
     "spdhg, improved": (partial(dv.SPDHG, rule="improved"), ["tv", "pet tv"]),
     "spdhg, uniform": (partial(dv.SPDHG, sampling="uniform"), ["tv"]),

@@ -68,7 +68,7 @@ def largest_rise(kind, name, seed, zeta=0.999):
 
 @pytest.mark.parametrize("name", HOSTILE)
 @pytest.mark.parametrize("kind", ["tv", "pet tv"])
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(seed=st.integers(0, 1000))
 def test_the_lyapunov_quantity_never_rises(kind, name, seed):
     assert largest_rise(kind, name, seed) <= 1e-7

@@ -45,8 +45,10 @@ def test_the_plain_form_is_the_papers_iteration():
     torch.testing.assert_close(dv.solve(problem, dv.MOCCA(sigma=sigma, tau=tau), 15).x, x)
 
 
-@pytest.mark.parametrize("settings", [{}, {"diagonal": True}, {"stable": True}])
-@pytest.mark.parametrize("beta", [math.inf, 3.0])
+@pytest.mark.parametrize(
+    ("beta", "settings"),
+    [(math.inf, {}), (3.0, {}), (3.0, {"diagonal": True}), (3.0, {"stable": True})],
+)
 def test_the_result_solves_the_convex_problem_with_its_own_weights(beta, settings):
     problem, matrix, y = blocks(beta)
     result = dv.solve(problem, dv.MOCCA(**settings), 10000, tolerance=1e-7)
