@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,9 @@ def in_new_process(module: str, call: str) -> Any:
     code = f"import json, {module}; print(json.dumps({module}.{call}))"
     # Through a shell that stays alive, since a direct child would inherit this process's peak.
     command = ["sh", "-c", '"$@"; exit $?', "-", sys.executable, "-c", code]
-    done = subprocess.run(command, cwd=sys.path[0], check=True, stdout=subprocess.PIPE, text=True)
+    done = subprocess.run(
+        command, cwd=Path(__file__).parent, check=True, stdout=subprocess.PIPE, text=True
+    )
     return json.loads(done.stdout.splitlines()[-1])
 
 
