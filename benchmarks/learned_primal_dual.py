@@ -14,8 +14,8 @@ import torch
 from timing import row, table
 
 import deviopt as dv
-from deviopt.data.splits import folder_splits, pet_splits, phantom_splits
 from deviopt.evaluation.report import figure
+from deviopt.families.splits import folder_splits, pet_splits, phantom_splits
 
 MARKS = [10, 20, 50]
 

@@ -18,9 +18,9 @@ import torch
 from timing import row, table
 
 import deviopt as dv
-from deviopt.data.splits import pet_splits
 from deviopt.evaluation.petric import HOLD, LIMITS, PetricMeasures
 from deviopt.evaluation.reference import CONVERGING_SVRG
+from deviopt.families.splits import pet_splits
 from deviopt.solvers.meter import Meter, Metered
 from deviopt.solvers.stochastic import DecayingSteps, PiecewiseSteps
 

@@ -13,8 +13,8 @@ import torch
 from timing import row, table
 
 import deviopt as dv
-from deviopt.data.splits import bundled_splits
 from deviopt.evaluation.reference import ReferenceRun
+from deviopt.families.splits import bundled_splits
 from deviopt.reconstruction.choice import scan_model
 
 GAP, MOST_ITERATIONS = 1e-4, 400

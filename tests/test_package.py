@@ -11,8 +11,8 @@ from helpers import ROOT, TINY, phantom_scan, python, write_data_exchange
 
 import deviopt as dv
 
-ORDER = ["operators", "functions", "problems", "networks", "solvers", "data", "reconstruction"]
-ORDER += ["training", "evaluation", "cli"]
+ORDER = ["operators", "functions", "problems", "networks", "solvers", "io", "preprocessing"]
+ORDER += ["families", "reconstruction", "training", "evaluation", "cli"]
 
 
 @pytest.mark.parametrize("folder", ORDER)

@@ -1,1 +1,1 @@
-_target_: deviopt.data.splits.bundled_splits
+_target_: deviopt.families.splits.bundled_splits

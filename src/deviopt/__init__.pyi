@@ -1,17 +1,14 @@
 from . import torch_radon as torch_radon
-from .data.emission import PetScanner as PetScanner, emission_operator as emission_operator
-from .data.images import open_images as open_images, read_images as read_images
-from .data.measured import MeasuredScan as MeasuredScan
-from .data.phantoms import (
+from .errors import InputError as InputError, NoGuaranteeWarning as NoGuaranteeWarning
+from .families.ct import Scanner as Scanner
+from .families.pet import PetScanner as PetScanner
+from .families.phantoms import (
     ellipse_phantom as ellipse_phantom,
     emission_phantom as emission_phantom,
     head_phantom as head_phantom,
 )
-from .data.simulation import Scanner as Scanner
-from .data.spectral import SpectralScanner as SpectralScanner
-from .data.volumes import read_volume as read_volume
-from .data.xray_tables import spectral_model as spectral_model
-from .errors import InputError as InputError, NoGuaranteeWarning as NoGuaranteeWarning
+from .families.spectral import SpectralScanner as SpectralScanner
+from .families.xray_tables import spectral_model as spectral_model
 from .functions import (
     L1 as L1,
     Box as Box,
@@ -29,6 +26,8 @@ from .functions import (
     SpectralModel as SpectralModel,
     SpectralPoisson as SpectralPoisson,
 )
+from .io.images.reader import open_images as open_images, read_images as read_images
+from .io.images.volumes import read_volume as read_volume
 from .memory import reuse_memory as reuse_memory
 from .operators import (
     Channels as Channels,
@@ -50,6 +49,7 @@ from .operators import (
     fbp as fbp,
     warp as warp,
 )
+from .preprocessing.measured import MeasuredScan as MeasuredScan
 from .problems import (
     Point as Point,
     Prior as Prior,
@@ -67,6 +67,7 @@ from .problems import (
     tv_problem as tv_problem,
     wavelet_problem as wavelet_problem,
 )
+from .problems.pet import emission_operator as emission_operator
 from .reconstruction.pipeline import reconstruct as reconstruct
 from .solvers import (
     BSREM as BSREM,

@@ -16,7 +16,7 @@ from helpers import SHARED, needs_shared, phantom_scan, relative_error, write_da
 from skimage.filters import threshold_otsu
 
 import deviopt as dv
-from deviopt.data import writers
+from deviopt.io.images import writers
 from deviopt.reconstruction.staging import Staging
 
 IMAGES, ANGLES, INTEGRALS = phantom_scan(rows=5, offset=1.5)

@@ -14,9 +14,9 @@ from hydra.errors import MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from deviopt.data.scan_options import ScanOptions
-from deviopt.data.simulation import ProblemMaker
 from deviopt.errors import InputError
+from deviopt.families.simulator import ProblemMaker
+from deviopt.io.scans.options import ScanOptions
 from deviopt.problems import Problem
 from deviopt.reconstruction.model import ModelOptions
 from deviopt.solvers import GradientDescent, Nesterov, Solver, load_solver, shipped_solvers

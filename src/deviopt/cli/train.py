@@ -16,9 +16,9 @@ from torch.multiprocessing.spawn import ProcessRaisedException
 from deviopt import __version__
 from deviopt.cli import build
 from deviopt.cli.evaluate import evaluate, evenly_chosen, reference_run
-from deviopt.data.splits import Splits
 from deviopt.errors import InputError
 from deviopt.evaluation.report import FILES
+from deviopt.families.splits import Splits
 from deviopt.files import refuse_existing, write_text, writing
 from deviopt.solvers import LearnedSolver, load_solver, save_solver
 from deviopt.training.checkpoints import SafeCheckpoints

@@ -7,11 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
-from deviopt.data.pictures import Window, auto_window, png_bytes
 from deviopt.evaluation.metrics import psnr, ssim
 from deviopt.evaluation.petric import LIMITS, PSNR, PetricMeasures
 from deviopt.evaluation.reference import Reference, ReferenceRun
 from deviopt.evaluation.results import Results, Run
+from deviopt.io.images.pictures import Window, auto_window, png_bytes
 from deviopt.problems import Problem
 from deviopt.solvers import Result, Solver, solve
 from deviopt.solvers.starts import Start

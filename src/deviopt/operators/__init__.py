@@ -1,14 +1,16 @@
 """Linear maps, each with an exact adjoint and an upper bound on its norm."""
 
 from deviopt.operators.base import Identity, LinearOperator, Stack
+from deviopt.operators.blur import GaussianBlur
 from deviopt.operators.channels import Channels, Gated, Mix, mix_channels
 from deviopt.operators.differences import FiniteDifferences, GuidedDifferences
-from deviopt.operators.emission import GaussianBlur, Weighted, warp
 from deviopt.operators.matrix import MatrixOperator
 from deviopt.operators.ray.fbp import fbp
 from deviopt.operators.ray.geometry import FanBeam, Geometry, ParallelBeam
 from deviopt.operators.ray.transform import RayTransform
+from deviopt.operators.warping import warp
 from deviopt.operators.wavelet import Wavelet
+from deviopt.operators.weighted import Weighted
 
 __all__ = [
     "Channels",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from deviopt.errors import InputError, require_count, require_shape
-from deviopt.operators.subsets import Indices, Subset, deal_views, select_views
+from deviopt.operators.views import Indices, deal_views, select_views
 
 Shape = tuple[int, ...]
 
@@ -125,6 +126,19 @@ class LinearOperator(ABC):
 
     def __matmul__(self, other: LinearOperator) -> LinearOperator:
         return Composition(self, other) if isinstance(other, LinearOperator) else NotImplemented
+
+
+@dataclass(frozen=True)
+class Subset:
+    """Some views of an operator. `axis` counts from the end of its output."""
+
+    operator: LinearOperator
+    views: Indices
+    axis: int
+
+    def select(self, data: Tensor) -> Tensor:
+        """This subset's part of data that broadcast against the whole output."""
+        return select_views(data, self.views, self.axis)
 
 
 class Identity(LinearOperator):

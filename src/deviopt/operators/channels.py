@@ -9,7 +9,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_count, require_finite
 from deviopt.operators.base import LinearOperator
-from deviopt.operators.subsets import Indices
+from deviopt.operators.views import Indices
 
 
 class Channels(LinearOperator):

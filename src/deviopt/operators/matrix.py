@@ -15,7 +15,7 @@ from deviopt.errors import InputError, require_finite
 from deviopt.operators.autograd import apply_linear
 from deviopt.operators.base import LinearOperator, Shape
 from deviopt.operators.norms import nonnegative_norm_bound
-from deviopt.operators.subsets import Indices
+from deviopt.operators.views import Indices
 
 _LARGEST_GRAM = 2048  # up to this size an exact eigenvalue takes about a second
 

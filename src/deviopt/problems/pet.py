@@ -8,10 +8,32 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_positive
 from deviopt.functions import KullbackLeibler, NonNegativity
-from deviopt.operators import LinearOperator
+from deviopt.operators import GaussianBlur, LinearOperator, RayTransform, Weighted
 from deviopt.problems.priors import TotalVariation
 from deviopt.problems.problem import Problem, Regulariser
 from deviopt.problems.term import Term
+
+USUAL_PIXEL_SIZE = 2.5  # mm
+
+
+class EmissionProblem(Problem):
+    """What `pet_problem` returns. `pixel_size`, in mm, tells `smoothed` how many pixels to span."""
+
+    pixel_size = USUAL_PIXEL_SIZE
+
+
+def emission_operator(
+    transform: RayTransform, factors: Tensor | None = None, fwhm: float = 0.0
+) -> LinearOperator:
+    """Attenuation factors × ray transform × blur, for images in emitted counts per pixel.
+
+    Without attenuation each count is detected once: Aᵀ1 ≈ 1. `fwhm` is in the geometry's unit.
+    """
+    geometry = transform.geometry
+    A = transform * (geometry.bin_width / (len(geometry.angles) * geometry.pixel_size**2))
+    if fwhm:
+        A = A @ GaussianBlur(geometry.image_shape, fwhm / geometry.pixel_size)
+    return A if factors is None else Weighted(factors, A)
 
 
 def pet_problem(
@@ -21,8 +43,8 @@ def pet_problem(
     prior: Regulariser | None = None,
     *,
     guide: Tensor | None = None,
-    pixel_size: float = 2.5,
-) -> Problem:
+    pixel_size: float = USUAL_PIXEL_SIZE,
+) -> EmissionProblem:
     """Σ (Ax + b − counts·log(Ax + b)) + prior(x) over x ≥ 0, with b the randoms and scatter.
 
     Args:
@@ -35,7 +57,7 @@ def pet_problem(
         prior = replace(prior, guide=guide)
     likelihood = KullbackLeibler(counts, background)
     priors = [] if prior is None else [prior]
-    problem = Problem(Term(likelihood, A), *priors, NonNegativity())
+    problem = EmissionProblem(Term(likelihood, A), *priors, NonNegativity())
     expected = A(problem.y.new_ones(A.input_shape)) + likelihood.background
     if (expected < 0).any():
         raise InputError("PET needs an operator with no negative entry. Check its factors.")
@@ -49,3 +71,10 @@ def pet_problem(
         return pet_problem(A, counts, background, prior, pixel_size=pixel_size)
     problem.pixel_size = require_positive("pixel_size", pixel_size)
     return problem
+
+
+def smoothed(problem: Problem, x: Tensor, fwhm: float) -> Tensor:
+    """An image blurred by `fwhm` mm. An unknown that is no image stays as it is."""
+    if len(problem.shape) < 2 or not fwhm:
+        return x
+    return GaussianBlur(problem.shape, fwhm / getattr(problem, "pixel_size", USUAL_PIXEL_SIZE))(x)

@@ -49,9 +49,6 @@ class Problem:
     1.5
     """
 
-    pixel_size = 2.5
-    """In mm. Only preconditioners that smooth the image ask for it."""
-
     def __init__(self, data: Term, *regularisers: Regulariser) -> None:
         self.data, self.shape = data, data.operator.input_shape
         terms = [_as_term(regulariser, self.shape) for regulariser in regularisers]

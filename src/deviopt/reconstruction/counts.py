@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deviopt.data.emission import emission_operator
-from deviopt.data.measured import CountedScan, MeasuredScan
-from deviopt.data.volumes import read_volume
-from deviopt.data.xray_tables import spectral_model
 from deviopt.errors import InputError, require_positive
+from deviopt.families.xray_tables import spectral_model
 from deviopt.functions import RelativeDifference
+from deviopt.io.images.volumes import read_volume
+from deviopt.preprocessing.measured import CountedScan, MeasuredScan
 from deviopt.problems import Problem, TotalVariation, pet_problem, spectral_problem
+from deviopt.problems.pet import USUAL_PIXEL_SIZE, emission_operator
 from deviopt.reconstruction.model import Device, ModelOptions, ScanModel, digest
 from deviopt.solvers import MLEM, MOCCA, SPDHG, SVRG, Solver
 
@@ -68,7 +68,7 @@ class EmissionModel(ScanModel):
             prior = RelativeDifference(self.settings["weight"], epsilon=epsilon)
         elif self.name == "pet_tv":
             prior = TotalVariation(self.settings["weight"])
-        size = self.scan.pixel_size or Problem.pixel_size
+        size = self.scan.pixel_size or USUAL_PIXEL_SIZE
         return pet_problem(A, counts.to(device), background, prior, guide=guide, pixel_size=size)
 
     def default_solver(self) -> Solver[Any]:

@@ -10,10 +10,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from deviopt.data.measured import MeasuredScan
 from deviopt.errors import require_positive
 from deviopt.files import PathLike
 from deviopt.operators import RayTransform
+from deviopt.preprocessing.measured import MeasuredScan
 from deviopt.problems import Problem
 from deviopt.solvers import Solver
 

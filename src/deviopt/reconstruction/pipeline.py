@@ -13,13 +13,13 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from deviopt import __version__
-from deviopt.data.arrays import open_array
-from deviopt.data.measured import MeasuredScan
-from deviopt.data.pictures import auto_window, png_bytes
-from deviopt.data.writers import write_images, writer_for
 from deviopt.errors import InputError, require_count
 from deviopt.files import PathLike, atomic_write, refuse_existing
+from deviopt.io.arrays import open_array
+from deviopt.io.images.pictures import auto_window, png_bytes
+from deviopt.io.images.writers import write_images, writer_for
 from deviopt.operators import fbp
+from deviopt.preprocessing.measured import MeasuredScan
 from deviopt.problems import Problem
 from deviopt.reconstruction.choice import scan_model, solver_for
 from deviopt.reconstruction.model import digest

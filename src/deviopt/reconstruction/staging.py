@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from filelock import FileLock
 
-from deviopt.data.corrections import Values
 from deviopt.errors import InputError
 from deviopt.files import atomic_write, reading, write_text, writing
+from deviopt.io.arrays import Values
 
 
 class Staging:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError
 from deviopt.operators import Wavelet
-from deviopt.operators.subsets import usual_subset_count
+from deviopt.operators.views import usual_subset_count
 from deviopt.problems import Point, Problem
 
 

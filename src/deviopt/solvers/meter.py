@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from deviopt.operators import LinearOperator
-from deviopt.operators.subsets import Subset
+from deviopt.operators.base import Subset
 
 
 @dataclass

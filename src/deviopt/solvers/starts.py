@@ -5,11 +5,12 @@ from typing import Any
 from torch import Tensor
 
 from deviopt.errors import InputError, require_finite, require_shape
-from deviopt.operators import GaussianBlur, fbp
+from deviopt.operators import fbp
 from deviopt.problems import Problem
+from deviopt.problems.pet import smoothed
 from deviopt.samples import ratio, scaled, total
 from deviopt.solvers.base import Solver
-from deviopt.solvers.classical.em import UnregularisedOSEM
+from deviopt.solvers.stochastic.em import UnregularisedOSEM
 
 Start = Tensor | str | None
 
@@ -39,13 +40,6 @@ def starting_image(problem: Problem, solver: Solver[Any], x0: Start) -> Tensor:
         raise InputError(
             f"x0 has shape {tuple(x0.shape)}, but the data call for {tuple(zeros.shape)}."
         ) from error
-
-
-def smoothed(problem: Problem, x: Tensor, fwhm: float) -> Tensor:
-    """An image blurred by `fwhm` mm. An unknown that is no image stays as it is."""
-    if len(problem.shape) < 2 or not fwhm:
-        return x
-    return GaussianBlur(problem.shape, fwhm / problem.pixel_size)(x)
 
 
 def _flat(problem: Problem) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from deviopt.solvers.storage import load_tensors, save_tensors
+from deviopt.solvers.learned.storage import load_tensors, save_tensors
 
 FORMAT, VERSION = "deviopt checkpoint", 1
 

@@ -11,9 +11,9 @@ from lightning import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from deviopt.data.simulation import ProblemMaker, Simulator
-from deviopt.data.slices import Slice, resize
 from deviopt.errors import InputError, require_count
+from deviopt.families.simulator import ProblemMaker, Simulator
+from deviopt.io.images.slices import Slice, resize
 from deviopt.problems import Problem, TotalVariation
 
 

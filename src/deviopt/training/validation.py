@@ -8,7 +8,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from deviopt.data.pictures import Window, auto_window, windowed
+from deviopt.io.images.pictures import Window, auto_window, windowed
 from deviopt.solvers import Solver, solve
 from deviopt.training.module import GAP, SolverTraining
 

@@ -16,7 +16,7 @@ from deviopt.operators.ray.backends import projectors_for
 from deviopt.operators.ray.external import TorchRadonProjector
 from deviopt.operators.ray.geometry import Geometry, Views, symmetry_classes
 from deviopt.operators.ray.rays import Scan
-from deviopt.operators.subsets import Indices
+from deviopt.operators.views import Indices
 
 
 class RayTransform(LinearOperator):

@@ -21,7 +21,7 @@ from deviopt.solvers.learned.base import (
     unit_free,
 )
 from deviopt.solvers.learned.step_metric import NUMBERS, Metric, diagonal_metric, fourier_metric
-from deviopt.solvers.splitting import Pair, needs_duals
+from deviopt.solvers.primal_dual.splitting import Pair, needs_duals
 
 _LARGEST_OUTPUT = 100.0
 _INERTIA = 0.3  # before training

@@ -8,10 +8,7 @@ from torch import Tensor
 from deviopt.problems import Point, Problem
 from deviopt.samples import ratio, scaled, spread
 from deviopt.solvers.base import needs_gradient
-from deviopt.solvers.learned.base import needs_images
-from deviopt.solvers.learned.guard import Guarded, GuardedState
-from deviopt.solvers.learned.unrolled import UnrolledProposer
-from deviopt.solvers.spectra import (
+from deviopt.solvers.gradient.hessian_models import (
     convolve,
     convolve_padded,
     envelope,
@@ -20,7 +17,10 @@ from deviopt.solvers.spectra import (
     padded_symbol,
     radial_mean,
 )
-from deviopt.solvers.subspace import refine_step
+from deviopt.solvers.gradient.subspace import refine_step
+from deviopt.solvers.learned.base import needs_images
+from deviopt.solvers.learned.guard import Guarded, GuardedState
+from deviopt.solvers.learned.unrolled import UnrolledProposer
 
 _KNOTS = 10  # of the radial factor, one per octave
 _CAUTION = 3.0  # a periodic symbol underrates modes at the image's border by about this much

@@ -9,9 +9,13 @@ from deviopt.operators import Wavelet
 from deviopt.problems import Point, Problem
 from deviopt.samples import dot, ratio, scaled
 from deviopt.solvers.base import needs_wavelets
+from deviopt.solvers.gradient.hessian_models import (
+    convolve_padded,
+    padded_symbol,
+    subband_curvatures,
+)
 from deviopt.solvers.learned.guard import Guarded, GuardedState
 from deviopt.solvers.learned.unrolled import UnrolledProposer
-from deviopt.solvers.spectra import convolve_padded, padded_symbol, subband_curvatures
 
 _WHOLE_STEP = 0.55  # above ½, the whole step lowers F too
 _SUBBANDS = 16  # with steps of their own; further ones share the last

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,10 +10,27 @@ from torch import Tensor
 from deviopt.operators import FiniteDifferences
 from deviopt.problems import Problem, Term
 from deviopt.samples import spread, unsqueezed
-from deviopt.solvers.spectra import convolve, fourier_majorant
+from deviopt.solvers.gradient.hessian_models import convolve, fourier_majorant
 
-_RHO = 0.98
-NUMBERS = 5
+_RHO = 0.98  # the share of the longest safe steps
+# Before training. The first three multiply each function's own guess at σ.
+_FOURIER_DATA_STEP, _DIAGONAL_DATA_STEP, _DIAGONAL_PRIOR_STEP = 1.25, 2.0, 0.5
+_IMAGE_FLOOR = 0.1  # of a typical pixel, so that one that starts at zero can move
+_DATA_FLOOR = 0.3  # of the mean projection, so that an empty ray's σ stays finite
+
+
+class _Learned(NamedTuple):
+    """The logarithms of factors on the constants above, and the logit of `locality`."""
+
+    data_step: Tensor
+    prior_step: Tensor
+    image_floor: Tensor
+    data_floor: Tensor
+    locality: Tensor
+    """How far the prior's σ follows each pixel of the start: from 0, not at all, to 1."""
+
+
+NUMBERS = len(_Learned._fields)
 
 
 @dataclass(frozen=True)
@@ -37,9 +55,9 @@ class Metric:
 
 def fourier_metric(problem: Problem, edges: Term, numbers: Tensor) -> Metric:
     """T⁻¹ is a convolution above σ₁AᵀA + σ₂DᵀD. It leaves no room for a constraint on x."""
-    size = unsqueezed(problem.intensity, 2)
-    data = 1.25 * _dual_step(problem.data, size) * numbers[0].exp()
-    prior = _dual_step(edges, size) * numbers[1].exp()
+    learned, size = _Learned(*numbers), unsqueezed(problem.intensity, 2)
+    data = _FOURIER_DATA_STEP * _dual_step(problem.data, size) * learned.data_step.exp()
+    prior = _dual_step(edges, size) * learned.prior_step.exp()
     height, width = problem.shape
     waves = torch.fft.fftfreq(height)[:, None], torch.fft.rfftfreq(width)
     laplacian = sum(4 * torch.sin(math.pi * wave) ** 2 for wave in waves)  # periodic, so ≽ DᵀD
@@ -56,14 +74,16 @@ def diagonal_metric(problem: Problem, edges: Term, x0: Tensor, numbers: Tensor) 
     """
     A, sums = problem.operator, FiniteDifferences(problem.shape).absolute()
     assert sums is not None
-    level = unsqueezed(problem.intensity, 2)
-    v = x0.detach().relu() + 0.1 * level * numbers[2].exp()
+    learned, level = _Learned(*numbers), unsqueezed(problem.intensity, 2)
+    v = x0.detach().relu() + _IMAGE_FLOOR * level * learned.image_floor.exp()
     projected = A(v)
     mean = spread(projected.flatten(-problem.data.ndim).mean(-1), projected)
-    size = projected + 0.3 * mean * numbers[3].exp()
-    data = 2 * _dual_step(problem.data, size) * numbers[0].exp()
-    local = level * (v / level) ** torch.sigmoid(numbers[4])
-    prior = (0.5 * _dual_step(edges, local) * numbers[1].exp()).unsqueeze(-3)
+    size = projected + _DATA_FLOOR * mean * learned.data_floor.exp()
+    data = _DIAGONAL_DATA_STEP * _dual_step(problem.data, size) * learned.data_step.exp()
+    local = level * (v / level) ** torch.sigmoid(learned.locality)
+    prior = (_DIAGONAL_PRIOR_STEP * _dual_step(edges, local) * learned.prior_step.exp()).unsqueeze(
+        -3
+    )
     load = A.adjoint(data * projected) + sums.adjoint(prior * sums(v))
     return Metric((data, prior), load / (_RHO * v), is_fourier=False)
 

@@ -1,1 +1,0 @@
-"""Readers, writers, phantoms, simulation and splits."""

@@ -1,0 +1,1 @@
+"""Where problems come from: phantoms, simulated scanners and splits."""

@@ -1,0 +1,126 @@
+"""Simulated PET. A slice has three layers: activity, density (water is 1) and a guide."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy.ndimage import binary_fill_holes
+from torch import Tensor
+
+from deviopt.errors import InputError, require_count, require_positive
+from deviopt.families.simulator import ProblemMaker, Simulator, half_turn, poisson
+from deviopt.files import PathLike
+from deviopt.io.arrays import Values
+from deviopt.io.images.slices import Slice, pseudonym
+from deviopt.io.images.volumes import read_volume
+from deviopt.operators import GaussianBlur, LinearOperator, RayTransform
+from deviopt.problems import Problem
+from deviopt.problems.pet import emission_operator
+
+_WATER = 0.0096  # per mm at 511 keV
+_BONE_SLOPE = 0.55  # above water, attenuation at 511 keV rises more slowly than CT numbers do
+_SCATTER_WIDTH = 80.0  # mm
+_EMPTY = 1e-3  # of the most active slice
+
+
+@dataclass(frozen=True)
+class PetScanner(Simulator):
+    """Attenuation, blur, randoms, scatter and Poisson counts, for one slice at a time.
+
+    Args:
+        field_of_view: The image's width in mm; `resolution` is the blur's FWHM in mm.
+        counts: The expected number of true coincidences.
+        randoms: A flat background, as a share of `counts`; `scatter` is a broad blur of the trues.
+        guided: Hand the slice's guide to the problem.
+    """
+
+    views: int = 200
+    field_of_view: float = 256.0
+    resolution: float = 4.0
+    counts: float = 1e6
+    randoms: float = 0.2
+    scatter: float = 0.3
+    guided: bool = False
+
+    layers: ClassVar[tuple[int, ...]] = (3,)
+
+    def __post_init__(self) -> None:
+        require_count("scan.size", self.size, least=2)
+        require_count("scan.views", self.views)
+        for name in ("field_of_view", "counts", "resolution", "randoms", "scatter"):
+            is_optional = name not in ("field_of_view", "counts")
+            require_positive(f"scan.{name}", getattr(self, name), or_zero=is_optional)
+
+    @property
+    def operator(self) -> RayTransform:
+        return half_turn(self.size, self.views, self.field_of_view / self.size)
+
+    def attenuation(self, images: Tensor) -> Tensor:
+        """The share of each line's photon pairs that get through."""
+        if images.shape[:-2].numel() != 3:
+            raise InputError("Each PET slice has its own operator. Set batches.batch_size=1.")
+        density = images[..., 1, :, :].reshape(images.shape[-2:])
+        return (-_WATER * self.operator(density - (1 - _BONE_SLOPE) * (density - 1).relu())).exp()
+
+    def system(self, images: Tensor) -> LinearOperator:
+        """A for this slice."""
+        return emission_operator(self.operator, self.attenuation(images), self.resolution)
+
+    def measure(self, images: Tensor, seed: int | None = None) -> tuple[Tensor, Tensor]:
+        """The counts, and the mean of their background."""
+        trues = self.system(images)(self.truth(images))
+        width = _SCATTER_WIDTH / self.operator.geometry.bin_width
+        spread = GaussianBlur((1, trues.shape[-1]), width)(trues.unsqueeze(-2)).squeeze(-2)
+        shares = self.scatter * spread / spread.sum() + self.randoms / trues.numel()
+        return poisson(trues + self.counts * shares, seed), self.counts * shares
+
+    def pose(self, make_problem: ProblemMaker, images: Tensor, seed: int | None = None) -> Problem:
+        options = {"guide": images[..., 2, :, :].reshape(images.shape[-2:])} if self.guided else {}
+        data, pixel_size = self.measure(images, seed), self.operator.geometry.pixel_size
+        return make_problem(self.system(images), *data, pixel_size=pixel_size, **options)
+
+    def truth(self, images: Tensor) -> Tensor:
+        activity = images[..., 0, :, :]
+        if not activity.any():
+            raise InputError("A slice holds no activity, so it gives no counts. Leave it out.")
+        return activity * (self.counts / self.system(images)(activity).sum())
+
+    def noisier(self, factor: float) -> Self:
+        return replace(self, counts=self.counts / factor**2)
+
+    def window(self, hounsfield: Sequence[float]) -> None:
+        return None
+
+
+def emission_slices(
+    activity: PathLike, ct: PathLike | None, guide: PathLike | None, size: int, field_of_view: float
+) -> list[Slice]:
+    """A PET volume's slices that hold activity, centred in a square of `field_of_view` mm.
+
+    The CT, in HU, and the guide are resampled through their affines. Without a CT the body is
+    water wherever there is activity. Without a guide the CT is the guide.
+    """
+    pet = read_volume(activity)
+    if pet.affine is None:
+        raise InputError(f"{pet.path} does not give its pixel size. Use NIfTI or DICOM.")
+    density, anatomy = (read_volume(path) if path else None for path in (ct, guide))
+    _, height, width = pet.values.shape
+    zoom = require_positive("field_of_view", field_of_view) / size
+    grid = pet.affine @ np.diag([*zoom / np.linalg.norm(pet.affine[:3, :2], axis=0), 1, 1])
+    centre = pet.affine @ [(width - 1) / 2, (height - 1) / 2, 0, 1]
+    grid[:, 3] = centre - grid[:, :2].sum(1) * (size - 1) / 2
+
+    def read(index: int) -> Values:
+        tracer = pet.plane(grid, index, (size, size), outside=0)
+        if density:
+            water = 1 + density.plane(grid, index, tracer.shape, outside=-1000) / 1000
+        else:
+            water = binary_fill_holes(tracer > 0.2 * tracer[tracer > 0].mean())
+        shown = anatomy.plane(grid, index, tracer.shape) if anatomy else water.clip(0.8, 1.3)
+        return np.stack([tracer, water, shown], dtype=np.float32)
+
+    sums, patient = pet.values.sum((1, 2)), pseudonym(str(pet.path))
+    active = np.flatnonzero(sums > _EMPTY * sums.max()).tolist()
+    return [Slice(patient, str(pet.path), partial(read, index)) for index in active]

@@ -1,0 +1,97 @@
+"""Images out: a stack is written slice by slice, so that it never has to fit in memory."""
+
+import math
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+
+from deviopt.errors import InputError
+from deviopt.files import atomic_write
+from deviopt.io.arrays import Values, kind_of
+from deviopt.operators.base import Shape
+
+Writer = Callable[[Path, Iterable[Values], Shape, float | None, str], None]
+
+
+def write_images(
+    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None, units: str
+) -> None:
+    """Write float32 slices atomically, in the format of the name's ending. Pixels are in mm."""
+    write = writer_for(path)
+    with atomic_write(path) as draft:
+        write(draft, slices, shape, pixel_size, units)
+
+
+def writer_for(path: Path) -> Writer:
+    """The function that writes this kind of file."""
+    if (kind := kind_of(path)) not in _WRITERS:
+        raise InputError(
+            f"Cannot tell the format of {path}. End it in .tif, .nii, .nii.gz, .npy or .h5."
+        )
+    return _WRITERS[kind]
+
+
+def _numpy(path: Path, slices: Iterable[Values], shape: Shape, *_: object) -> None:
+    header = {"descr": np.dtype(np.float32).str, "fortran_order": False, "shape": shape}
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        file.writelines(image.tobytes() for image in slices)
+
+
+def _tiff(
+    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None, _: str
+) -> None:
+    import tifffile
+
+    tifffile.imwrite(
+        path,
+        (image.tobytes() for image in slices),
+        shape=shape,
+        dtype=np.float32,
+        photometric="minisblack",
+        rowsperstrip=shape[-2],
+        bigtiff=4 * math.prod(shape) > 2**32 - 2**25,
+        resolution=(10 / pixel_size,) * 2 if pixel_size else None,
+        resolutionunit="CENTIMETER" if pixel_size else None,
+    )
+
+
+def _nifti(
+    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None, _: str
+) -> None:
+    from nibabel import Nifti1Header
+    from nibabel.openers import Opener
+
+    header, size = Nifti1Header(), pixel_size or 1.0
+    header.set_data_dtype(np.float32)
+    header.set_data_shape(shape[::-1])  # NIfTI's first axis is the fastest
+    header.set_qform(np.diag([size, -size, size, 1]), code="scanner")
+    header.set_xyzt_units("mm" if pixel_size else "unknown")
+    with Opener(str(path), "wb") as file:
+        header.write_to(file)
+        for image in slices:
+            file.write(image.tobytes())
+
+
+def _hdf5(
+    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None, units: str
+) -> None:
+    import h5py
+
+    # Through a Python file, because HDF5's own driver may crash on a full disk.
+    with path.open("w+b") as stream, h5py.File(stream, "w") as file:
+        data = file.create_dataset("data", shape, np.float32)
+        data.attrs["units"] = units
+        if pixel_size:
+            data.attrs["pixel_size_mm"] = pixel_size
+        for index, image in enumerate(slices):
+            data[index if len(shape) == 3 else ...] = image
+
+
+_WRITERS: dict[str | None, Writer] = {
+    "NumPy": _numpy,
+    "TIFF": _tiff,
+    "NIfTI": _nifti,
+    "HDF5": _hdf5,
+}

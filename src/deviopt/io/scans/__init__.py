@@ -1,0 +1,1 @@
+"""Measured scans: their formats, angles and options."""

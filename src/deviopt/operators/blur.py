@@ -1,0 +1,39 @@
+"""The Gaussian blur."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from deviopt.errors import require_positive
+from deviopt.operators.base import LinearOperator, as_shape
+
+_FWHM = 2.3548200450309493  # of a Gaussian, in standard deviations
+
+
+class GaussianBlur(LinearOperator):
+    """A blur of the last two axes, `fwhm` pixels wide at half its height. Outside is zero."""
+
+    def __init__(self, shape: int | Sequence[int], fwhm: float) -> None:
+        self.input_shape = self.output_shape = as_shape(shape)
+        deviation = max(require_positive("fwhm", fwhm, or_zero=True) / _FWHM, 1e-3)
+        self._down, self._across = (_gaussian(size, deviation) for size in self.input_shape[-2:])
+
+    def _apply(self, x: Tensor) -> Tensor:
+        with torch.autocast(x.device.type, enabled=False):
+            return self._down.to(x) @ x @ self._across.to(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._apply(y)
+
+    def norm(self) -> float:
+        return 1.0
+
+    def absolute(self) -> LinearOperator:
+        return self
+
+
+def _gaussian(size: int, deviation: float) -> Tensor:
+    lags = torch.arange(1 - size, size, dtype=torch.float64) / deviation
+    kernel = (-(lags**2) / 2).exp() * (lags.abs() <= 5)  # a far tail would be slow denormals
+    return (kernel / kernel.sum()).unfold(0, size, 1).flip(0)

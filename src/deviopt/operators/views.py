@@ -1,0 +1,43 @@
+"""Choose views, and deal them out into subsets."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deviopt.errors import InputError, require_count
+
+Indices = NDArray[np.intp]
+
+_USUAL_COUNT = 25
+_FEWEST_GROUPS = 3  # with fewer, a subset's views would bunch up
+
+
+def select_views(data: Tensor, views: Indices, axis: int) -> Tensor:
+    """Index a negative axis, unless the data are constant along it."""
+    if data.ndim < -axis or data.shape[axis] == 1:
+        return data
+    return data.index_select(axis, torch.as_tensor(views, device=data.device))
+
+
+def usual_subset_count(views: int) -> int:
+    """The divisor of `views` nearest 25. Where that is far off, subsets differ by one view.
+
+    >>> usual_subset_count(180), usual_subset_count(181)
+    (20, 25)
+    """
+    divisors = [count for count in range(1, views + 1) if views % count == 0]
+    nearest = min(divisors, key=lambda count: abs(count - _USUAL_COUNT))
+    return nearest if abs(nearest - _USUAL_COUNT) <= 15 else min(views, _USUAL_COUNT)
+
+
+def deal_views(groups: list[Indices], count: int) -> list[Indices]:
+    """Interleave the views. Groups stay together if there are enough of them to spread evenly."""
+    views = sum(map(len, groups))
+    if require_count("subsets", count) > views:
+        raise InputError(f"There are {count} subsets for {views} views. Choose at most {views}.")
+    if len(groups) >= _FEWEST_GROUPS * count:
+        dealt = [np.sort(np.concatenate(groups[first::count])) for first in range(count)]
+        if max(map(len, dealt)) <= 1.25 * min(map(len, dealt)):
+            return dealt
+    return [np.arange(first, views, count) for first in range(count)]

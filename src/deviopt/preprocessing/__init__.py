@@ -1,0 +1,1 @@
+"""From counts to line integrals: flat fields, rings, the axis and the noise."""

@@ -1,1 +1,0 @@
-"""Solvers with nothing to learn."""

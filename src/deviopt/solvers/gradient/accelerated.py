@@ -1,0 +1,75 @@
+"""Nesterov's method (1983) and FISTA (Beck and Teboulle 2009)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from deviopt.operators import Wavelet
+from deviopt.problems import Point, Problem
+from deviopt.solvers.base import ProjectedState, Solver, needs_gradient, needs_wavelets
+from deviopt.solvers.gradient.hessian_models import subband_curvatures
+
+
+@dataclass(frozen=True)
+class MomentumState(ProjectedState):
+    w: Point
+    t: Tensor
+
+
+@dataclass(frozen=True)
+class FISTA(Solver[MomentumState]):
+    """A proximal gradient step of 1/L from an extrapolated point. The gap is O(1/n²); F may rise.
+
+    With `restart`, the momentum is dropped whenever it points uphill (O'Donoghue and Candès
+    2015). That is much faster near the optimum, but the rate is then no longer proven.
+    """
+
+    restart: bool = False
+
+    def init(self, problem: Problem, x0: Tensor) -> MomentumState:
+        start = problem.start(x0)
+        return MomentumState(x0, start.ax, w=start, t=x0.new_ones(problem.batch_shape))
+
+    def step(self, problem: Problem, state: MomentumState) -> MomentumState:
+        x, uphill = self._descend(problem, state.w)
+        new = problem.point(x)
+        moved, t = new - state.point, state.t
+        if self.restart:
+            t = torch.where(problem.dot(uphill, moved.x) > 0, 1, t)
+        t_next = (1 + (1 + 4 * t**2).sqrt()) / 2
+        return MomentumState(x, new.ax, w=new + moved * ((t - 1) / t_next), t=t_next)
+
+    def _descend(self, problem: Problem, w: Point) -> tuple[Tensor, Tensor]:
+        """The next iterate, and a multiple of the gradient mapping at w."""
+        beta = 1 / problem.lipschitz
+        x = problem.prox(w.x - beta * problem.gradient(w), beta)
+        return x, w.x - x
+
+
+@dataclass(frozen=True)
+class Nesterov(FISTA):
+    """FISTA's iteration for smooth problems. L-BFGS is faster wherever its memory fits."""
+
+    needs = staticmethod(needs_gradient)
+
+
+@dataclass(frozen=True)
+class SubbandFISTA(FISTA):
+    """FISTA with one step length per wavelet subband, inverse to that subband's curvature.
+
+    Setting up a new operator costs some hundred projections, so it does not pay for one short run.
+    """
+
+    restart: bool = True
+    needs = staticmethod(needs_wavelets)
+
+    def _descend(self, problem: Problem, w: Point) -> tuple[Tensor, Tensor]:
+        penalty, W = problem.nonsmooth[0].function, problem.nonsmooth[0].operator
+        assert isinstance(W, Wavelet)
+        curvature = subband_curvatures(problem.data, W.wavelet, W.levels).to(w.x)
+        curvature = curvature + sum(term.lipschitz for term in problem.smooth)
+        before = W(w.x)
+        after = penalty.prox(before - W(problem.gradient(w)) / curvature, 1 / curvature)
+        x, uphill = W.adjoint(after), W.adjoint(curvature * (before - after))
+        return x, uphill

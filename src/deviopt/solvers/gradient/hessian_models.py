@@ -1,0 +1,175 @@
+"""Cheap models of a term's Hessian KᵀK, from which solvers take preconditioners and steps.
+
+Like an operator's norm, they depend on the operator alone. Each is computed once, and counts
+towards no run's operator calls.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, wraps
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import scipy.sparse.linalg
+import torch
+from numpy.typing import NDArray
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import max_pool2d, pad
+
+from deviopt.functions import LeastSquares
+from deviopt.operators import LinearOperator, Wavelet
+from deviopt.operators.autograd import Map
+from deviopt.problems import Problem, Term
+
+_FLOOR = 1e-6  # of the largest curvature; frequencies that no ray measures would have none
+_PADDING = 1.5
+_LANCZOS_VECTORS = 12
+
+
+def _once_per_operator(model: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Turn a model of an operator's KᵀK into a cached model of a term's Hessian."""
+    known: WeakKeyDictionary[LinearOperator, dict[Any, Tensor]] = WeakKeyDictionary()
+
+    @wraps(model)
+    def of_term(term: Term, *settings: Any) -> Tensor:
+        factor, K = term.operator.unscaled()
+        by_settings = known.setdefault(K, {})
+        if settings not in by_settings:
+            with torch.inference_mode(False), torch.no_grad():
+                by_settings[settings] = model(K, *settings)
+        return (term.function.lipschitz or 0.0) * factor**2 * by_settings[settings]
+
+    return of_term
+
+
+@_once_per_operator
+def fourier_symbol(K: LinearOperator) -> Tensor:
+    """The spectrum of KᵀK as a convolution, from its response to a few central pixels."""
+    shape, axes = K.input_shape, tuple(range(len(K.input_shape)))
+    response = torch.zeros(shape)
+    for shift in (0.0, 0.021, -0.034):
+        pixel = tuple(int(n * (0.5 + shift * (-2) ** axis)) % n for axis, n in enumerate(shape))
+        impulse = torch.zeros(shape)
+        impulse[pixel] = 1 / 3
+        response += K.adjoint(K(impulse)).roll([-index for index in pixel], axes)
+    for axis, n in enumerate(shape):  # Fejér's taper keeps the spectrum positive
+        taper = 1 - 2 * torch.fft.fftfreq(n).abs()
+        response *= taper.reshape([-1] + [1] * (len(shape) - axis - 1))
+    symbol: Tensor = torch.fft.rfftn(response).real.abs()
+    return symbol.clamp(min=_FLOOR * max(float(symbol.max()), 1e-20))
+
+
+@_once_per_operator
+def padded_symbol(K: LinearOperator) -> Tensor:
+    """Like `fourier_symbol`, but for 2-D images padded with zeros. See `convolve_padded`.
+
+    Opposite borders then stay apart, and the model of a parallel-beam scan is nearly exact.
+    """
+    height, width = K.input_shape
+    response, count = torch.zeros(2, 2 * height, 2 * width)
+    # Off-centre pixels reveal the long lags. All lie in the circle that a detector must cover.
+    for down, across in ((0.5, 0.5), (0.2, 0.21), (0.21, 0.8), (0.79, 0.2), (0.8, 0.79)):
+        row, column = int(down * height), int(across * width)
+        impulse = torch.zeros(height, width)
+        impulse[row, column] = 1
+        lags = slice(height - row, 2 * height - row), slice(width - column, 2 * width - column)
+        response[lags] += K.adjoint(K(impulse))
+        count[lags] += 1
+    rows, columns = (size // 2 for size in _padded(K.input_shape))
+    kept = slice(height - rows, height + rows), slice(width - columns, width + columns)
+    kernel = (response / count.clamp(min=1))[kept]
+    # Negative ripples stay: they cancel on the image, and clipping them stiffens the null space.
+    symbol: Tensor = torch.fft.rfft2(torch.fft.ifftshift(kernel)).real.contiguous()
+    return symbol
+
+
+def convolve(symbol: Tensor, x: Tensor, size: Sequence[int] | None = None) -> Tensor:
+    """Multiply each image's spectrum by `symbol`. One with batch dimensions needs `size`."""
+    size = size or x.shape[-symbol.ndim :]
+    axes = tuple(range(-len(size), 0))
+    result: Tensor = torch.fft.irfftn(torch.fft.rfftn(x, size, axes) * symbol.to(x), size, axes)
+    return result
+
+
+def convolve_padded(symbol: Tensor, x: Tensor) -> Tensor:
+    """Apply a `padded_symbol`."""
+    height, width = x.shape[-2:]
+    return convolve(symbol, x, _padded((height, width)))[..., :height, :width]
+
+
+def _padded(shape: Sequence[int]) -> list[int]:
+    return [2 * min(next_fast_len(math.ceil(_PADDING * n / 2), real=True), n) for n in shape]
+
+
+def fourier_preconditioner(problem: Problem, regulariser_share: float) -> Tensor:
+    """The inverse of the Hessian's symbol, with a share of the regularisers' top curvature."""
+    regularisers = sum(fourier_symbol(term) for term in problem.smooth)
+    return (1 / (fourier_symbol(problem.data) + regulariser_share * regularisers)).to(problem.y)
+
+
+@_once_per_operator
+def subband_curvatures(K: LinearOperator, wavelet: str, levels: int) -> Tensor:
+    """One curvature per wavelet subband, given per coefficient, that majorises W·KᵀK·Wᵀ.
+
+    The details get their mean curvatures times a common factor. The approximation, whose
+    curvature varies far more, gets its largest. These are Lanczos estimates with a margin, not
+    certified bounds.
+    """
+    W = Wavelet(K.input_shape, wavelet, levels)
+    analysed, subbands = K @ W.T, W.subbands()
+    signs = torch.randn(W.output_shape, generator=torch.Generator().manual_seed(0)).sign()
+    curvatures = torch.zeros(W.output_shape)
+    for band in subbands.unique():
+        members = subbands == band
+        curvatures[members] = analysed(signs * members).square().sum() / members.sum()
+    curvatures = curvatures.clamp(min=_FLOOR * max(float(curvatures.max()), 1e-20))
+    for members in (subbands == 0, subbands > 0, subbands >= 0):
+        scale = members / curvatures.sqrt()
+        curvatures[members] *= _largest_eigenvalue(analysed, scale.mul, signs)
+    return 1.02 * curvatures
+
+
+@_once_per_operator
+def fourier_majorant(K: LinearOperator) -> Tensor:
+    """A symbol whose convolution majorises KᵀK: Lanczos with a margin."""
+    symbol = envelope(fourier_symbol(Term(LeastSquares(weight=0.5), K)))
+    start = torch.randn(K.input_shape, generator=torch.Generator().manual_seed(0))
+    return 1.05 * symbol * _largest_eigenvalue(K, partial(convolve, symbol.rsqrt()), start)
+
+
+@_once_per_operator
+def radial_mean(K: LinearOperator) -> Tensor:
+    """`fourier_symbol`, averaged over all directions."""
+    symbol = fourier_symbol(Term(LeastSquares(weight=0.5), K))
+    rings = (frequency_radii(K.input_shape) * min(K.input_shape)).round().long()
+    means = rings.flatten().bincount(symbol.flatten()) / rings.flatten().bincount()
+    return means[rings]
+
+
+def frequency_radii(shape: Sequence[int]) -> Tensor:
+    """In cycles per pixel, over the half spectrum of a 2-D image."""
+    return torch.hypot(torch.fft.fftfreq(shape[0])[:, None], torch.fft.rfftfreq(shape[1]))
+
+
+def envelope(symbol: Tensor) -> Tensor:
+    """Raise each frequency to its highest neighbour, since few views leave narrow valleys."""
+    wrapped = pad(symbol[None], (0, 0, 1, 1), mode="circular")
+    return max_pool2d(wrapped, 3, stride=1, padding=(0, 1))[0]
+
+
+def _largest_eigenvalue(K: LinearOperator, scale: Map, start: Tensor) -> float:
+    """Of scale·KᵀK·scale, for a symmetric `scale`."""
+
+    def normal(vector: NDArray[np.float64]) -> NDArray[np.float64]:
+        x = torch.tensor(vector, dtype=torch.float32).view(K.input_shape)
+        # The shift keeps Lanczos going on a matrix of rank 0 or 1.
+        return (scale(K.adjoint(K(scale(x)))) + 1e-3 * x).flatten().double().numpy()
+
+    matrix = scipy.sparse.linalg.LinearOperator((start.numel(),) * 2, normal, dtype=np.float64)
+    basis = min(_LANCZOS_VECTORS, start.numel())
+    [value], _ = scipy.sparse.linalg.eigsh(
+        matrix, 1, v0=start.flatten().numpy(), ncv=basis, tol=0.02
+    )
+    return float(value)

@@ -1,0 +1,1 @@
+"""Methods that give the terms dual variables."""
