@@ -7,8 +7,9 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/deviopt demo
 
+# The tests start many interpreters, which without cached bytecode would each compile PyTorch.
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -29,6 +30,8 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --no-compile -r constraints.txt -e .
 	touch $@
 
+# deepinv is for the adapter's test. The torchvision that it asks for breaks beside a CPU PyTorch.
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile -r constraints.txt -e ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --no-deps "deepinv>=0.5,<0.6"
 	touch .venv/installed $@

@@ -10,6 +10,9 @@ defaults:
   - loss: final_objective
 
 output: outputs/${command}/${now:%Y-%m-%d_%H-%M-%S}
+# Your own problems, in place of scan, data and problem: my_module.my_function, which maps a seed
+# to a Problem. To give it more arguments, write {_target_: my_module.my_function, size: 64}.
+family: null
 seed: 0
 window: [-200, 400]  # HU shown in pictures
 
@@ -21,7 +24,7 @@ title: null  # the report's heading
 evaluation:
   iterations: 1000
   split: test
-  slices: null  # how many, evenly spaced; by default all
+  slices: null  # how many, evenly spaced; by default all, or 8 problems of a family
   starts: [zero]  # any of zero and fbp; for PET, flat and osem
   target_gap: 1.0e-5  # calls and seconds are counted up to this (F − F*)/F*
   stop_gap: null  # end each run at this relative gap

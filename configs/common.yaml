@@ -2,7 +2,7 @@
 overwrite: false  # replace results that are already at `output`
 progress: true
 device: auto  # cpu, cuda, cuda:1, mps; auto is CUDA where there is one
-imports: []  # modules that define your own solver classes
+imports: []  # modules that define your own solvers, networks and proposers
 shard: 0  # this job's part of the slices, out of `shards`
 shards: 1
 

@@ -10,7 +10,7 @@ import deviopt
 
 package = Path(deviopt.__file__).parent
 # Modules that hold kernels or commands are no part of the interface.
-hidden = {"cli", "ray", "jit", "fused_norm", "__main__", "__init__"}
+hidden = {"cli", "ray", "jit", "aliases", "__main__", "__init__"}
 paths = (path.relative_to(package).with_suffix("").parts for path in package.rglob("*.py"))
 public = [
     parts

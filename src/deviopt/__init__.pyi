@@ -1,5 +1,8 @@
 from . import torch_radon as torch_radon
 from .errors import InputError as InputError, NoGuaranteeWarning as NoGuaranteeWarning
+from .evaluation.overview import gap_table as gap_table, plot_results as plot_results
+from .evaluation.reference import ReferenceRun as ReferenceRun
+from .families.base import Family as Family
 from .families.ct import Scanner as Scanner
 from .families.pet import PetScanner as PetScanner
 from .families.phantoms import (
@@ -8,6 +11,11 @@ from .families.phantoms import (
     head_phantom as head_phantom,
 )
 from .families.spectral import SpectralScanner as SpectralScanner
+from .families.tomography import (
+    CTFamily as CTFamily,
+    PETFamily as PETFamily,
+    SpectralFamily as SpectralFamily,
+)
 from .families.xray_tables import spectral_model as spectral_model
 from .functions import (
     L1 as L1,
@@ -31,6 +39,7 @@ from .io.images.volumes import read_volume as read_volume
 from .memory import reuse_memory as reuse_memory
 from .operators import (
     Channels as Channels,
+    Convolution as Convolution,
     FanBeam as FanBeam,
     FiniteDifferences as FiniteDifferences,
     Gated as Gated,
@@ -41,11 +50,14 @@ from .operators import (
     LinearOperator as LinearOperator,
     MatrixOperator as MatrixOperator,
     Mix as Mix,
+    MultiCoilFourier as MultiCoilFourier,
     ParallelBeam as ParallelBeam,
     RayTransform as RayTransform,
     Stack as Stack,
     Wavelet as Wavelet,
     Weighted as Weighted,
+    as_operator as as_operator,
+    check_operator as check_operator,
     fbp as fbp,
     warp as warp,
 )
@@ -92,6 +104,7 @@ from .solvers import (
     GuardedWavelet as GuardedWavelet,
     LearnedSolver as LearnedSolver,
     MemoryGradient as MemoryGradient,
+    MomentumProposer as MomentumProposer,
     Nesterov as Nesterov,
     ProjectedState as ProjectedState,
     Proposer as Proposer,
@@ -105,5 +118,7 @@ from .solvers import (
     shipped_solvers as shipped_solvers,
     solve as solve,
 )
+from .training.losses import FinalObjective as FinalObjective, LogGap as LogGap
+from .workflow import evaluate as evaluate, train as train
 
 __version__: str

@@ -1,11 +1,15 @@
 """Module paths of earlier releases, which users' programs and saved configs still name."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 # Each former module, and the modules that now hold its names. A former package holds none.
 MOVED: dict[str, tuple[str, ...]] = {
@@ -29,6 +33,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "data.volumes": ("io.images.volumes",),
     "data.writers": ("io.images.writers",),
     "data.xray_tables": ("families.xray_tables",),
+    "networks.fused_norm": ("networks.convnet",),
     "operators.emission": ("operators.blur", "operators.warping", "operators.weighted"),
     "operators.subsets": ("operators.views", "operators.base"),
     "solvers.classical": (),
@@ -48,7 +53,9 @@ MOVED: dict[str, tuple[str, ...]] = {
     "solvers.steps": ("solvers.primal_dual.steps",),
     "solvers.storage": ("solvers.learned.storage",),
     "solvers.subspace": ("solvers.gradient.subspace",),
+    "training.scans": ("families.scans", "training.batches"),
 }
+RENAMED = {"ScanDataModule": "BatchFeed"}
 _HOMES = {f"deviopt.{old}": [f"deviopt.{new}" for new in homes] for old, homes in MOVED.items()}
 
 
@@ -68,6 +75,19 @@ def current_path(path: str) -> str:
     return f"{next(homes, module)}.{name}" if module else path
 
 
+def former_arguments(**renamed: str) -> Callable[[F], F]:
+    """Let a function take its keywords by their former names too, given as former="present"."""
+
+    def decorate(function: F) -> F:
+        @wraps(function)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            return function(*arguments, **{renamed.get(k, k): v for k, v in keywords.items()})
+
+        return cast(F, call)
+
+    return decorate
+
+
 class _FormerPaths(MetaPathFinder, Loader):
     def find_spec(
         self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
@@ -83,3 +103,4 @@ class _FormerPaths(MetaPathFinder, Loader):
             return
         for home in homes:
             vars(module).update({k: v for k, v in vars(home).items() if not k.startswith("__")})
+            vars(module).update({k: vars(home)[v] for k, v in RENAMED.items() if v in vars(home)})

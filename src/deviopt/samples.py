@@ -1,7 +1,14 @@
 """Per-sample arithmetic. A sample is the last `ndim` axes; the axes before them are the batch."""
 
+from typing import TypeVar
+
 import torch
 from torch import Tensor
+
+Scalar = Tensor | float
+"""A number that is a tensor when it needs a gradient, or differs between samples or entries."""
+
+S = TypeVar("S", bound=Scalar)
 
 
 def total(values: Tensor, ndim: int) -> Tensor:
@@ -14,19 +21,38 @@ def widened(values: Tensor) -> Tensor:
     return values.to(_widest(values))
 
 
+def in_double(values: Tensor) -> Tensor:
+    """The values on the CPU in float64, or in complex128."""
+    return values.cpu().to(torch.promote_types(values.dtype, torch.float64))
+
+
 def _widest(values: Tensor) -> torch.dtype:
     return torch.float32 if values.device.type == "mps" else torch.float64
 
 
 def dot(a: Tensor, b: Tensor, ndim: int) -> Tensor:
-    """Each sample's inner product."""
-    return (a * b).flatten(-ndim).sum(-1)
+    """Each sample's inner product. Complex numbers count as pairs of real ones."""
+    return products(a, b).flatten(-ndim).sum(-1)
+
+
+def products(a: Tensor, b: Tensor) -> Tensor:
+    """Each entry's share of the inner product."""
+    return (a.conj() * b).real if a.is_complex() or b.is_complex() else a * b
+
+
+def squares(a: Tensor) -> Tensor:
+    """|a|², entry by entry."""
+    return products(a, a) if a.is_complex() else a.square()
+
+
+def root(squared: Tensor) -> Tensor:
+    """The square root, with derivative 0 at 0."""
+    return torch.where(squared == 0, 0, torch.where(squared == 0, 1, squared).sqrt())
 
 
 def norm(a: Tensor, ndim: int) -> Tensor:
     """Each sample's Euclidean norm, with derivative 0 at 0."""
-    squared = dot(a, a, ndim)
-    return torch.where(squared == 0, 0, torch.where(squared == 0, 1, squared).sqrt())
+    return root(dot(a, a, ndim))
 
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
@@ -47,4 +73,22 @@ def unsqueezed(values: Tensor, ndim: int) -> Tensor:
 
 def scaled(factor: Tensor | float, a: Tensor) -> Tensor:
     """Each sample times its own factor, in the dtype of `a`."""
-    return (spread(factor, a).to(a.dtype) if isinstance(factor, Tensor) else factor) * a
+    return (like(spread(factor, a), a) if isinstance(factor, Tensor) else factor) * a
+
+
+def like(value: S, a: Tensor) -> S:
+    """A value in the precision of `a` and on its device. It stays real, or complex, as it is."""
+    if not isinstance(value, Tensor):
+        return value
+    real = a.dtype.to_real()
+    return value.to(a.device, real.to_complex() if value.is_complex() else real)  # type: ignore[return-value]
+
+
+def at_least(a: Tensor, floor: Scalar) -> Tensor:
+    """The larger of the two, entry by entry."""
+    return a.clamp(min=like(floor, a)) if isinstance(floor, Tensor) else a.clamp(min=floor)
+
+
+def finite(a: Tensor) -> Tensor:
+    """Zeros in place of NaN and infinity."""
+    return torch.where(a.isfinite(), a, 0) if a.is_complex() else a.nan_to_num(0, 0, 0)

@@ -3,8 +3,8 @@
 import sys
 from collections.abc import Iterable
 from dataclasses import fields
-from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import hydra
@@ -15,11 +15,23 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from deviopt.errors import InputError
+from deviopt.families.base import Family, as_family
+from deviopt.families.scans import ScanFamily, Simulation
 from deviopt.families.simulator import ProblemMaker
 from deviopt.io.scans.options import ScanOptions
-from deviopt.problems import Problem
 from deviopt.reconstruction.model import ModelOptions
-from deviopt.solvers import GradientDescent, Nesterov, Solver, load_solver, shipped_solvers
+from deviopt.solvers import (
+    LearnedSolver,
+    Solver,
+    load_solver,
+    shipped_solvers,
+)
+from deviopt.solvers.choice import fitting as fitting
+from deviopt.solvers.learned.imports import import_named
+
+_FOR_SCANS = ["scan=", "scan.", "problem=", "problem.", "data=", "data.", "vary.", "input="]
+_FOR_SCANS += ["window=", "batches.batch_size=", "batches.smallest_crop="]
+_named_modules: list[ModuleType] = []
 
 
 def instantiate(config: DictConfig, **arguments: Any) -> Any:
@@ -33,14 +45,57 @@ def plain(config: Any) -> Any:
 
 
 def import_user_modules(names: Iterable[str]) -> None:
-    """Import users' own classes. Modules in the current folder are found too."""
+    """Import users' own classes, for this job's stored solvers too. The current folder counts."""
     if (here := str(Path.cwd())) not in sys.path:
         sys.path.append(here)
-    for name in names:
-        try:
-            import_module(name)
-        except ModuleNotFoundError as error:
-            raise InputError(f"imports lists {name!r}: {error}. Check PYTHONPATH.") from error
+    _named_modules[:] = map(import_named, [names] if isinstance(names, str) else names)
+
+
+def modules_named_in(config: DictConfig) -> list[str]:
+    """Those under `imports`, and the one that holds the family."""
+    names = [config.imports] if isinstance(config.imports, str) else list(config.imports)
+    target = family_target(config)
+    return names if target is None else [*names, target.rpartition(".")[0]]
+
+
+def family_target(config: DictConfig) -> str | None:
+    """The "module.function" that `family` names, if it is set."""
+    if (entry := plain(config.get("family"))) is None:
+        return None
+    target = entry.get("_target_") if isinstance(entry, dict) else entry
+    if not isinstance(target, str) or "." not in target.strip(".") or target.endswith(".py"):
+        raise InputError(f"family must name a function as my_module.my_function, not {entry!r}.")
+    return target
+
+
+def family(config: DictConfig) -> Family:
+    """The user's family, or else the scans that `scan`, `problem` and `data` describe."""
+    if (target := family_target(config)) is None:
+        simulation = Simulation(
+            instantiate(config.scan), problem_maker(config), **plain(config.vary)
+        )
+        batches = config.batches.batch_size, config.batches.smallest_crop
+        return ScanFamily(simulation, instantiate(config.data), *batches, plain(config.window))
+    if ignored := overrides_of(*_FOR_SCANS):
+        raise InputError(f"With family=, your function poses the problems. Leave out {ignored[0]}.")
+    module, _, name = target.rpartition(".")
+    if (found := getattr(import_named(module), name, None)) is None:
+        raise InputError(f"{module} defines no {name!r}. Check the name after family=.")
+    if isinstance(config.family, DictConfig):
+        made = instantiate(config.family, _partial_=True)
+        return as_family(made() if isinstance(found, type) else made)
+    return as_family(found() if isinstance(found, type) else found)
+
+
+def solver(config: DictConfig, **settings: Any) -> Solver[Any]:
+    """A configured solver. A learned one keeps its parts' configs, to be saved with it."""
+    made: Solver[Any] = instantiate(config, **settings)
+    if isinstance(made, LearnedSolver):
+        entries = plain(config).items()
+        made.recipes = {
+            k: v for k, v in entries if isinstance(v, dict | list) and k not in made.settings
+        }
+    return made
 
 
 def named_solver(entry: Any) -> tuple[str, Solver[Any]]:
@@ -55,7 +110,7 @@ def named_solver(entry: Any) -> tuple[str, Solver[Any]]:
     changes = "".join(f", {key}={value}" for key, value in settings.items())
     label = label or source + changes
     if source in shipped_solvers() or source.endswith((".pt", ".npz")) or Path(source).is_file():
-        return label, load_solver(source, **settings)
+        return label, load_solver(source, imports=_named_modules, **settings)
     try:
         config = hydra.compose(f"solver/{source}").solver
     except MissingConfigException as error:
@@ -64,7 +119,7 @@ def named_solver(entry: Any) -> tuple[str, Solver[Any]]:
             f"There is no solver {source!r}. Give a file, or one of "
             f"{', '.join([*names, *shipped_solvers()])}."
         ) from error
-    return label, instantiate(config, **settings)
+    return label, solver(config, **settings)
 
 
 def named_solvers(entries: Iterable[Any]) -> dict[str, Solver[Any]]:
@@ -72,14 +127,6 @@ def named_solvers(entries: Iterable[Any]) -> dict[str, Solver[Any]]:
     if isinstance(entries, str):
         entries = [entries]
     return dict(map(named_solver, entries))
-
-
-def fitting(solvers: dict[str, Solver[Any]], problem: Problem) -> dict[str, Solver[Any]]:
-    """Those that fit. On a smooth problem ISTA and FISTA go too, as repeats of GD and Nesterov."""
-    fit = {name: solver for name, solver in solvers.items() if not solver.needs(problem)}
-    kinds = {type(solver) for solver in fit.values()}
-    repeats = {kind.__base__ for kind in kinds & {GradientDescent, Nesterov}}
-    return {name: solver for name, solver in fit.items() if type(solver) not in repeats}
 
 
 def problem_maker(config: DictConfig) -> ProblemMaker:

@@ -7,18 +7,18 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from tqdm.auto import tqdm
 
 from deviopt.cli import build
 from deviopt.errors import InputError, require_count, require_positive
+from deviopt.evaluation.overview import gap_table
 from deviopt.evaluation.race import Case, race
-from deviopt.evaluation.reference import ReferenceRun
-from deviopt.evaluation.report import FILES, figure, write_report
+from deviopt.evaluation.reference import ReferenceRun, with_best_classical
+from deviopt.evaluation.report import FILES, write_report
 from deviopt.evaluation.results import Results
-from deviopt.evaluation.summary import optimum_accuracy, summarise
+from deviopt.families.base import evenly_chosen
 from deviopt.files import refuse_existing
 from deviopt.reconstruction.choice import scan_model
 from deviopt.solvers import Solver
@@ -40,21 +40,29 @@ def evaluate(config: DictConfig, folder: Path, trained: Mapping[str, Solver[Any]
     """Race the configured solvers and `trained`, write the report, and say where it is."""
     settings = config.evaluation
     require_positive("evaluation.target_gap", settings.target_gap)
-    count, make_case, described = (_simulated if config.input is None else _measured)(config)
+    is_own = build.family_target(config) is not None
+    is_measured = config.input is not None and not is_own
+    count, make_case, described = (_measured if is_measured else _of_family)(config)
     indices = _shard(config, count)
+    problem, starts = make_case(0).problem, list(settings.starts)
+    if is_own and problem.is_emission and not build.overrides_of("evaluation.starts="):
+        starts = ["flat"]  # a likelihood is infinite at zero
     if config.solvers is None:
-        solvers = build.fitting(build.named_solvers(config.rivals), make_case(0).problem)
+        solvers = build.fitting(build.named_solvers(config.rivals), problem)
+        solvers = with_best_classical(solvers, problem) if is_own else solvers
     else:
         solvers = build.named_solvers(config.solvers)
     if not (solvers := {**solvers, **trained}):
         raise InputError("There is no solver to evaluate. Name some in solvers=[...].")
     group = config.title or _title(config)
     results = race(
-        map(make_case, tqdm(indices, desc="Evaluating", unit="scan", disable=not config.progress)),
+        map(
+            make_case, tqdm(indices, desc="Evaluating", unit="problem", disable=not config.progress)
+        ),
         solvers,
         settings.iterations,
         group=group,
-        starts=list(settings.starts),
+        starts=starts,
         stop_gap=settings.stop_gap,
         reference=reference_run(config),
     )
@@ -65,16 +73,7 @@ def evaluate(config: DictConfig, folder: Path, trained: Mapping[str, Solver[Any]
 def publish(results: Results, folder: Path, target_gap: float) -> None:
     """Write the report, and print its gist."""
     page = write_report(results, folder, target_gap=target_gap, overwrite=True)
-    for group, solvers in results.grouped().items():
-        floor = optimum_accuracy([run for runs in solvers.values() for run in runs])
-        rows = [summarise(runs, target_gap) for runs in solvers.values()]
-        milestones = sorted({n for row in rows for n in row.mean_gap})
-        width = max(len(row.solver) for row in rows)
-        print(f"\n{group}: mean gap F − F*")
-        print(" " * width + "".join(f"{f'n = {n}':>11}" for n in milestones))
-        for row in rows:
-            gaps = "".join(f"{figure(row.mean_gap.get(n), floor):>11}" for n in milestones)
-            print(f"{row.solver:<{width}}{gaps}{'  diverged' * bool(row.diverged)}")
+    print(f"\n{gap_table(results, target_gap)}")
     print(f"\nReport:       {page.resolve()}")
     print(f"TensorBoard:  {_tensorboard()} --logdir {shlex.quote(str(folder.resolve()))}")
 
@@ -99,25 +98,12 @@ def _measured(config: DictConfig) -> _Cases:
     return len(rows), make_case, {"problem": model.settings, "scan": model.scan.describe()}
 
 
-def _simulated(config: DictConfig) -> _Cases:
-    scanner, make_problem = build.instantiate(config.scan), build.problem_maker(config)
-    slices = build.instantiate(config.data).named(config.evaluation.split)
-    chosen = evenly_chosen(len(slices), config.evaluation.slices)
+def _of_family(config: DictConfig) -> _Cases:
     device, seed = build.device(config.device), require_count("seed", config.seed, least=0)
-
-    def make_case(index: int) -> Case:
-        image = scanner.image_of(slices[chosen[index]]).to(device)
-        problem = scanner.pose(make_problem, image, seed=(seed << 20) + chosen[index])
-        return Case(index, problem, scanner.truth(image), scanner.window(config.window))
-
-    described = {key: build.plain(config[key]) for key in ("problem", "scan", "seed")}
-    return len(chosen), make_case, described
-
-
-def evenly_chosen(available: int, wanted: int | None) -> list[int]:
-    """At most `wanted` indices, spread over the whole range."""
-    count = available if wanted is None else min(require_count("slices", wanted), available)
-    return [int(index) for index in (np.arange(count) + 0.5) * available / count]
+    makers = build.family(config).held_out(config.evaluation.split, config.evaluation.slices, seed)
+    keys = ("family",) if build.family_target(config) else ("problem", "scan", "seed")
+    described = {key: build.plain(config[key]) for key in keys}
+    return len(makers), lambda index: Case(index, *makers[index](device)), described
 
 
 def _shard(config: DictConfig, count: int) -> range:
@@ -128,11 +114,15 @@ def _shard(config: DictConfig, count: int) -> range:
 
 
 def _problem_name() -> str:
-    return str(HydraConfig.get().runtime.choices["problem"])
+    return str(HydraConfig.get().runtime.choices.get("problem", "problem"))
 
 
 def _title(config: DictConfig) -> str:
     """A heading that differs between any two jobs of a sweep whose problems differ."""
+    if target := build.family_target(config):
+        return ", ".join(
+            [target, *(build.overrides_of("family.", "family={") if build.is_sweep() else [])]
+        )
     size = config.scan.size
     what = f"at {size}×{size}" if config.input is None else "on a measured scan"
     keys = [

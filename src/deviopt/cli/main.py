@@ -15,7 +15,7 @@ from deviopt.memory import reuse_memory
 COMMANDS = {
     "demo": "train a small solver on a real CT slice and report on it",
     "train": "train a learned solver, then test it",
-    "evaluate": "race solvers on the same scans and write a report",
+    "evaluate": "race solvers on the same problems and write a report",
     "reconstruct": "turn a measured scan into an image",
 }
 _USAGE = "\n".join(
@@ -57,7 +57,7 @@ def run_job(config: Any) -> None:
     reuse_memory()
     # In a sweep Hydra must see a failure, so that it names the job and runs the others.
     with nullcontext() if build.is_sweep() else _errors_in_one_line():
-        build.import_user_modules(config.imports)
+        build.import_user_modules(build.modules_named_in(config))
         import_module(f"deviopt.cli.{config.command}").run(config)
 
 

@@ -5,14 +5,19 @@ import math
 from skimage.metrics import structural_similarity
 from torch import Tensor
 
+from deviopt.samples import squares
+
 
 def psnr(image: Tensor, truth: Tensor) -> float:
-    """The peak signal-to-noise ratio in dB, with the truth's range as the peak."""
-    return float(10 * ((truth.max() - truth.min()) ** 2 / (image - truth).square().mean()).log10())
+    """The peak signal-to-noise ratio in dB. The peak is the range of the truth, or of its size."""
+    values = truth.abs() if truth.is_complex() else truth
+    return float(10 * ((values.max() - values.min()) ** 2 / squares(image - truth).mean()).log10())
 
 
 def ssim(image: Tensor, truth: Tensor) -> float:
     """The structural similarity of two images, over any channels; NaN if they are too small."""
+    if image.is_complex() or truth.is_complex():
+        image, truth = image.abs(), truth.abs()
     span = float(truth.max() - truth.min())
     if truth.ndim < 2 or min(truth.shape[-2:]) < 7 or span == 0:
         return math.nan

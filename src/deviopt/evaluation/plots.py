@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import NullFormatter
 
 from deviopt.evaluation.petric import LIMITS, PSNR
@@ -20,11 +20,16 @@ _FROM_FBP = ", from FBP"
 
 def convergence_figure(solvers: Runs) -> Figure:
     """The mean gap against iterations, operator calls and seconds, on log-log axes."""
+    draw_convergence(figure := _blank(solvers), solvers)
+    return figure
+
+
+def draw_convergence(figure: Figure | SubFigure, solvers: Runs) -> None:
+    """Draw `convergence_figure` into a figure, or into a part of one."""
     every_run = [run for runs in solvers.values() for run in runs]
     floor = max(optimum_accuracy(every_run), 1e-300)
     starts = np.concatenate([run.gaps[np.isfinite(run.gaps)][:1] for run in every_run])
     ceiling = max(starts.max(initial=0), 10 * floor)
-    figure = _blank(solvers)
     axes = figure.subplots(1, 3, sharey=True)
     legend = []
     for label, runs, style in _styled(solvers):
@@ -39,7 +44,7 @@ def convergence_figure(solvers: Runs) -> Figure:
         shade = axis.axhspan(floor / 4, floor, color="0.88", zorder=0)
         axis.set(xscale="log", yscale="log", xlabel=label, ylim=(floor / 4, 3 * ceiling))
     axes[0].set_ylabel("mean gap F − F*")
-    return _finished(figure, [*legend, (shade, "within the accuracy of F*")])
+    _finish(figure, [*legend, (shade, "within the accuracy of F*")])
 
 
 def petric_figure(solvers: Runs) -> Figure:
@@ -59,7 +64,8 @@ def petric_figure(solvers: Runs) -> Figure:
         mark = axes[name].axhline(limit, color="0.3", linestyle=":", linewidth=1)
         axes[name].set(yscale="log", ylim=(limit / 100, 200 * limit))
     axes[PSNR].set(title="PSNR to the converged, dB")
-    return _finished(figure, [*legend, (mark, "PETRIC's pass mark")])
+    _finish(figure, [*legend, (mark, "PETRIC's pass mark")])
+    return figure
 
 
 def png_of(figure: Figure) -> bytes:
@@ -89,7 +95,7 @@ def _costs(runs: list[Run]) -> Any:
     return np.mean([(run.operator_calls, run.seconds) for run in longest], axis=0)
 
 
-def _finished(figure: Figure, entries: Sequence[tuple[Any, str]]) -> Figure:
+def _finish(figure: Figure | SubFigure, entries: Sequence[tuple[Any, str]]) -> None:
     for axis in figure.axes:
         axis.grid(alpha=0.25)
         axis.xaxis.set_minor_formatter(NullFormatter())
@@ -97,4 +103,3 @@ def _finished(figure: Figure, entries: Sequence[tuple[Any, str]]) -> Figure:
     legend = figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
     for text in legend.get_texts():
         text.set_parse_math(False)
-    return figure

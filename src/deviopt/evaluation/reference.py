@@ -1,5 +1,6 @@
 """The optimal value F*, from a long classical run."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,6 +52,18 @@ def best_classical(problem: Problem) -> Solver[Any]:
         candidates += [CONVERGING_SVRG, SPDHG(diagonal=True)]
     candidates += [PDHG(), CondatVu()]
     return next((solver for solver in candidates if not solver.needs(problem)), MOCCA())
+
+
+def with_best_classical(
+    solvers: Mapping[str, Solver[Any]], problem: Problem
+) -> dict[str, Solver[Any]]:
+    """These solvers and `best_classical`, unless it is among them."""
+    best = best_classical(problem)
+    return (
+        {**solvers}
+        if best in solvers.values()
+        else {**solvers, f"{type(best).__name__} (as for F*)": best}
+    )
 
 
 @dataclass(frozen=True)

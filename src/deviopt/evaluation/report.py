@@ -15,10 +15,18 @@ from torch.utils.tensorboard import SummaryWriter
 
 from deviopt.evaluation.plots import convergence_figure, petric_figure, png_of
 from deviopt.evaluation.results import Results, Run
-from deviopt.evaluation.summary import MILESTONES, Summary, optimum_accuracy, padded, summarise
+from deviopt.evaluation.summary import (
+    MILESTONES,
+    Summary,
+    figure,
+    optimum_accuracy,
+    padded,
+    summarise,
+)
 from deviopt.files import PathLike, refuse_existing, write_text, writing
 
 FILES = ("report.html", "results.json", "summary.csv", "curves.csv")
+_OPTIONAL = {"rejections": "rejected", "psnr": "PSNR, dB", "ssim": "SSIM"}  # shown where they apply
 _SUMMARY_FIELDS = [name for name in Summary.__annotations__ if not name.endswith("_gap")]
 
 
@@ -48,17 +56,6 @@ def write_report(
     return page
 
 
-def figure(value: float | None, floor: float = -math.inf) -> str:
-    """A number to three digits, or a bound where it is below what can be resolved."""
-    if value is None:
-        return "–"
-    if not math.isfinite(value):
-        return "not finite"
-    if value < floor:
-        return f"< {floor:.1g}"
-    return f"{value:.0f}" if 100 <= abs(value) < 1e5 else f"{value:.3g}"
-
-
 def _section(
     results: Results, group: str, solvers: dict[str, list[Run]], rows: list[Summary]
 ) -> dict[str, Any]:
@@ -72,10 +69,19 @@ def _section(
         "plot": _embedded(convergence_figure(solvers)),
         "petric": _embedded(petric_figure(solvers)) if runs[0].measures else None,
         "rows": rows,
+        "columns": {
+            name: heading
+            for name, heading in _OPTIONAL.items()
+            if any(_is_known(getattr(r, name)) for r in rows)
+        },
         "milestones": sorted({n for row in rows for n in row.mean_gap}),
         "pictures": results.pictures.get(group, {}),
         "settings": json.dumps(results.settings.get(group, {}), indent=2, ensure_ascii=False),
     }
+
+
+def _is_known(value: float | None) -> bool:
+    return value is not None and not math.isnan(value)
 
 
 def _embedded(plot: Figure) -> str:

@@ -1,5 +1,6 @@
 """Reduce each solver's runs to one row of a table."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,3 +88,14 @@ def padded(curves: list[NDArray[np.float64]] | list[list[float]]) -> NDArray[np.
 def _mean(values: list[float | None]) -> float | None:
     known = [value for value in values if value is not None]
     return float(np.mean(known)) if known else None
+
+
+def figure(value: float | None, floor: float = -math.inf) -> str:
+    """A number to three digits, or a bound where it is below what can be resolved."""
+    if value is None:
+        return "–"
+    if not math.isfinite(value):
+        return "not finite"
+    if value < floor:
+        return f"< {floor:.1g}"
+    return f"{value:.0f}" if 100 <= abs(value) < 1e5 else f"{value:.3g}"

@@ -70,28 +70,36 @@ class PetScanner(Simulator):
 
     def measure(self, images: Tensor, seed: int | None = None) -> tuple[Tensor, Tensor]:
         """The counts, and the mean of their background."""
-        trues = self.system(images)(self.truth(images))
-        width = _SCATTER_WIDTH / self.operator.geometry.bin_width
-        spread = GaussianBlur((1, trues.shape[-1]), width)(trues.unsqueeze(-2)).squeeze(-2)
-        shares = self.scatter * spread / spread.sum() + self.randoms / trues.numel()
-        return poisson(trues + self.counts * shares, seed), self.counts * shares
+        return self._measured(self.system(images), images, seed)
 
     def pose(self, make_problem: ProblemMaker, images: Tensor, seed: int | None = None) -> Problem:
         options = {"guide": images[..., 2, :, :].reshape(images.shape[-2:])} if self.guided else {}
-        data, pixel_size = self.measure(images, seed), self.operator.geometry.pixel_size
-        return make_problem(self.system(images), *data, pixel_size=pixel_size, **options)
+        A, pixel_size = self.system(images), self.operator.geometry.pixel_size
+        return make_problem(A, *self._measured(A, images, seed), pixel_size=pixel_size, **options)
 
     def truth(self, images: Tensor) -> Tensor:
-        activity = images[..., 0, :, :]
-        if not activity.any():
-            raise InputError("A slice holds no activity, so it gives no counts. Leave it out.")
-        return activity * (self.counts / self.system(images)(activity).sum())
+        return self._emitted(self.system(images), images)
 
     def noisier(self, factor: float) -> Self:
         return replace(self, counts=self.counts / factor**2)
 
     def window(self, hounsfield: Sequence[float]) -> None:
         return None
+
+    def _measured(
+        self, A: LinearOperator, images: Tensor, seed: int | None
+    ) -> tuple[Tensor, Tensor]:
+        trues = A(self._emitted(A, images))
+        width = _SCATTER_WIDTH / self.operator.geometry.bin_width
+        spread = GaussianBlur((1, trues.shape[-1]), width)(trues.unsqueeze(-2)).squeeze(-2)
+        shares = self.scatter * spread / spread.sum() + self.randoms / trues.numel()
+        return poisson(trues + self.counts * shares, seed), self.counts * shares
+
+    def _emitted(self, A: LinearOperator, images: Tensor) -> Tensor:
+        activity = images[..., 0, :, :]
+        if not activity.any():
+            raise InputError("A slice holds no activity, so it gives no counts. Leave it out.")
+        return activity * (self.counts / A(activity).sum())
 
 
 def emission_slices(

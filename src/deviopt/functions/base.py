@@ -10,24 +10,29 @@ from torch import Tensor
 
 from deviopt import samples
 from deviopt.errors import InputError
+from deviopt.learnable import HoldsTensors
+from deviopt.samples import Scalar, like
 
 Step = Tensor | float
 
 
-class Function(ABC):
+class Function(HoldsTensors, ABC):
     """A function that is a sum over the entries of its argument, or over groups of them.
 
-    A subclass implements `summands`. A smooth one adds `gradient` and sets `lipschitz`, one whose
-    prox is known adds `prox`, and a non-convex one says so and adds `convex_model`.
+    A subclass implements `summands`. A smooth one sets `lipschitz`, and may add a `gradient` that
+    is faster than autograd's. One whose prox is known adds `prox`, and a non-convex one says so
+    and adds `convex_model`.
     """
 
-    lipschitz: float | None = None
+    lipschitz: Scalar | None = None
     """The Lipschitz constant of the gradient; None if the function is not smooth."""
     is_quadratic = False
-    """Whether the second derivative is `lipschitz` everywhere."""
+    """Whether the second derivative is `stiffness` everywhere."""
     is_separable = True
     """Whether each entry has a summand of its own, and so may have its own step."""
     is_convex = True
+
+    takes_complex = True
 
     @abstractmethod
     def summands(self, z: Tensor) -> Tensor:
@@ -40,13 +45,23 @@ class Function(ABC):
 
     def gradient(self, z: Tensor) -> Tensor:
         """The gradient at z."""
-        raise InputError(f"{type(self).__name__} has no gradient.")
+        if self.lipschitz is None:
+            raise InputError(f"{type(self).__name__} has no gradient.")
+        has_graph = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            z = z if z.requires_grad and has_graph else z.detach().clone().requires_grad_()
+            return torch.autograd.grad(self.summands(z).sum(), z, create_graph=has_graph)[0]
+
+    @property
+    def stiffness(self) -> Scalar:
+        """A bound on each entry's curvature, which broadcasts against z; 0 if it is not smooth."""
+        return 0.0 if self.lipschitz is None else self.lipschitz
 
     def curvature(self, z: Tensor) -> Tensor:
         """Per entry, the curvature of a parabola that touches at z and lies above everywhere."""
         if self.lipschitz is None:
             raise InputError(f"{type(self).__name__} is not smooth.")
-        return torch.full_like(z, self.lipschitz)
+        return like(self.stiffness, z) * torch.ones_like(z.real)
 
     def hessian_diagonal(self, z: Tensor) -> Tensor:
         """The second derivative along each entry, or a bound on it that holds everywhere."""
@@ -62,7 +77,9 @@ class Function(ABC):
 
     def dual_step(self, size: Tensor) -> Tensor | None:
         """A first guess at σ, if the argument's entries are about `size`. A constraint has none."""
-        return None if self.lipschitz is None else torch.full_like(size, 0.2 * self.lipschitz)
+        if self.lipschitz is None:
+            return None
+        return 0.2 * self._mean_per_sample(self.stiffness, size) * torch.ones_like(size)
 
     def emphasis(self) -> Tensor | float:
         """Each entry's curvature near the solution, as a share of a typical one's."""
@@ -73,13 +90,21 @@ class Function(ABC):
         return self, None
 
     @property
-    def concavity(self) -> float:
+    def concavity(self) -> Scalar:
         """The most that what `convex_model` leaves out bends downwards."""
         return 0.0
 
     def acting_on(self, ndim: int) -> Function:
         """This function, for samples with `ndim` axes. A `Term` calls it."""
         return self
+
+    def fitted(self, batch: tuple[int, ...], shape: tuple[int, ...]) -> Function:
+        """This function, with its weights laid out for a batch of samples. A `Problem` calls it."""
+        return self
+
+    def _mean_per_sample(self, values: Scalar, over: Tensor) -> Scalar:
+        """Each sample's mean of values such as `stiffness`, to broadcast against `over`."""
+        return like(values.mean(), over) if isinstance(values, Tensor) else values
 
     def restricted(self, select: Callable[[Tensor], Tensor]) -> Function:
         """The summands of a subset of the views, whose data `select` picks."""
@@ -91,12 +116,12 @@ class Function(ABC):
 
     @property
     def has_gradient(self) -> bool:
-        return type(self).gradient is not Function.gradient
+        return self.lipschitz is not None or type(self).gradient is not Function.gradient
 
     @property
     def has_prox(self) -> bool:
         return type(self).prox is not Function.prox
 
     def data(self) -> Tensor | None:
-        """The measurements that the function holds, if any. They set a problem's batch."""
+        """The measurements, which set a problem's batch. With None, `Problem` looks for them."""
         return None

@@ -8,21 +8,26 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_finite, require_positive
 from deviopt.functions.base import Function, Step
-from deviopt.samples import norm, ratio, spread
+from deviopt.samples import Scalar, at_least, like, norm, ratio, spread
 
 
 class Box(Function):
-    """lower ≤ zᵢ ≤ upper."""
+    """lower ≤ zᵢ ≤ upper. Each bound is a number, or a tensor that broadcasts against z."""
 
-    def __init__(self, lower: float = -math.inf, upper: float = math.inf) -> None:
-        if not lower <= upper:
+    takes_complex = False
+
+    def __init__(self, lower: Scalar = -math.inf, upper: Scalar = math.inf) -> None:
+        if not torch.as_tensor(lower <= upper).all():
             raise InputError(f"A box needs lower ≤ upper, but they are {lower} and {upper}.")
         self.lower, self.upper = lower, upper
 
     def summands(self, z: Tensor) -> Tensor:
-        return torch.zeros_like(z).masked_fill((z < self.lower) | (z > self.upper), torch.inf)
+        is_outside = (z < like(self.lower, z)) | (z > like(self.upper, z))
+        return torch.zeros_like(z).masked_fill(is_outside, torch.inf)
 
     def prox(self, z: Tensor, step: Step) -> Tensor:
+        if isinstance(self.lower, Tensor) or isinstance(self.upper, Tensor):
+            return -at_least(-at_least(z, self.lower), -self.upper)
         return z.clamp(self.lower, self.upper)
 
 
@@ -58,11 +63,11 @@ class _Ball(Function):
         return bound
 
     def summands(self, z: Tensor) -> Tensor:
-        is_outside = self._length(self._offsets(z)) > self.radius.to(z) * (1 + self.slack)
-        return spread(torch.where(is_outside, torch.inf, 0).to(z), z)
+        is_outside = self._length(self._offsets(z)) > like(self.radius, z) * (1 + self.slack)
+        return spread(torch.where(is_outside, torch.inf, 0).to(z.real), z)
 
     def prox(self, z: Tensor, step: Step) -> Tensor:
-        inside = self._project(self._offsets(z), self.radius.to(z)).view(z.shape)
+        inside = self._project(self._offsets(z), like(self.radius, z)).view(z.shape)
         return inside if self.centre is None else inside + self.centre
 
     def data(self) -> Tensor | None:
@@ -100,11 +105,11 @@ class L1Ball(_Ball):
 
     def _project(self, flat: Tensor, radius: Tensor) -> Tensor:
         # Newton's method for the threshold, which ends exactly (Michelot 1986).
-        sizes, threshold = flat.abs(), flat.new_zeros(*flat.shape[:-1], 1)
+        sizes, threshold = flat.abs(), flat.real.new_zeros(*flat.shape[:-1], 1)
         while True:
             above = (sizes - threshold).relu()
             excess = above.sum(-1, keepdim=True) - radius[..., None]
             raised = threshold + ratio(excess.relu(), above.sign().sum(-1, keepdim=True))
             if not (raised > threshold).any():
-                return flat.sign() * above
+                return flat.sgn() * above
             threshold = raised

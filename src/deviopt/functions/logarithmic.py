@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from deviopt.errors import require_positive
+from deviopt.errors import require_number
 from deviopt.functions.base import Function
 from deviopt.functions.nonsmooth import L1
+from deviopt.samples import Scalar
 
 
 class LogL1(Function):
@@ -15,10 +16,10 @@ class LogL1(Function):
 
     is_convex = False
 
-    def __init__(self, weight: float = 1.0, beta: float = 1.0) -> None:
-        self.weight = require_positive("weight", weight, or_zero=True)
-        self.beta = beta if beta == math.inf else require_positive("beta", beta)
-        self._convex_part = L1(weight)
+    def __init__(self, weight: Scalar = 1.0, beta: Scalar = 1.0) -> None:
+        self.weight = require_number("weight", weight)
+        self.beta = beta if beta == math.inf else require_number("beta", beta, or_zero=False)
+        self._convex_part = L1(self.weight)
 
     def summands(self, z: Tensor) -> Tensor:
         if self.beta == math.inf:
@@ -32,5 +33,5 @@ class LogL1(Function):
         return self._convex_part.dual_step(size)
 
     @property
-    def concavity(self) -> float:
+    def concavity(self) -> Scalar:
         return self.weight / self.beta

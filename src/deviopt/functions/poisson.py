@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError, require_finite
+from deviopt.errors import InputError, require_finite, require_real
 from deviopt.functions.base import Function, Step
 from deviopt.samples import widened
 
@@ -16,6 +16,8 @@ class KullbackLeibler(Function):
     It differs from the Kullback-Leibler divergence by a constant. Its gradient has no Lipschitz
     constant, so gradient methods with a fixed step do not apply.
     """
+
+    takes_complex = False
 
     def __init__(self, counts: Tensor, background: Tensor | float = 0.0) -> None:
         self.counts = as_counts("The counts", counts)
@@ -59,6 +61,7 @@ class KullbackLeibler(Function):
 def as_counts(name: str, values: Tensor) -> Tensor:
     """Counts as floats, if they are finite and not negative."""
     values = torch.as_tensor(values)
+    require_real(name, values)
     values = values if values.dtype == torch.float64 else values.float()
     require_finite(name, values)
     if negative := int((values < 0).sum()):

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError, require_finite, require_positive
+from deviopt.errors import InputError, require_finite, require_number
 from deviopt.functions.base import Function
+from deviopt.samples import Scalar
 
 _ALL, _HEAD, _TAIL = slice(None), slice(-1), slice(1, None)
 _PAIRS = [  # each pair of the 8 neighbours once: one pixel, the other, and their distance
@@ -26,18 +27,18 @@ class RelativeDifference(Function):
     1/x near zero, so it is for preconditioned methods such as SVRG, not for a fixed step.
     """
 
-    is_separable = False
+    is_separable = takes_complex = False
 
     def __init__(
         self,
-        beta: float = 1.0,
-        gamma: float = 2.0,
-        epsilon: float = 1e-3,
+        beta: Scalar = 1.0,
+        gamma: Scalar = 2.0,
+        epsilon: Scalar = 1e-3,
         kappa: Tensor | None = None,
     ) -> None:
-        self.beta = require_positive("beta", beta, or_zero=True)
-        self.gamma = require_positive("gamma", gamma, or_zero=True)
-        self.epsilon = max(require_positive("epsilon", epsilon, or_zero=True), 1e-30)
+        self.beta = require_number("beta", beta)
+        self.gamma = require_number("gamma", gamma)
+        self.epsilon = require_number("epsilon", epsilon) or 1e-30
         if kappa is not None:
             require_finite("kappa", kappa)
             if (kappa < 0).any():
@@ -77,5 +78,5 @@ class RelativeDifference(Function):
             if self.kappa is not None:
                 weight = weight * (self.kappa[j] * self.kappa[k]).to(z)
             difference = z[j] - z[k]
-            q = torch.add(z[j] + z[k], difference.abs(), alpha=self.gamma) + self.epsilon
+            q = z[j] + z[k] + self.gamma * difference.abs() + self.epsilon
             yield j, k, weight, difference, q

@@ -5,43 +5,64 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from deviopt.errors import require_finite, require_positive
+from deviopt.errors import require_finite, require_number, require_weight
 from deviopt.functions.base import Function, Step
+from deviopt.functions.nonsmooth import clipped
+from deviopt.functions.weighting import WeightedFunction
+from deviopt.learnable import cached_unless_learnable
+from deviopt.samples import Scalar, at_least, like, products, squares
 
 
-class LeastSquares(Function):
-    """weight·‖z − target‖², with no factor ½. Without a target it is a squared norm.
+class _Smooth(WeightedFunction):
+    @cached_unless_learnable
+    def lipschitz(self) -> Scalar:  # type: ignore[override]
+        if not isinstance(stiffness := self.stiffness, Tensor):
+            return stiffness
+        return stiffness.max() if stiffness.requires_grad else float(stiffness.max())
 
-    >>> LeastSquares(torch.tensor([1.0, 2.0]))(torch.zeros(2)).item()
-    5.0
+
+class LeastSquares(_Smooth):
+    """Σ weightᵢ·|zᵢ − targetᵢ|², with no factor ½. Without a target it is a squared norm.
+
+    `weight` is a number, a tensor that broadcasts against z, or one for each sample of a batch.
+
+    >>> LeastSquares(torch.tensor([1.0, 2.0]), weight=torch.tensor([3.0, 1.0]))(torch.zeros(2))
+    tensor(7., dtype=torch.float64)
     """
 
     is_quadratic = True
-    lipschitz: float
 
-    def __init__(self, target: Tensor | None = None, weight: float = 1.0) -> None:
+    def __init__(self, target: Tensor | None = None, weight: Scalar = 1.0) -> None:
         self.target = None if target is None else torch.as_tensor(target)
         if self.target is not None:
             require_finite("The data", self.target)
-        self.weight = require_positive("weight", weight, or_zero=True)
-        self.lipschitz = 2 * self.weight
+        self.weight = require_weight("weight", weight)
+
+    @property
+    def stiffness(self) -> Scalar:
+        return 2 * self.weight
 
     def summands(self, z: Tensor) -> Tensor:
-        squares = self._residual(z).square()
-        return squares if self.weight == 1 else self.weight * squares
+        errors = squares(self._residual(z))
+        is_plain = isinstance(self.weight, float) and self.weight == 1
+        return errors if is_plain else like(self.weight, z) * errors
 
     def gradient(self, z: Tensor) -> Tensor:
-        return self.lipschitz * self._residual(z)
+        return like(self.stiffness, z) * self._residual(z)
 
     def prox(self, z: Tensor, step: Step) -> Tensor:
-        return z - step * self.gradient(z) / (1 + step * self.lipschitz)
+        return z - step * self.gradient(z) / (1 + step * like(self.stiffness, z))
 
     def conjugate_prox(self, z: Tensor, step: Step) -> Tensor:
         shifted = z if self.target is None else z - step * self.target
-        return shifted * (self.lipschitz / (self.lipschitz + step))
+        stiffness = like(self.stiffness, z)
+        return shifted * (stiffness / (stiffness + step))
 
     def restricted(self, select: Callable[[Tensor], Tensor]) -> Function:
-        return LeastSquares(None if self.target is None else select(self.target), self.weight)
+        weight = select(self.weight) if isinstance(self.weight, Tensor) else self.weight
+        part = LeastSquares(None if self.target is None else select(self.target), weight)
+        part._batch_ndim = self._batch_ndim
+        return part
 
     def data(self) -> Tensor | None:
         return self.target
@@ -50,25 +71,26 @@ class LeastSquares(Function):
         return z if self.target is None else z - self.target
 
 
-class Huber(Function):
-    """weight·Σ h(zᵢ), where h(s) is s²/(2·delta) for |s| < delta and |s| − delta/2 beyond."""
+class Huber(_Smooth):
+    """Σ weightᵢ·h(zᵢ), where h(s) is |s|²/(2·delta) for |s| < delta and |s| − delta/2 beyond."""
 
-    lipschitz: float
+    def __init__(self, weight: Scalar = 1.0, delta: Scalar = 0.01) -> None:
+        self.weight = require_weight("weight", weight)
+        self.delta = require_number("delta", delta, or_zero=False)
 
-    def __init__(self, weight: float = 1.0, delta: float = 0.01) -> None:
-        self.weight = require_positive("weight", weight, or_zero=True)
-        self.delta = require_positive("delta", delta)
-        self.lipschitz = self.weight / self.delta
+    @property
+    def stiffness(self) -> Scalar:
+        return self.weight / self.delta
 
     def summands(self, z: Tensor) -> Tensor:
-        clipped = z.clamp(-self.delta, self.delta)
-        return self.lipschitz * clipped * torch.sub(z, clipped, alpha=0.5)
+        inside = clipped(z, self.delta)
+        return products(like(self.stiffness, z) * inside, torch.sub(z, inside, alpha=0.5))
 
     def gradient(self, z: Tensor) -> Tensor:
-        return self.lipschitz * torch.nn.functional.hardtanh(z, -self.delta, self.delta)
+        return like(self.stiffness, z) * clipped(z, self.delta)
 
     def curvature(self, z: Tensor) -> Tensor:
-        return self.weight / z.abs().clamp(min=self.delta)
+        return like(self.weight, z) / at_least(z.abs(), self.delta)
 
     def prox(self, z: Tensor, step: Step) -> Tensor:
-        return z - step * self.gradient(z / (1 + step * self.lipschitz))
+        return z - step * self.gradient(z / (1 + step * like(self.stiffness, z)))

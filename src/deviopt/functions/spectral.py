@@ -10,6 +10,7 @@ from torch import Tensor
 from deviopt.errors import InputError, require_finite, require_shape
 from deviopt.functions.base import Function, Step
 from deviopt.functions.poisson import as_counts
+from deviopt.learnable import HoldsTensors
 from deviopt.operators import mix_channels
 from deviopt.samples import unsqueezed, widened
 
@@ -19,7 +20,7 @@ _STEP_SHARE = 0.01  # of the curvature
 _FEWEST_COUNTS = 0.5  # stands in for zero under a logarithm
 
 
-class SpectralModel:
+class SpectralModel(HoldsTensors):
     """Counts in window w: Σ_E spectra[w, E]·exp(−Σ_m attenuation[m, E]·length_m).
 
     It maps path lengths (..., materials, views, bins) to counts (..., windows, views, bins).
@@ -100,7 +101,7 @@ class SpectralModel:
 class _SpectralFit(Function):
     """A misfit of counts, as a function of the materials' path lengths."""
 
-    is_convex = False
+    is_convex = takes_complex = False
 
     def __init__(self, counts: Tensor, model: SpectralModel) -> None:
         self.counts, self.model = as_counts("The counts", counts), model

@@ -1,9 +1,13 @@
 """Linear maps, each with an exact adjoint and an upper bound on its norm."""
 
+from deviopt.operators.adapters import as_operator
 from deviopt.operators.base import Identity, LinearOperator, Stack
 from deviopt.operators.blur import GaussianBlur
 from deviopt.operators.channels import Channels, Gated, Mix, mix_channels
+from deviopt.operators.checks import check_operator
+from deviopt.operators.convolution import Convolution
 from deviopt.operators.differences import FiniteDifferences, GuidedDifferences
+from deviopt.operators.fourier import MultiCoilFourier
 from deviopt.operators.matrix import MatrixOperator
 from deviopt.operators.ray.fbp import fbp
 from deviopt.operators.ray.geometry import FanBeam, Geometry, ParallelBeam
@@ -14,6 +18,7 @@ from deviopt.operators.weighted import Weighted
 
 __all__ = [
     "Channels",
+    "Convolution",
     "FanBeam",
     "FiniteDifferences",
     "Gated",
@@ -24,11 +29,14 @@ __all__ = [
     "LinearOperator",
     "MatrixOperator",
     "Mix",
+    "MultiCoilFourier",
     "ParallelBeam",
     "RayTransform",
     "Stack",
     "Wavelet",
     "Weighted",
+    "as_operator",
+    "check_operator",
     "fbp",
     "mix_channels",
     "warp",

@@ -5,15 +5,44 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
+
+from deviopt.errors import InputError
 
 Map = Callable[[Tensor], Tensor]
 
 
 def apply_linear(forward: Map, transpose: Map, x: Tensor) -> Tensor:
-    """`forward(x)`, with `transpose` as its backward pass."""
+    """`forward(x)` for a constant map, with `transpose` as its backward pass."""
     if torch.compiler.is_compiling():  # the compiler cannot trace a custom `jvp`
         return forward(x)
     result: Tensor = _Linear.apply(x, forward, transpose)
+    return result
+
+
+def apply_real(forward: Map, transpose: Map, x: Tensor) -> Tensor:
+    """`apply_linear` for a map that only knows real numbers."""
+    return on_parts(lambda real: apply_linear(forward, transpose, real), x)
+
+
+def on_parts(real_map: Map, x: Tensor) -> Tensor:
+    """Apply a real linear map. The two parts of a complex x go through it as one batch."""
+    if not x.is_complex():
+        return real_map(x)
+    return torch.complex(*real_map(torch.stack([x.real, x.imag])).unbind())
+
+
+def through_adjoint(forward: Map, transpose: Map, x: Tensor) -> Tensor:
+    """`forward(x)` for a map that may be written in anything, and may hold weights of its own.
+
+    The gradient reaches x through `transpose`, and the weights through whatever graph it builds.
+    """
+    wants_backward = x.requires_grad and torch.is_grad_enabled()
+    if torch.compiler.is_compiling():
+        return forward(x)
+    if not wants_backward and forward_ad.unpack_dual(x).tangent is None:
+        return forward(x.detach() if x.requires_grad else x)
+    result: Tensor = _Attached.apply(x, forward(x.detach()), forward, transpose)
     return result
 
 
@@ -35,3 +64,33 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         return apply_linear(ctx.map, ctx.transpose, tangents[0])
+
+
+class _Attached(torch.autograd.Function):
+    """Makes y, which was computed from a detached x, depend on x again."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, y: Tensor, forward: Map, transpose: Map) -> Tensor:
+        return y.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        x, _, ctx.map, ctx.transpose = inputs
+        ctx.dtype = x.dtype
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        if torch.is_grad_enabled() and ctx.needs_input_grad[1]:
+            raise InputError(
+                "An operator of your own that holds weights has first derivatives only. Leave "
+                "create_graph out, or detach its weights."
+            )
+        back = through_adjoint(ctx.transpose, ctx.map, gradients[0])
+        back = back if ctx.dtype.is_complex else back.real
+        return back.to(ctx.dtype), gradients[0], None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return through_adjoint(ctx.map, ctx.transpose, tangents[0]) + tangents[1]

@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import math
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
 from numbers import Real
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from deviopt.errors import InputError, require_count, require_shape
+from deviopt.learnable import HoldsTensors, held_tensors, versions, wants_gradient
+from deviopt.operators.autograd import Map, through_adjoint
+from deviopt.operators.norms import MARGIN, largest_singular_value, top_singular_vector
+from deviopt.operators.probing import accepted_input
 from deviopt.operators.views import Indices, deal_views, select_views
+from deviopt.samples import Scalar
 
 Shape = tuple[int, ...]
+V = TypeVar("V")
 
 
 def as_shape(size: int | Sequence[int]) -> Shape:
@@ -24,11 +32,17 @@ def as_shape(size: int | Sequence[int]) -> Shape:
     return tuple(require_count("The image size", length) for length in sizes)
 
 
-class LinearOperator(ABC):
+def plane_of(shape: Sequence[int]) -> Shape:
+    """The last two axes. A vector counts as an image of one row."""
+    return (1, *shape)[-2:]
+
+
+class LinearOperator(HoldsTensors, ABC):
     """A linear map from `(..., *input_shape)` to `(..., *output_shape)`.
 
     Leading dimensions hold independent samples or channels. A subclass sets the two shapes and
-    implements `_apply`, its exact transpose `_adjoint`, and `norm`.
+    implements `_apply` and its exact (conjugate) transpose `_adjoint`, in PyTorch or in anything
+    else: each serves as the other's backward pass. It may add a `norm`.
 
     >>> I = Identity((2,))
     >>> (2 * I + I @ I)(torch.tensor([1.0, -1.0]))
@@ -48,26 +62,66 @@ class LinearOperator(ABC):
     @abstractmethod
     def _adjoint(self, y: Tensor) -> Tensor: ...
 
-    @abstractmethod
     def norm(self) -> float:
-        """An upper bound on the largest singular value."""
+        """An upper bound on the largest singular value.
+
+        Unless a subclass knows better, it is Lanczos' estimate plus 1%. See `operators.norms`.
+        """
+        return self.remembered("norm", lambda: float(self._norm_bound()))
+
+    def differentiable_norm(self) -> Scalar:
+        """`norm`, as a tensor in the graph if it depends on something that wants a gradient."""
+        if not wants_gradient(self):
+            return self.norm()
+        if type(self).norm is LinearOperator.norm:
+            return self._norm_bound()
+        if not isinstance(norm := self.norm(), Tensor):
+            warnings.warn(
+                f"{type(self).__name__} holds weights, but its norm() is a float, so gradients "
+                "take the step size for a constant. Return a tensor, or leave norm() out.",
+                stacklevel=2,
+            )
+        return norm
+
+    def _norm_bound(self) -> Scalar:
+        start, normal = self.random_input(), self.T @ self
+        bound = (1 + MARGIN) * largest_singular_value(normal, start)
+        if not (bound and wants_gradient(self)):
+            return bound
+        size: Tensor = self(top_singular_vector(normal, start)).norm()
+        return bound * size.double() / size.detach()
+
+    @torch.no_grad()
+    def random_input(self) -> Tensor:
+        """Seeded noise of a dtype and on a device that the operator takes."""
+        device = next((tensor.device for tensor in held_tensors(self)), torch.device("cpu"))
+        return accepted_input(self.T @ self, self.input_shape, device)
+
+    def remembered(self, key: Hashable, compute: Callable[[], V]) -> V:
+        """`compute()` outside any graph: once, and again if an optimiser changes an entry."""
+        known, now = vars(self).setdefault("_remembered", _Memory()).values, versions(self)
+        if key not in known or known[key][0] != now:
+            with torch.inference_mode(False), torch.no_grad():
+                known[key] = now, compute()
+        value: V = known[key][1]
+        return value
 
     def __call__(self, x: Tensor) -> Tensor:
         require_shape("The operator's input", x, self.input_shape)
-        return self._apply(x)
+        return _differentiably(self._apply, self._adjoint, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """Apply the transpose."""
+        """Apply the transpose, which for complex entries is the conjugate one."""
         require_shape("The adjoint's input", y, self.output_shape)
-        return self._adjoint(y)
+        return _differentiably(self._adjoint, self._apply, y)
 
     def normalized(self) -> LinearOperator:
         """This operator divided by its norm bound."""
         if self.norm() == 0:
             raise InputError("The operator is zero, so it cannot be scaled to norm 1.")
-        return self / self.norm()
+        return self / self.differentiable_norm()
 
-    def unscaled(self) -> tuple[float, LinearOperator]:
+    def unscaled(self) -> tuple[Scalar, LinearOperator]:
         """Split into a scalar factor and the operator that it multiplies."""
         return 1.0, self
 
@@ -93,26 +147,27 @@ class LinearOperator(ABC):
 
     def partition(self, count: int) -> tuple[Subset, ...]:
         """`count` interleaved subsets. They are kept, and with them their tables and norms."""
-        known: dict[int, tuple[Subset, ...]] = vars(self).setdefault("_partitions", {})
-        if count not in known:
-            axis, dealt = (
-                self.view_axis - len(self.output_shape),
-                deal_views(self.view_groups(), count),
-            )
-            known[count] = tuple(Subset(self.subset(views), views, axis) for views in dealt)
-        return known[count]
+
+        def split() -> tuple[Subset, ...]:
+            axis = self.view_axis - len(self.output_shape)
+            dealt = deal_views(self.view_groups(), count)
+            return tuple(Subset(self.subset(views), views, axis) for views in dealt)
+
+        return split() if wants_gradient(self) else self.remembered(("subsets", count), split)
 
     @property
     def T(self) -> LinearOperator:
         """The transpose, as an operator."""
         return Transposed(self)
 
-    def __mul__(self, factor: float) -> LinearOperator:
+    def __mul__(self, factor: Scalar) -> LinearOperator:
+        if isinstance(factor, Tensor) and factor.ndim == 0 and not factor.is_complex():
+            return Scaled(factor if factor.requires_grad else float(factor), self)
         return Scaled(float(factor), self) if isinstance(factor, Real) else NotImplemented
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: float) -> LinearOperator:
+    def __truediv__(self, divisor: Scalar) -> LinearOperator:
         return self * (1 / divisor)
 
     def __neg__(self) -> LinearOperator:
@@ -165,10 +220,15 @@ class Identity(LinearOperator):
 class Scaled(LinearOperator):
     """`factor * operator`."""
 
-    def __init__(self, factor: float, operator: LinearOperator) -> None:
+    def __init__(self, factor: Scalar, operator: LinearOperator) -> None:
         inner_factor, self.operator = operator.unscaled()
-        self.factor, self.view_axis = factor * inner_factor, operator.view_axis
+        self.factor = factor if self.operator is operator else factor * inner_factor
+        self.view_axis = operator.view_axis
         self.input_shape, self.output_shape = operator.input_shape, operator.output_shape
+
+    @property
+    def _size(self) -> Scalar:
+        return self.factor if self.factor >= 0 else -self.factor
 
     # Images are smaller than their data, so the factor is cheaper on the image side.
     def _apply(self, x: Tensor) -> Tensor:
@@ -177,22 +237,18 @@ class Scaled(LinearOperator):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self.factor * self.operator.adjoint(y)
 
-    def norm(self) -> float:
-        return abs(self.factor) * self.operator.norm()
+    def _norm_bound(self) -> Scalar:
+        return self._size * self.operator.differentiable_norm()
 
-    def unscaled(self) -> tuple[float, LinearOperator]:
+    def unscaled(self) -> tuple[Scalar, LinearOperator]:
         return self.factor, self.operator
 
     def absolute(self) -> LinearOperator | None:
         inner = self.operator.absolute()
-        return (
-            self
-            if inner is self.operator and self.factor >= 0
-            else inner and abs(self.factor) * inner
-        )
+        return self if inner is self.operator and self.factor >= 0 else inner and inner * self._size
 
     def subset(self, views: Indices) -> LinearOperator:
-        return self.factor * self.operator.subset(views)
+        return self.operator.subset(views) * self.factor
 
     def view_groups(self) -> list[Indices]:
         return self.operator.view_groups()
@@ -211,8 +267,8 @@ class Transposed(LinearOperator):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self.operator(y)
 
-    def norm(self) -> float:
-        return self.operator.norm()
+    def _norm_bound(self) -> Scalar:
+        return self.operator.differentiable_norm()
 
 
 class Sum(LinearOperator):
@@ -230,8 +286,8 @@ class Sum(LinearOperator):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self.left.adjoint(y) + self.right.adjoint(y)
 
-    def norm(self) -> float:
-        return self.left.norm() + self.right.norm()
+    def _norm_bound(self) -> Scalar:
+        return self.left.differentiable_norm() + self.right.differentiable_norm()
 
 
 class Composition(LinearOperator):
@@ -249,8 +305,8 @@ class Composition(LinearOperator):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(y))
 
-    def norm(self) -> float:
-        return self.outer.norm() * self.inner.norm()
+    def _norm_bound(self) -> Scalar:
+        return self.outer.differentiable_norm() * self.inner.differentiable_norm()
 
     def absolute(self) -> LinearOperator | None:
         outer, inner = self.outer.absolute(), self.inner.absolute()
@@ -286,8 +342,8 @@ class Selected(LinearOperator):
         views = torch.as_tensor(self._views, device=y.device)
         return self.operator.adjoint(whole.index_add(self._axis, views, y))
 
-    def norm(self) -> float:
-        return self.operator.norm() * math.sqrt(np.bincount(self._views).max())
+    def _norm_bound(self) -> Scalar:
+        return self.operator.differentiable_norm() * math.sqrt(np.bincount(self._views).max())
 
     def absolute(self) -> LinearOperator | None:
         inner = self.operator.absolute()
@@ -318,13 +374,37 @@ class Stack(LinearOperator):
         parts = zip(self.operators, self.split(y), strict=True)
         return torch.stack([K.adjoint(part) for K, part in parts]).sum(0)
 
-    def norm(self) -> float:
-        return math.hypot(*(operator.norm() for operator in self.operators))
+    def _norm_bound(self) -> Scalar:
+        return joint_norm(self.operators)
 
 
 def at_least_float32(x: Tensor) -> Tensor:
     """Widen half precision, in which adjoints are too inexact for the guarantees."""
-    return x if x.dtype == torch.float64 else x.float()
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def is_nonnegative(entries: Tensor) -> bool:
+    """Whether all are real and at least 0."""
+    return not entries.is_complex() and bool((entries >= 0).all())
+
+
+def joint_norm(operators: Sequence[LinearOperator]) -> Scalar:
+    """A bound for operators that all act on one input."""
+    bound: Scalar = sum(operator.differentiable_norm() ** 2 for operator in operators) ** 0.5
+    return bound
+
+
+def _differentiably(forward: Map, transpose: Map, x: Tensor) -> Tensor:
+    # Ours see to their own gradients. Any other may leave PyTorch without a word.
+    is_ours = getattr(forward, "__module__", "").startswith("deviopt.")
+    return forward(x) if is_ours else through_adjoint(forward, transpose, x)
+
+
+@dataclass
+class _Memory:
+    """A box that `held_tensors` does not look into."""
+
+    values: dict[Hashable, Any] = field(default_factory=dict)
 
 
 def _require_equal(action: str, what: str, first: Shape, second: Shape) -> None:

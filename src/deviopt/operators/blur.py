@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deviopt.errors import require_positive
+from deviopt.errors import InputError, require_positive
 from deviopt.operators.base import LinearOperator, as_shape
 
 _FWHM = 2.3548200450309493  # of a Gaussian, in standard deviations
@@ -16,6 +16,8 @@ class GaussianBlur(LinearOperator):
 
     def __init__(self, shape: int | Sequence[int], fwhm: float) -> None:
         self.input_shape = self.output_shape = as_shape(shape)
+        if len(self.input_shape) < 2:
+            raise InputError(f"The blur needs images, not {self.input_shape}. Use Convolution.")
         deviation = max(require_positive("fwhm", fwhm, or_zero=True) / _FWHM, 1e-3)
         self._down, self._across = (_gaussian(size, deviation) for size in self.input_shape[-2:])
 

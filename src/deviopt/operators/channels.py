@@ -1,6 +1,5 @@
 """Operators for images with channels (energies, materials, time frames) and for gated data."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,8 +7,9 @@ import torch
 from torch import Tensor
 
 from deviopt.errors import InputError, require_count, require_finite
-from deviopt.operators.base import LinearOperator
+from deviopt.operators.base import LinearOperator, joint_norm
 from deviopt.operators.views import Indices
+from deviopt.samples import Scalar, in_double
 
 
 class Channels(LinearOperator):
@@ -27,8 +27,8 @@ class Channels(LinearOperator):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self.operator.adjoint(y)
 
-    def norm(self) -> float:
-        return self.operator.norm()
+    def _norm_bound(self) -> Scalar:
+        return self.operator.differentiable_norm()
 
     def absolute(self) -> LinearOperator | None:
         inner = self.operator.absolute()
@@ -53,10 +53,11 @@ class Mix(LinearOperator):
         return mix_channels(self.matrix, x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return mix_channels(self.matrix.T, y)
+        return mix_channels(self.matrix.mH, y)
 
-    def norm(self) -> float:
-        return float(torch.linalg.matrix_norm(self.matrix.double(), 2))
+    def _norm_bound(self) -> Scalar:
+        bound: Tensor = torch.linalg.matrix_norm(in_double(self.matrix), 2)
+        return bound
 
     def absolute(self) -> LinearOperator:
         return Mix(self.matrix.abs(), self.input_shape[1:])
@@ -64,6 +65,7 @@ class Mix(LinearOperator):
 
 def mix_channels(matrix: Tensor, x: Tensor) -> Tensor:
     """What `Mix` does, for any H and W."""
+    x = x.to(x.dtype.to_complex()) if matrix.is_complex() else x
     mixed: Tensor = (matrix.to(x) @ x.flatten(-2)).unflatten(-1, x.shape[-2:])
     return mixed
 
@@ -91,8 +93,8 @@ class Gated(LinearOperator):
         parts = zip(self.gates, y.unbind(-len(self.output_shape)), strict=True)
         return torch.stack([gate.adjoint(part) for gate, part in parts]).sum(0)
 
-    def norm(self) -> float:
-        return math.hypot(*(gate.norm() for gate in self.gates))
+    def _norm_bound(self) -> Scalar:
+        return joint_norm(self.gates)
 
     def absolute(self) -> LinearOperator | None:
         gates = [bound for gate in self.gates if (bound := gate.absolute())]

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError, require_finite, require_positive
+from deviopt.errors import InputError, require_finite, require_number
 from deviopt.operators.autograd import apply_linear
-from deviopt.operators.base import LinearOperator, as_shape
+from deviopt.operators.base import LinearOperator, as_shape, plane_of
 
 
 class FiniteDifferences(LinearOperator):
     """Forward differences down and across, zero at the far border: (..., H, W) → (..., 2, H, W).
 
-    Axes of `shape` before the last two are channels.
+    Axes of `shape` before the last two are channels. A vector counts as an image of one row.
 
     >>> FiniteDifferences((1, 3))(torch.tensor([[1.0, 4.0, 9.0]]))[1]
     tensor([[3., 5., 0.]])
@@ -22,21 +22,22 @@ class FiniteDifferences(LinearOperator):
 
     def __init__(self, shape: int | Sequence[int]) -> None:
         self.input_shape = as_shape(shape)
-        if len(self.input_shape) < 2:
-            raise InputError(f"Finite differences need a 2-D image shape, not {self.input_shape}.")
-        self.output_shape = (*self.input_shape[:-2], 2, *self.input_shape[-2:])
+        self._is_vector = len(self.input_shape) == 1
+        self.output_shape = (*self.input_shape[:-2], 2, *plane_of(self.input_shape))
 
     def _apply(self, x: Tensor) -> Tensor:
-        return apply_linear(_differences, _negative_divergence, x)
+        image = x.unsqueeze(-2) if self._is_vector else x
+        return apply_linear(_differences, _negative_divergence, image)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return apply_linear(_negative_divergence, _differences, y)
+        image = apply_linear(_negative_divergence, _differences, y)
+        return image.squeeze(-2) if self._is_vector else image
 
-    def norm(self) -> float:
-        return math.sqrt(8)
+    def _norm_bound(self) -> float:
+        return math.sqrt(4 * min(len(self.input_shape), 2))
 
     def absolute(self) -> LinearOperator | None:
-        return _NeighbourSums(self.input_shape)
+        return None if self._is_vector else _NeighbourSums(self.input_shape)
 
 
 class GuidedDifferences(FiniteDifferences):
@@ -48,7 +49,7 @@ class GuidedDifferences(FiniteDifferences):
     def __init__(self, shape: int | Sequence[int], guide: Tensor, eta: float = 0.01) -> None:
         super().__init__(shape)
         guide = torch.as_tensor(guide).double()
-        if guide.shape != self.input_shape[-2:]:
+        if guide.ndim != 2 or guide.shape != self.input_shape[-2:]:
             raise InputError(
                 f"The guide has shape {tuple(guide.shape)}, but the image has "
                 f"{self.input_shape[-2:]}. Resample it to that grid, or give it with an affine."
@@ -56,7 +57,7 @@ class GuidedDifferences(FiniteDifferences):
         require_finite("The guide", guide)
         edges = _differences(guide)
         squares = edges.square().sum(0)
-        floor = require_positive("eta", eta) ** 2 * (float(squares.max()) or 1.0)
+        floor = require_number("eta", eta, or_zero=False) ** 2 * (squares.max() or 1.0)
         self._normals = edges / (squares + floor).sqrt()
 
     def _apply(self, x: Tensor) -> Tensor:

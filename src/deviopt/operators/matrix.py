@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,20 +11,22 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError, require_finite
-from deviopt.operators.autograd import apply_linear
-from deviopt.operators.base import LinearOperator, Shape
-from deviopt.operators.norms import nonnegative_norm_bound
+from deviopt.errors import InputError, require_finite, require_number
+from deviopt.learnable import wants_gradient
+from deviopt.operators.autograd import apply_linear, on_parts
+from deviopt.operators.base import LinearOperator, Shape, is_nonnegative
+from deviopt.operators.norms import collatz_bound
 from deviopt.operators.views import Indices
+from deviopt.samples import Scalar, in_double, root
 
 _LARGEST_GRAM = 2048  # up to this size an exact eigenvalue takes about a second
 
 
 class MatrixOperator(LinearOperator):
-    """Multiply the flattened input by a constant matrix from torch, NumPy or scipy.sparse.
+    """Multiply the flattened input by a real or complex matrix from torch, NumPy or scipy.sparse.
 
-    The norm is exact when either side has at most 2,048 entries. Beyond that it is the norm of
-    the entries' magnitudes, which is loose for mixed signs: pass `norm` if you know better.
+    The norm is exact when either side has at most 2,048 entries. Beyond that it is a certified
+    bound if no entry is negative, and otherwise an estimate plus 1%, unless you pass `norm`.
 
     >>> MatrixOperator(torch.ones(1, 4), input_shape=(2, 2))(torch.eye(2))
     tensor([2.])
@@ -36,28 +38,24 @@ class MatrixOperator(LinearOperator):
         input_shape: Sequence[int] | None = None,
         output_shape: Sequence[int] | None = None,
         *,
-        norm: float | None = None,
+        norm: Scalar | None = None,
     ) -> None:
         self.matrix = _as_tensor(matrix)
         rows, columns = self.matrix.shape
         self.input_shape = _shape_of_size("input_shape", input_shape, columns)
         self.output_shape = _shape_of_size("output_shape", output_shape, rows)
-        self._given_norm = norm
-        self._copies: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = {}
+        self._given_norm = None if norm is None else require_number("norm", norm)
 
     def _apply(self, x: Tensor) -> Tensor:
-        matrix, transpose = self._like(x)
-        return _multiply(matrix, transpose, x.flatten(-len(self.input_shape)), self.output_shape)
+        flat = x.flatten(-len(self.input_shape))
+        return self._multiply(flat, transposed=False).unflatten(-1, self.output_shape)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        matrix, transpose = self._like(y)
-        return _multiply(transpose, matrix, y.flatten(-len(self.output_shape)), self.input_shape)
-
-    def norm(self) -> float:
-        return self._bound if self._given_norm is None else self._given_norm
+        flat = y.flatten(-len(self.output_shape))
+        return self._multiply(flat, transposed=True).unflatten(-1, self.input_shape)
 
     def absolute(self) -> LinearOperator:
-        if ((self.matrix.values() if self.matrix.is_sparse else self.matrix) >= 0).all():
+        if is_nonnegative(_entries(self.matrix)):
             return self
         return MatrixOperator(self.matrix.abs(), self.input_shape, self.output_shape)
 
@@ -66,24 +64,30 @@ class MatrixOperator(LinearOperator):
         chosen = self.matrix.index_select(0, rows.flatten().to(self.matrix.device))
         return MatrixOperator(chosen, self.input_shape, rows.shape)
 
-    @cached_property
-    def _bound(self) -> float:
-        matrix = self.matrix.cpu().double()
-        if min(matrix.shape) > _LARGEST_GRAM:
-            magnitude = MatrixOperator(matrix.abs())
-            return nonnegative_norm_bound(magnitude.T @ magnitude, magnitude.input_shape)
-        wide = matrix if matrix.shape[0] <= matrix.shape[1] else matrix.t()
-        with warnings.catch_warnings(action="ignore"):
-            gram = (wide @ wide.t()).to_dense()
-        return math.sqrt(max(float(torch.linalg.eigvalsh(gram)[-1]), 0.0)) * (1 + 1e-10)
+    def _norm_bound(self) -> Scalar:
+        if self._given_norm is not None:
+            return self._given_norm
+        if min(self.matrix.shape) <= _LARGEST_GRAM:
+            return _exact_norm(in_double(self.matrix))
+        if self.absolute() is not self:
+            return super()._norm_bound()
+        return collatz_bound(self.T @ self, torch.ones(self.input_shape, dtype=torch.float64))
 
-    def _like(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        if (key := (x.dtype, x.device)) not in self._copies:
-            with torch.inference_mode(False):
-                matrix = self.matrix.to(x)
-                pair = matrix, matrix.t()
-                self._copies[key] = (to_csr(pair[0]), to_csr(pair[1])) if matrix.is_sparse else pair
-        return self._copies[key]
+    def _multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
+        if self.matrix.is_complex():
+            vectors = vectors.to(vectors.dtype.to_complex())
+        elif vectors.is_complex():
+            return on_parts(partial(self._multiply, transposed=transposed), vectors)
+        if wants_gradient(self.matrix):
+            matrix = self.matrix.to(vectors.device, vectors.dtype)
+            return _times(_transpose(matrix) if transposed else matrix, vectors)
+        pair = self.remembered((vectors.dtype, vectors.device), lambda: self._copies(vectors))
+        matrix, transpose = pair[::-1] if transposed else pair
+        return apply_linear(partial(_times, matrix), partial(_times, transpose), vectors)
+
+    def _copies(self, like: Tensor) -> list[Tensor]:
+        matrix = self.matrix.detach().to(like)
+        return [to_csr(part) if part.is_sparse else part for part in (matrix, _transpose(matrix))]
 
 
 def to_csr(matrix: Tensor) -> Tensor:
@@ -92,14 +96,25 @@ def to_csr(matrix: Tensor) -> Tensor:
         return matrix.to_sparse_csr()
 
 
-def _multiply(matrix: Tensor, transpose: Tensor, flat: Tensor, shape: Shape) -> Tensor:
-    def times(left: Tensor, vectors: Tensor) -> Tensor:
-        with torch.autocast(vectors.device.type, enabled=False):
-            columns = left @ vectors.reshape(-1, left.shape[1]).T
-        return columns.T.reshape(*vectors.shape[:-1], left.shape[0]).clone()
+def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    # Unlike @, sparse.mm gives a sparse matrix its gradient.
+    multiply = torch.sparse.mm if matrix.is_sparse else torch.matmul
+    with torch.autocast(vectors.device.type, enabled=False):
+        columns: Tensor = multiply(matrix, vectors.reshape(-1, matrix.shape[1]).T)
+    return columns.T.reshape(*vectors.shape[:-1], matrix.shape[0]).clone()
 
-    product = apply_linear(lambda v: times(matrix, v), lambda v: times(transpose, v), flat)
-    return product.unflatten(-1, shape)
+
+def _transpose(matrix: Tensor) -> Tensor:
+    return matrix.t().conj()
+
+
+def _exact_norm(matrix: Tensor) -> Tensor:
+    if matrix.requires_grad and torch.is_grad_enabled():
+        matrix = matrix.to_dense()
+    wide = matrix if matrix.shape[0] <= matrix.shape[1] else matrix.t()
+    with warnings.catch_warnings(action="ignore"):
+        gram = (wide @ _transpose(wide)).to_dense()
+    return root(torch.linalg.eigvalsh(gram)[-1].relu()) * (1 + 1e-10)
 
 
 def _as_tensor(matrix: Any) -> Tensor:
@@ -110,15 +125,17 @@ def _as_tensor(matrix: Any) -> Tensor:
             matrix = torch.sparse_coo_tensor(
                 indices, entries.data, entries.shape, check_invariants=True
             )
-    tensor = torch.as_tensor(matrix).detach()
-    if tensor.ndim != 2 or tensor.is_complex():
-        raise InputError(
-            f"The matrix must be 2-D and real, but is {tensor.dtype} {tuple(tensor.shape)}."
-        )
+    tensor = torch.as_tensor(matrix)
+    if tensor.ndim != 2:
+        raise InputError(f"The matrix must be 2-D, but has shape {tuple(tensor.shape)}.")
     if tensor.layout != torch.strided:
         tensor = tensor.to_sparse_coo().coalesce()
-    require_finite("The matrix", tensor.values() if tensor.is_sparse else tensor)
+    require_finite("The matrix", _entries(tensor))
     return tensor
+
+
+def _entries(matrix: Tensor) -> Tensor:
+    return matrix.values() if matrix.is_sparse else matrix
 
 
 def _shape_of_size(name: str, shape: Sequence[int] | None, size: int) -> Shape:

@@ -21,14 +21,15 @@ def warp(displacement: Tensor) -> MatrixOperator:
     require_shape("The displacement", displacement, (2, *shape))
     require_finite("The displacement", displacement)
     grid = torch.stack(torch.meshgrid(*map(torch.arange, shape), indexing="ij"))
-    source = (grid + displacement.detach().cpu().double()).flatten(1)
+    source = (grid + displacement.cpu().double()).flatten(1)
     pixels, indices, weights = source.shape[1], [], []
     for corner in product((0, 1), repeat=2):
-        neighbour = source.floor() + torch.tensor(corner)[:, None]
+        offset = torch.tensor(corner)[:, None]
+        neighbour = source.detach().floor() + offset
         inside = ((neighbour >= 0) & (neighbour < torch.tensor(shape)[:, None])).all(0)
         flat = (neighbour[0] * shape[1] + neighbour[1]).long()
         indices.append(torch.stack([torch.arange(pixels), flat])[:, inside])
-        weights.append((1 - (source - neighbour).abs()).prod(0)[inside])
+        weights.append((1 - (source - neighbour) * (1 - 2 * offset)).prod(0)[inside])
     matrix = torch.sparse_coo_tensor(
         torch.cat(indices, 1), torch.cat(weights), (pixels, pixels), check_invariants=True
     )

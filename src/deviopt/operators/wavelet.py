@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from deviopt.errors import InputError, require_count
-from deviopt.operators.autograd import apply_linear
-from deviopt.operators.base import LinearOperator, as_shape
+from deviopt.operators.autograd import apply_real
+from deviopt.operators.base import LinearOperator, as_shape, plane_of
 from deviopt.operators.matrix import to_csr
 
 _SPARSE_FROM = 200  # below this length a dense product is faster
@@ -21,43 +21,42 @@ class Wavelet(LinearOperator):
 
     The layout is that of `pywt.coeffs_to_array`, with the approximation at the top left. Where a
     level meets an odd length, the last sample passes into the approximation unfiltered. That
-    keeps the transform orthogonal at every size, which PyWavelets' padding would not.
+    keeps the transform orthogonal at every size, which PyWavelets' padding would not. Axes of
+    `shape` before the last two are channels, and a vector gets the 1-D transform.
     """
 
     is_orthogonal = True
 
     def __init__(self, shape: int | Sequence[int], wavelet: str = "sym5", levels: int = 5) -> None:
         self.input_shape = self.output_shape = as_shape(shape)
-        if len(self.input_shape) != 2:
-            raise InputError(f"The wavelet transform needs a 2-D shape, not {self.input_shape}.")
         families = ("haar", "db", "sym", "coif")
         if wavelet not in [name for family in families for name in pywt.wavelist(family)]:
             raise InputError(
                 f"{wavelet!r} is not an orthogonal wavelet. Choose haar, dbN, symN or coifN."
             )
         self.wavelet, self.levels = wavelet, require_count("levels", levels)
-        height, width = self.input_shape
+        height, width = plane_of(self.input_shape)
         self._blocks = [(-(-height // 2**j), -(-width // 2**j)) for j in range(levels + 1)]
 
     def _apply(self, x: Tensor) -> Tensor:
-        return apply_linear(self._analyse, self._synthesise, x)
+        return apply_real(self._analyse, self._synthesise, x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return apply_linear(self._synthesise, self._analyse, y)
+        return apply_real(self._synthesise, self._analyse, y)
 
     def norm(self) -> float:
         return 1.0
 
     def subbands(self) -> Tensor:
         """Each coefficient's subband: the approximation is 0, then three a level, coarse first."""
-        index = torch.zeros(self.input_shape, dtype=torch.long)
+        index = torch.zeros(self._blocks[0], dtype=torch.long)
         for level in range(self.levels):
             (height, width), (top, left) = self._blocks[level : level + 2]
             first = 3 * (self.levels - level) - 2
             index[top:height, :left] = first
             index[:top, left:width] = first + 1
             index[top:height, left:width] = first + 2
-        return index
+        return index.view(self.input_shape[-2:]).expand(self.input_shape)
 
     def scales(self) -> Tensor:
         """Each coefficient's level: 0 is the approximation, 1 the coarsest details."""
@@ -70,7 +69,8 @@ class Wavelet(LinearOperator):
         return self._sweep(c, self._blocks[-2::-1], inverse=True)
 
     def _sweep(self, x: Tensor, blocks: list[tuple[int, int]], inverse: bool) -> Tensor:
-        x = x.clone(memory_format=torch.contiguous_format)
+        result = x.clone(memory_format=torch.contiguous_format)
+        x = result.unsqueeze(-2) if len(self.input_shape) == 1 else result
         with torch.autocast(x.device.type, enabled=False):
             for height, width in blocks:
                 block = x[..., :height, :width]
@@ -78,7 +78,7 @@ class Wavelet(LinearOperator):
                     matrix = _one_level(self.wavelet, length, inverse, x.dtype, x.device)
                     block = _filter_columns(matrix, block).mT
                 x[..., :height, :width] = block
-        return x
+        return result
 
 
 def _filter_columns(matrix: Tensor, images: Tensor) -> Tensor:

@@ -1,14 +1,12 @@
 """An operator with a factor on each entry of its output."""
 
-from functools import cached_property
-
-import torch
 from torch import Tensor
 
 from deviopt.errors import InputError, require_finite
-from deviopt.operators.base import LinearOperator
-from deviopt.operators.norms import nonnegative_norm_bound
+from deviopt.operators.base import LinearOperator, at_least_float32, is_nonnegative
+from deviopt.operators.norms import collatz_bound
 from deviopt.operators.views import Indices, select_views
+from deviopt.samples import Scalar, like
 
 
 class Weighted(LinearOperator):
@@ -26,23 +24,20 @@ class Weighted(LinearOperator):
 
     def _apply(self, x: Tensor) -> Tensor:
         y = self.operator(x)
-        return self.factors.to(y) * y
+        return like(self.factors, y) * y
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self.operator.adjoint(self.factors.to(y) * y)
+        return self.operator.adjoint(like(self.factors, y).conj() * y)
 
-    def norm(self) -> float:
-        return self._bound
-
-    @cached_property
-    def _bound(self) -> float:
+    def _norm_bound(self) -> Scalar:
         if self.absolute() is self:
-            return nonnegative_norm_bound(self.T @ self, self.input_shape, torch.float32, 0.02)
-        return float(self.factors.abs().max()) * self.operator.norm()
+            ones = at_least_float32(self.factors.real.new_ones(self.input_shape))
+            return collatz_bound(self.T @ self, ones, tolerance=0.02)
+        return self.factors.abs().max() * self.operator.differentiable_norm()
 
     def absolute(self) -> LinearOperator | None:
         inner = self.operator.absolute()
-        if inner is self.operator and (self.factors >= 0).all():
+        if inner is self.operator and is_nonnegative(self.factors):
             return self
         return inner and Weighted(self.factors.abs(), inner)
 

@@ -1,17 +1,19 @@
 """CT problems. The defaults suit ‖A‖ = 1; the first two are those of Banert and colleagues."""
 
+import torch
 from torch import Tensor
 
-from deviopt.errors import require_positive
+from deviopt.errors import require_number
 from deviopt.functions import L1, Huber, L2Ball, LeastSquares, LogL1, NonNegativity
 from deviopt.operators import FiniteDifferences, LinearOperator, Wavelet
 from deviopt.problems.priors import Tikhonov, TotalVariation
 from deviopt.problems.problem import Problem
 from deviopt.problems.term import Term
+from deviopt.samples import Scalar
 
 
 def huber_tv_problem(
-    A: LinearOperator, y: Tensor, weight: float = 0.0015, delta: float = 0.01
+    A: LinearOperator, y: Tensor, weight: Scalar = 0.0015, delta: Scalar = 0.01
 ) -> Problem:
     """‖Ax − y‖² + weight·Σ huber((Dx)ᵢ): smooth total variation, on each component of Dx."""
     smoothness = Term(Huber(weight, delta), FiniteDifferences(A.input_shape))
@@ -21,19 +23,22 @@ def huber_tv_problem(
 def wavelet_problem(
     A: LinearOperator,
     y: Tensor,
-    weight: float = 0.0005,
+    weight: Scalar = 0.0005,
     wavelet: str = "sym5",
     levels: int = 5,
-    growth: float = 1.8,
+    growth: Scalar = 1.8,
 ) -> Problem:
     """‖Ax − y‖² + weight·Σ growthʲ·|(Wx)ᵢ|, from j = 0 on the approximation to the finest level."""
     W = Wavelet(A.input_shape, wavelet, levels)
-    weight = require_positive("weight", weight, or_zero=True)
-    weights = weight * require_positive("growth", growth) ** W.scales().double()
+    weight, growth = (
+        require_number("weight", weight),
+        require_number("growth", growth, or_zero=False),
+    )
+    weights = weight * growth ** W.scales().to(getattr(weight, "device", "cpu"), torch.float64)
     return Problem(Term(LeastSquares(y), A), Term(L1(weights), W))
 
 
-def tikhonov_problem(A: LinearOperator, y: Tensor, weight: float = 0.075) -> Problem:
+def tikhonov_problem(A: LinearOperator, y: Tensor, weight: Scalar = 0.075) -> Problem:
     """‖Ax − y‖² + weight·‖Dx‖². It is quadratic and quick to solve, but it blurs edges."""
     return Problem(Term(LeastSquares(y), A), Tikhonov(weight))
 
@@ -41,7 +46,7 @@ def tikhonov_problem(A: LinearOperator, y: Tensor, weight: float = 0.075) -> Pro
 def tv_problem(
     A: LinearOperator,
     y: Tensor,
-    weight: float = 0.001,
+    weight: Scalar = 0.001,
     *,
     isotropic: bool = True,
     coupled: bool = False,
@@ -53,7 +58,7 @@ def tv_problem(
 
 
 def constrained_tv_problem(
-    A: LinearOperator, y: Tensor, radius: Tensor | float | None = None, noise: float = 0.05
+    A: LinearOperator, y: Tensor, radius: Tensor | float | None = None, noise: Scalar = 0.05
 ) -> Problem:
     """TV(x) subject to ‖Ax − y‖ ≤ radius. F is infinite until an iterate is within the ball.
 
@@ -61,11 +66,15 @@ def constrained_tv_problem(
     """
     if radius is None:
         sizes = y.abs().flatten(-len(A.output_shape))
-        radius = require_positive("noise", noise) * sizes.mean(-1) * sizes.shape[-1] ** 0.5
+        radius = (
+            require_number("noise", noise, or_zero=False) * sizes.mean(-1) * sizes.shape[-1] ** 0.5
+        )
     return Problem(Term(L2Ball(radius, y), A), TotalVariation(1.0))
 
 
-def log_tv_problem(A: LinearOperator, y: Tensor, weight: float = 0.1, beta: float = 3.0) -> Problem:
+def log_tv_problem(
+    A: LinearOperator, y: Tensor, weight: Scalar = 0.1, beta: Scalar = 3.0
+) -> Problem:
     """‖Ax − y‖² + weight·Σ beta·log(1 + |(Dx)ᵢ|/beta): TV that spares edges well above beta.
 
     It is not convex, so it takes MOCCA. beta = ∞ is anisotropic TV.

@@ -12,7 +12,7 @@ from deviopt.functions.base import Step
 from deviopt.operators import FiniteDifferences, GuidedDifferences, Identity
 from deviopt.operators.base import Shape
 from deviopt.problems.term import Term
-from deviopt.samples import spread, total
+from deviopt.samples import Scalar, products, spread, total
 
 _PROX_TOLERANCE = 1e-6  # the duality gap, relative to the penalty
 _PROX_ITERATIONS, _CHECK_EVERY = 200, 10
@@ -37,7 +37,7 @@ class TotalVariation(Prior):
         eta: Edges of the guide count from about this share of its strongest.
     """
 
-    weight: float = 0.001
+    weight: Scalar = 0.001
     isotropic: bool = True
     coupled: bool = False
     guide: Tensor | None = None
@@ -61,7 +61,7 @@ class TotalVariation(Prior):
 class Tikhonov(Prior):
     """weight·‖Dx‖², or weight·‖x‖² without `differences`."""
 
-    weight: float = 0.075
+    weight: Scalar = 0.075
     differences: bool = True
 
     def on(self, shape: Shape) -> Term:
@@ -78,18 +78,18 @@ class _WithIterativeProx(Term):
     has_prox = True
 
     def prox(self, x: Tensor, step: Step) -> Tensor:
-        K, norm = self.operator, self.function
+        K, norm, size = self.operator, self.function, self.operator.norm() ** 2
         dual = ahead = torch.zeros_like(K(x))
         result, is_done = x, x.new_zeros(x.shape[: x.ndim - len(K.input_shape)], dtype=torch.bool)
         for n in range(1, _PROX_ITERATIONS + 1):
-            ascent = K((x / step - K.adjoint(ahead)) / K.norm() ** 2)
+            ascent = K((x / step - K.adjoint(ahead)) / size)
             dual, before = norm.conjugate_prox(ahead + ascent, 1.0), dual
             ahead = torch.lerp(dual, before, (1 - n) / (n + 2))
             if n % _CHECK_EVERY == 0:
                 u = x - step * K.adjoint(dual)
                 result = torch.where(spread(is_done, x), result, u)
                 penalty = norm(Ku := K(u.detach()), self.ndim)
-                gap = penalty - total(dual * Ku, self.ndim)
+                gap = penalty - total(products(dual, Ku), self.ndim)
                 is_done = is_done | (gap <= _PROX_TOLERANCE * penalty)
                 if is_done.all():
                     break

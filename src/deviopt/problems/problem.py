@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -15,11 +14,13 @@ from deviopt import samples
 from deviopt.errors import InputError, require_shape
 from deviopt.functions import Function, KullbackLeibler, LeastSquares
 from deviopt.functions.base import Step
+from deviopt.learnable import HoldsTensors, cached_unless_learnable, held_tensors
 from deviopt.operators import Identity, LinearOperator, mix_channels
 from deviopt.operators.base import at_least_float32
 from deviopt.problems.point import Point
 from deviopt.problems.priors import Prior
 from deviopt.problems.term import Term
+from deviopt.samples import Scalar, like
 
 Regulariser = Term | Function | Prior
 
@@ -37,11 +38,12 @@ class Basis:
         return x if self.matrix is None else Basis(self.matrix.inverse())(x)
 
 
-class Problem:
+class Problem(HoldsTensors):
     """Minimise F(x) = data(x) + Σ regulariser(x), separately for each sample of a batch.
 
     The data term's operator is A, whose calls are counted. A bare function is applied to x itself.
-    Solvers see F as f + g: the smooth terms, and the rest.
+    Solvers see F as f + g: the smooth terms, and the rest. x has the operator's input shape, and
+    is complex if its adjoint makes it so.
 
     >>> from deviopt import L1, LeastSquares
     >>> problem = Problem(Term(LeastSquares(torch.ones(3)), Identity((3,))), L1(0.5))
@@ -50,22 +52,28 @@ class Problem:
     """
 
     def __init__(self, data: Term, *regularisers: Regulariser) -> None:
-        self.data, self.shape = data, data.operator.input_shape
+        if not isinstance(data, Term):
+            raise InputError(f"A problem begins with Term(function, A), not {type(data).__name__}.")
+        A, y = data.operator, data.function.data()
+        y = _likely_data(data) if y is None else y
+        require_shape("The data", y, A.output_shape)
+        self.y, self.shape = at_least_float32(y), A.input_shape
+        self.batch_shape = tuple(y.shape[: y.ndim - len(A.output_shape)])
+        self.dtype = _dtype_of_x(A, self.y)
+        """Of x."""
+        self.y = self.y.to(torch.promote_types(self.y.dtype, self.dtype))
         terms = [_as_term(regulariser, self.shape) for regulariser in regularisers]
-        for term in terms:
+        for term in (data, *terms):
             if term.operator.input_shape != self.shape:
                 raise InputError(
                     f"{term} takes images of shape {term.operator.input_shape}, but the data "
                     f"term takes {self.shape}."
                 )
+            if self.dtype.is_complex and not term.function.takes_complex:
+                raise InputError(f"{term} is for real numbers, but x is complex. Leave it out.")
+        self.data, *terms = [term.fitted(self.batch_shape) for term in (data, *terms)]
         self.smooth = tuple(term for term in terms if term.is_smooth)
         self.nonsmooth = tuple(term for term in terms if not term.is_smooth)
-        y = data.function.data()
-        if y is None:
-            raise InputError("The first term must hold the data, as LeastSquares(y) does.")
-        require_shape("The data", y, data.operator.output_shape)
-        self.y = at_least_float32(y)
-        self.batch_shape = tuple(y.shape[: y.ndim - len(data.operator.output_shape)])
 
     @property
     def operator(self) -> LinearOperator:
@@ -85,18 +93,16 @@ class Problem:
         """Whether the data are Poisson counts with mean Ax + b."""
         return isinstance(self.data.function, KullbackLeibler)
 
-    @cached_property
-    def lipschitz(self) -> float:
-        """L, the Lipschitz constant of ∇f."""
-        return sum(term.lipschitz for term in (self.data, *self.smooth))
+    @cached_unless_learnable
+    def lipschitz(self) -> Scalar:
+        """L, the Lipschitz constant of ∇f. It broadcasts against x, as `Term.lipschitz` does."""
+        return sum(like(term.lipschitz, self.y) for term in (self.data, *self.smooth))
 
-    @cached_property
+    @cached_unless_learnable
     def intensity(self) -> Tensor:
         """A typical pixel value per sample, from the data alone: ‖y‖/(‖A‖·√pixels), or 1 if 0."""
-        size = samples.norm(self.y.detach(), len(self.operator.output_shape))
-        return torch.where(
-            size > 0, size / (self.operator.norm() * math.prod(self.shape) ** 0.5), 1
-        )
+        size, gain = samples.norm(self.y, self.data.ndim), self.operator.differentiable_norm()
+        return torch.where(size > 0, size / like(gain * math.prod(self.shape) ** 0.5, size), 1)
 
     def objective(self, x: Tensor) -> Tensor:
         """F(x): one value per sample, summed in float64."""
@@ -104,6 +110,8 @@ class Problem:
 
     def point(self, x: Tensor) -> Point:
         """x with its projection, for one call of A."""
+        if x.is_complex() and not self.dtype.is_complex:
+            raise InputError("x is complex, but this problem is real. Make the data complex.")
         return Point(x, self.operator(x))
 
     def start(self, x0: Tensor) -> Point:
@@ -114,7 +122,11 @@ class Problem:
 
     def zeros(self) -> Tensor:
         """A batch of blank images."""
-        return self.y.new_zeros(self.batch_shape + self.shape)
+        return self.y.new_zeros(self.batch_shape + self.shape, dtype=self.dtype)
+
+    def ones(self) -> Tensor:
+        """A real 1 for each sample."""
+        return self.y.real.new_ones(self.batch_shape)
 
     def value(self, point: Point) -> Tensor:
         """F at a point, with no call of A."""
@@ -182,3 +194,25 @@ def _as_term(regulariser: Regulariser, shape: tuple[int, ...]) -> Term:
     if not isinstance(regulariser, Term):
         raise InputError(f"Expected a regulariser such as TotalVariation(), not {regulariser!r}.")
     return regulariser
+
+
+def _likely_data(term: Term) -> Tensor:
+    """For a function that does not name its data: the largest tensor of its argument's shape.
+
+    That gives the batch. Labels that are no floats, or no data at all, take the operator's dtype.
+    """
+    shape, held = term.operator.output_shape, list(held_tensors(term.function))
+    fitting = [tensor for tensor in held if tensor.shape[-len(shape) :] == shape]
+    y = max(fitting, key=torch.numel, default=torch.zeros(shape))
+    others = [*fitting, *held_tensors(term.operator), *held]
+    floats = [t for t in others if t.ndim and (t.is_floating_point() or t.is_complex())]
+    is_usable = bool(fitting) and (y.is_floating_point() or y.is_complex())
+    return y if is_usable else y.to(floats[0] if floats else torch.get_default_dtype())
+
+
+def _dtype_of_x(A: LinearOperator, y: Tensor) -> torch.dtype:
+    if not any(tensor.is_complex() for tensor in (y, *held_tensors(A))):
+        return y.dtype
+    blank = y.new_zeros(A.output_shape, dtype=y.dtype.to_complex())
+    is_complex = A.remembered("complex", lambda: A.adjoint(blank).is_complex())
+    return blank.dtype if is_complex else y.dtype.to_real()

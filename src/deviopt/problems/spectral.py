@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError, require_positive, require_shape
+from deviopt.errors import InputError, require_number, require_shape
 from deviopt.functions import Function, L1Ball, SpectralLogSquares, SpectralModel, SpectralPoisson
 from deviopt.operators import Channels, FiniteDifferences, LinearOperator, Mix
 from deviopt.problems.point import Point
 from deviopt.problems.problem import Basis, Problem
 from deviopt.problems.term import Term
-from deviopt.samples import ratio, total
+from deviopt.samples import Scalar, ratio, total
 
 FITS: dict[str, Callable[[Tensor, SpectralModel], Function]] = {
     "poisson": SpectralPoisson,
@@ -41,7 +41,8 @@ def spectral_problem(
     if fit not in FITS:
         raise InputError(f"fit must be one of {', '.join(FITS)}, not {fit!r}.")
     require_shape("The counts", torch.as_tensor(counts).float(), (model.windows, *A.output_shape))
-    bounds = [] if tv_bounds is None else [require_positive("A TV bound", b) for b in tv_bounds]
+    given = () if tv_bounds is None else tv_bounds
+    bounds = [require_number("A TV bound", bound, or_zero=False) for bound in given]
     if tv_bounds is not None and len(bounds) != model.materials:
         raise InputError(f"Give a TV bound for each of the {model.materials} materials.")
     model = model.log_linear() if fit == "log_linear" else model
@@ -69,7 +70,7 @@ def variations(maps: Tensor) -> Tensor:
 class _SpectralProblem(Problem):
     white: Problem
     basis: Basis
-    bounds: list[float]
+    bounds: list[Scalar]
     chords: Tensor
     """The projection of an image of ones."""
 
@@ -80,7 +81,8 @@ class _SpectralProblem(Problem):
         if not self.bounds:
             return super().value(point)
         sizes = variations(point.x)
-        excess = ratio((sizes - sizes.new_tensor(self.bounds)).relu(), sizes)
+        bounds = [torch.as_tensor(b, dtype=sizes.dtype, device=sizes.device) for b in self.bounds]
+        excess = ratio((sizes - torch.stack(bounds)).relu(), sizes)
         flat = point.x.mean((-2, -1), keepdim=True) * self.chords
         lengths = point.ax.lerp(flat, excess.to(flat)[..., None, None])
         return self.data.function(lengths, self.data.ndim)

@@ -1,17 +1,19 @@
 """One summand of an objective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from deviopt.functions import Function
 from deviopt.functions.base import Step
+from deviopt.learnable import HoldsTensors
 from deviopt.operators import Identity, LinearOperator
+from deviopt.samples import Scalar, like, unsqueezed
 
 
 @dataclass(frozen=True)
-class Term:
+class Term(HoldsTensors):
     """x ↦ function(operator(x))."""
 
     function: Function
@@ -35,7 +37,7 @@ class Term:
         """Exact for a function of x itself, and otherwise an upper bound."""
         if isinstance(self.operator, Identity):
             return self.function.hessian_diagonal(x)
-        return torch.full_like(x, self.lipschitz)
+        return like(self.lipschitz, x) * torch.ones_like(x.real)
 
     def prox(self, x: Tensor, step: Step) -> Tensor:
         """Exact if the operator is orthogonal. A tensor step lives in the operator's range."""
@@ -57,8 +59,29 @@ class Term:
         return self.function.has_prox and self.operator.is_orthogonal
 
     @property
-    def lipschitz(self) -> float:
-        return (self.function.lipschitz or 0.0) * self.operator.norm() ** 2
+    def stiffness(self) -> Scalar:
+        """The function's largest curvature: one number, or one per sample if they differ."""
+        if not isinstance(entries := self.function.stiffness, Tensor):
+            return entries
+        if entries.ndim > self.ndim:
+            return entries.flatten(-self.ndim).amax(-1)
+        return entries.max() if entries.requires_grad else float(entries.max())
+
+    @property
+    def lipschitz(self) -> Scalar:
+        """Of the gradient. If it differs between samples, it is shaped to broadcast against x."""
+        return self.against_x(self.stiffness) * self.operator.differentiable_norm() ** 2
+
+    def against_x(self, values: Scalar) -> Scalar:
+        """One number, or one per sample, shaped to broadcast against x."""
+        if not (isinstance(values, Tensor) and values.ndim):
+            return values
+        return unsqueezed(values, len(self.operator.input_shape))
+
+    def fitted(self, batch: tuple[int, ...]) -> "Term":
+        """This term, with its weights laid out for a batch."""
+        function = self.function.fitted(batch, self.operator.output_shape)
+        return self if function is self.function else replace(self, function=function)
 
     def __str__(self) -> str:
         return f"{type(self.function).__name__} of {type(self.operator).__name__}"

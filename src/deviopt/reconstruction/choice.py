@@ -47,7 +47,16 @@ def solver_for(
         described |= {"settings": solver.settings, "weights": digest(*solver.state_dict().values())}
     else:
         described["settings"] = {key: repr(value) for key, value in vars(solver).items()}
-    others = (type(model)(model.scan, candidate, model.options) for candidate in candidates)
-    model = next((other for other in others if not solver.needs(other.problem(0))), model)
-    solver.check(model.problem(0))
+    model = _first_that_fits(model, solver, candidates)
     return solver, model, {**described, "problem": model.name, **model.settings}
+
+
+def _first_that_fits(model: ScanModel, solver: Solver[Any], names: list[str]) -> ScanModel:
+    problems = {}
+    for name in dict.fromkeys(names):
+        candidate = model if name == model.name else model.posing(name)
+        problems[name] = candidate.problem(0)
+        if not solver.needs(problems[name]):
+            return candidate
+    solver.check(problems[model.name])
+    return model

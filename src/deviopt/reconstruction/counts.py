@@ -3,7 +3,7 @@
 import os
 from dataclasses import asdict
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from deviopt.io.images.volumes import read_volume
 from deviopt.preprocessing.measured import CountedScan, MeasuredScan
 from deviopt.problems import Problem, TotalVariation, pet_problem, spectral_problem
 from deviopt.problems.pet import USUAL_PIXEL_SIZE, emission_operator
-from deviopt.reconstruction.model import Device, ModelOptions, ScanModel, digest
+from deviopt.reconstruction.model import Device, ModelOptions, ScanModel, digest, digest_of_all
 from deviopt.solvers import MLEM, MOCCA, SPDHG, SVRG, Solver
 
 # Per unit of sensitivity. The priors grow with the counts as the likelihood does.
@@ -34,7 +34,7 @@ class EmissionModel(ScanModel):
     iterations, tolerance = 100, 2e-3
 
     def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:
-        super().__init__(scan, "pet_tv" if options.guide and name == "pet" else name, options)
+        super().__init__(scan, _guided_name(name, options), options)
         self._files = {
             key: self._like_the_counts(key, path)
             for key in ("background", "attenuation")
@@ -50,14 +50,18 @@ class EmissionModel(ScanModel):
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        counts, background, factors, guide = self._parts(len(self) // 2)
+        counts, _, factors, guide = self._parts(len(self) // 2)
         detected = (counts + 1e-9) * (factors > 0)
         sensitivity = float(detected.sum() / (detected / factors.clamp(min=1e-9)).sum())
         settings: dict[str, Any] = {"resolution": self.options.resolution}
         if self.name in _WEIGHTS:
             settings["weight"] = self.options.weight_or(_WEIGHTS[self.name] * sensitivity)
-        inputs = [background, factors, *([] if guide is None else [guide])]
-        return {**settings, "guided": guide is not None, "inputs": digest(*inputs)}
+        rows = (self._parts(index)[1:] for index in range(len(self)))
+        inputs = digest_of_all(part for row in rows for part in row if part is not None)
+        return {**settings, "guided": guide is not None, "inputs": inputs}
+
+    def posing(self, name: str) -> Self:
+        return super().posing(_guided_name(name, self.options))
 
     def problem(self, index: int, device: Device = "cpu") -> Problem:
         counts, background, factors, guide = self._parts(index)
@@ -98,6 +102,10 @@ class EmissionModel(ScanModel):
         if (other.height, other.bins) != (self.scan.height, self.scan.bins):
             raise InputError(f"The {name} in {other.path} must have the shape of the counts.")
         return other
+
+
+def _guided_name(name: str, options: ModelOptions) -> str:
+    return "pet_tv" if options.guide and name == "pet" else name
 
 
 class MaterialModel(ScanModel):

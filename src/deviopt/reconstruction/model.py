@@ -2,10 +2,11 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -73,6 +74,13 @@ class ScanModel(ABC):
     def __len__(self) -> int:
         return len(self.scan)
 
+    def posing(self, name: str) -> Self:
+        """The model of another of its problems, with the same files open."""
+        other = copy(self)
+        other.name = name
+        vars(other).pop("settings", None)
+        return other
+
     @property
     def shape(self) -> tuple[int, ...]:
         """Of the output."""
@@ -103,5 +111,12 @@ class ScanModel(ABC):
 
 def digest(*parts: Tensor) -> str:
     """A short text that tells some values from others."""
-    data = b"".join(part.detach().cpu().numpy().tobytes() for part in parts)
-    return hashlib.sha256(data).hexdigest()[:16]
+    return digest_of_all(parts)
+
+
+def digest_of_all(parts: Iterable[Tensor]) -> str:
+    """`digest`, for more values than fit in memory together."""
+    running = hashlib.sha256()
+    for part in parts:
+        running.update(part.detach().cpu().numpy().tobytes())
+    return running.hexdigest()[:16]

@@ -13,10 +13,12 @@ from deviopt.solvers.learned.deviation_primal_dual import DeviationPrimalDual
 from deviopt.solvers.learned.guard import Guarded, Proposer
 from deviopt.solvers.learned.guarded_smooth import GuardedSmooth
 from deviopt.solvers.learned.guarded_wavelet import GuardedWavelet
+from deviopt.solvers.learned.momentum import MomentumProposer
 from deviopt.solvers.learned.storage import load_solver, save_solver, shipped_solvers
-from deviopt.solvers.loop import Result, solve
+from deviopt.solvers.loop import solve
 from deviopt.solvers.primal_dual.mocca import MOCCA
 from deviopt.solvers.primal_dual.pdhg import PDHG, CondatVu
+from deviopt.solvers.result import Result
 from deviopt.solvers.stochastic.em import MLEM, OSEM, UnregularisedOSEM
 from deviopt.solvers.stochastic.spdhg import SPDHG
 from deviopt.solvers.stochastic.svrg import BSREM, SVRG
@@ -44,6 +46,7 @@ __all__ = [
     "GuardedWavelet",
     "LearnedSolver",
     "MemoryGradient",
+    "MomentumProposer",
     "Nesterov",
     "ProjectedState",
     "Proposer",

@@ -54,6 +54,9 @@ class Solver(ABC, Generic[S]):
     is_listed = True
     """Whether to suggest it for the problems that it fits."""
 
+    minimises = True
+    """Whether its iterates are meant to converge to a minimiser."""
+
     @abstractmethod
     def init(self, problem: Problem, x0: Tensor) -> S:
         """The state before the first iteration."""

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from deviopt.learnable import wants_gradient
 from deviopt.operators import LinearOperator
 from deviopt.operators.base import Subset
+from deviopt.samples import Scalar
 
 
 @dataclass
@@ -39,6 +41,8 @@ class Metered(LinearOperator):
         self.operator, self.meter, self.share = operator, meter, share
         self.input_shape, self.output_shape = operator.input_shape, operator.output_shape
         self.view_axis = operator.view_axis
+        # Once for the run, since a norm that is in the graph cannot be remembered.
+        self._norm = operator.differentiable_norm() if wants_gradient(operator) else None
 
     def _apply(self, x: Tensor) -> Tensor:
         self.meter.calls += self.share
@@ -51,7 +55,10 @@ class Metered(LinearOperator):
     def norm(self) -> float:
         return self.operator.norm()
 
-    def unscaled(self) -> tuple[float, LinearOperator]:
+    def differentiable_norm(self) -> Scalar:
+        return self.norm() if self._norm is None else self._norm
+
+    def unscaled(self) -> tuple[Scalar, LinearOperator]:
         return self.operator.unscaled()
 
     def absolute(self) -> LinearOperator | None:

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from deviopt.errors import InputError, require_finite, require_shape
+from deviopt.errors import InputError, require_finite, require_real, require_shape
 from deviopt.operators import fbp
 from deviopt.problems import Problem
 from deviopt.problems.pet import smoothed
@@ -34,6 +34,8 @@ def starting_image(problem: Problem, solver: Solver[Any], x0: Start) -> Tensor:
         )
     require_shape("x0", x0, problem.shape)
     require_finite("x0", x0)
+    if not zeros.is_complex():
+        require_real("In a real problem, x0", x0)
     try:
         return x0.to(zeros).expand_as(zeros).clone()
     except RuntimeError as error:
@@ -44,9 +46,10 @@ def starting_image(problem: Problem, solver: Solver[Any], x0: Start) -> Tensor:
 
 def _flat(problem: Problem) -> Tensor:
     """The constant image whose projections have the data's sum."""
+    require_real("For x0='flat' or 'osem', the data", problem.y)
     ones = problem.zeros() + 1
     sums = (total(values, problem.data.ndim) for values in (problem.y, problem.operator(ones)))
-    return scaled(ratio(*sums).detach(), ones)
+    return scaled(ratio(*sums), ones)
 
 
 def _short_osem(problem: Problem) -> Tensor:

@@ -1,13 +1,18 @@
 """Checkpoints that survive a kill at any moment, and that load without running code."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.plugins.io import CheckpointIO
 
+from deviopt.aliases import current_path
+from deviopt.errors import InputError
+from deviopt.files import refuse_existing, writing
 from deviopt.solvers.learned.storage import load_tensors, save_tensors
 
 FORMAT, VERSION = "deviopt checkpoint", 1
+CHECKPOINT = "checkpoints/last.ckpt"
 
 
 class SafeCheckpoints(CheckpointIO):
@@ -22,3 +27,33 @@ class SafeCheckpoints(CheckpointIO):
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
+
+
+def resumes(
+    folder: Path, settings: dict[str, Any], results: Sequence[str], overwrite: bool
+) -> bool:
+    """Whether the folder holds a checkpoint of this very run. Another run is refused or removed."""
+    if overwrite:
+        with writing(folder):
+            for name in (CHECKPOINT, *results):
+                (folder / name).unlink(missing_ok=True)
+    if not (folder / CHECKPOINT).exists():
+        refuse_existing(*(folder / name for name in results))
+        return False
+    earlier = _current(SafeCheckpoints().load_checkpoint(folder / CHECKPOINT)["settings"])
+    now = _current(settings)
+    if changed := [key for key in now | earlier if earlier.get(key) != now.get(key)]:
+        raise InputError(
+            f"{folder} holds a run with other settings for {', '.join(changed)}. "
+            "Repeat those to resume it, choose another output, or set overwrite=true."
+        )
+    return True
+
+
+def _current(settings: Any) -> Any:
+    """The same settings, whichever release's module paths they name."""
+    if isinstance(settings, list | tuple):
+        return [*map(_current, settings)]
+    if not isinstance(settings, dict):
+        return settings
+    return {k: current_path(v) if k == "_target_" else _current(v) for k, v in settings.items()}

@@ -7,6 +7,9 @@ from typing import ClassVar, Protocol
 from torch import Tensor
 
 from deviopt.errors import require_count, require_positive
+from deviopt.samples import finite
+
+_LEAST_OPTIMUM = 1e-6  # of F at the start; data that can be fitted exactly have F* = 0
 
 
 class Loss(Protocol):
@@ -37,6 +40,7 @@ class LogGap:
     first: int = 4
     floor: float = 2e-6
     needs_history: ClassVar[bool] = True
+    is_logarithmic: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_count("loss.first", self.first)
@@ -45,4 +49,5 @@ class LogGap:
     def __call__(self, objective: Tensor, optimum: Callable[[], Tensor]) -> Tensor:
         best = optimum()
         gaps = objective[min(self.first, len(objective) - 1) :] - best
-        return (gaps.clamp(min=0) + self.floor * best.abs()).log().mean()
+        size = best.abs().maximum(_LEAST_OPTIMUM * finite(objective[0].detach()).abs())
+        return (gaps.clamp(min=0) + self.floor * size).log().mean()

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +13,14 @@ from lightning import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
+from deviopt.aliases import former_arguments
 from deviopt.errors import InputError, require_count, require_positive
+from deviopt.families.base import Family
 from deviopt.memory import reuse_memory
 from deviopt.problems import Problem
 from deviopt.solvers import LearnedSolver, solve
 from deviopt.training.losses import Loss
-from deviopt.training.scans import Simulation
+from deviopt.training.rejections import Rejections
 
 GAP = "val/gap"
 log = logging.getLogger(__name__)
@@ -67,26 +70,27 @@ class Schedule:
 
 
 class SolverTraining(LightningModule):
-    """Unrolls a solver on simulated scans.
+    """Unrolls a solver on a family's problems.
 
     `optimum` gives F* to a loss that asks for it. `settings` are plain values that describe the
     run, for TensorBoard and the checkpoints.
     """
 
+    @former_arguments(simulation="family")
     def __init__(
         self,
         solver: LearnedSolver[Any],
-        simulation: Simulation,
+        family: Family,
         loss: Loss,
         schedule: Schedule,
         optimum: Callable[[Problem], Tensor],
         settings: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        self.solver, self.simulation, self.loss = solver, simulation, loss
+        self.solver, self.family, self.loss = solver, family, loss
         self.schedule, self.optimum, self.settings = schedule, optimum, settings or {}
         self._optima: dict[int, Tensor] = {}
-        self._bad_steps = 0
+        self._bad_steps = self._idle_steps = 0
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.solver.parameters(), self.schedule.learning_rate)
@@ -99,7 +103,7 @@ class SolverTraining(LightningModule):
 
     def training_step(self, batch: dict[str, Any], _: int) -> Tensor:
         seed, iterations = batch["seed"], self.schedule.iterations(self.global_step)
-        problem = self.simulation.varied(batch["images"], seed)
+        problem, rejections = self.family.training_problem(batch), Rejections()
         result = solve(
             problem,
             self.solver,
@@ -107,18 +111,22 @@ class SolverTraining(LightningModule):
             history=self.loss.needs_history,
             differentiable=True,
             recompute=self.schedule.recompute,
+            callback=rejections,
         )
 
         def optimum() -> Tensor:
             if seed not in self._optima:
                 self._optima[seed] = self.optimum(problem)
-            return self._optima[seed].to(self.device)
+            return self._optima[seed].to(problem.y.device)
 
         loss = self.loss(result.objective, optimum)
         self.log("train/loss", loss.detach(), prog_bar=True)
         self.log("train/iterations", float(iterations))
+        if rejections.rejected:
+            self.log("train/rejected", rejections.share, prog_bar=True)
+            loss = loss + rejections.loss(getattr(self.loss, "is_logarithmic", False))
         # Touching every parameter keeps DDP in step when a guard or a short unroll left some out.
-        loss = loss + 0 * sum(p.sum() for p in self.solver.parameters())
+        loss = loss + 0 * sum(p.sum().real for p in self.solver.parameters())
         # NaN gradients reach every process, which makes them all skip the same step.
         return loss if loss.isfinite() else loss * math.nan
 
@@ -130,6 +138,14 @@ class SolverTraining(LightningModule):
         )
         self._bad_steps = 0 if size.isfinite() else self._bad_steps + 1
         self.log_dict({"train/gradient_norm": size, "train/skipped": float(self._bad_steps > 0)})
+        self._idle_steps = self._idle_steps + 1 if size == 0 else 0
+        if self._idle_steps == min(self.schedule.patience, self.schedule.steps):
+            warnings.warn(
+                f"No gradient has reached the solver's weights in {self._idle_steps} steps, so it "
+                "is not learning. Check that its network's output depends on them, and is not "
+                "detached or passed through NumPy.",
+                stacklevel=1,
+            )
         if self._bad_steps:
             optimizer.zero_grad()  # Adam passes over parameters without a gradient
             log.warning("Step %d has a non-finite loss or gradient: skipped.", self.global_step)

@@ -1,5 +1,6 @@
 """Volumes that know where they lie, so that one can be read on another's grid."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -41,16 +42,31 @@ class Volume:
         return np.where(inside, values, values if outside is None else outside).astype(np.float32)
 
     def plane_like(self, grid: Affine | None, index: int, shape: tuple[int, ...]) -> Values:
-        """Slice `index` of a volume of `shape`: as it stands if neither grid is in doubt."""
-        if self.values.shape == shape and (self.affine is None or grid is None):
-            plane: Values = self.values[index]
+        """Slice `index` of a volume of `shape` on `grid`.
+
+        With both affines it is resampled. Without them the shapes must agree, and it is taken as
+        it stands.
+        """
+        if self.affine is not None and grid is not None:
+            plane = self.plane(grid, index, shape[1:])
+            if np.isnan(self.plane(grid, index, shape[1:], outside=np.nan)).all():
+                warnings.warn(
+                    f"{self.path} does not reach some slices of the image, so its border stands "
+                    "in for them. Check that both affines are of the same patient and position.",
+                    stacklevel=1,
+                )
             return plane
-        if grid is None and self.affine is not None:
-            raise InputError(
-                f"{self.path} has the shape {self.values.shape}, but the image has {shape} and no "
-                "affine. Set grid= to a NIfTI file on the image's grid, or resample it."
-            )
-        return self.plane(np.eye(4) if grid is None else grid, index, shape[1:])
+        if self.values.shape == shape:
+            return np.asarray(self.values[index])
+        lacking, fix = (
+            ("it has no affine", "Give it as NIfTI or DICOM")
+            if self.affine is None
+            else ("the image has no affine", "Set grid= to a NIfTI file on the image's grid")
+        )
+        raise InputError(
+            f"{self.path} has the shape {self.values.shape} and the image {shape}, but {lacking} "
+            f"that says where it lies. {fix}, or resample it to the image's grid."
+        )
 
 
 def read_volume(path: PathLike) -> Volume:

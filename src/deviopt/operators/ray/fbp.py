@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from deviopt.errors import InputError, require_finite, require_shape
+from deviopt.operators.autograd import on_parts
 from deviopt.operators.base import LinearOperator, at_least_float32
 from deviopt.operators.channels import Channels
 from deviopt.operators.ray.geometry import FanBeam, Floats, Geometry
@@ -44,8 +45,8 @@ def fbp(A: LinearOperator | Geometry, y: Tensor, filter_name: str = "ramp") -> T
     require_finite("The sinogram", y)
     geometry, y = transform.geometry, at_least_float32(y)
     if isinstance(geometry, FanBeam):
-        return _fan_fbp(geometry, y, filter_name) / factor
-    return _parallel_fbp(geometry, y, filter_name) / factor
+        return on_parts(lambda real: _fan_fbp(geometry, real, filter_name), y) / factor
+    return on_parts(lambda real: _parallel_fbp(geometry, real, filter_name), y) / factor
 
 
 def ramp_filter(y: Tensor, filter_name: str = "ramp") -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from deviopt.errors import InputError, require_count, require_positive
+from deviopt.errors import InputError, require_constant, require_count, require_positive
 from deviopt.operators.base import as_shape
 
 Floats = NDArray[np.float64]
@@ -41,6 +41,7 @@ class Geometry(ABC):
         self.image_shape = as_shape(image_size)
         if len(self.image_shape) != 2:
             raise InputError(f"image_size must be a number or (height, width), not {image_size}.")
+        require_constant("detector_offset", detector_offset)
         if not math.isfinite(detector_offset):
             raise InputError(f"detector_offset must be finite, but is {detector_offset}.")
         self.angles = _snap_to_symmetries(_as_angles(angles))
@@ -173,6 +174,7 @@ def _snap_to_symmetries(angles: Floats) -> Floats:
 
 
 def _as_angles(angles: ArrayLike | Tensor) -> Floats:
+    require_constant("angles", angles)
     if isinstance(angles, Tensor):
         angles = angles.detach().cpu().to(torch.float64).numpy()
     values = np.array(angles, dtype=np.float64)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from deviopt.errors import InputError
-from deviopt.operators.autograd import apply_linear
+from deviopt.operators.autograd import apply_real
 from deviopt.operators.base import LinearOperator, at_least_float32
 from deviopt.operators.norms import nonnegative_norm_bound
 from deviopt.operators.ray import ops
@@ -41,10 +41,10 @@ class RayTransform(LinearOperator):
         self._external = TorchRadonProjector(geometry) if backend == "torch_radon" else None
 
     def _apply(self, x: Tensor) -> Tensor:
-        return apply_linear(self._project, self._backproject, at_least_float32(x))
+        return apply_real(self._project, self._backproject, at_least_float32(x))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return apply_linear(self._backproject, self._project, at_least_float32(y))
+        return apply_real(self._backproject, self._project, at_least_float32(y))
 
     def norm(self) -> float:
         if self._projectors.norm is None:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from deviopt.operators import Wavelet
 from deviopt.problems import Point, Problem
+from deviopt.samples import like
 from deviopt.solvers.base import ProjectedState, Solver, needs_gradient, needs_wavelets
 from deviopt.solvers.gradient.hessian_models import subband_curvatures
 
@@ -29,7 +30,7 @@ class FISTA(Solver[MomentumState]):
 
     def init(self, problem: Problem, x0: Tensor) -> MomentumState:
         start = problem.start(x0)
-        return MomentumState(x0, start.ax, w=start, t=x0.new_ones(problem.batch_shape))
+        return MomentumState(x0, start.ax, w=start, t=problem.ones())
 
     def step(self, problem: Problem, state: MomentumState) -> MomentumState:
         x, uphill = self._descend(problem, state.w)
@@ -67,8 +68,8 @@ class SubbandFISTA(FISTA):
     def _descend(self, problem: Problem, w: Point) -> tuple[Tensor, Tensor]:
         penalty, W = problem.nonsmooth[0].function, problem.nonsmooth[0].operator
         assert isinstance(W, Wavelet)
-        curvature = subband_curvatures(problem.data, W.wavelet, W.levels).to(w.x)
-        curvature = curvature + sum(term.lipschitz for term in problem.smooth)
+        curvature = subband_curvatures(problem.data, W.wavelet, W.levels, like=w.x)
+        curvature = curvature + sum(like(term.lipschitz, w.x) for term in problem.smooth)
         before = W(w.x)
         after = penalty.prox(before - W(problem.gradient(w)) / curvature, 1 / curvature)
         x, uphill = W.adjoint(after), W.adjoint(curvature * (before - after))

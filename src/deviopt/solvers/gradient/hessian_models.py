@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse.linalg
@@ -18,10 +17,14 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
+from deviopt import samples
+from deviopt.errors import InputError
 from deviopt.functions import LeastSquares
+from deviopt.learnable import wants_gradient
 from deviopt.operators import LinearOperator, Wavelet
-from deviopt.operators.autograd import Map
+from deviopt.operators.autograd import Map, on_parts
 from deviopt.problems import Problem, Term
+from deviopt.samples import squares
 
 _FLOOR = 1e-6  # of the largest curvature; frequencies that no ray measures would have none
 _PADDING = 1.5
@@ -29,31 +32,58 @@ _LANCZOS_VECTORS = 12
 
 
 def _once_per_operator(model: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """Turn a model of an operator's KᵀK into a cached model of a term's Hessian."""
-    known: WeakKeyDictionary[LinearOperator, dict[Any, Tensor]] = WeakKeyDictionary()
+    """Turn a model of an operator's KᵀK into a cached model of a term's Hessian.
+
+    That comes in the precision of its keyword `like`, and on that tensor's device.
+    """
 
     @wraps(model)
-    def of_term(term: Term, *settings: Any) -> Tensor:
+    def of_term(term: Term, *settings: Any, like: Tensor | None = None) -> Tensor:
         factor, K = term.operator.unscaled()
-        by_settings = known.setdefault(K, {})
-        if settings not in by_settings:
-            with torch.inference_mode(False), torch.no_grad():
-                by_settings[settings] = model(K, *settings)
-        return (term.function.lipschitz or 0.0) * factor**2 * by_settings[settings]
+        if wants_gradient(K):
+            raise InputError(
+                "This solver's steps come from a model of the operator, which cannot be "
+                "differentiated with respect to its entries. Detach them, use "
+                "differentiable='implicit', or choose a solver with no preconditioner."
+            )
+        known = K.remembered((model.__name__, *settings), lambda: model(K, *settings))
+        known = known if like is None else samples.like(known, like)
+        return samples.like(term.against_x(term.stiffness) * factor**2, known) * known
 
     return of_term
+
+
+def unweighted(term: Term) -> Term:
+    """The term on the same operator whose Hessian is KᵀK itself."""
+    return Term(LeastSquares(weight=0.5), term.operator)
 
 
 @_once_per_operator
 def fourier_symbol(K: LinearOperator) -> Tensor:
     """The spectrum of KᵀK as a convolution, from its response to a few central pixels."""
-    shape, axes = K.input_shape, tuple(range(len(K.input_shape)))
+    return _symbol(K, K.input_shape)
+
+
+@_once_per_operator
+def plane_symbol(K: LinearOperator) -> Tensor:
+    """`fourier_symbol` over the last two axes alone. All channels share it."""
+    return _symbol(K, K.input_shape[-2:])
+
+
+def _response(K: LinearOperator, impulse: Tensor) -> Tensor:
+    """The real part of KᵀK, averaged over the channels that `impulse` leaves out."""
+    response = K.adjoint(K(impulse.expand(K.input_shape).contiguous())).real
+    return response.reshape(-1, *impulse.shape).mean(0)
+
+
+def _symbol(K: LinearOperator, shape: Sequence[int]) -> Tensor:
+    axes = tuple(range(len(shape)))
     response = torch.zeros(shape)
     for shift in (0.0, 0.021, -0.034):
         pixel = tuple(int(n * (0.5 + shift * (-2) ** axis)) % n for axis, n in enumerate(shape))
         impulse = torch.zeros(shape)
         impulse[pixel] = 1 / 3
-        response += K.adjoint(K(impulse)).roll([-index for index in pixel], axes)
+        response += _response(K, impulse).roll([-index for index in pixel], axes)
     for axis, n in enumerate(shape):  # Fejér's taper keeps the spectrum positive
         taper = 1 - 2 * torch.fft.fftfreq(n).abs()
         response *= taper.reshape([-1] + [1] * (len(shape) - axis - 1))
@@ -67,7 +97,7 @@ def padded_symbol(K: LinearOperator) -> Tensor:
 
     Opposite borders then stay apart, and the model of a parallel-beam scan is nearly exact.
     """
-    height, width = K.input_shape
+    height, width = K.input_shape[-2:]
     response, count = torch.zeros(2, 2 * height, 2 * width)
     # Off-centre pixels reveal the long lags. All lie in the circle that a detector must cover.
     for down, across in ((0.5, 0.5), (0.2, 0.21), (0.21, 0.8), (0.79, 0.2), (0.8, 0.79)):
@@ -75,9 +105,9 @@ def padded_symbol(K: LinearOperator) -> Tensor:
         impulse = torch.zeros(height, width)
         impulse[row, column] = 1
         lags = slice(height - row, 2 * height - row), slice(width - column, 2 * width - column)
-        response[lags] += K.adjoint(K(impulse))
+        response[lags] += _response(K, impulse)
         count[lags] += 1
-    rows, columns = (size // 2 for size in _padded(K.input_shape))
+    rows, columns = (size // 2 for size in _padded((height, width)))
     kept = slice(height - rows, height + rows), slice(width - columns, width + columns)
     kernel = (response / count.clamp(min=1))[kept]
     # Negative ripples stay: they cancel on the image, and clipping them stiffens the null space.
@@ -89,8 +119,13 @@ def convolve(symbol: Tensor, x: Tensor, size: Sequence[int] | None = None) -> Te
     """Multiply each image's spectrum by `symbol`. One with batch dimensions needs `size`."""
     size = size or x.shape[-symbol.ndim :]
     axes = tuple(range(-len(size), 0))
-    result: Tensor = torch.fft.irfftn(torch.fft.rfftn(x, size, axes) * symbol.to(x), size, axes)
-    return result
+
+    def filtered(real: Tensor) -> Tensor:
+        spectrum = torch.fft.rfftn(real, size, axes) * symbol.to(real)
+        result: Tensor = torch.fft.irfftn(spectrum, size, axes)
+        return result
+
+    return on_parts(filtered, x)
 
 
 def convolve_padded(symbol: Tensor, x: Tensor) -> Tensor:
@@ -105,8 +140,8 @@ def _padded(shape: Sequence[int]) -> list[int]:
 
 def fourier_preconditioner(problem: Problem, regulariser_share: float) -> Tensor:
     """The inverse of the Hessian's symbol, with a share of the regularisers' top curvature."""
-    regularisers = sum(fourier_symbol(term) for term in problem.smooth)
-    return (1 / (fourier_symbol(problem.data) + regulariser_share * regularisers)).to(problem.y)
+    data, *others = (fourier_symbol(t, like=problem.y) for t in (problem.data, *problem.smooth))
+    return 1 / (data + regulariser_share * sum(others))
 
 
 @_once_per_operator
@@ -123,7 +158,7 @@ def subband_curvatures(K: LinearOperator, wavelet: str, levels: int) -> Tensor:
     curvatures = torch.zeros(W.output_shape)
     for band in subbands.unique():
         members = subbands == band
-        curvatures[members] = analysed(signs * members).square().sum() / members.sum()
+        curvatures[members] = squares(analysed(signs * members)).sum() / members.sum()
     curvatures = curvatures.clamp(min=_FLOOR * max(float(curvatures.max()), 1e-20))
     for members in (subbands == 0, subbands > 0, subbands >= 0):
         scale = members / curvatures.sqrt()
@@ -134,16 +169,16 @@ def subband_curvatures(K: LinearOperator, wavelet: str, levels: int) -> Tensor:
 @_once_per_operator
 def fourier_majorant(K: LinearOperator) -> Tensor:
     """A symbol whose convolution majorises KᵀK: Lanczos with a margin."""
-    symbol = envelope(fourier_symbol(Term(LeastSquares(weight=0.5), K)))
+    symbol = envelope(plane_symbol(Term(LeastSquares(weight=0.5), K)))
     start = torch.randn(K.input_shape, generator=torch.Generator().manual_seed(0))
     return 1.05 * symbol * _largest_eigenvalue(K, partial(convolve, symbol.rsqrt()), start)
 
 
 @_once_per_operator
 def radial_mean(K: LinearOperator) -> Tensor:
-    """`fourier_symbol`, averaged over all directions."""
-    symbol = fourier_symbol(Term(LeastSquares(weight=0.5), K))
-    rings = (frequency_radii(K.input_shape) * min(K.input_shape)).round().long()
+    """`plane_symbol`, averaged over all directions."""
+    symbol, plane = plane_symbol(Term(LeastSquares(weight=0.5), K)), K.input_shape[-2:]
+    rings = (frequency_radii(plane) * min(plane)).round().long()
     means = rings.flatten().bincount(symbol.flatten()) / rings.flatten().bincount()
     return means[rings]
 
@@ -162,10 +197,15 @@ def envelope(symbol: Tensor) -> Tensor:
 def _largest_eigenvalue(K: LinearOperator, scale: Map, start: Tensor) -> float:
     """Of scale·KᵀK·scale, for a symmetric `scale`."""
 
+    if is_complex := K.adjoint(K(start)).is_complex():
+        start = torch.stack([start, start.flatten().roll(1).view_as(start)], dim=-1)
+
     def normal(vector: NDArray[np.float64]) -> NDArray[np.float64]:
-        x = torch.tensor(vector, dtype=torch.float32).view(K.input_shape)
+        pairs = torch.tensor(vector, dtype=torch.float32).view_as(start)
+        x = torch.view_as_complex(pairs) if is_complex else pairs
         # The shift keeps Lanczos going on a matrix of rank 0 or 1.
-        return (scale(K.adjoint(K(scale(x)))) + 1e-3 * x).flatten().double().numpy()
+        image = scale(K.adjoint(K(scale(x)))) + 1e-3 * x
+        return (torch.view_as_real(image) if is_complex else image).flatten().double().numpy()
 
     matrix = scipy.sparse.linalg.LinearOperator((start.numel(),) * 2, normal, dtype=np.float64)
     basis = min(_LANCZOS_VECTORS, start.numel())

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from deviopt.errors import require_count, require_positive
 from deviopt.problems import Problem
-from deviopt.samples import ratio, spread
+from deviopt.samples import finite, ratio, spread
 from deviopt.solvers.base import ProjectedState, Solver, needs_gradient
 from deviopt.solvers.gradient.hessian_models import convolve, fourier_preconditioner
 from deviopt.solvers.gradient.subspace import refine_step
@@ -59,21 +59,21 @@ class LBFGS(Solver[LBFGSState]):
         for s, y, rho in reversed(pairs):
             alphas.append(rho * problem.dot(s, q))
             q = torch.addcmul(q, spread(-alphas[-1], y), y)
-        q = _precondition(state, q)
+        q = _precondition(problem, state, q)
         if pairs:
             _, y, rho = pairs[-1]
-            inverse_scale = rho * problem.dot(y, _precondition(state, y))
+            inverse_scale = rho * problem.dot(y, _precondition(problem, state, y))
             q = q / spread(torch.where(inverse_scale > 0, inverse_scale, 1), q)
         for (s, y, rho), alpha in zip(pairs, reversed(alphas), strict=True):
             q = torch.addcmul(q, spread(alpha - rho * problem.dot(y, q), s), s)
 
         # Rounding can overflow the recursion once the steps have all but vanished.
-        direction = problem.point(q.nan_to_num(0, 0, 0))
+        direction = problem.point(finite(q))
         value = problem.value(state.point)
         step = refine_step(problem, state.point, value, [direction], self.searches)
         new = state.point + step
         return LBFGSState(new.x, new.ax, state.preconditioner, pairs, (step.x, gradient))
 
 
-def _precondition(state: LBFGSState, q: Tensor) -> Tensor:
-    return q if state.preconditioner is None else convolve(state.preconditioner, q)
+def _precondition(problem: Problem, state: LBFGSState, q: Tensor) -> Tensor:
+    return q if state.preconditioner is None else convolve(state.preconditioner, q, problem.shape)

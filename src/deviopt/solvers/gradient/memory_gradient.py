@@ -44,7 +44,7 @@ class MemoryGradient(Solver[SubspaceState]):
     def step(self, problem: Problem, state: SubspaceState) -> SubspaceState:
         direction = problem.gradient(state.point)
         if state.preconditioner is not None:
-            direction = convolve(state.preconditioner, direction)
+            direction = convolve(state.preconditioner, direction, problem.shape)
         directions = [problem.point(direction), *state.steps]
         step = subspace_step(problem, state.point, directions, self.searches)
         new = state.point + step

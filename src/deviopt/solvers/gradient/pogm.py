@@ -32,7 +32,7 @@ class POGM(Solver[POGMState]):
     restart: bool = True
 
     def init(self, problem: Problem, x0: Tensor) -> POGMState:
-        t = x0.new_ones(problem.batch_shape)
+        t = problem.ones()
         return POGMState(x0, problem.start(x0).ax, x0, torch.zeros_like(x0), x0, t)
 
     def step(self, problem: Problem, state: POGMState) -> POGMState:
@@ -42,7 +42,7 @@ class POGM(Solver[POGMState]):
         u = state.x - beta * gradient
         z = u + scaled(momentum, u - state.u + beta * state.subgradient)
         z = z + scaled(relaxation, u - state.x)
-        zeta = spread(beta * (1 + momentum + relaxation), z)
+        zeta = beta * spread(1 + momentum + relaxation, z)
         x = problem.prox(z, zeta)
         subgradient = (z - x) / zeta
         y = state.x - beta * (gradient + subgradient)

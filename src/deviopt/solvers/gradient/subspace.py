@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from deviopt.problems import Point, Problem
-from deviopt.samples import ratio
+from deviopt.samples import dot, like, ratio
 
 
 def subspace_step(
@@ -23,23 +23,24 @@ def subspace_step(
     parts += [(t.function, t.operator(point.x), [*map(t.operator, images)]) for t in problem.smooth]
 
     def gram(left: list[Tensor], right: list[Tensor]) -> Tensor:
-        rows = [
-            [(a * b).flatten(batch).sum(-1) for b in right[: i + 1]] for i, a in enumerate(left)
-        ]
+        rows = [[dot(a, b, a.ndim - batch) for b in right[: i + 1]] for i, a in enumerate(left)]
         n = len(rows)
         full = [rows[max(i, j)][min(i, j)] for i in range(n) for j in range(n)]
         return torch.stack(full, -1).unflatten(-1, (n, n))
 
     def products(basis: list[Tensor], vector: Tensor) -> Tensor:
-        return torch.stack([(b * vector).flatten(batch).sum(-1) for b in basis], -1)
+        return torch.stack([dot(b, vector, b.ndim - batch) for b in basis], -1)
 
-    weights = point.x.new_zeros(*problem.batch_shape, len(directions))
+    weights = point.x.real.new_zeros(*problem.batch_shape, len(directions))
     # A quadratic term is its own majorant, so it is reduced to the subspace once.
     fixed_slope, fixed_hessian = weights, torch.diag_embed(weights)
     for function, z, basis in parts:
         if function.is_quadratic:
             fixed_slope = fixed_slope + products(basis, function.gradient(z))
-            fixed_hessian = fixed_hessian + (function.lipschitz or 0.0) * gram(basis, basis)
+            if isinstance(stiffness := like(function.stiffness, z), Tensor):
+                fixed_hessian = fixed_hessian + gram([stiffness * b for b in basis], basis)
+            else:
+                fixed_hessian = fixed_hessian + stiffness * gram(basis, basis)
     curved = [part for part in parts if not part[0].is_quadratic]
 
     for iteration in range(iterations if curved else 1):

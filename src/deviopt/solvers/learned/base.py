@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from deviopt.errors import InputError
+from deviopt.operators.autograd import on_parts
 from deviopt.problems import Problem
 from deviopt.samples import ratio, scaled
 from deviopt.solvers.base import S, Solver
@@ -21,9 +22,15 @@ class LearnedSolver(nn.Module, Solver[S]):
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
-        self.settings = settings
+        self.parts: dict[str, Any] = {
+            name: part for name, part in settings.items() if isinstance(part, nn.Module)
+        }
+        """The networks and proposers that it was given, by their arguments' names."""
+        self.settings = {name: value for name, value in settings.items() if name not in self.parts}
+        self.recipes: dict[str, Any] = {}
+        """The configs that parts were built from, if any."""
         self.trained_for: dict[str, Any] = {}
-        """The problem, scan and horizon of its training. Empty if it is untrained."""
+        """The problems and horizon of its training. Empty if it is untrained."""
 
 
 def require_precision(precision: str) -> str:
@@ -34,18 +41,22 @@ def require_precision(precision: str) -> str:
 
 
 def needs_images(problem: Problem) -> str | None:
-    """What keeps a convolutional network from reading the unknown."""
-    if len(problem.shape) != 2:
-        return f"2-D images, but the unknown has shape {problem.shape}"
+    """What keeps a 2-D Fourier model from applying to the unknown, channel by channel."""
+    if len(problem.shape) < 2:
+        return f"images, but the unknown has shape {problem.shape}"
     return None
 
 
 def run_network(network: nn.Module, images: Sequence[Tensor], precision: str) -> Tensor:
     """Feed images (..., H, W) as channels, and return (..., outputs, H, W) in their own dtype.
 
-    The network alone runs in `precision`. It follows the images to their device.
+    Leading axes go into the network's batch, and so do the two parts of complex images. The
+    network alone runs in `precision`. It follows the images to their device.
     """
     like = images[0]
+    if like.is_complex():
+        parts = [torch.stack([i.real, i.imag if i.is_complex() else i]) for i in images]
+        return torch.complex(*run_network(network, parts, precision).unbind())
     channels = torch.stack(list(images), dim=-3).reshape(-1, len(images), *like.shape[-2:])
     if (weight := next(network.parameters(), None)) is not None:
         if weight.device != like.device:
@@ -65,4 +76,11 @@ def rms(problem: Problem, image: Tensor) -> Tensor:
 def unit_free(problem: Problem, image: Tensor) -> Tensor:
     """An image as a network's input: in units of its rms, with the tails of edges drawn in."""
     size = rms(problem, image)
-    return scaled(ratio(torch.ones_like(size), size), image).asinh()
+    return on_parts(torch.asinh, scaled(ratio(torch.ones_like(size), size), image))
+
+
+def gained(gain: Tensor, image: Tensor) -> Tensor:
+    """An image times a network's gains. Each part of a complex one has its own."""
+    if not image.is_complex():
+        return gain * image
+    return torch.complex(gain.real * image.real, gain.imag * image.imag)

@@ -9,13 +9,16 @@ from torch import Tensor, nn
 
 from deviopt.errors import InputError, NoGuaranteeWarning
 from deviopt.problems import Problem
-from deviopt.samples import ratio, scaled
+from deviopt.samples import Scalar, finite, like, ratio, scaled
 from deviopt.solvers.base import S
 from deviopt.solvers.learned.base import LearnedSolver, require_precision, run_network
 
 
 class DeviationSolver(LearnedSolver[S]):
     """A classical step plus a network's deviation, which is held inside a ball.
+
+    A network sees 2-D planes. A vector is a plane of one row; channels, slices and the two parts
+    of a complex image go through it one by one, as a batch.
 
     Args:
         alpha: The share of the largest safe radius that a deviation may use; 0 ≤ alpha < 1.
@@ -50,12 +53,13 @@ class DeviationSolver(LearnedSolver[S]):
         """A network's raw output h. Gradients among `images` must be in units of x."""
         if self.rescale:
             images = [scaled(1 / problem.intensity, image) for image in images]
-        return run_network(network, images, self.precision)[..., 0, :, :]
+        planes = [image.unsqueeze(-2) if len(problem.shape) == 1 else image for image in images]
+        return run_network(network, planes, self.precision)[..., 0, :, :].reshape(images[0].shape)
 
     def _deviation(self, problem: Problem, h: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
         """radius·ball(h), with ball(h) = h/√(‖h‖² + 1); and the share of the radius it uses."""
         if self.bounded:
-            h = h.nan_to_num(0, 0, 0)
+            h = finite(h)
             deviation = scaled(radius * (problem.dot(h, h) + 1).rsqrt(), h)
         else:
             deviation = self._in_image_units(problem, h)
@@ -65,6 +69,6 @@ class DeviationSolver(LearnedSolver[S]):
         return scaled(problem.intensity, h) if self.rescale else h
 
 
-def gradient_unit(problem: Problem) -> float:
+def gradient_unit(problem: Problem) -> Scalar:
     """What gradients are divided by, so that networks see those of an operator of norm 1."""
-    return problem.data.lipschitz / 2
+    return like(problem.data.lipschitz, problem.y) / 2

@@ -9,9 +9,8 @@ from torch import Tensor, nn
 from deviopt.errors import InputError, require_positive
 from deviopt.networks import ConvNet
 from deviopt.problems import Point, Problem
-from deviopt.samples import total
-from deviopt.solvers.base import State, needs_prox
-from deviopt.solvers.learned.base import needs_images
+from deviopt.samples import products, squares, total
+from deviopt.solvers.base import State
 from deviopt.solvers.learned.deviation import DeviationSolver, gradient_unit
 
 
@@ -55,13 +54,10 @@ class DeviationForwardBackward(DeviationSolver[DeviationForwardBackwardState]):
         if step_size >= 2:
             raise InputError(f"step_size must be below 2 to converge, but is {step_size}.")
         self.networks = nn.ModuleList(networks or (ConvNet(3), ConvNet(4)))
-
-    @staticmethod
-    def needs(problem: Problem) -> str | None:
-        return needs_prox(problem) or needs_images(problem)
+        self.parts["networks"] = networks
 
     def init(self, problem: Problem, x0: Tensor) -> DeviationForwardBackwardState:
-        w, zero, unused = problem.start(x0), torch.zeros_like(x0), x0.new_zeros(problem.batch_shape)
+        w, zero, unused = problem.start(x0), torch.zeros_like(x0), 0 * problem.ones()
         return DeviationForwardBackwardState(
             x0, x0, w, problem.gradient(w), zero, zero, (unused, unused), is_start=True
         )
@@ -81,26 +77,26 @@ class DeviationForwardBackward(DeviationSolver[DeviationForwardBackwardState]):
             h1_image = self._in_image_units(problem, h1)
             h2 = self._ask(problem, self.networks[1], [*seen, state.second, h1_image])
 
-            radius = math.sqrt(self.alpha * (2 * beta - gamma) / gamma)
+            radius = math.sqrt(self.alpha * (2 - self.step_size) / self.step_size)
             first, used_first = self._deviation(
                 problem, h1, radius * problem.norm(self._lag(state))
             )
             w = problem.point(x + first)
             gradient = problem.gradient(w)
 
-            radius = math.sqrt(self.alpha * gamma * (2 * beta - gamma))
-            slack = problem.norm(gradient - state.gradient - (x - state.w.x) / beta)
+            radius = math.sqrt(self.alpha * self.step_size * (2 - self.step_size))
+            slack = problem.norm(beta * (gradient - state.gradient) - (x - state.w.x))
             second, used_second = self._deviation(problem, h2, radius * slack)
 
-        new = problem.prox(x - gamma * gradient + gamma / beta * first + second, gamma)
+        new = problem.prox(x - gamma * gradient + self.step_size * first + second, gamma)
         return DeviationForwardBackwardState(
             new, x, w, gradient, first, second, (used_first, used_second)
         )
 
     def diagnose(self, problem: Problem, state: DeviationForwardBackwardState) -> dict[str, Tensor]:
         L, offset = problem.lipschitz, state.x - state.w.x
-        model = state.gradient * offset + L / 2 * offset**2
-        reserve = L * (2 - self.step_size) / (2 * self.step_size) * self._lag(state) ** 2
+        model = products(state.gradient, offset) + L / 2 * squares(offset)
+        reserve = L * (2 - self.step_size) / (2 * self.step_size) * squares(self._lag(state))
         lyapunov = problem.smooth_value(state.w) + problem.nonsmooth_value(state.x)
         return {
             "lyapunov": lyapunov + total(model + reserve, len(problem.shape)),

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from deviopt.networks import ConvNet
 from deviopt.problems import Problem
 from deviopt.solvers.base import ProjectedState, needs_gradient
-from deviopt.solvers.learned.base import needs_images
 from deviopt.solvers.learned.deviation import DeviationSolver, gradient_unit
 
 
@@ -38,13 +37,12 @@ class DeviationGradient(DeviationSolver[DeviationGradientState]):
     ) -> None:
         super().__init__(alpha, bounded, rescale, precision)
         self.network = ConvNet(4) if network is None else network
+        self.parts["network"] = network
 
-    @staticmethod
-    def needs(problem: Problem) -> str | None:
-        return needs_gradient(problem) or needs_images(problem)
+    needs = staticmethod(needs_gradient)
 
     def init(self, problem: Problem, x0: Tensor) -> DeviationGradientState:
-        unused = x0.new_zeros(problem.batch_shape)
+        unused = 0 * problem.ones()
         return DeviationGradientState(x0, problem.start(x0).ax, torch.zeros_like(x0), unused)
 
     def step(self, problem: Problem, state: DeviationGradientState) -> DeviationGradientState:

@@ -8,12 +8,14 @@ from torch import Tensor, nn
 from deviopt.errors import InputError, require_count, require_positive
 from deviopt.networks import CoarseNet
 from deviopt.operators import FiniteDifferences, Identity
+from deviopt.operators.autograd import on_parts
 from deviopt.problems import Problem, Term
-from deviopt.samples import ratio, scaled, total
+from deviopt.samples import products, ratio, scaled, squares, total
 from deviopt.solvers.base import State
 from deviopt.solvers.learned.base import (
     TABLE_GAIN,
     LearnedSolver,
+    gained,
     needs_images,
     require_precision,
     rms,
@@ -74,6 +76,7 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
         self.zeta, self.learned = zeta, require_count("learned", learned)
         self.precision = require_precision(precision)
         self.network = CoarseNet(6, outputs=4) if network is None else network
+        self.parts["network"] = network
         self.steps = nn.Parameter(torch.zeros(NUMBERS))
         self.inertias = nn.Parameter(torch.zeros(learned, 2, 3))
 
@@ -95,7 +98,7 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
         return "osem" if problem.is_emission else "zero"
 
     def init(self, problem: Problem, x0: Tensor) -> DeviationPrimalDualState:
-        [edges], numbers = _edge_terms(problem), TABLE_GAIN * self.steps.to(x0)
+        [edges], numbers = _edge_terms(problem), TABLE_GAIN * self.steps.to(x0.real)
         if _is_fourier(problem):
             metric = fourier_metric(problem, edges, numbers)
         else:
@@ -103,7 +106,7 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
         blank = torch.zeros_like(x0)
         w = Pair(x0, (torch.zeros_like(problem.y), edges.operator(blank), blank))
         zero = Pair(blank, w.duals)
-        return DeviationPrimalDualState(x0, metric, w, w, zero, zero, x0.new_zeros(x0.shape[:-2]))
+        return DeviationPrimalDualState(x0, metric, w, w, zero, zero, 0 * problem.ones())
 
     def step(self, problem: Problem, state: DeviationPrimalDualState) -> DeviationPrimalDualState:
         u, used = self._deviation(problem, state)
@@ -136,7 +139,7 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
         step, (x, mu, nu) = state.move - state.u, range(3)
         if state.iteration > self.learned:
             return state.u.combined(lambda old, new: _LATE_KEEP * old + _LATE_PUSH * new, step)
-        keep, push = _INERTIA + TABLE_GAIN * self.inertias[state.iteration - 1].to(state.x)
+        keep, push = _INERTIA + TABLE_GAIN * self.inertias[state.iteration - 1].to(state.x.real)
         parts = zip(
             (x, mu, nu, mu), (state.u.x, *state.u.duals), (step.x, *step.duals), strict=True
         )
@@ -144,17 +147,20 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
 
         features = [step.x, state.u.x, *step.duals[1].unbind(-3), *state.p.duals[1].unbind(-3)]
         h = run_network(self.network, [unit_free(problem, f) for f in features], self.precision)
-        h = h.nan_to_num(0).clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT)
-        image = image + h[..., 0, :, :] * step.x + scaled(rms(problem, step.x), h[..., 1, :, :])
-        return Pair(image, (data, edges + h[..., 2:, :, :] * step.duals[1], back))
+        h = on_parts(lambda part: part.nan_to_num(0).clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT), h)
+        offset = scaled(rms(problem, step.x), h[..., 1, :, :])
+        image = image + gained(h[..., 0, :, :], step.x) + offset
+        return Pair(image, (data, edges + gained(h[..., 2:, :, :], step.duals[1]), back))
 
 
 def squared_norm(problem: Problem, metric: Metric, w: Pair) -> Tensor:
     """‖w‖²_M = ⟨x, T⁻¹x⟩ − 2⟨Kx, μ⟩ + ⟨μ, Σ⁻¹μ⟩."""
     [edges], (mu, nu, back) = _edge_terms(problem), w.duals
-    primal = total(w.x * (metric.weigh(w.x) - 2 * (back + edges.operator.adjoint(nu))), 2)
+    pull = metric.weigh(w.x) - 2 * (back + edges.operator.adjoint(nu))
+    primal = total(products(w.x, pull), len(problem.shape))
     sigma_mu, sigma_nu = metric.sigmas
-    duals = total(mu * mu / sigma_mu, problem.data.ndim) + total(nu * nu / sigma_nu, 3)
+    duals = total(squares(mu) / sigma_mu, problem.data.ndim)
+    duals = duals + total(squares(nu) / sigma_nu, edges.ndim)
     return (primal + duals).relu()
 
 

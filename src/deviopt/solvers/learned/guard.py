@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 
-from deviopt.errors import InputError, require_count, require_positive
+from deviopt.errors import InputError, NoGuaranteeWarning, require_count, require_positive
 from deviopt.problems import Point, Problem
-from deviopt.samples import total
+from deviopt.samples import finite, like, products, total
 from deviopt.solvers.base import ProjectedState
 from deviopt.solvers.learned.base import LearnedSolver
 
 _PATIENCE = 10  # the fewest idle steps before resting
+_RISE = (
+    "Even the guard's plain step raises F, so x is left where it is, short of the minimum. An "
+    "adjoint, a norm bound or a function's gradient or Lipschitz constant is wrong, or a prox is "
+    "too inexact. Run check_operator on each operator of your own."
+)
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,9 @@ class GuardedState(ProjectedState):
     iteration: int = 0
     memory: Any = None
     """Whatever the proposer returned last."""
+
+    shortfall: Tensor | None = None
+    """In a differentiable run, how far a rejected proposal's F was from being accepted."""
 
     def objective(self, problem: Problem) -> Tensor:
         return self.value
@@ -56,6 +67,7 @@ class Guarded(LearnedSolver[GuardedState]):
     m(x) is the decrease that v promises. So F never rises, and for convex F the gap is
     O(1/(sigma·n)) whatever is proposed. The diagnostic "rejected" records each decision.
     Once half of a run has gained nothing but rounding, x is left as it is, at no further cost.
+    If even v raises F, the operator or a Lipschitz constant is wrong: x stays, with a warning.
 
     Args:
         proposer: A `Proposer`, or any module or function with u = proposer(x, ∇f(x)).
@@ -70,6 +82,9 @@ class Guarded(LearnedSolver[GuardedState]):
         refresh: int = 50,
     ) -> None:
         super().__init__(sigma=sigma, refresh=refresh)
+        if not (isinstance(proposer, Proposer) or callable(proposer)) or isinstance(proposer, type):
+            raise InputError(f"The proposer must be a module or a function, but is {proposer!r}.")
+        self.parts["proposer"] = proposer
         if require_positive("sigma", sigma) > 1:
             raise InputError(f"sigma must be at most 1, but is {sigma}.")
         self.proposer, self.sigma, self.refresh = proposer, sigma, require_count("refresh", refresh)
@@ -83,7 +98,8 @@ class Guarded(LearnedSolver[GuardedState]):
         resting = state.idle >= max(_PATIENCE, state.iteration / 2)
         iteration = state.iteration + 1
         if resting.all():
-            return replace(state, rejected=~resting, idle=state.idle + 1, iteration=iteration)
+            idle = state.idle + 1
+            return replace(state, rejected=~resting, idle=idle, iteration=iteration, shortfall=None)
         x, L = state.x, problem.lipschitz
         data_gradient = problem.data_gradient(state.point)
         gradient = data_gradient + problem.regulariser_gradient(x)
@@ -91,15 +107,18 @@ class Guarded(LearnedSolver[GuardedState]):
         plain, plain_penalty = _plain_step(problem, x, gradient)
         with torch.no_grad():
             move = plain - x
-            least = L / 2 * problem.dot(move, move)  # m is at least this; rounding may say less
-            slope = total(gradient * move, len(problem.shape))
+            least = problem.dot(L / 2 * move, move)  # m is at least this; rounding may say less
+            slope = total(products(gradient, move), len(problem.shape))
             promised = torch.maximum(state.penalty - plain_penalty - slope - least, least)
 
         new, is_finite, memory = self._propose(problem, state, data_gradient, gradient)
         value, penalty = _measure(problem, new)
         # No allowance for rounding: with one, a proposer that stands still would stall for good.
-        accepted = is_finite & (value < state.value - self.sigma * promised)
+        bar = state.value.detach() - self.sigma * promised
+        accepted, shortfall = is_finite & (value < bar), None
         if not accepted.all():
+            if new.x.requires_grad:
+                shortfall = _shortfall(problem, new, value, bar) * (~accepted & ~resting)
             new = new.where(accepted, problem.point(plain))
         if is_stale := iteration % self.refresh == 0:
             new = problem.point(new.x)
@@ -107,12 +126,16 @@ class Guarded(LearnedSolver[GuardedState]):
             new = state.point.where(resting, new)
         if is_stale or resting.any() or not accepted.all():
             value, penalty = _measure(problem, new)
+            if (has_risen := ~accepted & _is_beyond_rounding(problem, value, state.record)).any():
+                warnings.warn(_RISE, NoGuaranteeWarning, stacklevel=1)
+                new = state.point.where(has_risen, new)
+                value, penalty = _measure(problem, new)
 
         has_fallen = state.record - value > torch.finfo(x.dtype).eps * value.abs()
         record = torch.where(has_fallen, value.detach(), state.record)
         idle, rejected = (state.idle + 1) * ~has_fallen, ~accepted & ~resting
         return GuardedState(
-            new.x, new.ax, value, penalty, rejected, record, idle, iteration, memory
+            new.x, new.ax, value, penalty, rejected, record, idle, iteration, memory, shortfall
         )
 
     def diagnose(self, problem: Problem, state: GuardedState) -> dict[str, Tensor]:
@@ -124,7 +147,7 @@ class Guarded(LearnedSolver[GuardedState]):
         if isinstance(self.proposer, Proposer):
             proposal, memory = self.proposer.propose(problem, state, data_gradient, gradient)
         else:  # copies, since a module may work in place
-            proposal, memory = self.proposer(state.x.clone(), gradient.clone()), None
+            proposal, memory = _call(self.proposer, state.x.clone(), gradient.clone()), None
         u = proposal.x if isinstance(proposal, Point) else proposal.to(state.x.dtype)
         if u.shape != state.x.shape:
             raise InputError(
@@ -133,6 +156,41 @@ class Guarded(LearnedSolver[GuardedState]):
         # Tested on u itself, since F is blind to pixels that no ray and no regulariser sees.
         is_finite = problem.norm(u.detach()).isfinite()
         return proposal if isinstance(proposal, Point) else problem.point(u), is_finite, memory
+
+
+def _call(proposer: Callable[[Tensor, Tensor], Tensor], x: Tensor, gradient: Tensor) -> Tensor:
+    """A module is lent the precision of x, which its layers would otherwise refuse."""
+    if not isinstance(proposer, nn.Module):
+        return proposer(x, gradient)
+    tensors = chain(proposer.named_parameters(), proposer.named_buffers())
+    inexact = {name: t for name, t in tensors if t.is_floating_point() or t.is_complex()}
+    lent = {name: cast for name, t in inexact.items() if (cast := like(t, x)) is not t}
+    result: Tensor = (
+        functional_call(proposer, lent, (x, gradient)) if lent else proposer(x, gradient)
+    )
+    return result
+
+
+def _shortfall(problem: Problem, u: Point, value: Tensor, bar: Tensor) -> Tensor:
+    """F(u) less the bar. Beyond a constraint, the distance to it stands in for infinity."""
+    excess = value - bar
+    if value.isinf().any():
+        outside = u.x - problem.prox(u.x, 1 / problem.lipschitz).detach()
+        distance = problem.dot(problem.lipschitz / 2 * outside, outside)
+        excess = torch.where(
+            value.isinf(), (problem.smooth_value(u) - bar).relu() + distance, excess
+        )
+    return finite(excess)
+
+
+@torch.no_grad()
+def _is_beyond_rounding(problem: Problem, value: Tensor, best: Tensor) -> Tensor:
+    rise = (value - best).nan_to_num(torch.inf) - 1e-5 * best.abs()
+    if not (rise > 0).any():
+        return rise > 0
+    # Where the data are fitted almost exactly, F is small, but its rounding is that of the data.
+    unfitted = problem.data.function(torch.zeros_like(problem.y), problem.data.ndim)
+    return rise > torch.finfo(problem.dtype).eps * unfitted.abs()
 
 
 def _plain_step(problem: Problem, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor | float]:

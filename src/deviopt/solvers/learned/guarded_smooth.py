@@ -5,17 +5,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deviopt.problems import Point, Problem
-from deviopt.samples import ratio, scaled, spread
+from deviopt.problems import Point, Problem, Term
+from deviopt.samples import like, ratio, scaled, spread, unsqueezed
 from deviopt.solvers.base import needs_gradient
 from deviopt.solvers.gradient.hessian_models import (
     convolve,
     convolve_padded,
     envelope,
-    fourier_symbol,
     frequency_radii,
     padded_symbol,
+    plane_symbol,
     radial_mean,
+    unweighted,
 )
 from deviopt.solvers.gradient.subspace import refine_step
 from deviopt.solvers.learned.base import needs_images
@@ -60,18 +61,13 @@ class SmoothProposer(UnrolledProposer):
     ) -> tuple[Point, _Memory]:
         x, n, [term] = state.x, state.iteration, problem.smooth
         h, D = term.function, term.operator
-        curvature = h.lipschitz or 0.0
-        hessian, periodic = padded_symbol(problem.data).to(x), fourier_symbol(problem.data).to(x)
-        # ADMM is fastest at the geometric mean of the two terms' curvatures.
-        rho = _PENALTY * (curvature * periodic.mean()).sqrt() * self._row(self.penalty, n, x).exp()
-        radial = _radial_profile(self._row(self.radial, n, x), problem.shape).exp()
-        laplacian = fourier_symbol(term).to(x) / curvature
-        cautious = envelope(periodic).maximum(_ISOTROPY * radial_mean(problem.data).to(x))
-        preconditioner = 1 / (_CAUTION * radial * cautious + rho * laplacian)
+        hessian, plane = padded_symbol(problem.data, like=x), problem.shape[-2:]
+        rho, preconditioner = self._admm_steps(problem, n)
 
         memory: _Memory | None = state.memory
         z = D(x)
-        multiplier, damping = h.gradient(z), x.new_ones(problem.batch_shape)
+        rho_x, rho = spread(rho, x), spread(rho, z)
+        multiplier, damping = h.gradient(z), problem.ones()
         if memory is not None:
             overshot = state.rejected | (memory.share < _OVERSHOT)
             change = torch.where(overshot, 0.5, torch.where(memory.share > _TIMID, 1.25, 1))
@@ -85,19 +81,35 @@ class SmoothProposer(UnrolledProposer):
             Du = D(u)
             v = torch.addcmul(v, _RELAXATION + relaxation, Du - z)
             z = h.prox(v, 1 / rho)
-            slope = torch.addcmul(data_gradient, rho, D.adjoint(torch.sub(Du + v, z, alpha=2)))
+            slope = torch.addcmul(data_gradient, rho_x, D.adjoint(torch.sub(Du + v, z, alpha=2)))
             if k:
                 slope = slope + convolve_padded(hessian, u - x)
-            move = momentum * move - scaled(damping * length.exp(), convolve(preconditioner, slope))
+            descent = convolve(preconditioner, slope, plane)
+            move = momentum * move - scaled(damping * length.exp(), descent)
             u, halfway = u + move, u if k == self.inner // 2 else halfway
 
         if n < self.network_iterations:
-            flatness = (h.curvature(D(u)) / curvature).reshape(*x.shape[:-2], -1, *problem.shape)
+            flatness = ratio(h.curvature(D(u)), h.hessian_diagonal(z))
+            flatness = flatness.reshape(*x.shape[:-2], -1, *plane)
             u = u + self._correction(problem, u - x, u - halfway, [flatness.mean(-3)])
         directions = [problem.point(u - x), *([memory.step] if memory else [])]
         step = refine_step(problem, state.point, state.value, directions, iterations=1)
         share = ratio(problem.dot(step.x, u - x), problem.dot(u - x, u - x)).detach()
         return state.point + step, _Memory(step, z, rho * (v - z), damping, share)
+
+    def _admm_steps(self, problem: Problem, n: int) -> tuple[Tensor, Tensor]:
+        """The penalty ρ of each sample, and the symbol that inverts the model's Hessian."""
+        [term], ones, ndim = problem.smooth, problem.ones(), len(problem.shape)
+        fit, prior = (ones * like(part.stiffness, ones) for part in (problem.data, term))
+        A, D = unweighted(problem.data), unweighted(term)
+        periodic, laplacian = plane_symbol(A, like=ones), plane_symbol(D, like=ones)
+        # ADMM is fastest at the geometric mean of the two terms' curvatures.
+        rho = _PENALTY * (prior * fit * periodic.mean()).sqrt()
+        rho = rho * self._row(self.penalty, n, ones).exp()
+        radial = _radial_profile(self._row(self.radial, n, ones), problem.shape[-2:]).exp()
+        cautious = envelope(periodic).maximum(_ISOTROPY * radial_mean(A, like=ones))
+        data = unsqueezed(fit, ndim) * (_CAUTION * radial * cautious)
+        return rho, 1 / (data + unsqueezed(rho, ndim) * laplacian)
 
 
 class GuardedSmooth(Guarded):
@@ -128,11 +140,16 @@ class GuardedSmooth(Guarded):
         if missing := needs_gradient(problem) or needs_images(problem):
             return missing
         terms = problem.smooth
-        if len(terms) != 1 or not (terms[0].function.has_prox and terms[0].lipschitz > 0):
+        if len(terms) != 1 or not (terms[0].function.has_prox and _is_weighted(terms[0])):
             return "exactly one smooth regulariser, with a prox and a weight above 0"
-        if terms[0].operator.output_shape[-2:] != problem.shape:
+        shape = terms[0].operator.output_shape
+        if (*shape[: len(problem.shape) - 2], *shape[-2:]) != problem.shape:
             return f"a regulariser on images, unlike {terms[0]}"
         return None
+
+
+def _is_weighted(term: Term) -> bool:
+    return bool((torch.as_tensor(term.lipschitz) > 0).all())
 
 
 def _radial_profile(knots: Tensor, shape: tuple[int, ...]) -> Tensor:

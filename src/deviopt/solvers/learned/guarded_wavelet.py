@@ -7,13 +7,14 @@ from torch import Tensor
 
 from deviopt.operators import Wavelet
 from deviopt.problems import Point, Problem
-from deviopt.samples import dot, ratio, scaled
+from deviopt.samples import dot, like, ratio, scaled
 from deviopt.solvers.base import needs_wavelets
 from deviopt.solvers.gradient.hessian_models import (
     convolve_padded,
     padded_symbol,
     subband_curvatures,
 )
+from deviopt.solvers.learned.base import needs_images
 from deviopt.solvers.learned.guard import Guarded, GuardedState
 from deviopt.solvers.learned.unrolled import UnrolledProposer
 
@@ -47,15 +48,15 @@ class WaveletProposer(UnrolledProposer):
         x, n, [term] = state.x, state.iteration, problem.nonsmooth
         g, W = term.function, term.operator
         assert isinstance(W, Wavelet)
-        hessian = padded_symbol(problem.data).to(x)
-        others = sum(other.lipschitz for other in problem.smooth)
+        hessian = padded_symbol(problem.data, like=x)
+        others = sum(like(other.lipschitz, x) for other in problem.smooth)
         factors = self._row(self.subband_lengths, n, x).exp()[W.subbands().clamp(max=_SUBBANDS - 1)]
-        steps = factors / (subband_curvatures(problem.data, W.wavelet, W.levels).to(x) + others)
+        steps = factors / (subband_curvatures(problem.data, W.wavelet, W.levels, like=x) + others)
         lengths, momenta = self._row(self.lengths, n, x).exp(), self._row(self.momenta, n, x)
 
         # Where the model is poor, the outer iteration needs Nesterov's momentum as well.
         start = W(x)
-        memory: _Memory = state.memory or _Memory(start, gradient, x.new_zeros(problem.batch_shape))
+        memory: _Memory = state.memory or _Memory(start, gradient, 0 * problem.ones())
         streak = memory.streak * ~state.rejected
         momentum = streak / (streak + 3)
         c = w = start + scaled(momentum, start - memory.coefficients)
@@ -77,9 +78,9 @@ class WaveletProposer(UnrolledProposer):
 
         # Along d, f lies below a parabola and g below its chord.
         d = problem.point(W.adjoint(c - start))
-        gain = (state.penalty - g(c, 2) - problem.dot(gradient, d.x)).to(x.dtype)
-        fit = (problem.data.function.lipschitz or 0.0) * dot(d.ax, d.ax, d.ax.ndim - x.ndim + 2)
-        share = ratio(gain, fit + others * problem.dot(d.x, d.x)).clamp(0, 1)
+        gain = like(state.penalty - g(c, term.ndim) - problem.dot(gradient, d.x), x)
+        fit = dot(like(problem.data.function.stiffness, x) * d.ax, d.ax, problem.data.ndim)
+        share = ratio(gain, fit + problem.dot(others * d.x, d.x)).clamp(0, 1)
         keeps_speed = (share > _WHOLE_STEP) & (n >= self.learned)
         share, streak = torch.where(keeps_speed, 1, share), (streak + 1) * keeps_speed
         return state.point + d * share, _Memory(start, gradient, streak)
@@ -108,4 +109,6 @@ class GuardedWavelet(Guarded):
             inner=inner, learned=learned, network_iterations=network_iterations, precision=precision
         )
 
-    needs = staticmethod(needs_wavelets)
+    @staticmethod
+    def needs(problem: Problem) -> str | None:
+        return needs_wavelets(problem) or needs_images(problem)

@@ -10,7 +10,7 @@ from torch import Tensor
 from deviopt.operators import FiniteDifferences
 from deviopt.problems import Problem, Term
 from deviopt.samples import spread, unsqueezed
-from deviopt.solvers.gradient.hessian_models import convolve, fourier_majorant
+from deviopt.solvers.gradient.hessian_models import convolve, fourier_majorant, unweighted
 
 _RHO = 0.98  # the share of the longest safe steps
 # Before training. The first three multiply each function's own guess at σ.
@@ -55,15 +55,15 @@ class Metric:
 
 def fourier_metric(problem: Problem, edges: Term, numbers: Tensor) -> Metric:
     """T⁻¹ is a convolution above σ₁AᵀA + σ₂DᵀD. It leaves no room for a constraint on x."""
-    learned, size = _Learned(*numbers), unsqueezed(problem.intensity, 2)
+    learned, size = _Learned(*numbers), unsqueezed(problem.intensity, len(problem.shape))
     data = _FOURIER_DATA_STEP * _dual_step(problem.data, size) * learned.data_step.exp()
     prior = _dual_step(edges, size) * learned.prior_step.exp()
-    height, width = problem.shape
+    height, width = problem.shape[-2:]
     waves = torch.fft.fftfreq(height)[:, None], torch.fft.rfftfreq(width)
     laplacian = sum(4 * torch.sin(math.pi * wave) ** 2 for wave in waves)  # periodic, so ≽ DᵀD
-    normal = fourier_majorant(problem.data).to(size) / (problem.data.function.lipschitz or 1)
+    normal = fourier_majorant(unweighted(problem.data), like=size)
     stiffness = (data * normal + prior * torch.as_tensor(laplacian).to(size)) / _RHO
-    sigmas = unsqueezed(data[..., 0, 0], problem.data.ndim), prior.unsqueeze(-3)
+    sigmas = unsqueezed(data.reshape(problem.batch_shape), problem.data.ndim), prior.unsqueeze(-3)
     return Metric(sigmas, stiffness, is_fourier=True)
 
 
@@ -74,8 +74,10 @@ def diagonal_metric(problem: Problem, edges: Term, x0: Tensor, numbers: Tensor) 
     """
     A, sums = problem.operator, FiniteDifferences(problem.shape).absolute()
     assert sums is not None
-    learned, level = _Learned(*numbers), unsqueezed(problem.intensity, 2)
-    v = x0.detach().relu() + _IMAGE_FLOOR * level * learned.image_floor.exp()
+    learned, level = _Learned(*numbers), unsqueezed(problem.intensity, len(problem.shape))
+    v = (
+        x0.abs() if x0.is_complex() else x0.relu()
+    ) + _IMAGE_FLOOR * level * learned.image_floor.exp()
     projected = A(v)
     mean = spread(projected.flatten(-problem.data.ndim).mean(-1), projected)
     size = projected + _DATA_FLOOR * mean * learned.data_floor.exp()

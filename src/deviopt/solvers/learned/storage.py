@@ -1,7 +1,8 @@
-"""Trained solvers on disk: our own versioned files, and the authors' published weights."""
+"""Trained solvers on disk."""
 
+import inspect
 import io
-import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,11 @@ from deviopt.errors import InputError
 from deviopt.files import PathLike, atomic_write, reading
 from deviopt.solvers.base import solver_kinds
 from deviopt.solvers.learned.base import LearnedSolver
-from deviopt.solvers.learned.deviation_forward_backward import DeviationForwardBackward
-from deviopt.solvers.learned.deviation_gradient import DeviationGradient
+from deviopt.solvers.learned.descriptions import describe, rebuild
+from deviopt.solvers.learned.imports import Allowed, Imports, Indescribable
+from deviopt.solvers.learned.published import Stored, read_published
 
-FORMAT, VERSION = "deviopt solver", 1
+FORMAT, VERSION = "deviopt solver", 2  # version 1 has no `parts`
 SHIPPED = Path(__file__).parents[2] / "weights"
 
 
@@ -26,42 +28,55 @@ def shipped_solvers() -> list[str]:
 
 
 def save_solver(solver: LearnedSolver[Any], path: PathLike, *, overwrite: bool = False) -> None:
-    """Store a solver's class name, settings, weights and `trained_for` in one file."""
+    """Store a solver's class name, settings, weights, own parts and `trained_for` in one file."""
+    if not isinstance(solver, LearnedSolver):
+        raise InputError(f"Only a learned solver can be saved, not a {type(solver).__name__}.")
+    parts = _described_parts(solver)
     contents = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if parts else 1,  # the lowest that will do
+        **({"parts": parts} if parts else {}),
         "solver": type(solver).__name__,
-        "settings": _plain(solver.settings),
-        "trained_for": _plain(solver.trained_for),
+        "settings": plain_values(solver.settings),
+        "trained_for": plain_values(solver.trained_for),
         "weights": {name: value.detach().cpu() for name, value in solver.state_dict().items()},
     }
     save_tensors(contents, path, overwrite=overwrite)
 
 
-def load_solver(source: PathLike, **settings: Any) -> LearnedSolver[Any]:
+def load_solver(source: PathLike, *, imports: Imports = (), **settings: Any) -> LearnedSolver[Any]:
     """Load a shipped solver by name, a trained file, or one of the authors' `.npz` files.
 
-    `settings` replace the stored ones, and supply what a file cannot hold, such as your own
-    `network=` or `proposer=`. No code from the file runs: import your own solver class first.
+    Args:
+        imports: The modules, or their names, that define your own solver, network or proposer.
+            A file only names its classes, and no code runs that you have not named here.
+        settings: These replace the stored ones. `network=` or `proposer=` replaces that part.
     """
-    path = SHIPPED / f"{source}.pt" if source in shipped_solvers() else Path(source)
-    if not path.is_file():
-        raise InputError(
-            f"{source} is neither a file nor a shipped solver ({', '.join(shipped_solvers())})."
+    path, allowed = _located(source), Allowed(imports)
+    with torch.random.fork_rng(devices=[]):  # the initial weights are about to be replaced
+        kind, stored, weights, trained_for = (
+            read_published(path, settings)
+            if path.suffix == ".npz"
+            else _read_ours(path, settings, allowed)
         )
-    read = _read_published if path.suffix == ".npz" else _read_ours
-    kind, stored, weights, trained_for = read(path, settings)
-    try:
-        with torch.random.fork_rng(devices=[]):  # the initial weights are about to be replaced
+        try:
             solver = kind(**{**stored, **settings})
-        solver.load_state_dict(weights)
-    except (TypeError, RuntimeError) as error:
-        raise InputError(
-            f"{path} does not fit {kind.__name__}: {' '.join(str(error).split())[:200]}. "
-            "If it was trained with your own network, pass a new one of those to load_solver."
-        ) from error
+            solver.load_state_dict(weights)
+        except (TypeError, RuntimeError) as error:
+            raise InputError(
+                f"{path} does not fit {kind.__name__}: {' '.join(str(error).split())[:200]}. "
+                "If it was trained with your own network, pass a new one of those to load_solver."
+            ) from error
     solver.trained_for = trained_for
     return solver.eval()
+
+
+def load_weights(source: PathLike) -> dict[str, Tensor]:
+    """The weights alone, for which no class of the user's has to be at hand."""
+    if (path := _located(source)).suffix == ".npz":
+        return read_published(path, {"alpha": None})[2]
+    with reading(path, f"a {FORMAT} file"):
+        return dict(load_tensors(path, FORMAT, VERSION)["weights"])
 
 
 def save_tensors(contents: dict[str, Any], path: PathLike, *, overwrite: bool = True) -> None:
@@ -73,7 +88,7 @@ def save_tensors(contents: dict[str, Any], path: PathLike, *, overwrite: bool = 
 
 
 def load_tensors(path: Path, kind: str, version: int) -> dict[str, Any]:
-    """Read a file of tensors and plain values, and check its format and version."""
+    """Read a file of tensors and plain values, of this format and at most this version."""
     with reading(path, f"a {kind} file"):
         try:
             contents = torch.load(path, map_location="cpu", weights_only=True)
@@ -81,61 +96,74 @@ def load_tensors(path: Path, kind: str, version: int) -> dict[str, Any]:
             raise ValueError("it is not a file of tensors and plain values") from error
     if not isinstance(contents, dict) or contents.get("format") != kind:
         raise InputError(f"{path} is not a {kind} file.")
-    if contents.get("version") != version:
+    if contents.get("version") not in range(1, version + 1):
         raise InputError(
             f"{path} has format version {contents.get('version')}, but this deviopt reads "
-            f"version {version}. Upgrade deviopt."
+            f"up to version {version}. Upgrade deviopt."
         )
     return contents
 
 
-_Stored = tuple[type[LearnedSolver[Any]], dict[str, Any], dict[str, Tensor], dict[str, Any]]
+def _located(source: PathLike) -> Path:
+    path = SHIPPED / f"{source}.pt" if source in shipped_solvers() else Path(source)
+    if not path.is_file():
+        raise InputError(
+            f"{source} is neither a file nor a shipped solver ({', '.join(shipped_solvers())})."
+        )
+    return path
 
 
-def _read_ours(path: Path, _: dict[str, Any]) -> _Stored:
+def _described_parts(solver: LearnedSolver[Any]) -> dict[str, Any]:
+    """The parts that its constructor takes. One that cannot be described is None."""
+    takes = inspect.signature(type(solver)).parameters
+    described: dict[str, Any] = {}
+    takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in takes.values())
+    for name, part in {**dict.fromkeys(solver.recipes), **solver.parts}.items():
+        is_ours = name not in takes and type(part).__module__.startswith("deviopt.")
+        if (
+            (part is not None or name in solver.recipes)
+            and (name in takes or takes_any)
+            and not is_ours
+        ):
+            try:
+                described[name] = describe(part, solver.recipes.get(name))
+            except Indescribable as cause:
+                described[name] = None
+                warnings.warn(
+                    f"The {name} is or holds {cause}, so only its weights are saved. To load it, "
+                    f"pass a new one as load_solver(path, {name}=...).",
+                    stacklevel=3,
+                )
+    return described
+
+
+def _read_ours(path: Path, given: dict[str, Any], allowed: Allowed) -> Stored:
     contents = load_tensors(path, FORMAT, VERSION)
     with reading(path, f"a {FORMAT} file"):
-        for kind in solver_kinds():
-            if kind.__name__ == contents["solver"] and issubclass(kind, LearnedSolver):
-                return kind, contents["settings"], contents["weights"], contents["trained_for"]
-    raise InputError(
-        f"{path} holds a {contents['solver']}, a class that has not been imported. Import its "
-        "module first; on the command line, add imports=[your_module]."
-    )
+        kinds = [kind for kind in solver_kinds() if kind.__name__ == contents["solver"]]
+        if not (learned := [kind for kind in kinds if issubclass(kind, LearnedSolver)]):
+            raise InputError(
+                f"{path} holds a {contents['solver']}, a class that has not been imported. Add "
+                "imports=[your_module]."
+            )
+        parts = {
+            name: part for name, part in contents.get("parts", {}).items() if name not in given
+        }
+        if missing := [name for name, part in parts.items() if part is None]:
+            raise InputError(
+                f"{path} holds only the weights of your own {missing[0]}. Pass a new one as "
+                f"load_solver(path, {missing[0]}=...)."
+            )
+        settings = contents["settings"] | {name: rebuild(p, allowed) for name, p in parts.items()}
+        return learned[0], settings, contents["weights"], contents["trained_for"]
 
 
-def _read_published(path: Path, given: dict[str, Any]) -> _Stored:
-    with reading(path, "the authors' weights"), np.load(path, allow_pickle=False) as arrays:
-        is_smooth = "body/conv2d_3/kernel" not in arrays
-        weights = {}
-        for layer in range(3 if is_smooth else 6):
-            network = "network" if is_smooth else f"networks.{layer // 3}"
-            suffix = f"_{layer}" if layer else ""
-            convolution, norm = f"body/conv2d{suffix}", f"body/InstanceNorm{suffix}"
-            for name, values in {
-                "convolutions.{}.weight": arrays[f"{convolution}/kernel"].transpose(3, 2, 0, 1),
-                "convolutions.{}.bias": arrays[f"{convolution}/bias"],
-                "norms.{}.weight": arrays[f"{norm}/gamma"],
-                "norms.{}.bias": arrays[f"{norm}/beta"],
-            }.items():
-                weights[f"{network}.{name.format(layer % 3)}"] = torch.tensor(values)
-
-    # The files do not hold alpha; only their names do.
-    settings: dict[str, Any] = {"rescale": False, "bounded": not path.stem.endswith("_div")}
-    if named := re.search(r"_(0\.\d+)$", path.stem):
-        settings["alpha"] = float(named[1])
-    elif "alpha" not in given and given.get("bounded", settings["bounded"]):
-        raise InputError(f"{path} does not say which alpha it was trained with. Pass alpha=.")
-    kind = DeviationGradient if is_smooth else DeviationForwardBackward
-    return kind, settings, weights, {"horizon": 20}
-
-
-def _plain(value: Any) -> Any:
+def plain_values(value: Any) -> Any:
     """Turn NumPy's numbers into Python's, which `weights_only` can load."""
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain_values(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain_values(item) for item in value]
     if isinstance(value, np.generic):
         return value.item()
     if not isinstance(value, str | int | float | Tensor | None):

@@ -9,7 +9,14 @@ from deviopt.errors import require_count
 from deviopt.networks import CoarseNet
 from deviopt.problems import Problem
 from deviopt.samples import scaled
-from deviopt.solvers.learned.base import TABLE_GAIN, require_precision, rms, run_network, unit_free
+from deviopt.solvers.learned.base import (
+    TABLE_GAIN,
+    gained,
+    require_precision,
+    rms,
+    run_network,
+    unit_free,
+)
 from deviopt.solvers.learned.guard import Proposer
 
 
@@ -43,7 +50,7 @@ class UnrolledProposer(Proposer):
 
     def _row(self, table: Tensor, iteration: int, like: Tensor) -> Tensor:
         row = table[iteration] if iteration < self.learned else torch.zeros_like(table[0])
-        return TABLE_GAIN * row.to(like)
+        return TABLE_GAIN * row.to(like.real)
 
     def _correction(
         self, problem: Problem, whole: Tensor, recent: Tensor, features: Sequence[Tensor]
@@ -54,4 +61,4 @@ class UnrolledProposer(Proposer):
         """
         moves = [unit_free(problem, move) for move in (whole, recent)]
         gain, offset = run_network(self.network, [*moves, *features], self.precision).unbind(-3)
-        return gain * recent + scaled(rms(problem, recent), offset)
+        return gained(gain, recent) + scaled(rms(problem, recent), offset)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from deviopt.errors import InputError, require_count, require_positive
 from deviopt.problems import Problem, Term
+from deviopt.problems.problem import Basis
 from deviopt.samples import norm, ratio
 from deviopt.solvers.base import ProjectedState, Solver
 from deviopt.solvers.primal_dual.pdhg import PDHG, PrimalDualState
@@ -17,6 +19,12 @@ from deviopt.solvers.primal_dual.splitting import Pair
 from deviopt.solvers.primal_dual.steps import StepSettings
 
 _Parts = tuple[Tensor, ...]
+
+
+class _Setting(NamedTuple):
+    pdhg: PDHG
+    whitened: Problem
+    basis: Basis
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,7 @@ class MOCCAState(ProjectedState):
     """The stable form's running sums of x, Ax, μ, Kx and the mirror points."""
     taken: int = 0
     loops: int = 0
+    setting: _Setting = field(kw_only=True)
 
     def residual(self, problem: Problem) -> Tensor:
         """PDHG's residual, or how far the non-convex terms are linearised from Kx, if larger."""
@@ -76,35 +85,39 @@ class MOCCA(StepSettings, Solver[MOCCAState]):
         return None
 
     def init(self, problem: Problem, x0: Tensor) -> MOCCAState:
-        whitened, basis = problem.whitened()
-        inner = self._pdhg(problem).init(whitened, basis.inverse(x0))
-        return MOCCAState(x0, basis(inner.ax), inner, Pair(inner.x, inner.kx))
+        pdhg, whitened, basis = setting = _Setting(self._pdhg(problem), *problem.whitened())
+        inner = pdhg.init(whitened, basis.inverse(x0))
+        return MOCCAState(x0, basis(inner.ax), inner, Pair(inner.x, inner.kx), setting=setting)
 
     def step(self, problem: Problem, state: MOCCAState) -> MOCCAState:
-        whitened, basis = problem.whitened()
+        pdhg, whitened, basis = state.setting
         old, z, splitting = state.inner, state.expansion, state.inner.steps.splitting
         functions = [block.term.function for block in splitting.blocks]
         models = [F.convex_model(z_F) for F, z_F in zip(functions, z.duals, strict=True)]
         G = splitting.primal and splitting.primal.function
         primal = G.convex_model(z.x) if G and not G.is_convex else None
-        new = self._pdhg(problem)._step(whitened, old, models, primal)
+        new = pdhg._step(whitened, old, models, primal)
 
         columns = functions, old.duals, new.duals, new.steps.sigmas, old.kx, new.kx
         mirrors = tuple(
             kx if F.is_convex else (mu - mu_new) / sigma + kx_old.lerp(kx, 2)
             for F, mu, mu_new, sigma, kx_old, kx in zip(*columns, strict=True)
         )
+
+        def at(inner: PrimalDualState, **changes: Any) -> MOCCAState:
+            return replace(state, x=basis(inner.x), ax=basis(inner.ax), inner=inner, **changes)
+
         if not self.stable:
-            return MOCCAState(basis(new.x), basis(new.ax), new, Pair(new.x, mirrors))
+            return at(new, expansion=Pair(new.x, mirrors))
 
         parts, taken = (new.x, new.ax, *new.duals, *new.kx, *mirrors), state.taken + 1
         sums = tuple(map(torch.add, state.sums, parts)) if state.taken else parts
         if taken < math.ceil(self.first_loop * self.growth**state.loops):
-            return MOCCAState(basis(new.x), basis(new.ax), new, z, sums, taken, state.loops)
+            return at(new, sums=sums, taken=taken)
         x, ax, *rest = (part / taken for part in sums)
         duals, kx, mirrors = (tuple(rest[i * len(models) :][: len(models)]) for i in range(3))
         new = replace(new, x=x, ax=ax, duals=duals, kx=kx)
-        return MOCCAState(basis(x), basis(ax), new, Pair(x, mirrors), loops=state.loops + 1)
+        return at(new, expansion=Pair(x, mirrors), sums=(), taken=0, loops=state.loops + 1)
 
     def _pdhg(self, problem: Problem) -> PDHG:
         settings = {name: getattr(self, name) for name in StepSettings.__annotations__}

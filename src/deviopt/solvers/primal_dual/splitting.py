@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from deviopt import samples
 from deviopt.operators import Identity
 from deviopt.problems import Point, Problem, Term
 from deviopt.samples import unsqueezed
@@ -26,7 +27,7 @@ class Block:
     group: int
     rows: Diagonal
     columns: Diagonal
-    row: float
+    row: Diagonal
     """A typical one of the rows."""
 
     @classmethod
@@ -37,13 +38,13 @@ class Block:
         """
         K = term.operator.absolute() if diagonal else None
         if K is None:
-            norm = term.operator.norm() or 1.0
+            norm = samples.like(term.operator.differentiable_norm(), like) or 1.0
             return cls(term, group, norm, norm, norm)
         emphasis = term.function.emphasis()
         rows = _floored(K(like.new_ones(K.input_shape)), term.ndim)
         columns = _floored(K.adjoint(emphasis * like.new_ones(K.output_shape)), len(K.input_shape))
         rows = rows if term.function.is_separable else rows.max()
-        return cls(term, group, rows / emphasis, columns, float(rows.mean()))
+        return cls(term, group, rows / emphasis, columns, rows.mean())
 
 
 @dataclass(frozen=True)
@@ -70,14 +71,14 @@ class Splitting:
         data = [] if by_gradient(problem.data) else problem.data.split(subsets)
         groups = [data] * bool(data) + [[term] for term in rest if term is not primal]
         blocks = [
-            Block.of(term, group, diagonal, problem.y)
+            Block.of(term, group, diagonal, problem.y.real)
             for group, terms in enumerate(groups)
             for term in terms
         ]
         return cls(smooth, primal, tuple(blocks), len(data))
 
     @property
-    def lipschitz(self) -> float:
+    def lipschitz(self) -> Diagonal:
         """Of ∇s."""
         return sum(term.lipschitz for term in self.smooth)
 
@@ -99,7 +100,10 @@ class Splitting:
 
     def zero_duals(self, problem: Problem) -> tuple[Tensor, ...]:
         shapes = (problem.batch_shape + block.term.operator.output_shape for block in self.blocks)
-        return tuple(problem.y.new_zeros(shape) for shape in shapes)
+        return tuple(
+            problem.y.new_zeros(shape, dtype=None if i < self.data_blocks else problem.dtype)
+            for i, shape in enumerate(shapes)
+        )
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ longest step that the condition allows, times ρ. With w = 1/γ these are the te
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_positive
 from deviopt.problems import Problem
-from deviopt.samples import ratio, total, unsqueezed
+from deviopt.samples import at_least, like, ratio, root, squares, total, unsqueezed
 from deviopt.solvers.primal_dual.splitting import Diagonal, Pair, Splitting
 
 _SMOOTH_SHARE = 0.55  # of L; at the limit of ½ the stiffest mode would hardly decay
@@ -63,7 +63,7 @@ class StepSettings:
     ) -> Steps:
         """`chances` are the blocks' probabilities in a stochastic method."""
         groups = len({block.group for block in splitting.blocks})
-        ones = problem.y.new_ones(problem.batch_shape)
+        ones = problem.ones()
         gammas = self.gamma if isinstance(self.gamma, Sequence) else [self.gamma or 1] * groups
         if len(gammas) != groups:
             raise InputError(f"gamma must be one number or {groups}: the data's, then the rest.")
@@ -74,24 +74,25 @@ class StepSettings:
         return steps if self.gamma else self._checked(steps)
 
     def _checked(self, steps: Steps) -> Steps:
-        squares = [block.term.operator.norm() ** 2 for block in steps.splitting.blocks]
-        half = steps.splitting.lipschitz / 2
+        norms = [block.term.operator.differentiable_norm() for block in steps.splitting.blocks]
+        loads = [torch.as_tensor(norm, dtype=torch.float64).cpu() ** 2 for norm in norms]
+        half = torch.as_tensor(steps.splitting.lipschitz, dtype=torch.float64).cpu().max() / 2
         if steps.chances is not None:
-            load = max(square / p for square, p in zip(squares, steps.chances, strict=True))
+            load = torch.stack([*map(torch.div, loads, steps.chances)]).max()
             rule, facts = "τ·σ·‖Kᵢ‖² < pᵢ for every block i", f"max ‖Kᵢ‖²/pᵢ = {load:.4g}"
         else:
-            load = sum(squares)
+            load = sum(loads, torch.zeros_like(half))
             rule, facts = "σ·τ·‖K‖² < 1", f"‖K‖² ≤ {load:.4g}"
             if half:
                 rule, facts = "1/τ − σ·‖K‖² > L/2", f"{facts} and L = {2 * half:.4g}"
         tau = self.tau or self.rho / ((self.sigma or 0) * load + half)
-        sigma = self.sigma or self.rho * max(1 / tau - half, 0) / (load or 1)
+        sigma = self.sigma or self.rho * (1 / tau - half).relu() / (load or 1)
         if not 1 / tau - sigma * load > half:
             raise InputError(
                 f"The steps σ = {sigma:.4g} and τ = {tau:.4g} break the convergence condition "
                 f"{rule}, where {facts}. Shorten them, or leave them out."
             )
-        return replace(steps, given=(sigma, tau))
+        return replace(steps, given=(like(sigma, steps.ones), like(tau, steps.ones)))
 
 
 @dataclass(frozen=True)
@@ -103,12 +104,19 @@ class Steps:
     ones: Tensor
     rho: float
     chances: Sequence[float] | None = None
-    given: tuple[float, float] | None = None
+    given: tuple[Diagonal, Diagonal] | None = None
     first_weights: tuple[Tensor, ...] = ()
     """The guesses that balancing starts from; empty if the steps are fixed."""
 
-    @cached_property
-    def sigmas(self) -> list[Diagonal]:
+    sigmas: list[Diagonal] = field(init=False)
+    tau: Tensor = field(init=False)
+
+    def __post_init__(self) -> None:
+        # Not on first use, which could be outside the graph or in a step that is recomputed.
+        object.__setattr__(self, "sigmas", self._sigmas())
+        object.__setattr__(self, "tau", self._tau())
+
+    def _sigmas(self) -> list[Diagonal]:
         if self.given:
             return [self.given[0]] * len(self.splitting.blocks)
         return [
@@ -116,8 +124,7 @@ class Steps:
             for block in self.splitting.blocks
         ]
 
-    @cached_property
-    def tau(self) -> Tensor:
+    def _tau(self) -> Tensor:
         blocks, smooth = self.splitting.blocks, self.splitting.smooth
         ndim = len((smooth[0] if smooth else blocks[0].term).operator.input_shape)
         ones = unsqueezed(self.ones, ndim)
@@ -125,7 +132,8 @@ class Steps:
             return self.given[1] * ones
         loads = [unsqueezed(self.weights[block.group], ndim) * block.columns for block in blocks]
         if self.chances is None:
-            return self.rho / sum(loads, _SMOOTH_SHARE * self.splitting.lipschitz * ones)
+            lipschitz = like(self.splitting.lipschitz, ones)
+            return self.rho / sum(loads, _SMOOTH_SHARE * lipschitz * ones)
         return self.rho / reduce(torch.maximum, map(torch.div, loads, self.chances))
 
     def with_weights(self, weights: Sequence[Tensor]) -> Steps:
@@ -134,9 +142,8 @@ class Steps:
             block.group: _CONCAVITY_MARGIN * block.term.function.concavity * block.row
             for block in self.splitting.blocks
         }
-        return replace(self, weights=tuple(w.clamp(min=least[i]) for i, w in enumerate(weights)))
+        return replace(self, weights=tuple(at_least(w, least[i]) for i, w in enumerate(weights)))
 
-    @torch.no_grad()
     def balanced(self, problem: Problem, move: Pair) -> Steps:
         """Bring each weight halfway to the ratio in which its dual and x have just moved.
 
@@ -147,11 +154,11 @@ class Steps:
         for group, weight in enumerate(self.weights):
             pairs = zip(self.splitting.blocks, move.duals, strict=True)
             members = [(block, dual) for block, dual in pairs if block.group == group]
-            dual = sum(total(b.rows * mu**2, b.term.ndim) for b, mu in members)
+            dual = sum(total(b.rows * squares(mu), b.term.ndim) for b, mu in members)
             columns = sum(block.columns for block, _ in members) / len(members)
-            primal = total(columns * move.x**2, len(problem.shape))
-            wish = ratio(torch.as_tensor(dual), primal).sqrt().to(weight)
-            change = (wish / weight).sqrt().clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+            primal = total(columns * squares(move.x), len(problem.shape))
+            wish = root(ratio(torch.as_tensor(dual), primal)).to(weight)
+            change = root(wish / weight).clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
             weight = torch.where(wish > 0, weight * change, weight)
             # A smooth term's dual follows x the faster the larger σ is, which would feed itself.
             is_smooth = members[0][0].term.function.has_gradient
@@ -163,8 +170,8 @@ class Steps:
 
         def squared(pair: Pair) -> Tensor:
             parts = zip(self.splitting.blocks, pair.duals, self.sigmas, strict=True)
-            duals = (total(dual**2 / sigma, block.term.ndim) for block, dual, sigma in parts)
-            return sum(duals, total(pair.x**2 / self.tau, len(problem.shape)))
+            duals = (total(squares(dual) / sigma, block.term.ndim) for block, dual, sigma in parts)
+            return sum(duals, total(squares(pair.x) / self.tau, len(problem.shape)))
 
         change = squared(after - before)
         return torch.where(change == 0, 0, change / squared(after)).sqrt()
@@ -177,10 +184,10 @@ def _guessed_weights(problem: Problem, splitting: Splitting) -> list[Tensor]:
     for index, block in enumerate(blocks):
         size = problem.intensity * block.row
         if index == 0 and splitting.data_blocks:
-            size = problem.y.detach().abs().flatten(-block.term.ndim).mean(-1)
+            size = problem.y.abs().flatten(-block.term.ndim).mean(-1)
         sigma = block.term.function.dual_step(torch.where(size > 0, size, 1))
         weights.append(sigma * block.row if sigma is not None and (sigma > 0).all() else None)
-    ones = problem.zeros() + 1
+    ones = problem.zeros().real + 1
     columns = [(block.columns * ones).flatten(-len(problem.shape)).mean(-1) for block in blocks]
     pairs = list(zip(weights, columns, strict=True))
     load = next((w * c for w, c in pairs if w is not None), torch.ones_like(problem.intensity))

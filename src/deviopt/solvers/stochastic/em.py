@@ -90,6 +90,7 @@ class OSEM(Solver[OSEMState]):
     subsets: int | None = None
     seed: int = 0
     needs = staticmethod(MLEM.needs)
+    minimises = False
 
     def init(self, problem: Problem, x0: Tensor) -> OSEMState:
         require_positive_start(problem, x0)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError, require_count
+from deviopt.errors import InputError, require_constant, require_count
 from deviopt.problems import Problem
 from deviopt.solvers.base import Solver, subset_count
 from deviopt.solvers.primal_dual.splitting import Pair, Splitting, needs_duals
@@ -81,7 +81,9 @@ class SPDHG(StepSettings, Solver[SPDHGState]):
     def _chances(self, splitting: Splitting) -> list[float]:
         count, subsets = len(splitting.blocks), splitting.data_blocks
         if self.rule == "improved":
-            odds = [float(torch.as_tensor(block.columns).max()) for block in splitting.blocks]
+            norms = [torch.as_tensor(block.columns).max() for block in splitting.blocks]
+            require_constant("With rule='improved', whose draws depend on it, the operator", norms)
+            odds = [norm.item() for norm in norms]
         elif self.sampling == "balanced":
             odds = [1 / (subsets if i < subsets else count - subsets) for i in range(count)]
         elif self.sampling == "uniform":

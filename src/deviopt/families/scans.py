@@ -1,18 +1,19 @@
-"""Training problems. Each is fixed by a seed, so that a resumed run sees the same ones."""
+"""Families that scan images: what CT, PET and spectral CT share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from lightning import LightningDataModule, Trainer
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Sampler
+from torch.utils.data import Dataset
 
 from deviopt.errors import InputError, require_count
+from deviopt.families.base import Batch, Example, ExampleMaker, Family, draw, evenly_chosen
 from deviopt.families.simulator import ProblemMaker, Simulator
+from deviopt.families.splits import Splits
 from deviopt.io.images.slices import Slice, resize
 from deviopt.problems import Problem, TotalVariation
 
@@ -49,6 +50,14 @@ class Simulation:
         """A problem with the settings as they are given."""
         return self.scanner.pose(self.make_problem, images, seed)
 
+    def training_problem(self, batch: Batch) -> Problem:
+        """The problem of one of the `TrainingBatches`."""
+        return self.varied(batch["images"], batch["seed"])
+
+    def example(self, images: Tensor, seed: int) -> Example:
+        """A nominal problem with its truth."""
+        return Example(self.nominal(images, seed), self.scanner.truth(images))
+
 
 def _reweighted(make: ProblemMaker, factor: float) -> ProblemMaker:
     given = make.keywords if isinstance(make, partial) else {}
@@ -83,10 +92,7 @@ class TrainingBatches(Dataset[dict[str, Any]]):
             raise InputError(f"smallest_crop must be in (0, 1], but is {self.smallest_crop}.")
 
     def __getitem__(self, index: int) -> dict[str, Any]:
-        if self.pool is not None:
-            lap, place = divmod(index, self.pool)
-            index = int(np.random.default_rng([self.seed, lap, 2]).permutation(self.pool)[place])
-        random = np.random.default_rng([self.seed, index])
+        random = draw(self.seed, index, self.pool)
         chosen = random.integers(len(self.slices), size=self.batch_size)
         images = [self._crop(self.slices[i].image(), random) for i in chosen]
         return {"images": torch.stack(images), "seed": int(random.integers(2**31))}
@@ -100,33 +106,36 @@ class TrainingBatches(Dataset[dict[str, Any]]):
         return resize(image, self.size)
 
 
-class _Steps(Sampler[int]):
-    """One process's next batch numbers. No two processes or steps share one.
+@dataclass(frozen=True)
+class ScanFamily(Family):
+    """Simulated scans of a data set's images. `window` is the range of HU that pictures show."""
 
-    They follow the step count, since Lightning's count of epochs may slip when a run resumes.
-    """
+    simulation: Simulation
+    splits: Splits
+    batch_size: int = 1
+    smallest_crop: float = 1.0
+    window: Sequence[float] = (-200, 400)
 
-    def __init__(self, count: int, trainer: Trainer) -> None:
-        self.count, self.trainer = count, trainer
+    def batches(self, seed: int = 0, pool: int | None = None) -> TrainingBatches:
+        slices, scanner = self.splits.named("train"), self.simulation.scanner
+        scanner.image_of(slices[0])  # refuses images of another kind
+        return TrainingBatches(
+            slices, scanner.size, self.batch_size, seed, pool, self.smallest_crop
+        )
 
-    def __len__(self) -> int:
-        return self.count
+    def training_problem(self, batch: Batch) -> Problem:
+        return self.simulation.training_problem(batch)
 
-    def __iter__(self) -> Iterator[int]:
-        first = self.trainer.global_step * self.trainer.accumulate_grad_batches
-        for step in range(first, first + self.count):
-            yield step * self.trainer.world_size + self.trainer.global_rank
+    def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
+        slices = self.splits.named(split)
+        chosen = evenly_chosen(len(slices), count)
+        return [partial(self._example, slices[index], (seed << 20) + index) for index in chosen]
 
+    @property
+    def has_validation(self) -> bool:
+        return bool(self.splits.val)
 
-class ScanDataModule(LightningDataModule):
-    """Serves `batches` in epochs of `epoch_steps`, the interval of validation and checkpoints."""
-
-    def __init__(self, batches: TrainingBatches, epoch_steps: int, workers: int = 0) -> None:
-        super().__init__()
-        self.batches, self.workers = batches, workers
-        self.epoch_steps = require_count("epoch_steps", epoch_steps)
-
-    def train_dataloader(self) -> DataLoader[dict[str, Any]]:
-        assert self.trainer is not None
-        steps = _Steps(self.epoch_steps, self.trainer)
-        return DataLoader(self.batches, None, sampler=steps, num_workers=self.workers)
+    def _example(self, item: Slice, seed: int, device: torch.device) -> Example:
+        scanner = self.simulation.scanner
+        example = self.simulation.example(scanner.image_of(item).to(device), seed)
+        return example._replace(window=scanner.window(self.window))

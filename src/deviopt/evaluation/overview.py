@@ -1,0 +1,66 @@
+"""A first look at results, in a terminal or a notebook. matplotlib is imported only to plot."""
+
+from __future__ import annotations
+
+import base64
+import io
+from typing import TYPE_CHECKING
+
+import numpy as np
+from PIL import Image
+
+from deviopt.evaluation.results import Results
+from deviopt.evaluation.summary import figure, optimum_accuracy, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def gap_table(results: Results, target_gap: float = 1e-5) -> str:
+    """Each solver's mean gap F − F* at a few iterations, and its seconds to a relative gap."""
+    lines = []
+    for group, solvers in results.grouped().items():
+        floor = optimum_accuracy([run for runs in solvers.values() for run in runs])
+        rows = [summarise(runs, target_gap) for runs in solvers.values()]
+        milestones = sorted({n for row in rows for n in row.mean_gap})
+        width = max(len(row.solver) for row in rows)
+        headings = "".join(f"{f'n = {n}':>11}" for n in milestones)
+        lines += [
+            "",
+            f"{group}: mean gap F − F*",
+            f"{'':<{width}}{headings}{f's to {target_gap:g}':>13}",
+        ]
+        for row in rows:
+            gaps = "".join(f"{figure(row.mean_gap.get(n), floor):>11}" for n in milestones)
+            seconds = "> " * (row.reached < row.cases) + figure(row.mean_seconds)
+            lines.append(
+                f"{row.solver:<{width}}{gaps}{seconds:>13}{'  diverged' * bool(row.diverged)}"
+            )
+    return "\n".join(lines[1:])
+
+
+def plot_results(results: Results, group: str | None = None) -> Figure:
+    """One group's gaps, above its first problem's truth, minimiser and tenth iterates."""
+    from matplotlib.figure import Figure
+
+    from deviopt.evaluation.plots import draw_convergence
+
+    groups = results.grouped()
+    group = next(iter(groups)) if group is None else group
+    pictures = {
+        caption: np.array(Image.open(io.BytesIO(base64.b64decode(png))))
+        for caption, png in results.pictures.get(group, {}).items()
+        if caption in ("truth", "minimiser") or caption.endswith(", n = 10")
+    }
+    whole = Figure(figsize=(12, 6.4 if pictures else 4.4), layout="constrained")
+    if not pictures:
+        draw_convergence(whole, groups[group])
+        return whole
+    above, below = whole.subfigures(2, height_ratios=(2.2, 1), squeeze=False)[:, 0]
+    draw_convergence(above, groups[group])
+    axes = below.subplots(1, len(pictures), squeeze=False)[0]
+    for axis, (caption, picture) in zip(axes, pictures.items(), strict=True):
+        axis.imshow(picture, cmap="gray", vmin=0, vmax=255)
+        axis.set_title(caption.replace(", n", ",\nn"), fontsize=9, parse_math=False)
+        axis.set(xticks=[], yticks=[])
+    return whole
