@@ -1,10 +1,18 @@
 """What the release 0.1.0 offered and wrote. The files in `released/` come from its own code."""
 
 import json
+import shutil
 from importlib import import_module
 
+import numpy as np
 import pytest
+import torch
 from helpers import ROOT
+from lightning import Trainer
+
+import deviopt as dv
+from deviopt.evaluation.report import write_report
+from deviopt.evaluation.results import Results
 
 RELEASED = ROOT / "tests/released"
 NAMES = json.loads((RELEASED / "names.json").read_text())
@@ -14,3 +22,83 @@ NAMES = json.loads((RELEASED / "names.json").read_text())
 def test_every_name_still_imports(path):
     module = import_module(path)
     assert [name for name in NAMES[path].split() if not hasattr(module, name)] == []
+
+
+# killed.ckpt is this run after two of its four steps. The other files are of the unbroken run.
+RUN = "train experiment=guarded_huber_tv_128 data=phantoms data.count=4 data.held_out=1 "
+RUN += "data.size=32 scan.size=16 training.steps=4 epoch_steps=2 batches.pool=3 solver.inner=2 "
+RUN += "solver.learned=2 reference.iterations=20 evaluation.iterations=12 solvers=[gd]"
+
+
+def assert_the_released_weights(path):
+    ours, released = (dv.load_solver(file).state_dict() for file in (path, RELEASED / "solver.pt"))
+    torch.testing.assert_close(ours, released, atol=2e-4, rtol=0)  # a step moves each by 2e-3
+
+
+def test_a_checkpoint_resumes_to_the_released_weights(run, tmp_path):
+    (tmp_path / "a/checkpoints").mkdir(parents=True)
+    shutil.copy(RELEASED / "killed.ckpt", tmp_path / "a/checkpoints/last.ckpt")
+    assert "Resuming" in run(*RUN.split(), "output=a")
+    assert_the_released_weights(tmp_path / "a/solver.pt")
+
+
+def test_a_saved_config_runs_again_with_the_same_results(run, tmp_path):
+    assert "deviopt.data.splits" in (RELEASED / "config.yaml").read_text()
+    run("train", "--config-path", RELEASED, "--config-name", "config", "output=a")
+    assert_the_released_weights(tmp_path / "a/solver.pt")
+    ours, released = (Results.load(f / "results.json") for f in (tmp_path / "a", RELEASED))
+    for new, old in zip(ours.runs, released.runs, strict=True):
+        assert new.objective == pytest.approx(old.objective, rel=1e-3)
+
+
+def test_results_open_whole(tmp_path):
+    write_report(Results.load(RELEASED / "results.json"), tmp_path)
+    again, stored = (json.loads((f / "results.json").read_text()) for f in (tmp_path, RELEASED))
+    assert again == stored
+
+
+def test_weights_open_whole():
+    solver, stored = dv.load_solver(RELEASED / "solver.pt"), torch.load(RELEASED / "solver.pt")
+    assert (solver.settings, solver.trained_for) == (stored["settings"], stored["trained_for"])
+    torch.testing.assert_close(dict(solver.state_dict()), stored["weights"], atol=0, rtol=0)
+    with pytest.raises(dv.InputError, match="your own network"):
+        dv.load_solver(RELEASED / "own_network.pt")
+    own = dv.load_solver(RELEASED / "own_network.pt", network=torch.nn.Conv2d(4, 1, 1))
+    stored = torch.load(RELEASED / "own_network.pt")["weights"]
+    assert torch.equal(own.network.weight, stored["network.weight"])
+
+
+@pytest.mark.filterwarnings("ignore:Stopped at")
+def test_a_half_finished_reconstruction_resumes(tmp_path):
+    shutil.copytree(RELEASED / "half.npy.partial", tmp_path / "half.npy.partial")
+    angles = np.rad2deg(np.arange(20) * np.pi / 20).tolist()
+    options = {"solver": dv.FISTA(), "iterations": 5, "batch_size": 1, "axis": 7.5}
+    output = tmp_path / "half.npy"
+    dv.reconstruct(RELEASED / "scan.npy", output, angles=angles, values="line_integrals", **options)
+    np.testing.assert_allclose(np.load(output), np.load(RELEASED / "image.npy"), atol=1e-6)
+    ours, released = tmp_path / "half.npy.json", RELEASED / "image.npy.json"
+    assert json.loads(ours.read_text()) == json.loads(released.read_text())
+
+
+def test_the_lightning_classes_fit_together_as_they_did(tmp_path):
+    from deviopt.data.splits import phantom_splits
+    from deviopt.training.scans import ScanDataModule, Simulation, TrainingBatches
+
+    from deviopt.training.losses import FinalObjective
+    from deviopt.training.module import Schedule, SolverTraining
+    from deviopt.training.validation import Validation
+
+    slices, solver = phantom_splits(2, 1, 16).train, dv.DeviationGradient()
+    module = SolverTraining(
+        solver,
+        simulation=Simulation(dv.Scanner(16), dv.huber_tv_problem),
+        loss=FinalObjective(),
+        schedule=Schedule(2, (2, 2)),
+        optimum=dv.ReferenceRun(20).value,
+    )
+    validation = Validation(images=[slices[0].image()], baselines={}, window=None, iterations=2)
+    trainer = Trainer(
+        max_steps=2, callbacks=[validation], default_root_dir=tmp_path, enable_progress_bar=False
+    )
+    trainer.fit(module, ScanDataModule(TrainingBatches(slices, 16), epoch_steps=2))
+    assert trainer.progress_bar_metrics["val/gap"] > 0

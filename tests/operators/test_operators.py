@@ -5,6 +5,7 @@ import pytest
 import pywt
 import scipy.ndimage
 import scipy.sparse
+import scipy.sparse.linalg
 import torch
 from helpers import dense
 from hypothesis import given, strategies as st
@@ -20,7 +21,41 @@ D, W = dv.FiniteDifferences(SHAPE), dv.Wavelet(SHAPE, levels=2)
 RAY = dv.RayTransform(dv.ParallelBeam(SHAPE, ANGLES, 9, 0.8, detector_offset=0.3))
 MOTION = RANDOM.normal(size=(2, *SHAPE))
 WARP = dv.warp(torch.tensor(MOTION))
+KERNEL = RANDOM.normal(size=(3, 4))
+COILS = torch.tensor(RANDOM.normal(size=(3, *SHAPE)) + 1j * RANDOM.normal(size=(3, *SHAPE)))
+
+
+class Cumulative(dv.LinearOperator):
+    """In NumPy, and without a norm."""
+
+    input_shape = output_shape = SHAPE
+
+    def _apply(self, x):
+        return torch.tensor(x.detach().numpy().cumsum(-1))
+
+    def _adjoint(self, y):
+        return torch.tensor(y.detach().numpy()[..., ::-1].cumsum(-1)[..., ::-1].copy())
+
+
+COMPLEX = {
+    "coils": dv.MultiCoilFourier(COILS, RANDOM.random(6) < 0.5),
+    "complex kernel": dv.Convolution(SHAPE, KERNEL + 1j * KERNEL[::-1]),
+    "complex matrix": dv.MatrixOperator(COILS.flatten(1), SHAPE),
+    "complex sparse": dv.MatrixOperator(scipy.sparse.csr_array(COILS.flatten(1).numpy()), SHAPE),
+    "complex factors": dv.Weighted(COILS[0], W),
+    "complex mix": dv.Mix(COILS[:, 0, :2], SHAPE),
+    "complex function": dv.as_operator(torch.fft.fft2, input_shape=SHAPE),
+    "complex NumPy": dv.as_operator(np.fft.fft2, lambda y: 42 * np.fft.ifft2(y), SHAPE),
+}
 OPERATORS = {
+    "convolution": dv.Convolution((2, *SHAPE), KERNEL),
+    "circular convolution": dv.Convolution(SHAPE, KERNEL, "circular"),
+    "differences of a vector": dv.FiniteDifferences((5,)),
+    "wavelets of a vector": dv.Wavelet((9,), "db2", 2),
+    "wavelets of channels": dv.Wavelet((2, *SHAPE), levels=2),
+    "subclass in NumPy": Cumulative(),
+    "function": dv.as_operator(lambda x: x.cumsum(0)[::2], input_shape=SHAPE),
+    "functions in NumPy": dv.as_operator(np.flipud, np.flipud, SHAPE),
     "identity": dv.Identity(SHAPE),
     "differences": D,
     "wavelet": W,
@@ -53,6 +88,17 @@ def test_the_adjoint_is_exact(A, seed, batch):
     torch.manual_seed(seed)
     x, y = (torch.randn(*batch, *s, dtype=torch.float64) for s in (A.input_shape, A.output_shape))
     assert abs((A(x) * y).sum() - (x * A.adjoint(y)).sum()) <= 1e-12 * A(x).norm() * y.norm()
+
+
+@pytest.mark.parametrize("A", (OPERATORS | COMPLEX).values(), ids=OPERATORS | COMPLEX)
+def test_complex_inputs_get_the_conjugate_transpose_and_its_gradient(A):
+    x, y = (torch.randn(2, *s, dtype=torch.complex128) for s in (A.input_shape, A.output_shape))
+    np.testing.assert_allclose(A(x).flatten(1), x.flatten(1).numpy() @ dense(A).T, atol=1e-10)
+    expected = y.flatten(1).numpy() @ dense(A).conj()
+    np.testing.assert_allclose(A.adjoint(y).flatten(1), expected, atol=1e-10)
+    torch.testing.assert_close(torch.autograd.grad(A(x.requires_grad_()), x, y)[0], A.adjoint(y))
+    assert np.linalg.norm(dense(A), 2) <= A.norm() * (1 + 1e-10)
+    assert A(x.to(torch.complex64)).dtype == torch.complex64
 
 
 @every_operator
@@ -144,7 +190,63 @@ def test_wavelets_are_orthogonal_at_any_size(height, width):
     torch.testing.assert_close(transform.adjoint(transform(x)), x, atol=1e-10, rtol=0)
 
 
-def test_a_large_signed_matrix_still_gets_an_upper_bound(monkeypatch):
-    monkeypatch.setattr(matrix_module, "_LARGEST_GRAM", 4)
-    matrix = RANDOM.normal(size=(20, 30))
-    assert dv.MatrixOperator(matrix).norm() >= np.linalg.norm(matrix, 2)
+def test_a_large_signed_matrix_gets_a_tight_bound():
+    matrix = np.random.default_rng(1).normal(size=(2100, 2100))
+    exact = scipy.sparse.linalg.svds(matrix, 1, return_singular_vectors=False, random_state=0)[0]
+    assert exact <= dv.MatrixOperator(matrix).norm() <= 1.0101 * exact
+
+
+@given(size=st.integers(1, 3000), power=st.sampled_from([0.01, 1, 30]))
+def test_an_estimated_norm_is_within_its_margin_for_any_spectrum(size, power):
+    values = torch.linspace(1, 0, size).double() ** power
+    assert 1 <= dv.as_operator(values.mul, values.mul, (size,)).norm() <= 1.0101
+
+
+@pytest.mark.parametrize(("border", "mode"), [("zeros", "constant"), ("circular", "wrap")])
+def test_convolution_matches_scipy(border, mode):
+    for shape, size in (((7, 6), (3, 4)), ((9,), (9,)), ((4, 5, 6), (2, 3, 5))):
+        x, kernel = RANDOM.normal(size=shape), RANDOM.normal(size=size)
+        ours = dv.Convolution(shape, kernel, border)(torch.tensor(x))
+        np.testing.assert_allclose(ours, scipy.ndimage.convolve(x, kernel, mode=mode), atol=1e-12)
+
+
+def test_the_coils_see_the_centred_fourier_transform():
+    x, mask = RANDOM.normal(size=SHAPE), RANDOM.random(SHAPE) < 0.5
+    down, across = (np.arange(n) - n // 2 for n in SHAPE)
+    left, right = (np.exp(-2j * np.pi * np.outer(k, k) / len(k)) for k in (down, across))
+    expected = mask * (left @ (COILS.numpy() * x) @ right) / 42**0.5
+    A = dv.MultiCoilFourier(COILS, mask)
+    np.testing.assert_allclose(A(torch.tensor(x)), expected, atol=1e-12)
+    np.testing.assert_allclose(
+        A.subset(np.array([2, 0]))(torch.tensor(x)), expected[[2, 0]], atol=1e-12
+    )
+
+
+PATTERN = torch.tensor(RANDOM.random((9, 42)) < 0.3).nonzero().T
+LEARNABLE = {  # each makes an operator from 42 positive numbers
+    "sparse": lambda t: dv.MatrixOperator(
+        torch.sparse_coo_tensor(PATTERN, t.flatten()[PATTERN[1]], check_invariants=True), SHAPE
+    ),
+    "large, signed": lambda t: dv.MatrixOperator(torch.outer(t[0], t.flatten()).cos(), SHAPE),
+    "large, positive": lambda t: dv.MatrixOperator(torch.outer(t[0], t.flatten()).exp(), SHAPE),
+    "kernel": lambda t: dv.Convolution(SHAPE, t[:3, :3] - 1),
+    "coils": lambda t: dv.MultiCoilFourier(COILS * t),
+    "factors": lambda t: dv.Weighted(t, dv.GaussianBlur(SHAPE, 2.0)),
+    "factor": lambda t: t.mean() * W,
+    "motion": lambda t: dv.warp(torch.stack([t, -t])),
+    "guide": lambda t: dv.GuidedDifferences(SHAPE, t),
+    "closure": lambda t: dv.as_operator(lambda x: (t * x).cumsum(0), input_shape=SHAPE),
+}
+
+
+@pytest.mark.parametrize("name", LEARNABLE)
+def test_gradients_reach_what_an_operator_is_made_of(name, monkeypatch):
+    monkeypatch.setattr(matrix_module, "_LARGEST_GRAM", 4 if "large" in name else 2048)
+
+    def run(numbers):
+        A = LEARNABLE[name](numbers)
+        y = torch.linspace(0, 1, np.prod(A.output_shape)).double().view(A.output_shape)
+        return dv.solve(dv.tikhonov_problem(A, y), dv.FISTA(), 3, differentiable=True).x
+
+    numbers = (torch.rand(SHAPE).double() + 0.5).requires_grad_()
+    assert torch.autograd.gradcheck(run, numbers, fast_mode=True, rtol=1e-4, atol=1e-7)

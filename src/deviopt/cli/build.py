@@ -14,6 +14,7 @@ from hydra.errors import MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from deviopt.cli.main import config_folder
 from deviopt.errors import InputError
 from deviopt.families.base import Family, as_family
 from deviopt.families.scans import ScanFamily, Simulation
@@ -114,6 +115,8 @@ def named_solver(entry: Any) -> tuple[str, Solver[Any]]:
     try:
         config = hydra.compose(f"solver/{source}").solver
     except MissingConfigException as error:
+        if (ours := config_folder() / f"solver/{source}.yaml").is_file():  # under --config-path
+            return label, solver(DictConfig(OmegaConf.load(ours)), **settings)
         names = sorted(path.stem for path in _config_files("solver"))
         raise InputError(
             f"There is no solver {source!r}. Give a file, or one of "

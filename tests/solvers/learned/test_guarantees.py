@@ -154,3 +154,26 @@ def test_reduced_precision_reaches_only_the_network(precision):
 def test_alpha_must_be_below_one(kind, alpha):
     with pytest.raises(dv.InputError, match="alpha < 1"):
         kind(alpha=alpha)
+
+
+@pytest.mark.parametrize("fault", ["adjoint", "norm"])
+def test_the_guard_says_so_when_even_its_plain_step_raises_f(fault):
+    matrix = torch.randn(30, 20).double()
+    with pytest.warns(dv.NoGuaranteeWarning):
+        A = (
+            dv.as_operator(matrix, norm=1.0)
+            if fault == "norm"
+            else dv.as_operator(matrix.mv, matrix.T.flip(0).mv, (20,))
+        )
+    problem = dv.Problem(dv.Term(dv.LeastSquares(torch.randn(30).double()), A))
+    with pytest.warns(dv.NoGuaranteeWarning, match="plain step raises F"):
+        result = dv.solve(problem, dv.Guarded(PROPOSERS["standing still"]), 100)
+    assert result.objective.max() <= result.objective[0] * (1 + 1e-5)
+
+
+@pytest.mark.filterwarnings("error::deviopt.NoGuaranteeWarning")
+def test_rounding_at_an_exact_fit_is_no_rise():
+    A = dv.MatrixOperator(torch.randn(60, 10))
+    problem = dv.Problem(dv.Term(dv.LeastSquares(A(100 * torch.rand(8, 10))), A))
+    result = dv.solve(problem, dv.Guarded(PROPOSERS["random"]), 300)
+    assert (result.objective[-1] < 1e-11 * result.objective[0]).all()

@@ -1,9 +1,14 @@
+import sys
+from importlib import import_module
+
 import numpy as np
 import pytest
 import torch
 from helpers import SHARED, needs_shared, small_problem
+from torch import nn
 
 import deviopt as dv
+from deviopt.networks import ConvNet
 from deviopt.solvers.learned.storage import SHIPPED
 
 
@@ -23,13 +28,100 @@ def test_a_file_keeps_settings_weights_and_training(tmp_path):
         dv.save_solver(solver, tmp_path / "s.pt")
 
 
-def test_ones_own_network_is_passed_in_again(tmp_path):
-    solver = dv.DeviationGradient(network=torch.nn.Conv2d(4, 1, 1))
-    dv.save_solver(solver, tmp_path / "s.pt")
-    with pytest.raises(dv.InputError, match="your own network"):
-        dv.load_solver(tmp_path / "s.pt")
-    loaded = dv.load_solver(tmp_path / "s.pt", network=torch.nn.Conv2d(4, 1, 1))
-    assert torch.equal(loaded.network.weight, solver.network.weight)
+MINE = """
+import numpy, pathlib, torch
+from torch import nn
+pathlib.Path("imported").touch()
+from os import system
+
+class Net(nn.Module):
+    def __init__(self, width, gain=0.1):
+        super().__init__()
+        shared = nn.Conv2d(width, width, 3, padding=1, padding_mode="circular")
+        self.layers = nn.Sequential(nn.Conv2d(1, width, 1), shared, nn.BatchNorm2d(width), shared)
+        self.options, self.squash = {"gain": gain, "signs": numpy.ones(2)}, torch.tanh
+        self.register_buffer("offset", torch.rand(()), persistent=False)
+
+    def forward(self, x, gradient):
+        change = self.squash(self.layers(gradient[None, None]).mean((0, 1)) + self.offset)
+        return x - 0.3 * gradient * (1 + self.options["gain"] * change)
+
+class Closure(nn.Linear):
+    def __init__(self):
+        super().__init__(16, 16)
+        self.step = lambda gradient: 0.3 * gradient + 0.01 * gradient @ self.weight
+
+    def forward(self, x, gradient):
+        return x - self.step(gradient)
+"""
+
+
+@pytest.fixture
+def mine(tmp_path, monkeypatch):
+    (tmp_path / "my_networks.py").write_text(MINE)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    yield import_module("my_networks")
+    sys.modules.pop("my_networks", None)
+
+
+def assert_same_iterates(first, second, kind="huber_tv"):
+    runs = [
+        dv.solve(small_problem(kind, dtype=torch.float32), s.eval(), 3) for s in (first, second)
+    ]
+    assert not runs[0].diagnostics.get("rejected", torch.tensor(False)).any()
+    assert torch.equal(runs[0].x, runs[1].x)
+
+
+@pytest.mark.parametrize("arguments", [("Net", 3, 0.2), ("Closure",)])
+def test_ones_own_proposer_loads_once_its_module_is_named(mine, arguments, tmp_path):
+    solver = dv.Guarded(getattr(mine, arguments[0])(*arguments[1:]))
+    dv.save_solver(solver, "s.pt")
+    for imports in ([mine], ["my_networks"], mine, [type(solver.proposer)]):
+        assert_same_iterates(loaded := dv.load_solver("s.pt", imports=imports), solver)
+        assert len([*loaded.parameters()]) == len([*solver.parameters()])
+    del sys.modules["my_networks"]
+    (tmp_path / "imported").unlink()
+    with pytest.raises(dv.InputError, match=r"imports=\[my_networks]"):
+        dv.load_solver("s.pt")
+    assert not (tmp_path / "imported").exists()
+
+
+def test_pytorchs_own_layers_need_no_naming(tmp_path):
+    networks = nn.Conv2d(3, 1, 1), nn.Sequential(ConvNet(4, width=2), nn.Tanh())
+    dv.save_solver(solver := dv.DeviationForwardBackward(networks=networks), tmp_path / "s.pt")
+    assert_same_iterates(dv.load_solver(tmp_path / "s.pt"), solver, "wavelet")
+
+
+def test_what_cannot_be_described_is_passed_in_again(mine):
+    solver = dv.Guarded(mine.Net(2))
+    solver.proposer.squash = lambda change: change
+    with pytest.warns(UserWarning, match="<lambda>, so only its weights"):
+        dv.save_solver(solver, "s.pt")
+    with pytest.raises(dv.InputError, match="proposer="):
+        dv.load_solver("s.pt", imports=[mine])
+    loaded = dv.load_solver("s.pt", proposer=mine.Net(2))
+    torch.testing.assert_close(loaded.state_dict(), solver.state_dict())
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "os:system",
+        "my_networks:system",
+        "my_networks:pathlib.os.system",
+        "torch:load",
+        "deviopt.files:write_text",
+    ],
+)
+def test_a_file_cannot_call_what_the_user_has_not_named(mine, path, tmp_path):
+    dv.save_solver(dv.Guarded(mine.Closure()), "s.pt")
+    contents, command = torch.load("s.pt"), {"container": "list", "items": ["touch ran"]}
+    contents["parts"]["proposer"] = {"call": path, "arguments": {"dict": [["_args_", command]]}}
+    torch.save(contents, "s.pt")
+    with pytest.raises(dv.InputError, match="The solver holds a"):
+        dv.load_solver("s.pt", imports=[mine])
+    assert not (tmp_path / "ran").exists()
 
 
 def test_loading_runs_no_code_and_refuses_other_files(tmp_path):
