@@ -8,7 +8,7 @@ import deviopt as dv
 
 
 def plain_network() -> nn.Module:
-    """The paper's network from PyTorch's own layers, in their default layout."""
+    """The paper's network as it is usually written, with `InstanceNorm2d`."""
     layers: list[nn.Module] = [nn.InstanceNorm2d(4, 1e-6, affine=True)]
     for channels in (4, 32):
         layers += [nn.Conv2d(channels, 32, 3, padding=1), nn.InstanceNorm2d(32, 1e-6, affine=True)]

@@ -42,7 +42,7 @@ class UNet(nn.Module):
 
 
 if __name__ == "__main__":
-    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 600
+    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 300
     torch.manual_seed(0)
     solver = dv.Guarded(UNet())
     untrained = copy.deepcopy(solver)

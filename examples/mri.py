@@ -13,7 +13,7 @@ place = torch.complex(columns, rows)
 
 
 def family(seed):
-    """A head with a smooth phase, seen by a ring of coils through a third of k-space's columns."""
+    """A phantom with a smooth phase, seen by a ring of coils through a third of k-space's columns."""
     turns = 2 * torch.pi * (torch.arange(COILS) + torch.rand(())) / COILS
     offsets = place - 1.3 * torch.exp(1j * turns)[:, None, None]
     coils = offsets.sgn() / (1 + offsets.abs() ** 2)
@@ -28,11 +28,12 @@ def family(seed):
 
 
 if __name__ == "__main__":
-    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 600
+    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 300
     torch.manual_seed(0)
     solver = dv.GuardedSmooth(inner=4, learned=10, network_iterations=10)
     untrained = copy.deepcopy(solver)
-    dv.train(solver, family, steps, unroll=10, loss=dv.LogGap(), pool=steps // 10, recompute=False)
+    settings = {"learning_rate": 0.01, "pool": steps // 10, "recompute": False}
+    dv.train(solver, family, steps, unroll=10, loss=dv.LogGap(), **settings)
 
     results = dv.evaluate({"untrained": untrained, "trained": solver}, family, iterations=100)
     print(dv.gap_table(results))

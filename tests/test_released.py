@@ -32,7 +32,9 @@ RUN += "solver.learned=2 reference.iterations=20 evaluation.iterations=12 solver
 
 def assert_the_released_weights(path):
     ours, released = (dv.load_solver(file).state_dict() for file in (path, RELEASED / "solver.pt"))
-    torch.testing.assert_close(ours, released, atol=2e-4, rtol=0)  # a step moves each by 2e-3
+    errors = torch.cat([(ours[name] - released[name]).abs().flatten() for name in released])
+    # A step moves each by about 2e-3. Adam lets rounding steer the few with almost no gradient.
+    assert errors.quantile(0.98) < 5e-5
 
 
 def test_a_checkpoint_resumes_to_the_released_weights(run, tmp_path):

@@ -126,3 +126,11 @@ def test_every_problem_is_raced(run, problem):
 
 def test_images_of_the_wrong_kind_are_refused(refused):
     assert "data=pet_phantoms" in refused("evaluate", "problem=pet", "data=bundled", *SMALL)
+
+
+@pytest.mark.filterwarnings("ignore:Stopped at")
+def test_a_change_in_any_slices_factors_stops_a_resume(run, refused, pet_files):
+    arguments = [*PET, "iterations=1", "batch_size=1", "shards=2"]
+    run(*arguments, "shard=0")
+    np.save("factors", np.load("factors.npy") * [[[0.9]], [[1.0]]])  # not the middle slice
+    assert "another input" in refused(*arguments, "shard=1")

@@ -74,3 +74,18 @@ def test_petrics_measures_and_pass_mark():
     curve = [1] + [0] * (HOLD - 1) + [0.007] + [0] * HOLD
     assert first_pass(dict.fromkeys(LIMITS, curve)) == HOLD + 2
     assert first_pass(dict.fromkeys(LIMITS, curve[:-1])) is None
+
+
+def test_a_guide_that_lies_elsewhere_gets_a_warning(tmp_path):
+    guide, far = dv.read_volume(write_ramp(tmp_path / "mr.nii", np.eye(4), (9, 9, 3))), np.eye(4)
+    np.testing.assert_allclose(guide.plane_like(far, 1, (3, 9, 9)), guide.values[1])
+    far[2, 3] = 50
+    with pytest.warns(UserWarning, match="does not reach"):
+        guide.plane_like(far, 1, (3, 9, 9))
+
+
+def test_posing_a_slice_builds_its_operator_once(monkeypatch):
+    built, system = [], dv.PetScanner.system
+    monkeypatch.setattr(dv.PetScanner, "system", lambda *given: built.append(1) or system(*given))
+    dv.PetScanner(8, 6).pose(dv.pet_problem, torch.tensor(dv.emission_phantom(8, 0)), seed=0)
+    assert len(built) == 1

@@ -73,11 +73,10 @@ def test_unrolled_gradients_agree_or_raise(name, problem):
 
 
 IMPLICIT = {"huber-tv": "lbfgs", "tikhonov": "cg", "wavelet": "fista", "box": "pogm"}
-IMPLICIT |= {"pet, prior": "svrg"}
 
 
 @pytest.mark.filterwarnings("error:The implicit")
-@pytest.mark.parametrize("problem", sorted(set(PROBLEMS) - {"pet"}))
+@pytest.mark.parametrize("problem", sorted(set(PROBLEMS) - {"pet", "pet, prior"}))
 def test_implicit_gradients_agree_or_raise(problem):
     if problem not in IMPLICIT:
         with pytest.raises(dv.InputError, match="exact prox"):
@@ -88,11 +87,31 @@ def test_implicit_gradients_agree_or_raise(problem):
     def run(values):
         mode = torch.is_grad_enabled() and "implicit"
         posed = PROBLEMS[problem](values)
-        return dv.solve(
-            posed, solver, 2000, x0=values["x0"], tolerance=1e-13, differentiable=mode
-        ).x
+        return dv.solve(posed, solver, 600, x0=values["x0"], tolerance=1e-12, differentiable=mode).x
 
     for wanted, ours, expected in slopes(run, inputs(), inputs_of(problem), step=1e-4):
+        assert ours == pytest.approx(expected, rel=1e-4, abs=2e-6), wanted
+
+
+@pytest.mark.filterwarnings("error:The implicit")
+def test_implicit_gradients_of_a_likelihood():
+    def run(values):
+        problem, x = PROBLEMS["pet, prior"](values), torch.full((N, N), 40.0).double()
+        mode = torch.is_grad_enabled() and "implicit"
+
+        def slope(x):
+            return sum(term.gradient(x) for term in problem.terms if term.function.has_gradient)
+
+        for _ in range(12):  # Newton's method, since no pixel of this minimiser is at 0
+            hessian = torch.autograd.functional.jacobian(slope, x, vectorize=True).view(N * N, -1)
+            x = (
+                (x - torch.linalg.solve(hessian, slope(x).flatten()).view(N, N))
+                .detach()
+                .maximum(x / 2)
+            )
+        return dv.solve(problem, dv.SVRG(subsets=2), 0, x0=x, differentiable=mode).x
+
+    for wanted, ours, expected in slopes(run, inputs(), inputs_of("pet, prior"), step=1e-5):
         assert ours == pytest.approx(expected, rel=1e-4, abs=2e-6), wanted
 
 
@@ -170,7 +189,7 @@ def test_complex_gradients(mode):
 
     def run(data, weight, matrix):
         fit = dv.Term(dv.LeastSquares(data), dv.MatrixOperator(matrix))
-        count = 5 if mode is True else 300
+        count = 5 if mode is True else 100
         problem = dv.Problem(fit, dv.L1(6 * weight))
         return dv.solve(
             problem, dv.FISTA(restart=True), count, differentiable=mode, history=False

@@ -92,12 +92,28 @@ def test_shipped_solvers_ignore_the_scale_of_the_data_and_of_the_operator(name):
 
 @pytest.mark.parametrize("kind", ["huber-tv", "wavelet"])
 @pytest.mark.parametrize("scan", [{}, {"beam": "fan"}, {"views": 24}, {"arc": 90}])
-def test_guarded_solvers_beat_acceleration_on_other_scans(kind, scan):
+def test_guarded_solvers_beat_acceleration_and_their_untrained_twins_on_other_scans(kind, scan):
     scanner = dv.Scanner(48, **scan)
     y = scanner.measure(torch.tensor(dv.ellipse_phantom(48, 1)), seed=0)
     problem = (dv.wavelet_problem if kind == "wavelet" else dv.huber_tv_problem)(
         scanner.operator, y
     )
-    ours = dv.solve(problem, dv.load_solver(f"guarded-{kind}-512"), 20)
+    ours = dv.solve(problem, solver := dv.load_solver(f"guarded-{kind}-512"), 20)
     rival = dv.solve(problem, dv.FISTA(), int(ours.operator_calls[-1]) // 2)
     assert ours.objective[-1] < rival.objective[-1]
+    twin = dv.solve(problem, type(solver)(**solver.settings), 2)  # later on they draw level
+    assert ours.objective[2] - ours.objective[-1] < 0.95 * (twin.objective[2] - ours.objective[-1])
+
+
+@pytest.mark.parametrize("name", dv.shipped_solvers())
+def test_shipped_weights_beat_untrained_ones(name):
+    makers = {"wavelet": dv.wavelet_problem, "dual-tv": dv.tv_problem, "huber": dv.huber_tv_problem}
+    kinds = [make for key, make in makers.items() if key in name]
+    problem = (dv.CTFamily(*kinds, size=48) if kinds else dv.PETFamily(size=48))(0)
+    solver, n = dv.load_solver(name), 3 if "guarded" in name else 10
+    optimum = dv.ReferenceRun(200).value(problem)
+    trained, untrained = (
+        dv.solve(problem, one, n).objective[-1] - optimum
+        for one in (solver, type(solver)(**solver.settings))
+    )
+    assert trained < untrained / 2

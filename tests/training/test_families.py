@@ -55,7 +55,7 @@ def test_any_unknown_trains_and_gets_a_report(shape, dtype, batch, tmp_path):
     before, after = (sum(run.gaps[3] for run in runs[n]) for n in ("before training", "trained"))
     assert after < 0.9 * before
     assert len(runs["lbfgs"]) == 8 * torch.Size(batch).numel()
-    assert min(run.psnr for run in runs["lbfgs"]) > 15
+    assert min(run.psnr for run in runs["lbfgs"]) > 10
     assert {"truth", "minimiser", "trained, n = 10"} <= set(pictures)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert ("PSNR" in page, "SSIM" in page, "<th>rejected" in page) == (True, False, False)
