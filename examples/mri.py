@@ -13,7 +13,7 @@ place = torch.complex(columns, rows)
 
 
 def family(seed):
-    """A phantom with a smooth phase, seen by a ring of coils through a third of k-space's columns."""
+    """A phantom with a smooth phase, seen by a ring of coils in a third of k-space."""
     turns = 2 * torch.pi * (torch.arange(COILS) + torch.rand(())) / COILS
     offsets = place - 1.3 * torch.exp(1j * turns)[:, None, None]
     coils = offsets.sgn() / (1 + offsets.abs() ** 2)

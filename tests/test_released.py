@@ -104,3 +104,13 @@ def test_the_lightning_classes_fit_together_as_they_did(tmp_path):
     )
     trainer.fit(module, ScanDataModule(TrainingBatches(slices, 16), epoch_steps=2))
     assert trainer.progress_bar_metrics["val/gap"] > 0
+
+
+def test_a_subclass_of_least_squares_keeps_its_own_constant():
+    class Steeper(dv.LeastSquares):
+        def __init__(self, target):
+            super().__init__(target)
+            self.lipschitz = 10.0
+
+    problem = dv.Problem(dv.Term(Steeper(torch.ones(3)), dv.Identity((3,))))
+    assert problem.lipschitz == 10

@@ -64,6 +64,12 @@ def test_odl_whose_own_adjoint_is_weighted():
     assert_stands_for(dv.as_operator(rays), IMAGE, expected)
     parts = odl.Gradient(space)(space.element(IMAGE.astype("f4")))
     assert_stands_for(dv.as_operator(odl.Gradient(space)), IMAGE, np.stack([p.data for p in parts]))
+    edged = odl.uniform_discr([-3, -2], [3, 2], (8, 8), nodes_on_bdry=True)
+    assert_stands_for(dv.as_operator(odl.ScalingOperator(edged, 3.0)), IMAGE, 3 * IMAGE)
+    uneven = odl.rn((8, 8), weighting=IMAGE + 1)
+    inner = odl.InnerProductOperator(uneven.one())
+    ramp = odl.rn(3).element([1.0, 2, 3]) * inner
+    assert_stands_for(dv.as_operator(ramp), IMAGE, (IMAGE * (IMAGE + 1)).sum() * np.arange(1, 4))
     with pytest.raises(dv.InputError, match="not linear"):
         dv.as_operator(odl.PowerOperator(space, 2))
 

@@ -93,7 +93,7 @@ def solver(config: DictConfig, **settings: Any) -> Solver[Any]:
     made: Solver[Any] = instantiate(config, **settings)
     if isinstance(made, LearnedSolver):
         entries = plain(config).items()
-        made.recipes = {
+        made.part_configs = {
             k: v for k, v in entries if isinstance(v, dict | list) and k not in made.settings
         }
     return made

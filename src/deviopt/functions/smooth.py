@@ -1,5 +1,6 @@
 """Functions with a Lipschitz gradient."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 
 import torch
@@ -14,11 +15,19 @@ from deviopt.samples import Scalar, at_least, like, products, squares
 
 
 class _Smooth(WeightedFunction):
+    @abstractmethod
+    def _top_curvature(self) -> Scalar: ...
+
     @cached_unless_learnable
     def lipschitz(self) -> Scalar:  # type: ignore[override]
-        if not isinstance(stiffness := self.stiffness, Tensor):
-            return stiffness
-        return stiffness.max() if stiffness.requires_grad else float(stiffness.max())
+        if not isinstance(top := self._top_curvature(), Tensor):
+            return top
+        return top.max() if top.requires_grad else float(top.max())
+
+    @property
+    def stiffness(self) -> Scalar:
+        # With one weight it follows `lipschitz`, which a subclass may have set.
+        return self._top_curvature() if getattr(self.weight, "ndim", 0) else self.lipschitz
 
 
 class LeastSquares(_Smooth):
@@ -38,8 +47,7 @@ class LeastSquares(_Smooth):
             require_finite("The data", self.target)
         self.weight = require_weight("weight", weight)
 
-    @property
-    def stiffness(self) -> Scalar:
+    def _top_curvature(self) -> Scalar:
         return 2 * self.weight
 
     def summands(self, z: Tensor) -> Tensor:
@@ -78,8 +86,7 @@ class Huber(_Smooth):
         self.weight = require_weight("weight", weight)
         self.delta = require_number("delta", delta, or_zero=False)
 
-    @property
-    def stiffness(self) -> Scalar:
+    def _top_curvature(self) -> Scalar:
         return self.weight / self.delta
 
     def summands(self, z: Tensor) -> Tensor:

@@ -144,17 +144,26 @@ def _odl(operator: Any, shape: Shape | None) -> _Parts:
     def call(function: Any, space: Any, values: Any) -> Any:
         return _odl_array(function(space.element(np.asarray(values).astype(space.dtype))))
 
+    def forward(x: Any) -> Any:
+        return call(operator, domain, x.reshape(domain.shape))
+
+    def backward(y: Any) -> Any:
+        return inner * call(operator.adjoint, codomain, np.asarray(y) / outer)
+
+    # The common factor is measured, since operators differ in which weights they allow for.
+    x = np.random.default_rng(0).normal(size=domain.shape)
+    y = forward(x)
+    factor = np.vdot(y, y).real / (np.vdot(x, backward(y)).real or 1)
     shape = shape or tuple(domain.shape)
-    return (
-        lambda x: call(operator, domain, x.reshape(domain.shape)),
-        lambda y: (inner * call(operator.adjoint, codomain, np.asarray(y) / outer)).reshape(shape),
-        shape,
-    )
+    return forward, lambda y: (factor * backward(y)).reshape(shape), shape
 
 
 def _odl_weights(space: Any) -> Any:
-    """The mean weight of an entry. One that varies is caught by the check of the adjoint."""
-    return float(abs(space.one().inner(space.one()))) / math.prod(space.shape)
+    """The weights of a space's entries, up to a common factor."""
+    if hasattr(space, "spaces"):
+        return np.stack([_odl_weights(part) for part in space.spaces])
+    weight = getattr(space.weighting, "weight", 1.0)
+    return np.broadcast_to(weight, space.shape)
 
 
 def _odl_array(element: Any) -> Any:

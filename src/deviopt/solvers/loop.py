@@ -147,7 +147,9 @@ def _started(problem: Problem, solver: Solver[Any], x0: Start) -> tuple[Problem,
     with meter:
         metered = problem.with_operator(Metered(problem.operator, meter))
         if is_learnable(problem):  # these are not cached then, and every step would redo them
-            vars(metered).update(lipschitz=metered.lipschitz, intensity=metered.intensity)
+            for name in ("lipschitz", "intensity"):
+                vars(metered).pop(name, None)
+                vars(metered)[name] = getattr(metered, name)
         state = solver.init(metered, starting_image(metered, solver, x0))
         meter.calls += isinstance(x0, str) and x0 == "fbp"  # it goes round the stand-in
     return metered, meter, state

@@ -22,12 +22,14 @@ class LearnedSolver(nn.Module, Solver[S]):
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
-        self.parts: dict[str, Any] = {
+        self.given_parts: dict[str, Any] = {
             name: part for name, part in settings.items() if isinstance(part, nn.Module)
         }
         """The networks and proposers that it was given, by their arguments' names."""
-        self.settings = {name: value for name, value in settings.items() if name not in self.parts}
-        self.recipes: dict[str, Any] = {}
+        self.settings = {
+            name: value for name, value in settings.items() if name not in self.given_parts
+        }
+        self.part_configs: dict[str, Any] = {}
         """The configs that parts were built from, if any."""
         self.trained_for: dict[str, Any] = {}
         """The problems and horizon of its training. Empty if it is untrained."""

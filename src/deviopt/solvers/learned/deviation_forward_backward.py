@@ -54,7 +54,7 @@ class DeviationForwardBackward(DeviationSolver[DeviationForwardBackwardState]):
         if step_size >= 2:
             raise InputError(f"step_size must be below 2 to converge, but is {step_size}.")
         self.networks = nn.ModuleList(networks or (ConvNet(3), ConvNet(4)))
-        self.parts["networks"] = networks
+        self.given_parts["networks"] = networks
 
     def init(self, problem: Problem, x0: Tensor) -> DeviationForwardBackwardState:
         w, zero, unused = problem.start(x0), torch.zeros_like(x0), 0 * problem.ones()

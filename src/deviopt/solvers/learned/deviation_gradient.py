@@ -37,7 +37,7 @@ class DeviationGradient(DeviationSolver[DeviationGradientState]):
     ) -> None:
         super().__init__(alpha, bounded, rescale, precision)
         self.network = ConvNet(4) if network is None else network
-        self.parts["network"] = network
+        self.given_parts["network"] = network
 
     needs = staticmethod(needs_gradient)
 

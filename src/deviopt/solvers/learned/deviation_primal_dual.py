@@ -76,7 +76,7 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
         self.zeta, self.learned = zeta, require_count("learned", learned)
         self.precision = require_precision(precision)
         self.network = CoarseNet(6, outputs=4) if network is None else network
-        self.parts["network"] = network
+        self.given_parts["network"] = network
         self.steps = nn.Parameter(torch.zeros(NUMBERS))
         self.inertias = nn.Parameter(torch.zeros(learned, 2, 3))
 

@@ -84,7 +84,7 @@ class Guarded(LearnedSolver[GuardedState]):
         super().__init__(sigma=sigma, refresh=refresh)
         if not (isinstance(proposer, Proposer) or callable(proposer)) or isinstance(proposer, type):
             raise InputError(f"The proposer must be a module or a function, but is {proposer!r}.")
-        self.parts["proposer"] = proposer
+        self.given_parts["proposer"] = proposer
         if require_positive("sigma", sigma) > 1:
             raise InputError(f"sigma must be at most 1, but is {sigma}.")
         self.proposer, self.sigma, self.refresh = proposer, sigma, require_count("refresh", refresh)

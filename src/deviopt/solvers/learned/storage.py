@@ -118,15 +118,15 @@ def _described_parts(solver: LearnedSolver[Any]) -> dict[str, Any]:
     takes = inspect.signature(type(solver)).parameters
     described: dict[str, Any] = {}
     takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in takes.values())
-    for name, part in {**dict.fromkeys(solver.recipes), **solver.parts}.items():
+    for name, part in {**dict.fromkeys(solver.part_configs), **solver.given_parts}.items():
         is_ours = name not in takes and type(part).__module__.startswith("deviopt.")
         if (
-            (part is not None or name in solver.recipes)
+            (part is not None or name in solver.part_configs)
             and (name in takes or takes_any)
             and not is_ours
         ):
             try:
-                described[name] = describe(part, solver.recipes.get(name))
+                described[name] = describe(part, solver.part_configs.get(name))
             except Indescribable as cause:
                 described[name] = None
                 warnings.warn(
