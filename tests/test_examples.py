@@ -46,6 +46,7 @@ def test_each_example_runs_and_gains_on_unseen_problems(name, tmp_path, monkeypa
         assert (gaps(made["results"], ours) < 0.9 * gaps(made["results"], "untrained")).all()
 
 
+@pytest.mark.slow
 def test_an_example_is_trained_killed_resumed_and_evaluated_outside_the_checkout(run, tmp_path):
     shutil.copy(ROOT / "examples/logistic.py", tmp_path)
     train = ["train", "family=logistic.family", "solver=guarded", "test=false", "epoch_steps=5"]

@@ -82,6 +82,7 @@ def test_evaluate_takes_a_measured_scan(run, scan, tmp_path):
     assert {(r.case, r.psnr) for r in runs} == {(0, None), (1, None), (2, None)}
 
 
+@pytest.mark.slow
 def test_the_study_is_one_sweep_with_one_report(run, tmp_path):
     with pytest.warns(dv.NoGuaranteeWarning):
         run("train", "-cn", "study", *TINY, "training.steps=1", "validation.slices=0", "output=a")
@@ -164,6 +165,7 @@ def test_users_add_a_config_folder_and_a_solver_class(run, tmp_path):
     assert "a/solver.pt" in run("evaluate", *evaluate[2:], "imports=[own_solver]")
 
 
+@pytest.mark.slow
 def test_evaluation_shards_over_the_launcher(run, tmp_path):
     arguments = ["evaluate", *TINY, "data=phantoms", "evaluation.slices=3", "solvers=[gd]"]
     subprocess.run([*COMMAND, *arguments, "output=a", *SUBMITIT], check=True, capture_output=True)
@@ -175,6 +177,7 @@ def test_evaluation_shards_over_the_launcher(run, tmp_path):
     assert sharded == whole
 
 
+@pytest.mark.slow
 def test_a_stack_shards_over_the_launcher(scan, tmp_path):
     arguments = ["reconstruct", "input=scan.h5", "output=a.npy", "solver=fbp", "batch_size=1"]
     subprocess.run([*COMMAND, *arguments, *SUBMITIT], cwd=tmp_path, check=True, capture_output=True)

@@ -250,3 +250,9 @@ def test_gradients_reach_what_an_operator_is_made_of(name, monkeypatch):
 
     numbers = (torch.rand(SHAPE).double() + 0.5).requires_grad_()
     assert torch.autograd.gradcheck(run, numbers, fast_mode=True, rtol=1e-4, atol=1e-7)
+
+
+def test_forward_mode_works_through_vmap_without_a_graph():
+    x = torch.rand(2, *SHAPE)
+    with torch.no_grad():
+        torch.testing.assert_close(torch.func.jvp(torch.vmap(RAY), (x,), (x,))[1], RAY(x))

@@ -138,6 +138,7 @@ def test_the_tooths_axis():
 
 @needs_shared
 @pytest.mark.parametrize("name", ["ta", "tb"])
+@pytest.mark.slow
 def test_helsinki_scans_match_their_segmentations_and_survive_few_views(name):
     theirs = scipy.io.loadmat(SHARED / f"sinograms/htc2022_{name}_full_recon_fbp_seg.mat")
     full = helsinki(name)

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from catalogue import PROBLEMS, N, Reading, inputs, missing_kinds, pairs, solver_named
-from helpers import dense
+from helpers import dense, small_problem
 
 import deviopt as dv
 
@@ -133,6 +133,7 @@ def test_every_solver_has_the_closed_forms_implicit_gradient(name):
 
 
 @pytest.mark.filterwarnings("error:The implicit")
+@pytest.mark.slow
 def test_implicit_gradients_at_128_squared_in_constant_memory():
     scanner = dv.Scanner(128, views=64)
     y = scanner.measure(truth := torch.tensor(dv.ellipse_phantom(128, 0)), seed=0)
@@ -226,3 +227,30 @@ def test_what_has_no_gradient_refuses_to_be_asked_for_one(make):
     make(torch.tensor(0.5))
     with pytest.raises(dv.InputError, match="Detach it"):
         make(torch.tensor(0.5, requires_grad=True))
+
+
+@pytest.mark.parametrize("name", ["lbfgs", "cg", "3mg"])
+@pytest.mark.parametrize(("dtype", "batch"), [(torch.float64, ()), (torch.float32, (2,))])
+def test_unrolling_far_past_convergence_keeps_the_minimisers_gradient(name, dtype, batch):
+    values = {key: value.to(dtype) for key, value in inputs(batch).items()}
+    weight, solver = values["weight"].requires_grad_(), solver_named(name)
+    problem = PROBLEMS["tikhonov"](values)
+    runs = [dv.solve(problem, solver, 200, differentiable=mode) for mode in (True, "implicit")]
+    assert len(runs[0].objective) == 201
+    ours, expected = (float(torch.autograd.grad(loss(run.x), weight)[0]) for run in runs)
+    assert ours == pytest.approx(expected, rel=1e-6 if dtype == torch.float64 else 2e-3)
+    with pytest.warns(UserWarning, match="already the minimiser"):
+        dv.solve(problem, solver, 2, x0=runs[1].x.detach(), differentiable=True)
+
+
+@pytest.mark.filterwarnings("error:The implicit")
+def test_an_implicit_gradient_through_wavelets_in_float32():
+    gradients = []
+    for dtype in (torch.float32, torch.float64):
+        base, weight = small_problem("tikhonov", size=32), torch.tensor(5e-4, requires_grad=True)
+        problem = dv.wavelet_problem(base.operator, base.y.to(dtype), weight, levels=3)
+        x = dv.solve(
+            problem, dv.FISTA(restart=True), 500, differentiable="implicit", history=False
+        ).x
+        gradients += torch.autograd.grad(loss(x), weight)
+    torch.testing.assert_close(*gradients, rtol=1e-3, atol=0)

@@ -111,7 +111,7 @@ def test_shipped_weights_beat_untrained_ones(name):
     kinds = [make for key, make in makers.items() if key in name]
     problem = (dv.CTFamily(*kinds, size=48) if kinds else dv.PETFamily(size=48))(0)
     solver, n = dv.load_solver(name), 3 if "guarded" in name else 10
-    optimum = dv.ReferenceRun(200).value(problem)
+    optimum = dv.ReferenceRun(200 if kinds else 40).value(problem)
     trained, untrained = (
         dv.solve(problem, one, n).objective[-1] - optimum
         for one in (solver, type(solver)(**solver.settings))

@@ -206,6 +206,7 @@ def test_a_proposer_from_yaml_loads_in_every_command(run, refused, tmp_path, mon
         assert cause in refused("train", *override.split())
 
 
+@pytest.mark.slow
 def test_two_processes_train_a_scripts_family(tmp_path):
     (tmp_path / "own.py").write_text(OWN)
     done = subprocess.run([sys.executable, "own.py"], cwd=tmp_path, capture_output=True, text=True)

@@ -92,6 +92,7 @@ def test_the_other_solvers_train(run, experiment, tmp_path):
     assert not torch.equal(first, second)
 
 
+@pytest.mark.slow
 def test_a_run_killed_during_a_checkpoint_resumes_to_the_same_weights(run, refused, tmp_path):
     arguments = [*TRAIN, "training.steps=7", "loss=log_gap", "batches.pool=3"]
     (tmp_path / "killer.py").write_text(KILLER)
@@ -136,6 +137,7 @@ def test_repeated_ones_stop_the_run_with_a_good_checkpoint(refused, monkeypatch,
     assert all(value.isfinite().all() for value in checkpoint["state_dict"].values())
 
 
+@pytest.mark.slow
 def test_two_processes_share_one_folder_and_one_set_of_weights(tmp_path):
     (tmp_path / "spy.py").write_text(SPY)
     arguments = [*TRAIN, "trainer.devices=2", "trainer.accelerator=cpu", "solver._target_=spy.Spy"]

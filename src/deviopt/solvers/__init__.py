@@ -18,7 +18,7 @@ from deviopt.solvers.learned.storage import load_solver, save_solver, shipped_so
 from deviopt.solvers.loop import solve
 from deviopt.solvers.primal_dual.mocca import MOCCA
 from deviopt.solvers.primal_dual.pdhg import PDHG, CondatVu
-from deviopt.solvers.result import Result
+from deviopt.solvers.run import Result
 from deviopt.solvers.stochastic.em import MLEM, OSEM, UnregularisedOSEM
 from deviopt.solvers.stochastic.spdhg import SPDHG
 from deviopt.solvers.stochastic.svrg import BSREM, SVRG

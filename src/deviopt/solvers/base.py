@@ -57,6 +57,9 @@ class Solver(ABC, Generic[S]):
     minimises = True
     """Whether its iterates are meant to converge to a minimiser."""
 
+    divides_by_its_steps = False
+    """Whether its derivative explodes once the steps are mere rounding. `solve` then holds x."""
+
     @abstractmethod
     def init(self, problem: Problem, x0: Tensor) -> S:
         """The state before the first iteration."""

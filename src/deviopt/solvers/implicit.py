@@ -20,6 +20,7 @@ from deviopt.problems import Problem, Term
 from deviopt.samples import finite, ratio, scaled, spread
 
 _POWER_STEPS, _CHECK_STEPS, _MOST_STEPS = 4, 50, 10_000
+_SLACK = 1e4  # on the squared residual, where rounding keeps it from its goal
 _NEAR = 1e-3  # of the norm of x: how far from the minimiser it may be without a warning
 
 
@@ -118,8 +119,11 @@ class _Condition:
         u = torch.zeros_like(b)
         direction = residual = scaled(ratio(torch.ones_like(size), size), b)
         squared, is_flat = dot(residual, residual), torch.zeros_like(size, dtype=torch.bool)
+        best, least = u, squared
         for _ in range(steps):
-            if not (is_open := (squared > goal) & ~is_flat).any():
+            # Rounding leaves a little of b outside the matrix's range, and chasing that diverges.
+            has_turned = (least <= _SLACK * goal) & (squared > 4 * least)
+            if not (is_open := (squared > goal) & ~is_flat & ~has_turned).any():
                 break
             image = self._matrix(direction)
             curvature = dot(direction, image)
@@ -129,7 +133,9 @@ class _Condition:
             u, residual = u + scaled(length, direction), residual - scaled(length, image)
             squared, before = dot(residual, residual), squared
             direction = residual + scaled(ratio(squared, before) * is_open, direction)
-        return scaled(size, u), bool((squared <= 1e4 * goal).all())
+            is_better = (squared < least) | (least > _SLACK * goal)
+            best, least = torch.where(spread(is_better, u), u, best), least.minimum(squared)
+        return scaled(size, best), bool((least <= _SLACK * goal).all())
 
 
 class _Minimiser(torch.autograd.Function):

@@ -1,25 +1,19 @@
 """The one loop. It alone owns history, stopping, progress and recomputation."""
 
-from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 from tqdm.auto import trange
 
 from deviopt.errors import InputError, require_count, require_positive
-from deviopt.learnable import is_learnable, versions
 from deviopt.problems import Problem
-from deviopt.samples import spread
-from deviopt.solvers.base import Solver, State
+from deviopt.solvers.base import Solver
 from deviopt.solvers.implicit import as_minimiser, require_implicit, with_last_in_graph
-from deviopt.solvers.meter import Meter, Metered
-from deviopt.solvers.result import Bookmark, Result
-from deviopt.solvers.starts import Start, starting_image
-
-Measures = Callable[[Tensor], dict[str, Tensor]]
+from deviopt.solvers.run import Measures, Options, Result, Run
+from deviopt.solvers.starts import Start
 
 
 def solve(
@@ -58,68 +52,33 @@ def solve(
     """
     _check(problem, solver, iterations, tolerance, differentiable)
     is_unrolled = bool(differentiable) and differentiable != "implicit"
-    criteria = tolerance, torch.as_tensor(target).tolist() if target is not None else None
+    options = Options(tolerance, target, history, is_unrolled, recompute, measures)
     # Only a solver's networks may work in reduced precision, never its bounds.
-    full_precision = torch.autocast(problem.y.device.type, enabled=False)
-    with torch.set_grad_enabled(is_unrolled), full_precision:
-        stopped = torch.zeros(problem.batch_shape, dtype=torch.bool, device=problem.y.device)
+    with torch.set_grad_enabled(is_unrolled), torch.autocast(problem.y.device.type, enabled=False):
         if resume is None:
-            metered, meter, state = _started(problem, solver, x0)
-            x, objective, records = state.x, [], defaultdict(list)
-            if history or target is not None:
-                objective.append(state.objective(problem))
+            run = Run(problem, solver, x0, options)
         else:
-            metered, meter, state, has_same_criteria = _resumed(
-                problem, solver, resume, x0, criteria
-            )
-            x, stopped = (resume.x, resume.stopped) if has_same_criteria else (state.x, stopped)
-            objective = list(resume.objective) if history or target is not None else []
-            records = defaultdict(
-                list, {k: list(v) for k, v in resume.diagnostics.items() if history}
-            )
-        first = len(meter.readings)
-
-        for n in trange(
-            first, first + iterations, disable=not progress, desc=type(solver).__name__
-        ):
-            if stopped.all():
+            run = _earlier_run(resume, x0).continued(problem, solver, options)
+        for _ in trange(iterations, disable=not progress, desc=type(solver).__name__):
+            if run.stopped.all():
                 break
-            with meter:
-                if is_unrolled and recompute:
-                    state = checkpoint(solver.step, metered, state, use_reentrant=False)
-                else:
-                    state = solver.step(metered, state)
-            # A sample that has stopped keeps its result, so that it does not depend on its batch.
-            previous = x
-            x = torch.where(spread(stopped, x), x, state.x) if stopped.any() else state.x
-            if objective:
-                objective.append(torch.where(stopped, objective[-1], state.objective(problem)))
-            if history:
-                for name, value in _diagnose(problem, solver, state, measures).items():
-                    records[name].append(value.detach())
-            if tolerance is not None:
-                stopped = stopped | _has_settled(problem, state, previous, tolerance)
-            if target is not None:
-                stopped = stopped | (objective[-1] <= target)
-            if callback is not None and callback(n, state):
+            run.advance()
+            if callback is not None and callback(run.iterations, run.state):
                 break
+        result = run.result()
+        if differentiable != "implicit":
+            return result
+        with torch.enable_grad():
+            x = as_minimiser(problem, result.x, x0)
+            return replace(result, x=x, objective=with_last_in_graph(result.objective, problem, x))
 
-        if not objective:
-            objective.append(problem.objective(x) if stopped.any() else state.objective(problem))
-        kept = torch.stack(objective if history else objective[-1:])
-    if differentiable == "implicit":
-        with torch.enable_grad(), full_precision:
-            x = as_minimiser(problem, x, x0)
-            kept = with_last_in_graph(kept, problem, x)
-    calls, seconds = torch.tensor(meter.readings, dtype=torch.float64).T
-    diagnostics = {name: torch.stack(values) for name, values in records.items()}
-    has_graph = is_unrolled and (
-        resume is None or bool(resume.bookmark and resume.bookmark.has_graph)
-    )
-    bookmark = Bookmark(
-        problem, solver, metered, meter, meter.calls, state, criteria, versions(problem), has_graph
-    )
-    return Result(x, kept, calls, seconds, diagnostics, stopped, bookmark)
+
+def _earlier_run(result: Result, x0: Start) -> Run:
+    if not isinstance(result, Result) or result.run is None:
+        raise InputError("resume= takes a result that solve returned in this process. Use x0=.")
+    if x0 is not None:
+        raise InputError("A resumed run goes on from where it stood. Leave x0 out.")
+    return result.run
 
 
 def _check(
@@ -140,46 +99,3 @@ def _check(
             )
     elif isinstance(mode, str):
         raise InputError(f"differentiable must be True, False or 'implicit', not {mode!r}.")
-
-
-def _started(problem: Problem, solver: Solver[Any], x0: Start) -> tuple[Problem, Meter, State]:
-    meter = Meter(problem.y.device)
-    with meter:
-        metered = problem.with_operator(Metered(problem.operator, meter))
-        if is_learnable(problem):  # these are not cached then, and every step would redo them
-            for name in ("lipschitz", "intensity"):
-                vars(metered).pop(name, None)
-                vars(metered)[name] = getattr(metered, name)
-        state = solver.init(metered, starting_image(metered, solver, x0))
-        meter.calls += isinstance(x0, str) and x0 == "fbp"  # it goes round the stand-in
-    return metered, meter, state
-
-
-def _resumed(
-    problem: Problem, solver: Solver[Any], result: Result, x0: Start, criteria: tuple[Any, ...]
-) -> tuple[Problem, Meter, State, bool]:
-    if not isinstance(result, Result) or (bookmark := result.bookmark) is None:
-        raise InputError("resume= takes a result that solve returned in this process. Use x0=.")
-    if x0 is not None:
-        raise InputError("A resumed run goes on from where it stood. Leave x0 out.")
-    bookmark.check(problem, solver)
-    meter = bookmark.meter
-    meter.readings = list(zip(result.operator_calls.tolist(), result.seconds.tolist(), strict=True))
-    meter.calls, meter.seconds = bookmark.calls, meter.readings[-1][1]
-    return bookmark.metered, meter, bookmark.state, criteria == bookmark.criteria
-
-
-@torch.no_grad()
-def _diagnose(
-    problem: Problem, solver: Solver[Any], state: State, measures: Measures | None
-) -> dict[str, Tensor]:
-    records = solver.diagnose(problem, state) | (measures(state.x) if measures else {})
-    residual = state.residual(problem)
-    return records if residual is None else {**records, "residual": residual}
-
-
-@torch.no_grad()
-def _has_settled(problem: Problem, state: State, previous: Tensor, tolerance: float) -> Tensor:
-    if (residual := state.residual(problem)) is not None:
-        return residual <= tolerance
-    return problem.norm(state.x - previous) <= tolerance * problem.norm(state.x)

@@ -87,6 +87,7 @@ def test_a_device_without_kernels_warns_once_and_is_correct():
     assert torch.equal(projectors[0].backproject(projectors[1].project(x)), A.adjoint(A(x)))
 
 
+@pytest.mark.slow
 def test_threads_follow_torch_change_no_bit_and_survive_a_fork():
     script = """
 import numba
@@ -105,12 +106,14 @@ print(torch.equal(next(iter(loader)), A(x)))
     assert python(PROJECT + script, env={**os.environ, "NUMBA_NUM_THREADS": "4"}) == "True\n"
 
 
+@pytest.mark.slow
 def test_a_second_start_compiles_nothing():
     script = PROJECT + "A(x); stats = kernels.project.serial.stats\n"
     python(script)
     assert python(script + "print(len(stats.cache_hits), len(stats.cache_misses))") == "1 0\n"
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
     # Permissions do not stop root, but a file in the place of each cache folder does.
     ignored = shutil.ignore_patterns("__pycache__")

@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse.linalg
 import torch
+from catalogue import inputs
 from helpers import cvxpy_optimum, dense, problem_of, small_problem
 
 import deviopt as dv
@@ -133,3 +134,11 @@ def test_subband_curvatures_majorise_the_hessian():
     analysed = dense(problem.operator @ problem.nonsmooth[0].operator.T)
     curvatures = subband_curvatures(problem.data, "sym5", 2).flatten().numpy()
     assert 0.9 < 2 * np.linalg.norm(analysed / np.sqrt(curvatures), 2) ** 2 <= 1
+
+
+def test_conjugate_gradients_stay_put_long_after_float32_has_converged():
+    values = {key: value.float() for key, value in inputs(batch=(2,)).items()}
+    A = dv.MatrixOperator(values["matrix"], (6, 6), (6, 8))
+    problem = dv.tikhonov_problem(A, values["data"], 0.02)
+    early, late = (dv.solve(problem, dv.ConjugateGradient(), n).x for n in (30, 400))
+    torch.testing.assert_close(early, late, atol=1e-5, rtol=0)

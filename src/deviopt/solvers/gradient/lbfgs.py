@@ -37,6 +37,7 @@ class LBFGS(Solver[LBFGSState]):
     regulariser_share: float = 0.03
     searches: int = 2
     needs = staticmethod(needs_gradient)
+    divides_by_its_steps = True
 
     def __post_init__(self) -> None:
         require_count("memory", self.memory)

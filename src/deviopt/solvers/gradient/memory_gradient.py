@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from deviopt.errors import require_count, require_positive
@@ -30,6 +31,7 @@ class MemoryGradient(Solver[SubspaceState]):
     regulariser_share: float = 0.03
     searches: int = 2
     needs = staticmethod(needs_gradient)
+    divides_by_its_steps = True
 
     def __post_init__(self) -> None:
         require_count("memory", self.memory, least=0)
@@ -49,6 +51,9 @@ class MemoryGradient(Solver[SubspaceState]):
         step = subspace_step(problem, state.point, directions, self.searches)
         new = state.point + step
         steps = (step, *state.steps)[: self.memory]
+        # Recombining steps that are mere rounding would let their x and Ax drift apart.
+        is_real = problem.norm(step.x) > 2 * torch.finfo(new.x.dtype).eps * problem.norm(new.x)
+        steps = steps if is_real.all() else tuple(old * is_real for old in steps)
         return SubspaceState(new.x, new.ax, state.preconditioner, steps)
 
 
