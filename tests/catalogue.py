@@ -18,9 +18,9 @@ SPECTRAL = dv.SpectralModel(
 class Mixer(torch.nn.Module):
     """A proposer that is accepted now and then."""
 
-    def __init__(self):
+    def __init__(self, step=0.9):
         super().__init__()
-        self.step = torch.nn.Parameter(torch.tensor(0.9))
+        self.step = torch.nn.Parameter(torch.tensor(step))
 
     def forward(self, x, gradient):
         return x - self.step * gradient
@@ -35,6 +35,9 @@ SOLVERS = {
     "pogm": dv.POGM,
     "lbfgs": dv.LBFGS,
     "lbfgs, fourier": lambda: dv.LBFGS(precondition=True),
+    "lbfgsb": lambda: dv.LBFGSB(scaling=0.8),
+    "os-momentum": lambda: dv.OSMomentum(2),
+    "os-lalm": lambda: dv.OSLALM(2),
     "3mg": dv.MemoryGradient,
     "cg": dv.ConjugateGradient,
     "pdhg": dv.PDHG,
@@ -55,6 +58,7 @@ SOLVERS = {
     "deviation primal-dual": dv.DeviationPrimalDual,
     "guarded, module": lambda: dv.Guarded(Mixer(), refresh=4),
     "guarded, momentum": lambda: dv.Guarded(dv.MomentumProposer(5)),
+    "guarded, accelerated": lambda: dv.Guarded(Mixer(0.05), accelerated=True),
     "guarded smooth": lambda: dv.GuardedSmooth(inner=2),
     "guarded wavelet": lambda: dv.GuardedWavelet(inner=2),
 }
@@ -132,6 +136,9 @@ PROBLEMS = {
     "tv": lambda v: dv.Problem(fit(v), dv.TotalVariation(v["weight"])),
     "box": lambda v: dv.Problem(
         fit(v), edges(dv.Huber(v["weight"], 0.1)), dv.Box(0.0, 10 * v["delta"])
+    ),
+    "q-ggmrf": lambda v: dv.pwls_problem(
+        operator(v), v["data"], v["data weights"], dv.QGGMRF(v["weight"], v["delta"])
     ),
     "constrained tv": lambda v: dv.constrained_tv_problem(operator(v), v["data"], noise=v["delta"]),
     "log-tv": lambda v: dv.log_tv_problem(operator(v), v["data"], v["weight"], 10 * v["delta"]),

@@ -2,3 +2,4 @@
 _target_: deviopt.Guarded
 proposer: {_target_: deviopt.MomentumProposer}
 sigma: 0.1
+accelerated: false

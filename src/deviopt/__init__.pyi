@@ -16,11 +16,16 @@ from .families.tomography import (
     PETFamily as PETFamily,
     SpectralFamily as SpectralFamily,
 )
+from .families.weighted import (
+    WeightedCTFamily as WeightedCTFamily,
+    WeightedScanner as WeightedScanner,
+)
 from .families.xray_tables import spectral_model as spectral_model
 from .functions import (
     L1 as L1,
     Box as Box,
     Function as Function,
+    GeneralisedGaussian as GeneralisedGaussian,
     GroupL1 as GroupL1,
     Huber as Huber,
     KullbackLeibler as KullbackLeibler,
@@ -51,6 +56,7 @@ from .operators import (
     MatrixOperator as MatrixOperator,
     Mix as Mix,
     MultiCoilFourier as MultiCoilFourier,
+    NeighbourDifferences as NeighbourDifferences,
     ParallelBeam as ParallelBeam,
     RayTransform as RayTransform,
     Stack as Stack,
@@ -63,6 +69,8 @@ from .operators import (
 )
 from .preprocessing.measured import MeasuredScan as MeasuredScan
 from .problems import (
+    QGGMRF as QGGMRF,
+    HuberTV as HuberTV,
     Point as Point,
     Prior as Prior,
     Problem as Problem,
@@ -74,6 +82,7 @@ from .problems import (
     huber_tv_problem as huber_tv_problem,
     log_tv_problem as log_tv_problem,
     pet_problem as pet_problem,
+    pwls_problem as pwls_problem,
     spectral_problem as spectral_problem,
     tikhonov_problem as tikhonov_problem,
     tv_problem as tv_problem,
@@ -86,9 +95,11 @@ from .solvers import (
     FISTA as FISTA,
     ISTA as ISTA,
     LBFGS as LBFGS,
+    LBFGSB as LBFGSB,
     MLEM as MLEM,
     MOCCA as MOCCA,
     OSEM as OSEM,
+    OSLALM as OSLALM,
     PDHG as PDHG,
     POGM as POGM,
     SPDHG as SPDHG,
@@ -106,6 +117,7 @@ from .solvers import (
     MemoryGradient as MemoryGradient,
     MomentumProposer as MomentumProposer,
     Nesterov as Nesterov,
+    OSMomentum as OSMomentum,
     ProjectedState as ProjectedState,
     Proposer as Proposer,
     Result as Result,

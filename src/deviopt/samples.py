@@ -18,7 +18,7 @@ def total(values: Tensor, ndim: int) -> Tensor:
 
 def widened(values: Tensor) -> Tensor:
     """The values in float64, or in float32 on Apple's MPS, which has no other."""
-    return values.to(_widest(values))
+    return values.to(torch.promote_types(values.dtype, _widest(values)))
 
 
 def in_double(values: Tensor) -> Tensor:

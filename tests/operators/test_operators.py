@@ -50,6 +50,8 @@ COMPLEX = {
 OPERATORS = {
     "convolution": dv.Convolution((2, *SHAPE), KERNEL),
     "circular convolution": dv.Convolution(SHAPE, KERNEL, "circular"),
+    "neighbours": dv.NeighbourDifferences(SHAPE),
+    "neighbours, wrapped": dv.NeighbourDifferences((2, *SHAPE), wrap=True),
     "differences of a vector": dv.FiniteDifferences((5,)),
     "wavelets of a vector": dv.Wavelet((9,), "db2", 2),
     "wavelets of channels": dv.Wavelet((2, *SHAPE), levels=2),

@@ -20,7 +20,7 @@ UNKNOWNS = {
     "complex volume": ((2, 2, 4), True),
 }
 PRIORS = ("ridge", "huber-tv", "wavelet", "tv")
-COUNTS_ONLY = {"mlem", "osem", "osem without prior", "svrg", "bsrem"}
+NONNEGATIVE_ONLY = {"mlem", "osem", "osem without prior", "svrg", "bsrem", "os-momentum", "os-lalm"}
 IMAGES_ONLY = {"guarded smooth", "guarded wavelet", "deviation primal-dual"}
 
 
@@ -70,7 +70,7 @@ def posed(unknown, prior):
 
 @pytest.mark.filterwarnings("error:.*imaginary", "error::deviopt.NoGuaranteeWarning")
 @pytest.mark.parametrize("unknown", UNKNOWNS)
-@pytest.mark.parametrize("name", [name for name in SOLVERS if name not in COUNTS_ONLY])
+@pytest.mark.parametrize("name", [name for name in SOLVERS if name not in NONNEGATIVE_ONLY])
 def test_every_solver_reaches_cvxpys_optimum(name, unknown):
     solver = solver_named(name)
     fitting = [prior for prior in PRIORS if not solver.needs(posed(unknown, prior)[0])]

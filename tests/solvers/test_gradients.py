@@ -73,6 +73,7 @@ def test_unrolled_gradients_agree_or_raise(name, problem):
 
 
 IMPLICIT = {"huber-tv": "lbfgs", "tikhonov": "cg", "wavelet": "fista", "box": "pogm"}
+IMPLICIT["q-ggmrf"] = "lbfgsb"
 
 
 @pytest.mark.filterwarnings("error:The implicit")
@@ -117,7 +118,8 @@ def test_implicit_gradients_of_a_likelihood():
 
 @pytest.mark.filterwarnings("error:The implicit")
 @pytest.mark.parametrize(
-    "name", sorted({name for name, problem in pairs() if problem == "tikhonov"})
+    "name",
+    sorted({name for name, problem in pairs() if problem == "tikhonov" and name[:3] != "os-"}),
 )
 def test_every_solver_has_the_closed_forms_implicit_gradient(name):
     values = inputs()

@@ -45,8 +45,8 @@ def evaluate(config: DictConfig, folder: Path, trained: Mapping[str, Solver[Any]
     count, make_case, described = (_measured if is_measured else _of_family)(config)
     indices = _shard(config, count)
     problem, starts = make_case(0).problem, list(settings.starts)
-    if is_own and problem.is_emission and not build.overrides_of("evaluation.starts="):
-        starts = ["flat"]  # a likelihood is infinite at zero
+    if is_own and starts == ["zero"] and not build.overrides_of("evaluation.starts="):
+        starts = [problem.usual_start]
     if config.solvers is None:
         solvers = build.fitting(build.named_solvers(config.rivals), problem)
         solvers = with_best_classical(solvers, problem) if is_own else solvers

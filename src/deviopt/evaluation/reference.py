@@ -13,6 +13,7 @@ from deviopt.problems import Problem
 from deviopt.solvers import (
     FISTA,
     LBFGS,
+    LBFGSB,
     MOCCA,
     PDHG,
     SPDHG,
@@ -46,6 +47,8 @@ def best_classical(problem: Problem) -> Solver[Any]:
     """The classical solver that usually reaches high accuracy first."""
     if not LBFGS.needs(problem):
         return LBFGS(precondition=_is_tomography(problem))
+    if not LBFGSB.needs(problem):
+        return LBFGSB(scaling=1)
     has_exact_prox = all(term.operator.is_orthogonal for term in problem.nonsmooth)
     candidates: list[Solver[Any]] = [SubbandFISTA(), *[FISTA(restart=True)] * has_exact_prox]
     if problem.is_emission:

@@ -15,7 +15,7 @@ from deviopt.families.base import Batch, Example, ExampleMaker, Family, draw, ev
 from deviopt.families.simulator import ProblemMaker, Simulator
 from deviopt.families.splits import Splits
 from deviopt.io.images.slices import Slice, resize
-from deviopt.problems import Problem, TotalVariation
+from deviopt.problems import QGGMRF, HuberTV, Problem, TotalVariation
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def _reweighted(make: ProblemMaker, factor: float) -> ProblemMaker:
         return make
     if "weight" in given:
         return partial(make, weight=factor * given["weight"])
-    if isinstance(prior := given.get("prior"), TotalVariation):
+    if isinstance(prior := given.get("prior"), TotalVariation | HuberTV | QGGMRF):
         return partial(make, prior=replace(prior, weight=factor * prior.weight))
     raise InputError("vary.weight needs a problem whose config sets `weight`.")
 

@@ -6,13 +6,14 @@ from deviopt.functions.logarithmic import LogL1
 from deviopt.functions.nonsmooth import L1, GroupL1
 from deviopt.functions.poisson import KullbackLeibler
 from deviopt.functions.relative_difference import RelativeDifference
-from deviopt.functions.smooth import Huber, LeastSquares
+from deviopt.functions.smooth import GeneralisedGaussian, Huber, LeastSquares
 from deviopt.functions.spectral import SpectralLogSquares, SpectralModel, SpectralPoisson
 
 __all__ = [
     "L1",
     "Box",
     "Function",
+    "GeneralisedGaussian",
     "GroupL1",
     "Huber",
     "KullbackLeibler",

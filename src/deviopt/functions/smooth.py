@@ -6,7 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from deviopt.errors import require_finite, require_number, require_weight
+from deviopt.errors import (
+    InputError,
+    require_finite,
+    require_number,
+    require_positive,
+    require_weight,
+)
 from deviopt.functions.base import Function, Step
 from deviopt.functions.nonsmooth import clipped
 from deviopt.functions.weighting import WeightedFunction
@@ -101,3 +107,40 @@ class Huber(_Smooth):
 
     def prox(self, z: Tensor, step: Step) -> Tensor:
         return z - step * self.gradient(z / (1 + step * like(self.stiffness, z)))
+
+
+class GeneralisedGaussian(_Smooth):
+    """Σ weightᵢ·ρ(zᵢ), the q-GGMRF potential with q = 2 (Thibault, Sauer, Bouman and Hsieh 2007).
+
+    ρ(s) = |s|ᵖ/(p·sigmaᵖ)·t/(1 + t) with t = |s/(threshold·sigma)|²⁻ᵖ. It is a parabola near zero,
+    and grows as |s|ᵖ far from it.
+    """
+
+    def __init__(
+        self, weight: Scalar = 1.0, sigma: Scalar = 1.0, p: float = 1.2, threshold: Scalar = 1.0
+    ) -> None:
+        self.weight = require_weight("weight", weight)
+        self.sigma = require_number("sigma", sigma, or_zero=False)
+        self.threshold = require_number("threshold", threshold, or_zero=False)
+        self.p = require_positive("p", p)
+        if not 1 <= self.p <= 2:
+            raise InputError(f"p must be from 1 to 2 for a smooth, convex prior, but is {p}.")
+
+    def _top_curvature(self) -> Scalar:
+        top: Scalar = 2 * self.weight / (self.p * self.sigma**2 * self.threshold ** (2 - self.p))
+        return top
+
+    def summands(self, z: Tensor) -> Tensor:
+        return like(self.stiffness, z) / 2 * squares(z) / (1 + self._t(z))
+
+    def gradient(self, z: Tensor) -> Tensor:
+        return self.curvature(z) * z
+
+    def curvature(self, z: Tensor) -> Tensor:
+        t = self._t(z)
+        return like(self.stiffness, z) * (1 + self.p / 2 * t) / (1 + t).square()
+
+    def _t(self, z: Tensor) -> Tensor:
+        size = z.abs() / like(self.threshold * self.sigma, z)
+        t: Tensor = size.clamp(min=1e-20) ** (2 - self.p)  # its slope at zero is infinite
+        return t

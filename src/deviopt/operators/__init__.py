@@ -9,6 +9,7 @@ from deviopt.operators.convolution import Convolution
 from deviopt.operators.differences import FiniteDifferences, GuidedDifferences
 from deviopt.operators.fourier import MultiCoilFourier
 from deviopt.operators.matrix import MatrixOperator
+from deviopt.operators.neighbours import NeighbourDifferences
 from deviopt.operators.ray.fbp import fbp
 from deviopt.operators.ray.geometry import FanBeam, Geometry, ParallelBeam
 from deviopt.operators.ray.transform import RayTransform
@@ -30,6 +31,7 @@ __all__ = [
     "MatrixOperator",
     "Mix",
     "MultiCoilFourier",
+    "NeighbourDifferences",
     "ParallelBeam",
     "RayTransform",
     "Stack",

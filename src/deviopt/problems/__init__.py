@@ -10,12 +10,15 @@ from deviopt.problems.ct import (
 )
 from deviopt.problems.pet import pet_problem
 from deviopt.problems.point import Point
-from deviopt.problems.priors import Prior, Tikhonov, TotalVariation
+from deviopt.problems.priors import QGGMRF, HuberTV, Prior, Tikhonov, TotalVariation
 from deviopt.problems.problem import Problem, composite_problem
 from deviopt.problems.spectral import spectral_problem
 from deviopt.problems.term import Term
+from deviopt.problems.weighted import pwls_problem
 
 __all__ = [
+    "QGGMRF",
+    "HuberTV",
     "Point",
     "Prior",
     "Problem",
@@ -27,6 +30,7 @@ __all__ = [
     "huber_tv_problem",
     "log_tv_problem",
     "pet_problem",
+    "pwls_problem",
     "spectral_problem",
     "tikhonov_problem",
     "tv_problem",

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError
-from deviopt.functions import L1, GroupL1, LeastSquares
+from deviopt.errors import InputError, require_number
+from deviopt.functions import L1, GeneralisedGaussian, GroupL1, Huber, LeastSquares
 from deviopt.functions.base import Step
-from deviopt.operators import FiniteDifferences, GuidedDifferences, Identity
+from deviopt.operators import FiniteDifferences, GuidedDifferences, Identity, NeighbourDifferences
 from deviopt.operators.base import Shape
 from deviopt.problems.term import Term
 from deviopt.samples import Scalar, products, spread, total
@@ -67,6 +67,41 @@ class Tikhonov(Prior):
     def on(self, shape: Shape) -> Term:
         K = FiniteDifferences(shape) if self.differences else Identity(shape)
         return Term(LeastSquares(weight=self.weight), K)
+
+
+@dataclass(frozen=True)
+class HuberTV(Prior):
+    """weight·Σ huber((Dx)ᵢ): total variation that is a parabola for differences below `delta`."""
+
+    weight: Scalar = 16.0
+    delta: Scalar = 0.01
+
+    def on(self, shape: Shape) -> Term:
+        return Term(Huber(self.weight, self.delta), FiniteDifferences(shape))
+
+
+@dataclass(frozen=True)
+class QGGMRF(Prior):
+    """weight·Σ b·ρ(xⱼ − xₖ) over pairs of neighbours, with the ρ of `GeneralisedGaussian`.
+
+    b is the inverse of their distance, scaled to sum to 1 around a pixel. svmbir halves the data
+    term and joins opposite borders, so its prior is `weight=2, wrap=True`.
+    """
+
+    weight: Scalar = 1.0
+    sigma: Scalar = 0.01
+    p: float = 1.2
+    q: float = 2.0
+    threshold: Scalar = 1.0
+    wrap: bool = False
+
+    def on(self, shape: Shape) -> Term:
+        if self.q != 2:
+            raise InputError(f"Only q = 2 gives a gradient that solvers can step along: {self.q}.")
+        D, weight = NeighbourDifferences(shape, self.wrap), require_number("weight", self.weight)
+        b = 1 / torch.tensor(D.distances, dtype=torch.float64).view(-1, 1, 1)
+        weights = weight * (b / (2 * b.sum())).to(getattr(weight, "device", "cpu"))
+        return Term(GeneralisedGaussian(weights, self.sigma, self.p, self.threshold), D)
 
 
 class _WithIterativeProx(Term):

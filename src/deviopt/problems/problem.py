@@ -12,7 +12,7 @@ from torch import Tensor
 
 from deviopt import samples
 from deviopt.errors import InputError, require_shape
-from deviopt.functions import Function, KullbackLeibler, LeastSquares
+from deviopt.functions import Box, Function, KullbackLeibler, LeastSquares
 from deviopt.functions.base import Step
 from deviopt.learnable import HoldsTensors, cached_unless_learnable, held_tensors
 from deviopt.operators import Identity, LinearOperator, mix_channels
@@ -92,6 +92,21 @@ class Problem(HoldsTensors):
     def is_emission(self) -> bool:
         """Whether the data are Poisson counts with mean Ax + b."""
         return isinstance(self.data.function, KullbackLeibler)
+
+    @property
+    def box(self) -> Box | None:
+        """The bounds on x itself, if there are any."""
+        own = (term.function for term in self.nonsmooth if isinstance(term.operator, Identity))
+        return next((function for function in own if isinstance(function, Box)), None)
+
+    @property
+    def usual_start(self) -> str:
+        """The name of the start that solvers take when none is given."""
+        return "flat" if self.is_emission else "zero"
+
+    def adopted(self, x0: Tensor) -> Tensor:
+        """The start that a run takes for `x0`."""
+        return x0
 
     @cached_unless_learnable
     def lipschitz(self) -> Scalar:

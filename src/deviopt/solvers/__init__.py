@@ -4,6 +4,7 @@ from deviopt.solvers.base import ProjectedState, Solver, State
 from deviopt.solvers.gradient.accelerated import FISTA, Nesterov, SubbandFISTA
 from deviopt.solvers.gradient.descent import ISTA, GradientDescent
 from deviopt.solvers.gradient.lbfgs import LBFGS
+from deviopt.solvers.gradient.lbfgsb import LBFGSB
 from deviopt.solvers.gradient.memory_gradient import ConjugateGradient, MemoryGradient
 from deviopt.solvers.gradient.pogm import POGM
 from deviopt.solvers.learned.base import LearnedSolver
@@ -20,6 +21,7 @@ from deviopt.solvers.primal_dual.mocca import MOCCA
 from deviopt.solvers.primal_dual.pdhg import PDHG, CondatVu
 from deviopt.solvers.run import Result
 from deviopt.solvers.stochastic.em import MLEM, OSEM, UnregularisedOSEM
+from deviopt.solvers.stochastic.ordered import OSLALM, OSMomentum
 from deviopt.solvers.stochastic.spdhg import SPDHG
 from deviopt.solvers.stochastic.svrg import BSREM, SVRG
 
@@ -28,9 +30,11 @@ __all__ = [
     "FISTA",
     "ISTA",
     "LBFGS",
+    "LBFGSB",
     "MLEM",
     "MOCCA",
     "OSEM",
+    "OSLALM",
     "PDHG",
     "POGM",
     "SPDHG",
@@ -48,6 +52,7 @@ __all__ = [
     "MemoryGradient",
     "MomentumProposer",
     "Nesterov",
+    "OSMomentum",
     "ProjectedState",
     "Proposer",
     "Result",

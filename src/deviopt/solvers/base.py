@@ -74,7 +74,7 @@ class Solver(ABC, Generic[S]):
 
     def default_start(self, problem: Problem) -> str:
         """The name of the start that it takes when none is given."""
-        return "flat" if problem.is_emission else "zero"
+        return problem.usual_start
 
     @staticmethod
     def needs(problem: Problem) -> str | None:
@@ -120,6 +120,14 @@ def needs_gradient(problem: Problem) -> str | None:
     """What keeps F from being smooth."""
     if problem.nonsmooth:
         return f"a smooth problem, but {problem.nonsmooth[0]} is non-smooth"
+    return needs_prox(problem)
+
+
+def needs_bounds(problem: Problem) -> str | None:
+    """What keeps F from being smooth, apart from bounds on x."""
+    if len(problem.nonsmooth) > (problem.box is not None):
+        other = next((t for t in problem.nonsmooth if t.function is not problem.box), problem.data)
+        return f"a problem that is smooth within bounds on x, but {other} is non-smooth"
     return needs_prox(problem)
 
 

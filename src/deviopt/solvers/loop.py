@@ -35,7 +35,8 @@ def solve(
     """Run a solver on a problem.
 
     Args:
-        x0: An image, "zero", "fbp", "flat" or "osem". By default zero, except for PET.
+        x0: An image, "zero", "fbp", "flat" or "osem". By default zero, except for PET and
+            weighted CT.
         tolerance: Stop a sample once a step changes it by at most this share of its norm. For a
             primal-dual solver that is its residual, which counts the dual variables too.
         target: Stop a sample once its objective is at most this.

@@ -82,7 +82,9 @@ class Run:
         self.meter = Meter(problem.y.device)
         with self.meter:
             self.metered = _metered(problem, self.meter)
-            self.state = solver.init(self.metered, starting_image(self.metered, solver, x0))
+            x0 = solver.default_start(problem) if x0 is None else x0
+            start = problem.adopted(starting_image(self.metered, solver, x0))
+            self.state = solver.init(self.metered, start)
             self.meter.calls += isinstance(x0, str) and x0 == "fbp"  # it goes round the stand-in
         self.x: Tensor = self.state.x
         self.stopped = self.at_rest = torch.zeros_like(problem.ones(), dtype=torch.bool)

@@ -1,15 +1,15 @@
 """Limited-memory BFGS (Liu and Nocedal 1989)."""
 
 from dataclasses import dataclass
+from functools import partial
 
-import torch
 from torch import Tensor
 
 from deviopt.errors import require_count, require_positive
 from deviopt.problems import Problem
-from deviopt.samples import finite, ratio, spread
 from deviopt.solvers.base import ProjectedState, Solver, needs_gradient
 from deviopt.solvers.gradient.hessian_models import convolve, fourier_preconditioner
+from deviopt.solvers.gradient.quasi_newton import inverse_hessian, remembered
 from deviopt.solvers.gradient.subspace import refine_step
 
 
@@ -52,24 +52,9 @@ class LBFGS(Solver[LBFGSState]):
     def step(self, problem: Problem, state: LBFGSState) -> LBFGSState:
         gradient, pairs = problem.gradient(state.point), state.pairs
         if state.last is not None:
-            s, y = state.last[0], gradient - state.last[1]
-            curvature = problem.dot(s, y)
-            pairs = (*pairs, (s, y, ratio(torch.ones_like(curvature), curvature)))[-self.memory :]
-
-        q, alphas = -gradient, []
-        for s, y, rho in reversed(pairs):
-            alphas.append(rho * problem.dot(s, q))
-            q = torch.addcmul(q, spread(-alphas[-1], y), y)
-        q = _precondition(problem, state, q)
-        if pairs:
-            _, y, rho = pairs[-1]
-            inverse_scale = rho * problem.dot(y, _precondition(problem, state, y))
-            q = q / spread(torch.where(inverse_scale > 0, inverse_scale, 1), q)
-        for (s, y, rho), alpha in zip(pairs, reversed(alphas), strict=True):
-            q = torch.addcmul(q, spread(alpha - rho * problem.dot(y, q), s), s)
-
-        # Rounding can overflow the recursion once the steps have all but vanished.
-        direction = problem.point(finite(q))
+            pairs = remembered(problem, pairs, state.last[0], gradient - state.last[1], self.memory)
+        initial = partial(_precondition, problem, state)
+        direction = problem.point(inverse_hessian(problem, pairs, initial, -gradient))
         value = problem.value(state.point)
         step = refine_step(problem, state.point, value, [direction], self.searches)
         new = state.point + step

@@ -95,7 +95,7 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
         return None
 
     def default_start(self, problem: Problem) -> str:
-        return "osem" if problem.is_emission else "zero"
+        return "osem" if problem.is_emission else problem.usual_start
 
     def init(self, problem: Problem, x0: Tensor) -> DeviationPrimalDualState:
         [edges], numbers = _edge_terms(problem), TABLE_GAIN * self.steps.to(x0.real)

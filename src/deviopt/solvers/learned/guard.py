@@ -16,6 +16,7 @@ from deviopt.errors import InputError, NoGuaranteeWarning, require_count, requir
 from deviopt.problems import Point, Problem
 from deviopt.samples import finite, like, products, total
 from deviopt.solvers.base import ProjectedState
+from deviopt.solvers.learned.acceleration import EstimateFunction
 from deviopt.solvers.learned.base import LearnedSolver
 
 _PATIENCE = 10  # the fewest idle steps before resting
@@ -43,6 +44,9 @@ class GuardedState(ProjectedState):
 
     shortfall: Tensor | None = None
     """In a differentiable run, how far a rejected proposal's F was from being accepted."""
+
+    estimate: EstimateFunction | None = None
+    caught_up: Tensor | None = None
 
     def objective(self, problem: Problem) -> Tensor:
         return self.value
@@ -73,6 +77,9 @@ class Guarded(LearnedSolver[GuardedState]):
         proposer: A `Proposer`, or any module or function with u = proposer(x, ∇f(x)).
         sigma: The share of m(x) to demand; 0 < sigma ≤ 1.
         refresh: Project x afresh every so many iterations, against drift in the stored Ax.
+        accelerated: Hold the gap below 2L‖x₀ − x*‖²/(theta·n²) too. Whenever the proposals fall
+            behind that, a step of Nesterov's is added, as the diagnostic "caught_up" records.
+        theta: 0 < theta ≤ 1. A lower one promises less, and adds fewer steps.
     """
 
     def __init__(
@@ -80,8 +87,16 @@ class Guarded(LearnedSolver[GuardedState]):
         proposer: Proposer | Callable[[Tensor, Tensor], Tensor],
         sigma: float = 0.1,
         refresh: int = 50,
+        *,
+        accelerated: bool = False,
+        theta: float = 1.0,
     ) -> None:
         super().__init__(sigma=sigma, refresh=refresh)
+        if require_positive("theta", theta) > 1:
+            raise InputError(f"theta must be at most 1, but is {theta}.")
+        if accelerated:
+            self.settings.update(accelerated=True, theta=theta)
+        self.accelerated, self.theta = accelerated, theta
         if not (isinstance(proposer, Proposer) or callable(proposer)) or isinstance(proposer, type):
             raise InputError(f"The proposer must be a module or a function, but is {proposer!r}.")
         self.given_parts["proposer"] = proposer
@@ -92,14 +107,24 @@ class Guarded(LearnedSolver[GuardedState]):
     def init(self, problem: Problem, x0: Tensor) -> GuardedState:
         start, never = problem.start(x0), x0.new_zeros(problem.batch_shape, dtype=torch.long)
         value, penalty = _measure(problem, start)
-        return GuardedState(x0, start.ax, value, penalty, never.bool(), value.detach(), never)
+        state = GuardedState(x0, start.ax, value, penalty, never.bool(), value.detach(), never)
+        if not self.accelerated:
+            return state
+        return replace(state, estimate=EstimateFunction.at(problem, x0), caught_up=never.bool())
 
     def step(self, problem: Problem, state: GuardedState) -> GuardedState:
         resting = state.idle >= max(_PATIENCE, state.iteration / 2)
         iteration = state.iteration + 1
         if resting.all():
             idle = state.idle + 1
-            return replace(state, rejected=~resting, idle=idle, iteration=iteration, shortfall=None)
+            return replace(
+                state,
+                rejected=~resting,
+                idle=idle,
+                iteration=iteration,
+                shortfall=None,
+                caught_up=None if state.estimate is None else ~resting,
+            )
         x, L = state.x, problem.lipschitz
         data_gradient = problem.data_gradient(state.point)
         gradient = data_gradient + problem.regulariser_gradient(x)
@@ -131,15 +156,35 @@ class Guarded(LearnedSolver[GuardedState]):
                 new = state.point.where(has_risen, new)
                 value, penalty = _measure(problem, new)
 
+        estimate, is_behind = state.estimate, None
+        if estimate is not None:
+            estimate = estimate.credited(problem, state.point, gradient, value)
+            if (is_behind := estimate.is_behind(problem, iteration, self.theta) & ~resting).any():
+                estimate, nesterovs = estimate.caught_up(problem, new.x, is_behind)
+                new = nesterovs.where(is_behind & (problem.value(nesterovs) < value), new)
+                value, penalty = _measure(problem, new)
+
         has_fallen = state.record - value > torch.finfo(x.dtype).eps * value.abs()
         record = torch.where(has_fallen, value.detach(), state.record)
         idle, rejected = (state.idle + 1) * ~has_fallen, ~accepted & ~resting
         return GuardedState(
-            new.x, new.ax, value, penalty, rejected, record, idle, iteration, memory, shortfall
+            new.x,
+            new.ax,
+            value,
+            penalty,
+            rejected,
+            record,
+            idle,
+            iteration,
+            memory,
+            shortfall,
+            estimate,
+            is_behind,
         )
 
     def diagnose(self, problem: Problem, state: GuardedState) -> dict[str, Tensor]:
-        return {"rejected": state.rejected}
+        extra = {} if state.caught_up is None else {"caught_up": state.caught_up}
+        return {"rejected": state.rejected, **extra}
 
     def _propose(
         self, problem: Problem, state: GuardedState, data_gradient: Tensor, gradient: Tensor

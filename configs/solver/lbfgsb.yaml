@@ -1,0 +1,3 @@
+_target_: deviopt.LBFGSB
+memory: 10
+scaling: 0.0

@@ -1,0 +1,2 @@
+_target_: deviopt.OSLALM
+subsets: 8

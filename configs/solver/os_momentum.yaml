@@ -1,0 +1,2 @@
+_target_: deviopt.OSMomentum
+subsets: 4

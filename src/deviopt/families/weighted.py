@@ -1,0 +1,196 @@
+"""Simulated CT with counted photons, measured on a finer grid than the one that is solved on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+from torch.utils.data import Dataset
+
+from deviopt.errors import InputError, require_count, require_positive
+from deviopt.families.base import Batch, Example, ExampleMaker, Family, evenly_chosen
+from deviopt.families.scans import TrainingBatches
+from deviopt.families.simulator import ProblemMaker, Simulator, poisson
+from deviopt.families.splits import Splits, phantom_splits
+from deviopt.io.images.slices import Slice, resize
+from deviopt.operators import FanBeam, LinearOperator, ParallelBeam, RayTransform
+from deviopt.problems import QGGMRF, HuberTV, Prior, Problem, TotalVariation, pwls_problem
+
+_WATER = 7.0  # its attenuation across the image: 35 cm at 0.2 per cm
+_VIEWS_PER_PIXEL = 720 / 512
+_FINER = 2
+_METAL, _IMPLANT_RADIUS = 40.0, 0.015  # in units of water, and as a share of the image's width
+_WEIGHT_PER_NOISE = 0.14
+_QGGMRF_PER_HUBER = 0.017
+PRIORS = ("huber_tv", "qggmrf", "tv")
+
+
+@dataclass(frozen=True)
+class WeightedScanner(Simulator):
+    """Poisson counts of a scan with bins a pixel wide. A is scaled so that water is 1.
+
+    The rays are traced through an image with twice the resolution, two to a bin. So the data do
+    not fit the solver's own model exactly, just as real data do not.
+
+    Args:
+        views: By default 720 at size 512, and in proportion at other sizes.
+        arc: The range of the views, in degrees.
+        beam: "parallel", or "fan" with source and detector two image widths from the axis.
+        photons: For each ray, with nothing in its way.
+        metal: How many small implants to put into the body.
+    """
+
+    arc: float = 180.0
+    beam: str = "parallel"
+    photons: float = 1e5
+    metal: int = 0
+
+    def __post_init__(self) -> None:
+        require_count("scan.size", self.size, least=2)
+        if self.views is None:
+            object.__setattr__(self, "views", round(_VIEWS_PER_PIXEL * self.size))
+        require_count("scan.views", self.views or 0)
+        require_count("scan.metal", self.metal, least=0)
+        require_positive("scan.arc", self.arc)
+        require_positive("scan.photons", self.photons)
+        if self.beam not in ("parallel", "fan"):
+            raise InputError(f"scan.beam must be 'parallel' or 'fan', not {self.beam!r}.")
+
+    @property
+    def operator(self) -> LinearOperator:
+        return _operator(self.size, self.views, self.arc, self.beam, 1)
+
+    def image_of(self, item: Slice) -> Tensor:
+        """The slice on the finer grid."""
+        super().image_of(item)  # refuses images of another kind
+        return self.on_the_finer_grid(item.image())
+
+    def on_the_finer_grid(self, images: Tensor) -> Tensor:
+        side, wanted = max(images.shape[-2:]), _FINER * self.size
+        if side >= wanted:
+            return resize(images, wanted)
+        planes = resize(images, side).reshape(-1, 1, side, side)
+        return interpolate(planes, wanted, mode="bilinear").view(*images.shape[:-2], wanted, wanted)
+
+    def measure(self, images: Tensor, seed: int | None = None) -> tuple[Tensor, Tensor]:
+        """Line integrals and the counts that they come from. A ray with none counts as one."""
+        finer = _operator(self.size, self.views, self.arc, self.beam, _FINER)
+        shares = (-finer(self._scanned(images))).exp().unflatten(-1, (-1, _FINER)).mean(-1)
+        counts = poisson(self.photons * shares, seed)
+        return (self.photons / counts.clamp(min=1)).log(), counts
+
+    def pose(self, make_problem: ProblemMaker, images: Tensor, seed: int | None = None) -> Problem:
+        return make_problem(self.operator, *self.measure(images, seed))
+
+    def truth(self, images: Tensor) -> Tensor:
+        return resize(self._scanned(images), self.size)
+
+    def noisier(self, factor: float) -> Self:
+        return replace(self, photons=self.photons / factor**2)
+
+    def _scanned(self, images: Tensor) -> Tensor:
+        images = self.on_the_finer_grid(images)
+        axis = torch.linspace(-0.5, 0.5, images.shape[-1], device=images.device)
+        for turn in np.arange(self.metal) * 2 * np.pi / max(self.metal, 1) + 0.3:
+            distance = torch.hypot(axis[:, None] - 0.15 * np.sin(turn), axis - 0.15 * np.cos(turn))
+            images = torch.where(distance <= _IMPLANT_RADIUS, _METAL, images)
+        return images
+
+
+@lru_cache(maxsize=64)
+def _operator(size: int, views: int, arc: float, beam: str, finer: int) -> LinearOperator:
+    """`finer` divides both the pixels and the bins."""
+    angles = (np.arange(views) + 0.5) * np.deg2rad(arc) / views
+    kind: Any = ParallelBeam
+    if beam == "fan":
+        kind = partial(FanBeam, source_distance=2.0 * size, detector_distance=2.0 * size)
+    whole = kind(size, angles)
+    parts = whole.bins * finer, whole.bin_width / finer
+    return _WATER / size * RayTransform(kind(size * finer, angles, *parts, pixel_size=1 / finer))
+
+
+@dataclass(frozen=True)
+class WeightedCTFamily(Family):
+    """`pwls_problem`s whose scan, dose, size and prior all vary. Without `splits`, of phantoms.
+
+    Args:
+        sizes: This and the next four list their choices. Repeat one to have it drawn more often.
+        view_shares: Of the usual number of views for the size.
+        photons: This and `strengths` are (lowest, highest), and are drawn log-uniformly.
+        strengths: Factors on `usual_prior`'s weight.
+        metal: The share of the scans that hold implants.
+        smallest_crop: Below 1, training zooms into random squares, as a larger image would look.
+    """
+
+    splits: Splits = field(default_factory=phantom_splits)
+    sizes: Sequence[int] = (64, 96, 128)
+    view_shares: Sequence[float] = (1, 1, 1, 0.5, 1 / 6)
+    arcs: Sequence[float] = (180, 180, 180, 360, 120)
+    beams: Sequence[str] = ("parallel", "parallel", "fan")
+    priors: Sequence[str] = ("huber_tv", "huber_tv", "qggmrf")
+    photons: Sequence[float] = (3e3, 3e5)
+    strengths: Sequence[float] = (0.1, 10)
+    metal: float = 0.1
+    smallest_crop: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name in ("sizes", "view_shares", "arcs", "beams", "priors"):
+            if isinstance(choices := getattr(self, name), str | int | float) or not len(choices):
+                raise InputError(f"{name} must be a list of choices, not {choices!r}.")
+        for name in ("photons", "strengths"):
+            if np.shape(pair := getattr(self, name)) != (2,) or not 0 < pair[0] <= pair[1]:
+                raise InputError(f"{name} must be [lowest, highest] above 0, not {pair}.")
+        if not 0 < self.smallest_crop <= 1:
+            raise InputError(f"smallest_crop must be in (0, 1], but is {self.smallest_crop}.")
+
+    def batches(self, seed: int = 0, pool: int | None = None) -> Dataset[Batch]:
+        size = _FINER * max(self.sizes)
+        return TrainingBatches(self.splits.named("train"), size, 1, seed, pool, self.smallest_crop)
+
+    def training_problem(self, batch: Batch) -> Problem:
+        return self._example(batch["images"][0], batch["seed"]).problem
+
+    def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
+        slices = self.splits.named(split)
+        chosen = evenly_chosen(len(slices), count)
+        return [partial(self._of_slice, slices[index], (seed << 20) + index) for index in chosen]
+
+    @property
+    def has_validation(self) -> bool:
+        return bool(self.splits.val)
+
+    def _of_slice(self, item: Slice, seed: int, device: torch.device) -> Example:
+        return self._example(item.image().to(device), seed)
+
+    def _example(self, image: Tensor, seed: int) -> Example:
+        random = np.random.default_rng([seed, 1])
+        size, share, arc, beam, prior = (
+            choices[int(random.integers(len(choices)))]
+            for choices in (self.sizes, self.view_shares, self.arcs, self.beams, self.priors)
+        )
+        photons, strength = (
+            float(np.exp(random.uniform(*np.log(pair)))) for pair in (self.photons, self.strengths)
+        )
+        views = max(round(share * _VIEWS_PER_PIXEL * size), 1)
+        scanner = WeightedScanner(
+            size, views, arc, beam, photons, 2 * int(random.random() < self.metal)
+        )
+        make = partial(pwls_problem, prior=usual_prior(prior, scanner, strength))
+        return Example(
+            scanner.pose(make, image, seed), scanner.truth(image), scanner.window((-200, 400))
+        )
+
+
+def usual_prior(name: str, scanner: WeightedScanner, strength: float = 1.0) -> Prior:
+    """A prior whose weight follows the noise in the data term's gradient, times `strength`."""
+    if name not in PRIORS:
+        raise InputError(f"The prior must be one of {', '.join(PRIORS)}, not {name!r}.")
+    noise = _WATER / scanner.size * (scanner.photons * (scanner.views or 0)) ** 0.5
+    weight = strength * _WEIGHT_PER_NOISE * noise
+    if name == "qggmrf":  # with Huber-TV's curvature at zero
+        return QGGMRF(weight * _QGGMRF_PER_HUBER)
+    return HuberTV(weight) if name == "huber_tv" else TotalVariation(weight)

@@ -1,0 +1,71 @@
+"""Limited-memory BFGS within bounds."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from deviopt.errors import require_count, require_positive
+from deviopt.problems import Problem
+from deviopt.solvers.base import ProjectedState, Solver, needs_bounds
+from deviopt.solvers.gradient.certainty import certainty
+from deviopt.solvers.gradient.quasi_newton import (
+    Pair,
+    free_set,
+    inverse_hessian,
+    remembered,
+    searched,
+    within_bounds,
+)
+
+
+@dataclass(frozen=True)
+class LBFGSBState(ProjectedState):
+    scaling: Tensor | float
+    pairs: tuple[Pair, ...] = ()
+    last: tuple[Tensor, Tensor] | None = None
+    """The last step, and the gradient before it."""
+
+
+@dataclass(frozen=True)
+class LBFGSB(Solver[LBFGSBState]):
+    """L-BFGS on the entries that no bound holds back, with the step clipped. F never rises.
+
+    It does the job of Byrd, Lu, Nocedal and Zhu's L-BFGS-B (1995) for one A and one Aᵀ an
+    iteration, with no search for a Cauchy point.
+
+    Args:
+        scaling: Start from the diagonal matrix κ⁻²ᵉ with this e, where κ² is the `certainty`. That
+            pays where the data's weights differ widely. 0 is the plain method.
+    """
+
+    memory: int = 10
+    scaling: float = 0.0
+    searches: int = 2
+
+    needs = staticmethod(needs_bounds)
+    divides_by_its_steps = True
+
+    def __post_init__(self) -> None:
+        require_count("memory", self.memory)
+        require_count("searches", self.searches)
+        require_positive("scaling", self.scaling, or_zero=True)
+
+    def init(self, problem: Problem, x0: Tensor) -> LBFGSBState:
+        x0 = problem.prox(x0, 1.0)
+        scaling = certainty(problem) ** -self.scaling if self.scaling else 1.0
+        return LBFGSBState(x0, problem.start(x0).ax, scaling)
+
+    def step(self, problem: Problem, state: LBFGSBState) -> LBFGSBState:
+        x, gradient, pairs = state.x, problem.gradient(state.point), state.pairs
+        if state.last is not None:
+            pairs = remembered(problem, pairs, state.last[0], gradient - state.last[1], self.memory)
+        free = free_set(problem, x, gradient)
+        diagonal = free * state.scaling
+        move = free * inverse_hessian(problem, pairs, diagonal.mul, -free * gradient)
+        move = within_bounds(problem, x, gradient, move)
+        step = searched(
+            problem, state.point, problem.smooth_value(state.point), move, self.searches
+        )
+        new = state.point + step
+        x = problem.prox(new.x, 1.0)  # rounding may have crossed a bound
+        return LBFGSBState(x, new.ax, state.scaling, pairs, (step.x, gradient))

@@ -1,0 +1,152 @@
+"""Ordered subsets with separable surrogates, the usual solvers of weighted CT."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from deviopt.errors import InputError, require_positive
+from deviopt.learnable import wants_gradient
+from deviopt.problems import Problem, Term
+from deviopt.samples import like, ratio
+from deviopt.solvers.base import Solver, State, needs_bounds
+from deviopt.solvers.gradient.certainty import has_no_negative_entry, row_sums
+
+
+@dataclass(frozen=True)
+class OrderedState(State):
+    subsets: tuple[Term, ...]
+    """In the order in which they are taken."""
+
+    diagonal: Tensor
+    """Aᵀ(curvature·A1), which lies above the data term's Hessian."""
+
+    updates: int
+
+    def data_gradient(self, x: Tensor, update: int) -> Tensor:
+        """One subset's estimate of the whole."""
+        return len(self.subsets) * self.subsets[update % len(self.subsets)].gradient(x)
+
+
+@dataclass(frozen=True)
+class MomentumState(OrderedState):
+    ahead: Tensor
+    prior_diagonal: Tensor
+    t: float
+
+
+@dataclass(frozen=True)
+class LALMState(OrderedState):
+    g: Tensor
+    h: Tensor
+
+
+def needs_surrogates(problem: Problem) -> str | None:
+    """What keeps a diagonal from bounding the Hessian, and subsets from splitting the data."""
+    if missing := needs_bounds(problem):
+        return missing
+    if not (has_no_negative_entry(problem.operator) and problem.data.function.can_split):
+        return "least squares of an operator with no negative entry"
+    return None
+
+
+@dataclass(frozen=True)
+class OSMomentum(Solver[MomentumState]):
+    """Nesterov's momentum across ordered subsets (Kim, Ramani and Fessler 2015).
+
+    An iteration is an epoch. With one subset it converges. With more it is that many times as fast
+    at first, but the subsets' errors build up: it stalls, and with too many it diverges.
+    """
+
+    subsets: int = 4
+
+    needs = staticmethod(needs_surrogates)
+    minimises = False
+
+    def init(self, problem: Problem, x0: Tensor) -> MomentumState:
+        x0 = problem.prox(x0, 1.0)
+        prior = _prior_diagonal(problem, torch.zeros_like(x0))
+        return MomentumState(x0, *_split(problem, self.subsets), 0, x0, prior, 1.0)
+
+    def step(self, problem: Problem, state: MomentumState) -> MomentumState:
+        x, ahead, t, end = state.x, state.ahead, state.t, state.updates + len(state.subsets)
+        steps = ratio(torch.ones_like(state.diagonal), state.diagonal + state.prior_diagonal)
+        for update in range(state.updates, end):
+            gradient = state.data_gradient(ahead, update) + problem.regulariser_gradient(ahead)
+            x, before = problem.prox(torch.addcmul(ahead, steps, gradient, value=-1), 1.0), x
+            t, t_before = (1 + math.sqrt(1 + 4 * t**2)) / 2, t
+            ahead = x.lerp(before, (1 - t_before) / t)
+        return replace(state, x=x, ahead=ahead, t=t, updates=end)
+
+
+@dataclass(frozen=True)
+class OSLALM(Solver[LALMState]):
+    """The relaxed linearised augmented Lagrangian method on subsets (Nien and Fessler 2016).
+
+    An iteration is an epoch. It bears more subsets than `OSMomentum`, but like it ends up circling
+    near the minimiser unless there is only one.
+
+    Args:
+        relaxation: Their α, from 1 up to but not including 2.
+        least_penalty: Their ρ falls from 1 to this. A higher one is slower, but steadier.
+    """
+
+    subsets: int = 8
+    relaxation: float = 1.999
+    least_penalty: float = 0.001
+
+    needs = staticmethod(needs_surrogates)
+    minimises = False
+
+    def __post_init__(self) -> None:
+        require_positive("least_penalty", self.least_penalty)
+        if not 1 <= require_positive("relaxation", self.relaxation) < 2:
+            raise InputError(f"relaxation must be at least 1 and below 2, not {self.relaxation}.")
+
+    def init(self, problem: Problem, x0: Tensor) -> LALMState:
+        x0, (subsets, diagonal) = problem.prox(x0, 1.0), _split(problem, self.subsets)
+        g = len(subsets) * subsets[-1].gradient(x0)
+        return LALMState(x0, subsets, diagonal, 0, g, g)
+
+    def step(self, problem: Problem, state: LALMState) -> LALMState:
+        x, g, h, D, alpha = state.x, state.g, state.h, state.diagonal, self.relaxation
+        end = state.updates + len(state.subsets)
+        for update in range(state.updates, end):
+            rho = self._penalty(update)
+            slope = g.lerp(h, rho) + problem.regulariser_gradient(x)
+            x, before = (
+                problem.prox(x - ratio(slope, rho * D + _prior_diagonal(problem, x)), 1.0),
+                x,
+            )
+            zeta = state.data_gradient(x, update)
+            g = g.lerp(zeta, alpha * rho / (rho + 1))
+            # This h is D·x less theirs, whose rounding would swamp the gradient in float32.
+            h = torch.addcmul(h, D, x - before).lerp(zeta, alpha)
+        return replace(state, x=x, g=g, h=h, updates=end)
+
+    def _penalty(self, update: int) -> float:
+        share = math.pi / (self.relaxation * (update + 1))
+        return max(share * math.sqrt(1 - (share / 2) ** 2), self.least_penalty) if update else 1.0
+
+
+def _split(problem: Problem, count: int) -> tuple[tuple[Term, ...], Tensor]:
+    """The subsets, each far in angle from the last; and the diagonal, for one Aᵀ."""
+    terms, A = problem.data.split(count), problem.operator
+    bit_reversed = sorted(range(count), key=lambda index: f"{index:032b}"[::-1])
+    diagonal = A.adjoint(like(problem.data.function.stiffness, problem.y) * row_sums(A, problem.y))
+    return tuple(terms[index] for index in bit_reversed), diagonal
+
+
+def _prior_diagonal(problem: Problem, x: Tensor) -> Tensor:
+    """|K|ᵀ(curvature·|K|1) of the parabolas that touch the priors at x."""
+    diagonal = torch.zeros_like(x.real)
+    for term in problem.smooth:
+        D = term.operator
+        if (
+            K := D.absolute() if wants_gradient(D) else D.remembered("absolute", D.absolute)
+        ) is None:
+            diagonal = diagonal + like(term.lipschitz, x)
+        else:
+            diagonal = diagonal + K.adjoint(term.function.curvature(D(x)) * row_sums(K, x))
+    return diagonal
