@@ -24,7 +24,8 @@ def test_every_name_still_imports(path):
     assert [name for name in NAMES[path].split() if not hasattr(module, name)] == []
 
 
-# killed.ckpt is this run after two of its four steps. The other files are of the unbroken run.
+# killed.ckpt is this run after two of its four steps, with its folder's path made relative.
+# solver.pt, results.json and config.yaml are of the unbroken run.
 RUN = "train experiment=guarded_huber_tv_128 data=phantoms data.count=4 data.held_out=1 "
 RUN += "data.size=32 scan.size=16 training.steps=4 epoch_steps=2 batches.pool=3 solver.inner=2 "
 RUN += "solver.learned=2 reference.iterations=20 evaluation.iterations=12 solvers=[gd]"

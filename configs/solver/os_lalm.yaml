@@ -1,2 +1,2 @@
 _target_: deviopt.OSLALM
-subsets: 8
+subsets: null  # one for every 60 views

@@ -1,2 +1,2 @@
 _target_: deviopt.OSMomentum
-subsets: 4
+subsets: null  # one for every 60 views

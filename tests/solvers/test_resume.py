@@ -65,6 +65,9 @@ def test_only_the_same_run_can_be_resumed():
     ]:
         with pytest.raises(dv.InputError, match=cause):
             dv.solve(**{"problem": problem, "solver": solver, "resume": result} | arguments)
+    result.x.clamp_(max=1)
+    with pytest.raises(dv.InputError, match="changed in place"):
+        dv.solve(problem, solver, resume=result)
 
 
 def test_a_callback_sees_every_step_and_can_stop_the_run():

@@ -24,8 +24,8 @@ _WATER = 7.0  # its attenuation across the image: 35 cm at 0.2 per cm
 _VIEWS_PER_PIXEL = 720 / 512
 _FINER = 2
 _METAL, _IMPLANT_RADIUS = 40.0, 0.015  # in units of water, and as a share of the image's width
-_WEIGHT_PER_NOISE = 0.14
-_QGGMRF_PER_HUBER = 0.017
+_WEIGHT_PER_NOISE = 0.14  # the least error at 512²: see docs/weighted-ct.md
+_QGGMRF_PER_HUBER = 0.017  # about the same curvature at zero
 PRIORS = ("huber_tv", "qggmrf", "tv")
 
 
@@ -191,6 +191,6 @@ def usual_prior(name: str, scanner: WeightedScanner, strength: float = 1.0) -> P
         raise InputError(f"The prior must be one of {', '.join(PRIORS)}, not {name!r}.")
     noise = _WATER / scanner.size * (scanner.photons * (scanner.views or 0)) ** 0.5
     weight = strength * _WEIGHT_PER_NOISE * noise
-    if name == "qggmrf":  # with Huber-TV's curvature at zero
+    if name == "qggmrf":
         return QGGMRF(weight * _QGGMRF_PER_HUBER)
     return HuberTV(weight) if name == "huber_tv" else TotalVariation(weight)

@@ -127,6 +127,7 @@ class Run:
     def result(self) -> Result:
         """What it has come to."""
         objective, self._spent = self.objective, copy(self.meter)
+        self._x_version = _version_of(self.x)
         if not objective:
             is_held = (self.stopped | self.at_rest).any()
             objective = [
@@ -197,12 +198,18 @@ class Run:
                 "resume= needs the problem that the result is of, unchanged. To go on with "
                 "another, pass x0=result.x instead."
             )
+        if _version_of(self.x) != self._x_version:
+            raise InputError("result.x has been changed in place. Pass x0=result.x instead.")
         if wants_gradient(problem) and not self._has_whole_graph:
             warnings.warn(
                 "The resumed run was not differentiable, so gradients leave out its iterations and "
                 "its step sizes. Make both runs differentiable, or use differentiable='implicit'.",
                 stacklevel=4,
             )
+
+
+def _version_of(x: Tensor) -> int:
+    return 0 if x.is_inference() else x._version
 
 
 def _metered(problem: Problem, meter: Meter) -> Problem:

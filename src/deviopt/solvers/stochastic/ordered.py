@@ -13,6 +13,8 @@ from deviopt.samples import like, ratio
 from deviopt.solvers.base import Solver, State, needs_bounds
 from deviopt.solvers.gradient.certainty import has_no_negative_entry, row_sums
 
+_VIEWS_PER_SUBSET = 60  # by default; with half as many, OS-LALM was eight times as slow
+
 
 @dataclass(frozen=True)
 class OrderedState(State):
@@ -56,10 +58,11 @@ class OSMomentum(Solver[MomentumState]):
     """Nesterov's momentum across ordered subsets (Kim, Ramani and Fessler 2015).
 
     An iteration is an epoch. With one subset it converges. With more it is that many times as fast
-    at first, but the subsets' errors build up: it stalls, and with too many it diverges.
+    at first, but the subsets' errors build up: it stalls, and with too many it diverges. By
+    default each subset has about 60 views.
     """
 
-    subsets: int = 4
+    subsets: int | None = None
 
     needs = staticmethod(needs_surrogates)
     minimises = False
@@ -84,15 +87,16 @@ class OSMomentum(Solver[MomentumState]):
 class OSLALM(Solver[LALMState]):
     """The relaxed linearised augmented Lagrangian method on subsets (Nien and Fessler 2016).
 
-    An iteration is an epoch. It bears more subsets than `OSMomentum`, but like it ends up circling
-    near the minimiser unless there is only one.
+    An iteration is an epoch. It is the fastest of the classical methods for weighted CT, but like
+    `OSMomentum` it ends up circling near the minimiser unless there is only one subset.
 
     Args:
+        subsets: By default one for every 60 views.
         relaxation: Their α, from 1 up to but not including 2.
         least_penalty: Their ρ falls from 1 to this. A higher one is slower, but steadier.
     """
 
-    subsets: int = 8
+    subsets: int | None = None
     relaxation: float = 1.999
     least_penalty: float = 0.001
 
@@ -130,9 +134,11 @@ class OSLALM(Solver[LALMState]):
         return max(share * math.sqrt(1 - (share / 2) ** 2), self.least_penalty) if update else 1.0
 
 
-def _split(problem: Problem, count: int) -> tuple[tuple[Term, ...], Tensor]:
+def _split(problem: Problem, count: int | None) -> tuple[tuple[Term, ...], Tensor]:
     """The subsets, each far in angle from the last; and the diagonal, for one Aᵀ."""
-    terms, A = problem.data.split(count), problem.operator
+    A = problem.operator
+    count = max(round(A.views / _VIEWS_PER_SUBSET), 1) if count is None else count
+    terms = problem.data.split(count)
     bit_reversed = sorted(range(count), key=lambda index: f"{index:032b}"[::-1])
     diagonal = A.adjoint(like(problem.data.function.stiffness, problem.y) * row_sums(A, problem.y))
     return tuple(terms[index] for index in bit_reversed), diagonal
