@@ -56,7 +56,8 @@ def modules_named_in(config: DictConfig) -> list[str]:
     """Those under `imports`, and the one that holds the family."""
     names = [config.imports] if isinstance(config.imports, str) else list(config.imports)
     target = family_target(config)
-    return names if target is None else [*names, target.rpartition(".")[0]]
+    is_users = target is not None and not target.startswith("deviopt.")
+    return [*names, str(target).rpartition(".")[0]] if is_users else names
 
 
 def family_target(config: DictConfig) -> str | None:

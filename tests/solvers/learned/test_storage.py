@@ -1,5 +1,6 @@
 import sys
 from importlib import import_module
+from types import ModuleType
 
 import numpy as np
 import pytest
@@ -166,3 +167,18 @@ def test_the_authors_weights_give_their_published_gaps(name, make, optimum, publ
     solver = dv.load_solver(SHARED / f"published-weights/learned_{name}.npz")
     gaps = dv.solve(make(scanner.operator, y), solver, 10).objective[[5, 10]] - optimum
     assert gaps.tolist() == pytest.approx(published, rel=0.15)
+
+
+def test_the_running_script_lends_its_networks_but_not_its_functions(tmp_path, monkeypatch):
+    script, ran = ModuleType("__main__"), []
+    exec("import torch\nclass Net(torch.nn.Conv2d): ...\ndef tidy(): ran.append(1)", vars(script))
+    script.ran = ran
+    monkeypatch.setitem(sys.modules, "__main__", script)
+    dv.save_solver(dv.DeviationGradient(network=script.Net(4, 1, 1)), tmp_path / "s.pt")
+    assert isinstance(dv.load_solver(tmp_path / "s.pt").network, script.Net)
+    contents = torch.load(tmp_path / "s.pt")
+    contents["parts"]["network"] = {"call": "__main__:tidy", "arguments": {"dict": []}}
+    torch.save(contents, tmp_path / "s.pt")
+    with pytest.raises(dv.InputError, match="have not named"):
+        dv.load_solver(tmp_path / "s.pt")
+    assert not ran

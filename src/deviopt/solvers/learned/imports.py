@@ -23,13 +23,12 @@ class Indescribable(InputError):
 
 
 class Allowed:
-    """Imports what the user has named, and nothing else. The running script counts as named."""
+    """Imports what the user has named, and nothing else. The running script's layers count too."""
 
     def __init__(self, imports: Imports = ()) -> None:
         items: Any = [imports] if isinstance(imports, str | ModuleType | type) else imports
         named = [import_named(item) if isinstance(item, str) else item for item in items]
         self.modules = [item for item in named if isinstance(item, ModuleType)]
-        self.modules.append(sys.modules["__main__"])
         self.objects = {path_of(item): item for item in named if not isinstance(item, ModuleType)}
 
     def find(self, path: str) -> Any:
@@ -42,29 +41,20 @@ class Allowed:
         if is_layer(found) and _is_in(found, "deviopt"):
             return found
         # A script's classes may since have been imported from it as a module, or the reverse.
-        homes = self.modules if home == "__main__" else [sys.modules.get(home), *self._script(home)]
+        main = sys.modules["__main__"]
+        homes = [sys.modules.get(home), *(self.modules if home == "__main__" else [])]
+        homes += [main] * (Path(getattr(main, "__file__", None) or "").stem == home)
         for found in (_attribute(module, name) for module in homes):
-            if callable(found) and any(self._offers(module, found) for module in self.modules):
+            is_the_scripts = is_layer(found) and _is_in(found, "__main__")
+            if is_the_scripts or any(_offers(module, found) for module in self.modules):
                 return found
-        if home in sys.modules and any(_is_under(home, m.__name__) for m in self.modules[:-1]):
+        if home in sys.modules and any(_is_under(home, m.__name__) for m in self.modules):
             raise InputError(f"The solver holds a {name}, which {home} no longer defines.")
         module = "your_script" if home == "__main__" else home
         raise InputError(
             f"The solver holds a {name} from {home}, and loading runs no code that you have not "
             f"named. If you trust it, add imports=[{module}]."
         )
-
-    @staticmethod
-    def _script(home: str) -> list[ModuleType]:
-        main = sys.modules["__main__"]
-        return [main] if Path(getattr(main, "__file__", None) or "").stem == home else []
-
-    @staticmethod
-    def _offers(module: ModuleType, found: Any) -> bool:
-        """A function that the module has only imported, such as `os.system`, does not count."""
-        is_imported = any(found is value for value in vars(module).values())
-        is_named = module.__name__ != "__main__"
-        return _is_in(found, module.__name__) or (is_named and is_imported and is_layer(found))
 
 
 def import_named(name: str) -> ModuleType:
@@ -109,6 +99,13 @@ def _torch_layers() -> dict[str, Any]:
         if isinstance(item := vars(torch).get(name), BuiltinFunctionType) and name[0] != "_":
             table[f"torch:{name}"] = item
     return table
+
+
+def _offers(module: ModuleType, found: Any) -> bool:
+    """A function that the module has only imported, such as `os.system`, does not count."""
+    if is_layer(found) and any(found is value for value in vars(module).values()):
+        return True
+    return callable(found) and _is_in(found, module.__name__)
 
 
 def _attribute(module: ModuleType | None, name: str) -> Any:
