@@ -150,6 +150,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(refused, scan, arguments, ca
     assert set(tmp_path.iterdir()) == before
 
 
+@pytest.mark.slow
 def test_users_add_a_config_folder_and_a_solver_class(run, tmp_path):
     (tmp_path / "mine/solver").mkdir(parents=True)
     (tmp_path / "mine/solver/own.yaml").write_text("_target_: own_solver.Own\nalpha: 0.3")

@@ -33,6 +33,7 @@ def test_a_real_slice_matches_simpleitk():
 
 
 @needs_shared
+@pytest.mark.slow
 def test_every_clinical_slice_matches_simpleitk():
     paths = sorted((SHARED / "ct").rglob("*.dcm"))
     assert len(paths) == 179

@@ -25,6 +25,7 @@ for geometry in [
 """
 
 
+@pytest.mark.slow
 def test_the_interpreter_agrees_with_the_cpu_kernels():
     mismatches = python(COMPARE, env={**os.environ, "TRITON_INTERPRET": "1"}).split()
     assert [float(mismatch) < 1e-12 for mismatch in mismatches] == [True, True]

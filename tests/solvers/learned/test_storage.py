@@ -161,6 +161,7 @@ def test_shipped_weights_are_small_and_have_cards():
         ("nonsmooth_0.999", dv.wavelet_problem, 82.0, [273, 4.98]),
     ],
 )
+@pytest.mark.slow
 def test_the_authors_weights_give_their_published_gaps(name, make, optimum, published):
     scanner = dv.Scanner(512)
     y = scanner.measure(dv.read_images(SHARED / "ct/test/CRLM-CT-1006/010.dcm")[0], seed=0)
