@@ -168,10 +168,12 @@ class WeightedCTFamily(Family):
 
     def _example(self, image: Tensor, seed: int) -> Example:
         random = np.random.default_rng([seed, 1])
-        size, share, arc, beam, prior = (
-            choices[int(random.integers(len(choices)))]
-            for choices in (self.sizes, self.view_shares, self.arcs, self.beams, self.priors)
-        )
+
+        def pick(choices: Sequence[Any]) -> Any:
+            return choices[int(random.integers(len(choices)))]
+
+        lists = self.sizes, self.view_shares, self.arcs, self.beams, self.priors
+        size, share, arc, beam, prior = map(pick, lists)
         photons, strength = (
             float(np.exp(random.uniform(*np.log(pair)))) for pair in (self.photons, self.strengths)
         )
