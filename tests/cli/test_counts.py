@@ -116,6 +116,7 @@ def test_bad_spectral_input_is_named(refused, spectral_files):
 @pytest.mark.parametrize(
     "problem", ["tv", "log_tv", "composite", "pet", "pet_tv", "pet_likelihood", "spectral"]
 )
+@pytest.mark.slow
 def test_every_problem_is_raced(run, problem):
     run("evaluate", f"problem={problem}", *SMALL)
     runs = Results.load("a/results.json").runs

@@ -76,6 +76,7 @@ def test_training_helps_and_fills_tensorboard(run, tmp_path):
     "experiment",
     ["guarded_huber_tv_128", "guarded_wavelet_128", "wavelet_128", "primal_dual_pet_128"],
 )
+@pytest.mark.slow
 def test_the_other_solvers_train(run, experiment, tmp_path):
     for folder, steps in (("a", 1), ("b", 2)):
         run(

@@ -50,6 +50,7 @@ def judged(kind, operator="ray"):
 @pytest.mark.parametrize(
     ("name", "kind"), [(n, k) for n, (_, kinds) in SOLVERS.items() for k in kinds]
 )
+@pytest.mark.slow
 def test_every_solver_reaches_cvxpys_optimum(name, kind, operator):
     problem, optimum = judged(kind, operator)
     gap = 1e-4 if name.startswith("deviation-") else 1e-5  # at α = 0.999 the last decade is slow
