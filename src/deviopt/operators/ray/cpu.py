@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from deviopt.jit import thread_count
 from deviopt.operators.ray import kernels, packing
 from deviopt.operators.ray.plan import Pass, plan_passes
 from deviopt.operators.ray.rays import Scan
 
 _VECTOR_BYTES = 64
+_BAND = 32  # rows that are finished together, so that they stay in cache
 _workspace = threading.local()
 
 
@@ -25,44 +27,53 @@ class CpuProjector:
 
     def project(self, images: Tensor) -> Tensor:
         sinograms = images.new_empty(len(images), len(self.scan.angles), self.scan.bins)
-        for p, x, y, packed, sums, lanes in self._jobs(images, sinograms):
-            packing.pack(x, p.copies, p.rows, packed)
-            kernels.project(packed, p.rays, sums, lanes)
-            packing.distribute(y, p.owners, p.lengths, sums)
+        for x, planes, y in self._groups(images, sinograms):
+            packing.spread_out(x, planes)
+            for p, samples, bands, sums, lanes in self._jobs(planes):
+                kernels.project(planes[samples], p.copies, p.rows, bands, p.rays, sums, lanes)
+                packing.distribute(y[samples], p.owners, p.lengths, sums)
         return sinograms
 
     def backproject(self, sinograms: Tensor) -> Tensor:
-        images = sinograms.new_zeros(len(sinograms), self.scan.height, self.scan.width)
-        for p, x, y, packed, sums, lanes in self._jobs(images, sinograms):
-            packing.collect(y, p.owners, p.lengths, sums)
-            kernels.backproject(packed, p.rays, sums, lanes)
-            packing.unpack(x, p.copies, p.rows, packed)
+        images = sinograms.new_empty(len(sinograms), self.scan.height, self.scan.width)
+        for x, planes, y in self._groups(images, sinograms):
+            planes.fill(0)
+            for p, samples, bands, sums, lanes in self._jobs(planes):
+                packing.collect(y[samples], p.owners, p.lengths, sums)
+                kernels.backproject(planes[samples], p.copies, p.rows, bands, p.rays, sums, lanes)
+            packing.gather_in(x, planes)
         return images
 
-    def _jobs(
-        self, images: Tensor, sinograms: Tensor
-    ) -> Iterator[tuple[Pass, Any, Any, Any, Any, Any]]:
+    def _groups(self, images: Tensor, sinograms: Tensor) -> Iterator[tuple[Any, Any, Any]]:
+        """As many samples at a time as any pass can take, which bounds the scratch memory."""
+        x, y = images.detach().numpy(), sinograms.detach().flatten(1).numpy()
+        most = self._room(min(self.passes, key=lambda p: len(p.copies)), x)
+        for first in range(0, len(x), most):
+            group = x[first : first + most]
+            planes = _reuse("planes", (len(group), 2 * group[0].size), x.dtype)
+            yield group, planes, y[first : first + most]
+
+    def _jobs(self, planes: NDArray[Any]) -> Iterator[tuple[Pass, slice, Any, Any, Any]]:
         """Each pass with as many samples at a time as fill a vector register."""
-        x, y = (tensor.detach().flatten(1).numpy() for tensor in (images, sinograms))
         for p in self.passes:
-            room = max(_VECTOR_BYTES // (x.itemsize * len(p.copies)), 1)
-            rows = kernels.UNROLL * math.ceil(p.rows / kernels.UNROLL)
-            done = 0
-            while done < len(x):
-                count = min(room, 1 << (len(x) - done).bit_length() - 1)
+            done, pitch = 0, p.columns + 2 * packing.MARGIN
+            while done < len(planes):
+                count = min(self._room(p, planes), 1 << (len(planes) - done).bit_length() - 1)
                 width = count * len(p.copies)
-                packed = _reuse("packed", (rows, p.columns + 2 * kernels.MARGIN, width), x.dtype)
-                sums = _reuse("sums", (len(p.rays), width), x.dtype)
-                samples = slice(done, done + count)
-                yield p, x[samples], y[samples], packed, sums, (x.dtype.type(0),) * width
+                bands = _reuse("bands", (thread_count(), _BAND, pitch, width), planes.dtype)
+                sums = _reuse("sums", (len(p.rays), width), planes.dtype)
+                yield p, slice(done, done + count), bands, sums, (planes.dtype.type(0),) * width
                 done += count
+
+    @staticmethod
+    def _room(p: Pass, values: NDArray[Any]) -> int:
+        return max(_VECTOR_BYTES // (values.itemsize * len(p.copies)), 1)
 
 
 def _reuse(name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
     """A scratch array that outlives the call, since fresh pages cost as much as the packing."""
     size = math.prod(shape) * dtype.itemsize
     if len(getattr(_workspace, name, ())) < size:
-        # NumPy asks for huge pages, which matter because every row is on another small one.
         fresh = np.empty(size + _VECTOR_BYTES, np.uint8)
         setattr(_workspace, name, fresh[-fresh.ctypes.data % _VECTOR_BYTES :])
     memory: NDArray[np.uint8] = getattr(_workspace, name)

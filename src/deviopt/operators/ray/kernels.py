@@ -1,9 +1,10 @@
-"""Numba kernels that trace rays through a packed image.
+"""Numba kernels that trace rays through an image, one band of rows at a time.
 
-`packed` is (rows, columns, lanes) with a zero margin, and `sums` is (rays, lanes). The lanes are
-flipped copies of the image times samples of the batch. One load fetches every lane of the two
-pixels beside a ray. Their weights are the ray's 32-bit fractional position and its complement,
-which wrap around by themselves as the ray moves on. The factor 2⁻³² is left to the caller.
+A band is (rows, columns, lanes) with a zero margin, and `sums` is (rays, lanes). The lanes are
+flipped copies of the image times samples of the batch. Each thread packs its own band, which then
+stays in its cache. One load fetches every lane of the two pixels beside a ray. Their weights are
+the ray's 32-bit fractional position and its complement, which wrap around by themselves as the
+ray moves on. The factor 2⁻³² is left to the caller.
 
 No two threads write to the same place, and the order of additions does not depend on their
 number, so neither does the result.
@@ -11,39 +12,43 @@ number, so neither does the result.
 
 from typing import Any
 
+import numpy as np
 from numba import prange
 
 from deviopt.jit import Kernel, inlined
 from deviopt.operators.ray import simd
+from deviopt.operators.ray.packing import UNROLL, pack, unpack
 from deviopt.operators.ray.rays import FRACTION_BITS
 
-UNROLL = 4  # rows per turn of the inner loop; clipping to multiples of it leaves no remainder
-MARGIN = UNROLL + 1  # zero columns on each side, for the rows that this rounding adds
-_BAND = 64  # rows that are finished together, so that they stay in cache
 _CHUNK = 16384  # rays that are finished together
 
 
 @Kernel
-def project(threads: int, packed: Any, rays: Any, sums: Any, lanes: Any) -> None:
-    """sums = A·packed. Threads take turns at chunks of rays."""
-    rows, pitch = packed.shape[:2]
-    chunk = len(rays) // (threads * (len(rays) // (threads * _CHUNK) + 2)) + 1
+def project(
+    threads: int, planes: Any, copies: Any, rows: int, bands: Any, rays: Any, sums: Any, lanes: Any
+) -> None:
+    """sums = A·planes. Threads take turns at chunks of rays."""
+    height, pitch = bands.shape[1:3]
+    chunk = len(rays) // (threads * (len(rays) // (threads * _CHUNK) + 1)) + 1
     for thread in prange(threads):
-        width = len(lanes)
+        width, band, starts = len(lanes), bands[thread], np.empty((len(lanes), 2), np.int64)
+        band[:] = 0
         for begin in range(thread * chunk, len(rays), threads * chunk):
             end = min(begin + chunk, len(rays))
             sums[begin:end] = 0
-            for top in range(0, rows, _BAND):
+            for top in range(0, rows, height):
+                pack(band, planes, copies, top, rows, lanes, starts)
+                band[rows - top :] = 0
                 for ray in range(begin, end):
-                    first, stop = max(rays[ray, 2], top), min(rays[ray, 3], top + _BAND)
+                    first, stop = max(rays[ray, 2], top), min(rays[ray, 3], top + height)
                     if first >= stop:
                         continue
-                    at, step, phase, turn = _enter(rays[ray, 0], rays[ray, 1], first, pitch, lanes)
+                    at, step, phase, turn = _enter(rays, ray, first, top, pitch, lanes)
                     # Two running sums hide the latency of the multiply-add.
                     total, other = simd.zero_pair(lanes), simd.zero_pair(lanes)
                     for _ in range((stop - first) // UNROLL):
                         for _ in range(UNROLL):
-                            pixels = simd.load_pair(packed, (at >> FRACTION_BITS) * width, lanes)
+                            pixels = simd.load_pair(band, (at >> FRACTION_BITS) * width, lanes)
                             weights = simd.to_float(phase, lanes)
                             total, other = other, simd.multiply_add(weights, pixels, total)
                             at, phase = at + step, simd.add(phase, turn)
@@ -53,37 +58,41 @@ def project(threads: int, packed: Any, rays: Any, sums: Any, lanes: Any) -> None
 
 
 @Kernel
-def backproject(threads: int, packed: Any, rays: Any, sums: Any, lanes: Any) -> None:
-    """packed = Aᵀ·sums. Threads take turns at bands of rows."""
-    rows, pitch = packed.shape[:2]
-    bands = threads * -(-rows // (threads * _BAND))
-    height = UNROLL * -(-rows // (bands * UNROLL))
-    for thread in prange(threads):
-        width = len(lanes)
-        for band in range(bands):
-            # Rays crowd towards one end of the image, so the bands are dealt back and forth.
-            if thread != min(band % (2 * threads), 2 * threads - 1 - band % (2 * threads)):
-                continue
-            top = band * height
-            packed[top : top + height] = 0
-            for ray in range(len(rays)):
-                first, stop = max(rays[ray, 2], top), min(rays[ray, 3], top + height)
-                if first >= stop:
-                    continue
-                at, step, phase, turn = _enter(rays[ray, 0], rays[ray, 1], first, pitch, lanes)
-                values = simd.twice(simd.load(sums, ray * width, lanes))
-                for _ in range((stop - first) // UNROLL):
-                    for _ in range(UNROLL):
-                        index = (at >> FRACTION_BITS) * width
-                        pixels = simd.load_pair(packed, index, lanes)
-                        weights = simd.to_float(phase, lanes)
-                        simd.store(packed, index, simd.multiply_add(weights, values, pixels))
-                        at, phase = at + step, simd.add(phase, turn)
+def backproject(
+    threads: int, planes: Any, copies: Any, rows: int, bands: Any, rays: Any, sums: Any, lanes: Any
+) -> None:
+    """planes += Aᵀ·sums. Threads take turns at bands."""
+    pitch = bands.shape[2]
+    height = min(UNROLL * -(-rows // (2 * threads * UNROLL)), bands.shape[1])
+    count = -(-rows // height)
+    # A flipped copy writes to the mirror image of its rows, so the halves take turns.
+    upper, lower = rows // 2 // height, -(-(rows - rows // 2) // height)
+    for low, high in ((0, upper), (upper, lower), (lower, count)):
+        for thread in prange(threads):
+            width, band = len(lanes), bands[thread, :height]
+            starts = np.empty((width, 2), np.int64)
+            for top in range((low + thread) * height, min(high * height, rows), threads * height):
+                band[:] = 0
+                for ray in range(len(rays)):
+                    first, stop = max(rays[ray, 2], top), min(rays[ray, 3], top + height)
+                    if first >= stop:
+                        continue
+                    at, step, phase, turn = _enter(rays, ray, first, top, pitch, lanes)
+                    values = simd.twice(simd.load(sums, ray * width, lanes))
+                    for _ in range((stop - first) // UNROLL):
+                        for _ in range(UNROLL):
+                            index = (at >> FRACTION_BITS) * width
+                            pixels = simd.load_pair(band, index, lanes)
+                            weights = simd.to_float(phase, lanes)
+                            simd.store(band, index, simd.multiply_add(weights, values, pixels))
+                            at, phase = at + step, simd.add(phase, turn)
+                unpack(band, planes, copies, top, rows, lanes, starts)
 
 
 @inlined
-def _enter(start: int, slope: int, row: int, pitch: int, lanes: Any) -> tuple[int, int, Any, Any]:
-    """A ray's flat position in `row` and its two weights there, each with its change per row."""
+def _enter(rays: Any, ray: int, row: int, top: int, pitch: int, lanes: Any) -> Any:
+    """A ray's place in the band at `row` and its two weights there, each with its step."""
+    slope = rays[ray, 1]
+    at = rays[ray, 0] + row * slope + ((row - top) * pitch << FRACTION_BITS)
     step = slope + (pitch << FRACTION_BITS)
-    at = start + row * step
     return at, step, simd.integer_pair(~at, at, lanes), simd.integer_pair(-slope, slope, lanes)

@@ -1,7 +1,8 @@
 """Move images and sinograms into and out of the layout that the tracing kernels use.
 
-Images and sinograms are (samples, flat). Lane `sample · copies + copy` belongs to one sample.
-Unsigned indices spare Numba its check for negative ones.
+`planes` is (samples, flat): each image, followed by its transpose. Sinograms are (samples, flat).
+Lane `sample · copies + copy` belongs to one sample. Unsigned indices spare Numba its check for
+negative ones.
 """
 
 from typing import Any
@@ -9,57 +10,92 @@ from typing import Any
 from numba import prange, uint64
 
 from deviopt.jit import Kernel, inlined
-from deviopt.operators.ray.kernels import MARGIN
+from deviopt.operators.ray import simd
 
-_TILE = 16  # a cache line of a transposed copy
-
-
-@Kernel
-def pack(_: int, images: Any, copies: Any, rows: int, packed: Any) -> None:
-    """Lay the images' flipped copies side by side, and zero the margins."""
-    columns, width = packed.shape[1] - 2 * MARGIN, packed.shape[2]
-    packed[rows:] = 0
-    for tile in prange(-(-rows // _TILE)):
-        top, bottom = tile * _TILE, min((tile + 1) * _TILE, rows)
-        packed[top:bottom, :MARGIN] = 0
-        packed[top:bottom, MARGIN + columns :] = 0
-        for left in range(0, columns, _TILE):
-            for lane in range(width):
-                sample, copy = divmod(lane, len(copies))
-                origin, down, right = copies[copy, 0], copies[copy, 1], copies[copy, 2]
-                for row in range(top, bottom):
-                    for column in range(left, min(left + _TILE, columns)):
-                        value = images[uint64(sample), uint64(origin + row * down + column * right)]
-                        packed[uint64(row), uint64(MARGIN + column), uint64(lane)] = value
-
-
-@Kernel
-def unpack(_: int, images: Any, copies: Any, rows: int, packed: Any) -> None:
-    """The transpose of `pack`: add every copy to its image."""
-    columns = packed.shape[1] - 2 * MARGIN
-    half = (rows + 1) // 2
-    # A row and its mirror image write to the same two lines of the image, so one thread takes both.
-    # Transposed copies write across those lines, and so have a sweep of their own.
-    for is_transposed in (False, True):
-        for tile in prange(-(-half // _TILE)):
-            top, bottom = tile * _TILE, min((tile + 1) * _TILE, half)
-            for side in range(2):
-                first, stop = (max(rows - bottom, half), rows - top) if side else (top, bottom)
-                for left in range(0, columns, _TILE):
-                    for lane in range(packed.shape[2]):
-                        sample, copy = divmod(lane, len(copies))
-                        if (abs(copies[copy, 2]) != 1) == is_transposed:
-                            span = first, stop, left, min(left + _TILE, columns)
-                            _add_tile(images[sample], copies[copy], packed, lane, span)
+UNROLL = 4  # rows per turn of the inner loop; clipping to multiples of it leaves no remainder
+MARGIN = UNROLL + 1  # zero columns on each side, for the rows that this rounding adds
+_TILE = 8
 
 
 @inlined
-def _add_tile(image: Any, strides: Any, packed: Any, lane: int, span: Any) -> None:
-    origin, down, right = strides[0], strides[1], strides[2]
-    for row in range(span[0], span[1]):
-        for column in range(span[2], span[3]):
-            value = packed[uint64(row), uint64(MARGIN + column), uint64(lane)]
-            image[uint64(origin + row * down + column * right)] += value
+def pack(band: Any, planes: Any, copies: Any, top: int, rows: int, lanes: Any, starts: Any) -> None:
+    """Lay the flipped copies side by side, from row `top` on. `starts` is scratch."""
+    columns, width = band.shape[1] - 2 * MARGIN, len(lanes)
+    for row in range(top, min(top + len(band), rows)):
+        _locate(starts, planes, copies, row)
+        first = ((row - top) * band.shape[1] + MARGIN) * width
+        for column in range(_leftmost(row, rows, columns), columns - simd.BLOCK + 1, simd.BLOCK):
+            simd.interleave(band, first + column * width, planes, starts, column, lanes)
+        for column in range(columns - columns % simd.BLOCK, columns):
+            for lane in range(width):
+                value = planes.flat[starts[lane, 0] + column * starts[lane, 1]]
+                band[row - top, MARGIN + column, lane] = value
+
+
+@inlined
+def unpack(
+    band: Any, planes: Any, copies: Any, top: int, rows: int, lanes: Any, starts: Any
+) -> None:
+    """The transpose of `pack`: add every copy to its plane."""
+    columns, width = band.shape[1] - 2 * MARGIN, len(lanes)
+    for row in range(top, min(top + len(band), rows)):
+        _locate(starts, planes, copies, row)
+        first = ((row - top) * band.shape[1] + MARGIN) * width
+        for column in range(_leftmost(row, rows, columns), columns - simd.BLOCK + 1, simd.BLOCK):
+            simd.deinterleave(band, first + column * width, planes, starts, column, lanes)
+        for column in range(columns - columns % simd.BLOCK, columns):
+            for lane in range(width):
+                value = band[row - top, MARGIN + column, lane]
+                planes.flat[starts[lane, 0] + column * starts[lane, 1]] += value
+
+
+@inlined
+def _leftmost(row: int, rows: int, columns: int) -> int:
+    """The first block that a traced ray can touch, since offsets are ≥ 0 and slopes from 0 to 1."""
+    return max((columns + min(2 * row - rows, 0)) // 2 - 2, 0) // simd.BLOCK * simd.BLOCK
+
+
+@inlined
+def _locate(starts: Any, planes: Any, copies: Any, row: int) -> None:
+    """For each lane, where `row` starts in the planes and which way it runs."""
+    for lane in range(len(starts)):
+        sample, copy = divmod(lane, len(copies))
+        starts[lane, 0] = sample * planes.shape[1] + copies[copy, 0] + row * copies[copy, 1]
+        starts[lane, 1] = copies[copy, 2]
+
+
+@Kernel
+def spread_out(_: int, images: Any, planes: Any) -> None:
+    """Copy images (samples, H, W) and their transposes into the planes."""
+    height, width = images.shape[1:]
+    for tile in prange(-(-height // _TILE)):
+        top, stop = tile * _TILE, min((tile + 1) * _TILE, height)
+        for sample in range(len(images)):
+            image, plane = images[sample], planes[sample]
+            for row in range(top, stop):
+                for column in range(width):
+                    plane[uint64(row * width + column)] = image[uint64(row), uint64(column)]
+            for column in range(width):
+                for row in range(top, stop):
+                    at = uint64((width + column) * height + row)
+                    plane[at] = image[uint64(row), uint64(column)]
+
+
+@Kernel
+def gather_in(_: int, images: Any, planes: Any) -> None:
+    """The transpose of `spread_out`."""
+    height, width = images.shape[1:]
+    for tile in prange(-(-height // _TILE)):
+        top, stop = tile * _TILE, min((tile + 1) * _TILE, height)
+        for sample in range(len(images)):
+            image, plane = images[sample], planes[sample]
+            for row in range(top, stop):
+                for column in range(width):
+                    image[uint64(row), uint64(column)] = plane[uint64(row * width + column)]
+            for column in range(width):
+                for row in range(top, stop):
+                    at = uint64((width + column) * height + row)
+                    image[uint64(row), uint64(column)] += plane[at]
 
 
 @Kernel

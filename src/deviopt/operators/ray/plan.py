@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deviopt.operators.ray.geometry import Floats, symmetry_classes
-from deviopt.operators.ray.kernels import MARGIN, UNROLL
+from deviopt.operators.ray.packing import MARGIN, UNROLL
 from deviopt.operators.ray.rays import ONE, Integers, Scan, start_positions
 
 FLIP_COLUMNS, FLIP_ROWS, TRANSPOSE = 1, 2, 4  # the bits that number the eight symmetries
@@ -29,7 +29,7 @@ class Pass:
     rows: int
     columns: int
     copies: Integers
-    """Per copy: the flat index of its first pixel in the image, its row and column strides."""
+    """Per copy: its first pixel in `packing`'s planes, and its row and column strides."""
     rays: Integers
     """Per ray: its position in row 0, its slope, its first row and the row after its last."""
     lengths: Floats
@@ -126,11 +126,12 @@ def _clip(start: Integers, slope: Integers, rows: int, columns: int) -> Iterator
 
 
 def _copy_strides(scan: Scan, symmetry: int) -> tuple[int, int, int]:
-    axes = [(scan.height, scan.width), (scan.width, 1)]
-    (rows, down), (columns, right) = axes[::-1] if symmetry & TRANSPOSE else axes
-    origin = 0
+    origin, rows, columns = 0, scan.height, scan.width
+    if symmetry & TRANSPOSE:
+        origin, rows, columns = rows * columns, columns, rows
+    down, right = columns, 1
     if symmetry & FLIP_ROWS:
         origin, down = origin + (rows - 1) * down, -down
     if symmetry & FLIP_COLUMNS:
-        origin, right = origin + (columns - 1) * right, -right
+        origin, right = origin + columns - 1, -1
     return origin, down, right

@@ -11,6 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+BLOCK = 4  # pixels that are packed together
 _INT32 = ir.IntType(32)
 
 
@@ -100,7 +101,10 @@ def to_float(_: Any, integers: Any, lanes: Any) -> Any:
     vector = Vector(lanes.dtype, integers.count)
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.uitofp(args[0], context.get_value_type(vector))
+        # By way of signed ones, since AVX2 has no instruction for unsigned ones.
+        kind, half = context.get_value_type(vector), [-(2**31)] * integers.count
+        signed = builder.sitofp(builder.add(args[0], args[0].type(half)), kind)
+        return builder.fsub(signed, kind([*map(float, half)]))
 
     return vector(integers, lanes), generate
 
@@ -147,3 +151,78 @@ def twice(_: Any, vector: Any) -> Any:
         return _shuffle(builder, args[0], 2 * list(range(vector.count)))
 
     return Vector(vector.dtype, 2 * vector.count)(vector), generate
+
+
+@intrinsic
+def interleave(
+    _: Any, band: Any, index: Any, planes: Any, starts: Any, column: Any, lanes: Any
+) -> Any:
+    """Write `BLOCK` pixels at a flat index. Each lane reads a row of the planes, either way."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        rows = _lane_rows(context, builder, signature, args)
+        vectors = [
+            _turned(builder, builder.load(at, typ=kind, align=1), back) for at, kind, back in rows
+        ]
+        for offset, vector in enumerate(_zipped(builder, vectors, lanes.count.bit_length() - 1)):
+            at = builder.add(args[1], args[1].type(offset * BLOCK))
+            builder.store(
+                vector, _address(context, builder, band, args[0], at, vector.type), align=1
+            )
+
+    return types.void(band, types.int64, planes, starts, types.int64, lanes), generate
+
+
+@intrinsic
+def deinterleave(
+    _: Any, band: Any, index: Any, planes: Any, starts: Any, column: Any, lanes: Any
+) -> Any:
+    """The transpose of `interleave`: add each lane to its row."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        rows = _lane_rows(context, builder, signature, args)
+        kind, vectors = rows[0][1], []
+        for offset in range(lanes.count):
+            at = builder.add(args[1], args[1].type(offset * BLOCK))
+            vectors.append(
+                builder.load(_address(context, builder, band, args[0], at, kind), typ=kind, align=1)
+            )
+        lane_vectors = _zipped(builder, vectors, BLOCK.bit_length() - 1)
+        for (at, _, back), vector in zip(rows, lane_vectors, strict=True):
+            before = builder.load(at, typ=kind, align=1)
+            builder.store(builder.fadd(before, _turned(builder, vector, back)), at, align=1)
+
+    return types.void(band, types.int64, planes, starts, types.int64, lanes), generate
+
+
+def _lane_rows(context: Any, builder: Any, signature: Any, args: Any) -> list[tuple[Any, Any, Any]]:
+    """For each lane: the address and the type of its block, and whether it runs backwards."""
+    _, _, planes, starts, _, lanes = signature.args
+    kind, column, rows = context.get_value_type(Vector(planes.dtype, BLOCK)), args[4], []
+    integer = column.type
+    for lane in range(lanes.count):
+        start, way = (
+            builder.load(
+                _address(context, builder, starts, args[3], integer(at), integer), typ=integer
+            )
+            for at in (2 * lane, 2 * lane + 1)
+        )
+        back = builder.icmp_signed("<", way, integer(0))
+        offset = builder.select(back, builder.sub(integer(1 - BLOCK), column), column)
+        at = _address(context, builder, planes, args[2], builder.add(start, offset), kind)
+        rows.append((at, kind, back))
+    return rows
+
+
+def _turned(builder: Any, block: Any, is_backwards: Any) -> Any:
+    return builder.select(is_backwards, _shuffle(builder, block, [*range(BLOCK)][::-1]), block)
+
+
+def _zipped(builder: Any, blocks: list[Any], rounds: int) -> list[Any]:
+    """Riffle the blocks' entries. log₂(m) rounds transpose a matrix with m rows."""
+    riffle = [index for pair in enumerate(range(BLOCK, 2 * BLOCK)) for index in pair]
+    masks = [ir.VectorType(_INT32, BLOCK)(part) for part in (riffle[:BLOCK], riffle[BLOCK:])]
+    for _ in range(rounds if len(blocks) > 1 else 0):
+        pairs = zip(blocks, blocks[len(blocks) // 2 :], strict=False)
+        blocks = [builder.shuffle_vector(*pair, mask) for pair in pairs for mask in masks]
+    return blocks
