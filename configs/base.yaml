@@ -25,7 +25,7 @@ evaluation:
   iterations: 1000
   split: test
   slices: null  # how many, evenly spaced; by default all, or 8 problems of a family
-  starts: [zero]  # any of zero and fbp; for PET, flat and osem
+  starts: null  # a list of zero and fbp, or for PET flat and osem; by default each solver's own
   target_gap: 1.0e-5  # calls and seconds are counted up to this (F − F*)/F*
   stop_gap: null  # end each run at this relative gap
 reference:  # the classical run for F*
@@ -42,6 +42,7 @@ training:
   steps: 500
   unroll: [10, 20]
   learning_rate: 3.0e-3
+  optimiser: adam  # or muon
   cosine_decay: true
   recompute: true
   patience: 10  # non-finite steps in a row that stop the run

@@ -56,9 +56,11 @@ SOLVERS = {
     "deviation gradient": dv.DeviationGradient,
     "deviation forward-backward": dv.DeviationForwardBackward,
     "deviation primal-dual": dv.DeviationPrimalDual,
+    "adaptive primal-dual": lambda: dv.AdaptivePrimalDual(learned=4),
     "guarded, module": lambda: dv.Guarded(Mixer(), refresh=4),
     "guarded, momentum": lambda: dv.Guarded(dv.MomentumProposer(5)),
     "guarded, accelerated": lambda: dv.Guarded(Mixer(0.05), accelerated=True),
+    "guarded quasi-newton": lambda: dv.GuardedQuasiNewton(period=3, width=4),
     "guarded smooth": lambda: dv.GuardedSmooth(inner=2),
     "guarded wavelet": lambda: dv.GuardedWavelet(inner=2),
 }

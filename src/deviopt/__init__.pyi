@@ -104,6 +104,7 @@ from .solvers import (
     POGM as POGM,
     SPDHG as SPDHG,
     SVRG as SVRG,
+    AdaptivePrimalDual as AdaptivePrimalDual,
     CondatVu as CondatVu,
     ConjugateGradient as ConjugateGradient,
     DeviationForwardBackward as DeviationForwardBackward,
@@ -111,6 +112,7 @@ from .solvers import (
     DeviationPrimalDual as DeviationPrimalDual,
     GradientDescent as GradientDescent,
     Guarded as Guarded,
+    GuardedQuasiNewton as GuardedQuasiNewton,
     GuardedSmooth as GuardedSmooth,
     GuardedWavelet as GuardedWavelet,
     LearnedSolver as LearnedSolver,
@@ -130,7 +132,7 @@ from .solvers import (
     shipped_solvers as shipped_solvers,
     solve as solve,
 )
-from .training.losses import FinalObjective as FinalObjective, LogGap as LogGap
+from .training.losses import FinalObjective as FinalObjective, LogGap as LogGap, LogRate as LogRate
 from .workflow import evaluate as evaluate, train as train
 
 __version__: str

@@ -32,6 +32,11 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(inline="always")(function)
 
 
+def serial(function: Callable[..., Any]) -> Any:
+    """Compile a function on first use, for one thread."""
+    return _compile(function, parallel=False)
+
+
 class Kernel:
     """A function with `prange` loops, compiled on first use to run on `thread_count()` threads.
 

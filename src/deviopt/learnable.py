@@ -1,7 +1,9 @@
 """Find the tensors in an operator, a function or a problem, and those that want gradients."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, TypeVar
+from copy import copy
+from dataclasses import fields, is_dataclass
+from typing import Any, Generic, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -40,6 +42,22 @@ def wants_gradient(holder: Any) -> bool:
 def versions(holder: Any) -> list[int]:
     """It changes whenever an optimiser changes one of the tensors."""
     return [tensor._version for tensor in held_tensors(holder) if tensor.requires_grad]
+
+
+def without_graph(item: T) -> T:
+    """The same values, cut off from their history. It looks into dataclasses and containers."""
+    cut: Any = item
+    if isinstance(item, Tensor) and item.grad_fn is not None:
+        cut = item.detach()
+    elif isinstance(item, dict):
+        cut = {key: without_graph(value) for key, value in item.items()}
+    elif isinstance(item, list | tuple):
+        cut = getattr(item, "_make", type(item))(map(without_graph, item))
+    elif is_dataclass(item) and not isinstance(item, type):
+        cut = copy(item)
+        for part in fields(item):
+            object.__setattr__(cut, part.name, without_graph(getattr(item, part.name)))
+    return cast(T, cut)
 
 
 class cached_unless_learnable(Generic[T]):

@@ -92,3 +92,9 @@ def at_least(a: Tensor, floor: Scalar) -> Tensor:
 def finite(a: Tensor) -> Tensor:
     """Zeros in place of NaN and infinity."""
     return torch.where(a.isfinite(), a, 0) if a.is_complex() else a.nan_to_num(0, 0, 0)
+
+
+def broadcasts_to(values: Tensor, shape: tuple[int, ...]) -> bool:
+    """Whether the values stretch to this shape, and no further."""
+    sizes = zip(values.shape[::-1], shape[::-1], strict=False)
+    return values.ndim <= len(shape) and all(size in (1, full) for size, full in sizes)

@@ -36,6 +36,7 @@ def train(
     output: PathLike | None = None,
     unroll: int | Sequence[int] = (10, 20),
     learning_rate: float = 3e-3,
+    optimiser: str = "adam",
     loss: Loss | None = None,
     pool: int | None = None,
     recompute: bool = True,
@@ -55,7 +56,9 @@ def train(
         output: A folder for `solver.pt`, checkpoints, TensorBoard and the report. The same call
             resumes an interrupted run there. Without it nothing is written.
         unroll: The iterations of a step: one number, or the fewest and the most.
-        loss: By default `FinalObjective()`. `LogGap()` needs each problem's F*, so set a `pool`.
+        optimiser: "adam", or "muon", with which small networks learn in fewer steps.
+        loss: By default `FinalObjective()`. `LogGap()` and `LogRate()` need each problem's F*,
+            so set a `pool`.
         pool: Cycle through this many problems. By default each step has a new one.
         recompute: Redo each iteration in the backward pass, for a fraction of the memory.
         epoch_steps: The steps between validations, and between checkpoints.
@@ -72,7 +75,9 @@ def train(
     family, loss = as_family(family), loss or FinalObjective()
     folder = None if output is None else Path(output).expanduser()
     lengths = list(unroll) if isinstance(unroll, Sequence) else [unroll, unroll]
-    schedule = Schedule(steps, lengths, learning_rate, recompute=recompute, seed=seed)
+    schedule = Schedule(
+        steps, lengths, learning_rate, recompute=recompute, seed=seed, optimiser=optimiser
+    )
     shapes = {name: list(values.shape) for name, values in solver.state_dict().items()}
     settings = {
         "solver": {"class": type(solver).__name__, **solver.settings, "weights": shapes},

@@ -21,7 +21,7 @@ UNKNOWNS = {
 }
 PRIORS = ("ridge", "huber-tv", "wavelet", "tv")
 NONNEGATIVE_ONLY = {"mlem", "osem", "osem without prior", "svrg", "bsrem", "os-momentum", "os-lalm"}
-IMAGES_ONLY = {"guarded smooth", "guarded wavelet", "deviation primal-dual"}
+IMAGES_ONLY = {"guarded smooth", "guarded wavelet", "deviation primal-dual", "adaptive primal-dual"}
 
 
 def matrix_of(function, shape):

@@ -11,7 +11,7 @@ ITERATIONS = 10  # past the first balancing of primal-dual steps
 STEP = 1e-7
 # These take their steps from a model of the operator, or their draws from its norm.
 REFUSE_THE_MATRIX = {"fista, subbands", "lbfgs, fourier", "3mg", "spdhg, improved"}
-REFUSE_THE_MATRIX |= {"guarded smooth", "guarded wavelet"}
+REFUSE_THE_MATRIX |= {"guarded smooth", "guarded wavelet", "guarded quasi-newton"}
 
 
 def loss(x):
@@ -62,7 +62,7 @@ def test_unrolled_gradients_agree_or_raise(name, problem):
         ).x
 
     if name in REFUSE_THE_MATRIX or (
-        name == "deviation primal-dual" and "pet" not in problem and problem != "box"
+        name.endswith("primal-dual") and "pet" not in problem and problem != "box"
     ):
         with pytest.raises(dv.InputError, match="differentiated"):
             list(slopes(run, inputs(), ["matrix"]))

@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from deviopt.cli.main import config_folder
 from deviopt.errors import InputError
 from deviopt.families.base import Family, as_family
-from deviopt.families.scans import ScanFamily, Simulation
+from deviopt.families.scans import ImageFamily, ScanFamily, Simulation
 from deviopt.families.simulator import ProblemMaker
 from deviopt.io.scans.options import ScanOptions
 from deviopt.reconstruction.model import ModelOptions
@@ -30,7 +30,7 @@ from deviopt.solvers import (
 from deviopt.solvers.choice import fitting as fitting
 from deviopt.solvers.learned.imports import import_named
 
-_FOR_SCANS = ["scan=", "scan.", "problem=", "problem.", "data=", "data.", "vary.", "input="]
+_FOR_SCANS = ["scan=", "scan.", "problem=", "problem.", "vary.", "input="]
 _FOR_SCANS += ["window=", "batches.batch_size=", "batches.smallest_crop="]
 _named_modules: list[ModuleType] = []
 
@@ -78,15 +78,31 @@ def family(config: DictConfig) -> Family:
         )
         batches = config.batches.batch_size, config.batches.smallest_crop
         return ScanFamily(simulation, instantiate(config.data), *batches, plain(config.window))
-    if ignored := overrides_of(*_FOR_SCANS):
+    if ignored := overrides_of(*_FOR_SCANS, *(() if reads_data(config) else ("data=", "data."))):
         raise InputError(f"With family=, your function poses the problems. Leave out {ignored[0]}.")
+    made = found = _named(target)
+    if isinstance(config.family, DictConfig):
+        made = instantiate(config.family, _partial_=True)
+    if reads_data(config):
+        return as_family(made(splits=instantiate(config.data)))
+    return as_family(made() if isinstance(found, type) else made)
+
+
+def reads_data(config: DictConfig) -> bool:
+    """Whether the family takes its images from `data`."""
+    if (target := family_target(config)) is None:
+        return True
+    has_own = isinstance(config.family, DictConfig) and "splits" in config.family
+    return (
+        isinstance(kind := _named(target), type) and issubclass(kind, ImageFamily) and not has_own
+    )
+
+
+def _named(target: str) -> Any:
     module, _, name = target.rpartition(".")
     if (found := getattr(import_named(module), name, None)) is None:
         raise InputError(f"{module} defines no {name!r}. Check the name after family=.")
-    if isinstance(config.family, DictConfig):
-        made = instantiate(config.family, _partial_=True)
-        return as_family(made() if isinstance(found, type) else made)
-    return as_family(found() if isinstance(found, type) else found)
+    return found
 
 
 def solver(config: DictConfig, **settings: Any) -> Solver[Any]:

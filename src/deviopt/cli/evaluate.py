@@ -44,10 +44,8 @@ def evaluate(config: DictConfig, folder: Path, trained: Mapping[str, Solver[Any]
     is_measured = config.input is not None and not is_own
     count, make_case, described = (_measured if is_measured else _of_family)(config)
     indices = _shard(config, count)
-    problem, starts = make_case(0).problem, list(settings.starts)
-    if is_own and starts == ["zero"] and not build.overrides_of("evaluation.starts="):
-        starts = [problem.usual_start]
     if config.solvers is None:
+        problem = make_case(0).problem
         solvers = build.fitting(build.named_solvers(config.rivals), problem)
         solvers = with_best_classical(solvers, problem) if is_own else solvers
     else:
@@ -62,7 +60,7 @@ def evaluate(config: DictConfig, folder: Path, trained: Mapping[str, Solver[Any]
         solvers,
         settings.iterations,
         group=group,
-        starts=starts,
+        starts=settings.starts or [None],
         stop_gap=settings.stop_gap,
         reference=reference_run(config),
     )

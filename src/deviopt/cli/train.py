@@ -18,7 +18,7 @@ from deviopt.training.harness import SOLVER, Harness, require_learnable
 from deviopt.training.module import Schedule
 
 _DECISIVE = ("solver", "loss", "training", "batches", "seed")
-_OF_SCANS = ("problem", "scan", "data", "vary")
+_OF_SCANS = ("problem", "scan", "vary")
 
 
 def run(config: DictConfig) -> None:
@@ -31,6 +31,7 @@ def run(config: DictConfig) -> None:
     untrained = {"untrained": deepcopy(solver).eval()} if is_own and config.test else {}
     _load_initial_weights(solver, config.initial_weights)
     decisive = (*_DECISIVE, *(("family",) if is_own else _OF_SCANS))
+    decisive += ("data",) * build.reads_data(config)
     harness = Harness(
         solver=solver,
         family=build.family(config),

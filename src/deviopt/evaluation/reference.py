@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from deviopt.errors import InputError
-from deviopt.operators import RayTransform
 from deviopt.problems import Problem
 from deviopt.solvers import (
     FISTA,
@@ -46,7 +45,7 @@ class Reference:
 def best_classical(problem: Problem) -> Solver[Any]:
     """The classical solver that usually reaches high accuracy first."""
     if not LBFGS.needs(problem):
-        return LBFGS(precondition=_is_tomography(problem))
+        return LBFGS(precondition=problem.is_tomography)
     if not LBFGSB.needs(problem):
         return LBFGSB(scaling=1)
     has_exact_prox = all(term.operator.is_orthogonal for term in problem.nonsmooth)
@@ -84,7 +83,7 @@ class ReferenceRun:
     warm_iterations: int = 15
 
     def __call__(self, problem: Problem) -> Reference:
-        x0: Start = "fbp" if _is_tomography(problem) else None
+        x0: Start = "fbp" if problem.is_tomography else None
         if problem.is_emission:
             x0 = "osem"
         if self.warm_start is not None:
@@ -112,7 +111,3 @@ class ReferenceRun:
     def value(self, problem: Problem) -> Tensor:
         """F* alone."""
         return self(problem).value
-
-
-def _is_tomography(problem: Problem) -> bool:
-    return isinstance(problem.operator.unscaled()[1], RayTransform)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError, require_count, require_positive
-from deviopt.families.simulator import ProblemMaker, Simulator, generator_of
+from deviopt.errors import require_count, require_positive
+from deviopt.families.simulator import ProblemMaker, Simulator, generator_of, require_beam
 from deviopt.io.images.pictures import Window
 from deviopt.operators import FanBeam, Geometry, LinearOperator, ParallelBeam, RayTransform
 from deviopt.problems import Problem
@@ -49,8 +49,7 @@ class Scanner(Simulator):
         require_positive("scan.arc", self.arc)
         require_positive("scan.noise", self.noise, or_zero=True)
         require_positive("scan.gain", self.gain)
-        if self.beam not in ("parallel", "fan"):
-            raise InputError(f"scan.beam must be 'parallel' or 'fan', not {self.beam!r}.")
+        require_beam(self.beam)
 
     @property
     def operator(self) -> LinearOperator:

@@ -1,5 +1,6 @@
 """Families that scan images: what CT, PET and spectral CT share."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -32,16 +33,13 @@ class Simulation:
     views: Sequence[float] = (1.0,)
 
     def __post_init__(self) -> None:
-        for name, bounds in (("noise", self.noise), ("weight", self.weight)):
-            if len(bounds) != 2 or not 0 < bounds[0] <= bounds[1]:
-                raise InputError(f"vary.{name} must be [lowest, highest] above 0, not {bounds}.")
+        require_range("vary.noise", self.noise)
+        require_range("vary.weight", self.weight)
 
     def varied(self, images: Tensor, seed: int) -> Problem:
         """A training problem."""
         random = np.random.default_rng([seed, 1])
-        noise, weight = (
-            float(np.exp(random.uniform(*np.log(r)))) for r in (self.noise, self.weight)
-        )
+        noise, weight = log_uniform(random, self.noise), log_uniform(random, self.weight)
         views = max(round((self.scanner.views or 0) * random.choice(self.views)), 1)
         scanner = replace(self.scanner.noisier(noise), views=views)
         return scanner.pose(_reweighted(self.make_problem, weight), images, seed)
@@ -88,8 +86,7 @@ class TrainingBatches(Dataset[dict[str, Any]]):
     def __post_init__(self) -> None:
         require_count("batch_size", self.batch_size)
         require_count("pool", 1 if self.pool is None else self.pool)
-        if not 0 < self.smallest_crop <= 1:
-            raise InputError(f"smallest_crop must be in (0, 1], but is {self.smallest_crop}.")
+        require_crop(self.smallest_crop)
 
     def __getitem__(self, index: int) -> dict[str, Any]:
         random = draw(self.seed, index, self.pool)
@@ -106,8 +103,26 @@ class TrainingBatches(Dataset[dict[str, Any]]):
         return resize(image, self.size)
 
 
+class ImageFamily(Family):
+    """A family whose problems are made from a data set's images."""
+
+    splits: Splits
+
+    def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
+        slices = self.splits.named(split)
+        chosen = evenly_chosen(len(slices), count)
+        return [partial(self._example, slices[index], (seed << 20) + index) for index in chosen]
+
+    @property
+    def has_validation(self) -> bool:
+        return bool(self.splits.val)
+
+    @abstractmethod
+    def _example(self, item: Slice, seed: int, device: torch.device) -> Example: ...
+
+
 @dataclass(frozen=True)
-class ScanFamily(Family):
+class ScanFamily(ImageFamily):
     """Simulated scans of a data set's images. `window` is the range of HU that pictures show."""
 
     simulation: Simulation
@@ -126,16 +141,24 @@ class ScanFamily(Family):
     def training_problem(self, batch: Batch) -> Problem:
         return self.simulation.training_problem(batch)
 
-    def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
-        slices = self.splits.named(split)
-        chosen = evenly_chosen(len(slices), count)
-        return [partial(self._example, slices[index], (seed << 20) + index) for index in chosen]
-
-    @property
-    def has_validation(self) -> bool:
-        return bool(self.splits.val)
-
     def _example(self, item: Slice, seed: int, device: torch.device) -> Example:
         scanner = self.simulation.scanner
         example = self.simulation.example(scanner.image_of(item).to(device), seed)
         return example._replace(window=scanner.window(self.window))
+
+
+def require_range(name: str, pair: Sequence[float]) -> None:
+    """Refuse what `log_uniform` cannot draw from."""
+    if np.shape(pair) != (2,) or not 0 < pair[0] <= pair[1]:
+        raise InputError(f"{name} must be [lowest, highest] above 0, not {pair}.")
+
+
+def log_uniform(random: np.random.Generator, pair: Sequence[float]) -> float:
+    """A number from the range, with each decade as likely as the next."""
+    return float(np.exp(random.uniform(*np.log(pair))))
+
+
+def require_crop(share: float) -> None:
+    """Refuse a crop that is no share of the side."""
+    if not 0 < share <= 1:
+        raise InputError(f"smallest_crop must be in (0, 1], but is {share}.")

@@ -52,7 +52,9 @@ class Simulator(ABC):
 
     def image_of(self, item: Slice) -> Tensor:
         """A slice at this size, if it is of the right kind."""
-        image = item.image(self.size)
+        return self._of_its_kind(item.image(self.size))
+
+    def _of_its_kind(self, image: Tensor) -> Tensor:
         if image.shape[:-2] != self.layers:
             choices = "pet_phantoms or pet_volume" if self.layers else "phantoms, head or folder"
             raise InputError(f"{type(self).__name__} cannot scan these images. Set data={choices}.")
@@ -74,3 +76,9 @@ def half_turn(size: int, views: int, pixel_size: float) -> RayTransform:
 def generator_of(seed: int | None) -> torch.Generator | None:
     """Without a seed, PyTorch's global one serves."""
     return None if seed is None else torch.Generator().manual_seed(seed)
+
+
+def require_beam(beam: str) -> None:
+    """Refuse an unknown one."""
+    if beam not in ("parallel", "fan"):
+        raise InputError(f"scan.beam must be 'parallel' or 'fan', not {beam!r}.")

@@ -12,13 +12,20 @@ from torch.nn.functional import interpolate
 from torch.utils.data import Dataset
 
 from deviopt.errors import InputError, require_count, require_positive
-from deviopt.families.base import Batch, Example, ExampleMaker, Family, evenly_chosen
-from deviopt.families.scans import TrainingBatches
-from deviopt.families.simulator import ProblemMaker, Simulator, poisson
+from deviopt.families.base import Batch, Example
+from deviopt.families.scans import (
+    ImageFamily,
+    TrainingBatches,
+    log_uniform,
+    require_crop,
+    require_range,
+)
+from deviopt.families.simulator import ProblemMaker, Simulator, poisson, require_beam
 from deviopt.families.splits import Splits, phantom_splits
+from deviopt.functions import LeastSquares
 from deviopt.io.images.slices import Slice, resize
 from deviopt.operators import FanBeam, LinearOperator, ParallelBeam, RayTransform
-from deviopt.problems import QGGMRF, HuberTV, Prior, Problem, TotalVariation, pwls_problem
+from deviopt.problems import QGGMRF, HuberTV, Prior, Problem, Term, TotalVariation, pwls_problem
 
 _WATER = 7.0  # its attenuation across the image: 35 cm at 0.2 per cm
 _VIEWS_PER_PIXEL = 720 / 512
@@ -57,8 +64,7 @@ class WeightedScanner(Simulator):
         require_count("scan.metal", self.metal, least=0)
         require_positive("scan.arc", self.arc)
         require_positive("scan.photons", self.photons)
-        if self.beam not in ("parallel", "fan"):
-            raise InputError(f"scan.beam must be 'parallel' or 'fan', not {self.beam!r}.")
+        require_beam(self.beam)
 
     @property
     def operator(self) -> LinearOperator:
@@ -66,8 +72,7 @@ class WeightedScanner(Simulator):
 
     def image_of(self, item: Slice) -> Tensor:
         """The slice on the finer grid."""
-        super().image_of(item)  # refuses images of another kind
-        return self.on_the_finer_grid(item.image())
+        return self.on_the_finer_grid(self._of_its_kind(item.image()))
 
     def on_the_finer_grid(self, images: Tensor) -> Tensor:
         side, wanted = max(images.shape[-2:]), _FINER * self.size
@@ -114,7 +119,7 @@ def _operator(size: int, views: int, arc: float, beam: str, finer: int) -> Linea
 
 
 @dataclass(frozen=True)
-class WeightedCTFamily(Family):
+class WeightedCTFamily(ImageFamily):
     """`pwls_problem`s whose scan, dose, size and prior all vary. Without `splits`, of phantoms.
 
     Args:
@@ -124,6 +129,7 @@ class WeightedCTFamily(Family):
         strengths: Factors on `usual_prior`'s weight.
         metal: The share of the scans that hold implants.
         smallest_crop: Below 1, training zooms into random squares, as a larger image would look.
+        unweighted: The share that are posed with one weight for all rays and no bounds, from zero.
     """
 
     splits: Splits = field(default_factory=phantom_splits)
@@ -136,37 +142,28 @@ class WeightedCTFamily(Family):
     strengths: Sequence[float] = (0.1, 10)
     metal: float = 0.1
     smallest_crop: float = 1.0
+    unweighted: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("sizes", "view_shares", "arcs", "beams", "priors"):
             if isinstance(choices := getattr(self, name), str | int | float) or not len(choices):
                 raise InputError(f"{name} must be a list of choices, not {choices!r}.")
-        for name in ("photons", "strengths"):
-            if np.shape(pair := getattr(self, name)) != (2,) or not 0 < pair[0] <= pair[1]:
-                raise InputError(f"{name} must be [lowest, highest] above 0, not {pair}.")
-        if not 0 < self.smallest_crop <= 1:
-            raise InputError(f"smallest_crop must be in (0, 1], but is {self.smallest_crop}.")
+        require_range("photons", self.photons)
+        require_range("strengths", self.strengths)
+        require_crop(self.smallest_crop)
 
     def batches(self, seed: int = 0, pool: int | None = None) -> Dataset[Batch]:
         size = _FINER * max(self.sizes)
         return TrainingBatches(self.splits.named("train"), size, 1, seed, pool, self.smallest_crop)
 
     def training_problem(self, batch: Batch) -> Problem:
-        return self._example(batch["images"][0], batch["seed"]).problem
+        return self._posed(batch["images"][0], batch["seed"])[1]
 
-    def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
-        slices = self.splits.named(split)
-        chosen = evenly_chosen(len(slices), count)
-        return [partial(self._of_slice, slices[index], (seed << 20) + index) for index in chosen]
+    def _example(self, item: Slice, seed: int, device: torch.device) -> Example:
+        scanner, problem = self._posed(image := item.image().to(device), seed)
+        return Example(problem, scanner.truth(image), scanner.window((-200, 400)))
 
-    @property
-    def has_validation(self) -> bool:
-        return bool(self.splits.val)
-
-    def _of_slice(self, item: Slice, seed: int, device: torch.device) -> Example:
-        return self._example(item.image().to(device), seed)
-
-    def _example(self, image: Tensor, seed: int) -> Example:
+    def _posed(self, image: Tensor, seed: int) -> tuple[WeightedScanner, Problem]:
         random = np.random.default_rng([seed, 1])
 
         def pick(choices: Sequence[Any]) -> Any:
@@ -174,17 +171,19 @@ class WeightedCTFamily(Family):
 
         lists = self.sizes, self.view_shares, self.arcs, self.beams, self.priors
         size, share, arc, beam, prior = map(pick, lists)
-        photons, strength = (
-            float(np.exp(random.uniform(*np.log(pair)))) for pair in (self.photons, self.strengths)
+        photons, strength = log_uniform(random, self.photons), log_uniform(random, self.strengths)
+        views, implants = (
+            max(round(share * _VIEWS_PER_PIXEL * size), 1),
+            2 * int(random.random() < self.metal),
         )
-        views = max(round(share * _VIEWS_PER_PIXEL * size), 1)
-        scanner = WeightedScanner(
-            size, views, arc, beam, photons, 2 * int(random.random() < self.metal)
-        )
-        make = partial(pwls_problem, prior=usual_prior(prior, scanner, strength))
-        return Example(
-            scanner.pose(make, image, seed), scanner.truth(image), scanner.window((-200, 400))
-        )
+        scanner = WeightedScanner(size, views, arc, beam, photons, implants)
+        kind = _unweighted_problem if random.random() < self.unweighted else pwls_problem
+        make = partial(kind, prior=usual_prior(prior, scanner, strength))
+        return scanner, scanner.pose(make, image, seed)
+
+
+def _unweighted_problem(A: LinearOperator, y: Tensor, counts: Tensor, prior: Prior) -> Problem:
+    return Problem(Term(LeastSquares(y, 1 / float((1 / counts.clamp(min=1)).mean())), A), prior)
 
 
 def usual_prior(name: str, scanner: WeightedScanner, strength: float = 1.0) -> Prior:

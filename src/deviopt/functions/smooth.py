@@ -142,5 +142,5 @@ class GeneralisedGaussian(_Smooth):
 
     def _t(self, z: Tensor) -> Tensor:
         size = z.abs() / like(self.threshold * self.sigma, z)
-        t: Tensor = size.clamp(min=1e-20) ** (2 - self.p)  # its slope at zero is infinite
-        return t
+        # Its slope at zero is infinite. PyTorch's power is slower.
+        return (size.clamp(min=1e-20).log() * (2 - self.p)).exp()

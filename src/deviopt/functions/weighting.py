@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError
 from deviopt.functions.base import Function
-from deviopt.samples import Scalar, like, spread, unsqueezed
+from deviopt.samples import Scalar, broadcasts_to, like, spread, unsqueezed
 
 
 class WeightedFunction(Function):
@@ -21,8 +21,7 @@ class WeightedFunction(Function):
         weight, name = self.weight, type(self).__name__
         if not isinstance(weight, Tensor) or not weight.ndim:
             return self
-        sizes = zip(weight.shape[::-1], (batch + shape)[::-1], strict=False)
-        broadcasts = weight.ndim <= len(batch + shape) and all(w in (1, n) for w, n in sizes)
+        broadcasts = broadcasts_to(weight, batch + shape)
         if weight.shape == batch and not broadcasts:
             weight = unsqueezed(weight, len(shape))
         elif not broadcasts:

@@ -16,7 +16,7 @@ def apply_linear(forward: Map, transpose: Map, x: Tensor) -> Tensor:
     """`forward(x)` for a constant map, with `transpose` as its backward pass."""
     if torch.compiler.is_compiling():  # the compiler cannot trace a custom `jvp`
         return forward(x)
-    if not (torch.is_grad_enabled() or _is_in_forward_mode()):
+    if not (torch.is_grad_enabled() or is_in_forward_mode()):
         return forward(x)  # on small problems, a Function's own overhead would dominate
     result: Tensor = _Linear.apply(x, forward, transpose)
     return result
@@ -42,13 +42,13 @@ def through_adjoint(forward: Map, transpose: Map, x: Tensor) -> Tensor:
     wants_backward = x.requires_grad and torch.is_grad_enabled()
     if torch.compiler.is_compiling():
         return forward(x)
-    if not (wants_backward or _is_in_forward_mode()):
+    if not (wants_backward or is_in_forward_mode()):
         return forward(x.detach() if x.requires_grad else x)
     result: Tensor = _Attached.apply(x, forward(x.detach()), forward, transpose)
     return result
 
 
-def _is_in_forward_mode() -> bool:
+def is_in_forward_mode() -> bool:
     """`unpack_dual` would tell too, but fails under vmap. In doubt, the answer is yes."""
     return bool(getattr(forward_ad, "_current_level", 0) >= 0)
 

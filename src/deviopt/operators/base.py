@@ -106,6 +106,10 @@ class LinearOperator(HoldsTensors, ABC):
         value: V = known[key][1]
         return value
 
+    def remembered_unless_learned(self, key: Hashable, compute: Callable[[], V]) -> V:
+        """`remembered`, except while the result has to stay in the graph."""
+        return compute() if wants_gradient(self) else self.remembered(key, compute)
+
     def __call__(self, x: Tensor) -> Tensor:
         require_shape("The operator's input", x, self.input_shape)
         return _differentiably(self._apply, self._adjoint, x)
@@ -153,7 +157,7 @@ class LinearOperator(HoldsTensors, ABC):
             dealt = deal_views(self.view_groups(), count)
             return tuple(Subset(self.subset(views), views, axis) for views in dealt)
 
-        return split() if wants_gradient(self) else self.remembered(("subsets", count), split)
+        return self.remembered_unless_learned(("subsets", count), split)
 
     @property
     def T(self) -> LinearOperator:

@@ -8,7 +8,6 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from deviopt.errors import InputError, require_finite
-from deviopt.learnable import wants_gradient
 from deviopt.operators.base import LinearOperator, as_shape, at_least_float32
 from deviopt.samples import Scalar, in_double, like
 
@@ -53,7 +52,7 @@ class Convolution(LinearOperator):
             return self._spectrum(like(self.kernel, x))
 
         key = ("spectrum", x.dtype, x.device)
-        spectrum = compute() if wants_gradient(self) else self.remembered(key, compute)
+        spectrum = self.remembered_unless_learned(key, compute)
         spectrum = spectrum.conj() if conjugate else spectrum
         there, back = torch.fft.fftn, torch.fft.ifftn
         if not (x.is_complex() or self.kernel.is_complex()):

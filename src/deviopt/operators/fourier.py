@@ -8,7 +8,7 @@ from torch import Tensor
 from deviopt.errors import InputError, require_finite
 from deviopt.operators.base import LinearOperator, at_least_float32
 from deviopt.operators.views import Indices, select_views
-from deviopt.samples import Scalar, in_double, like, squares
+from deviopt.samples import Scalar, broadcasts_to, in_double, like, squares
 
 
 class MultiCoilFourier(LinearOperator):
@@ -38,8 +38,7 @@ class MultiCoilFourier(LinearOperator):
                 f"The sensitivities must be (coils, H, W) or (coils, Z, H, W), but have shape "
                 f"{self.output_shape}. For one coil, add an axis in front."
             )
-        sizes = zip(self.mask.shape[::-1], self.output_shape[::-1], strict=False)
-        if self.mask.ndim > len(self.output_shape) or any(m not in (1, n) for m, n in sizes):
+        if not broadcasts_to(self.mask, self.output_shape):
             raise InputError(
                 f"The mask has shape {tuple(self.mask.shape)}, which does not broadcast against "
                 f"k-space of shape {self.output_shape}."

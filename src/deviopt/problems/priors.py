@@ -9,8 +9,10 @@ from torch import Tensor
 from deviopt.errors import InputError, require_number
 from deviopt.functions import L1, GeneralisedGaussian, GroupL1, Huber, LeastSquares
 from deviopt.functions.base import Step
+from deviopt.learnable import held_tensors
 from deviopt.operators import FiniteDifferences, GuidedDifferences, Identity, NeighbourDifferences
 from deviopt.operators.base import Shape
+from deviopt.operators.fused import can_fuse, fused
 from deviopt.problems.term import Term
 from deviopt.samples import Scalar, products, spread, total
 
@@ -77,7 +79,7 @@ class HuberTV(Prior):
     delta: Scalar = 0.01
 
     def on(self, shape: Shape) -> Term:
-        return Term(Huber(self.weight, self.delta), FiniteDifferences(shape))
+        return _HuberOfDifferences(Huber(self.weight, self.delta), FiniteDifferences(shape))
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,38 @@ class QGGMRF(Prior):
         b = 1 / torch.tensor(D.distances, dtype=torch.float64).view(-1, 1, 1)
         weights = weight * (b / (2 * b.sum())).to(getattr(weight, "device", "cpu"))
         return Term(GeneralisedGaussian(weights, self.sigma, self.p, self.threshold), D)
+
+
+class _HuberOfDifferences(Term):
+    """On large images, each of these takes one pass instead of ten."""
+
+    function: Huber
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if not self._fuses(x):
+            return super().__call__(x)
+        sums = x.new_empty(x.shape[:-2], dtype=torch.float64)
+        fused("huber_sums", x, self.function.delta, out=sums)
+        batch = x.shape[: -len(self.operator.input_shape)]
+        return self.function.stiffness / 2 * sums.view(*batch, -1).sum(-1)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        if not self._fuses(x):
+            return super().gradient(x)
+        return fused("huber_gradient", x, self.function.delta, self.function.stiffness)
+
+    def surrogate_diagonal(self, x: Tensor) -> Tensor:
+        if not self._fuses(x):
+            return super().surrogate_diagonal(x)
+        return fused("huber_diagonal", x, self.function.delta, self.function.weight)
+
+    def _fuses(self, x: Tensor) -> bool:
+        shape, is_as_made = self.operator.input_shape, type(self.operator) is FiniteDifferences
+        is_plain = type(self.function) is Huber and not any(
+            True for _ in held_tensors(self.function)
+        )
+        fits = isinstance(x, Tensor) and len(shape) > 1 and x.shape[-len(shape) :] == shape
+        return is_as_made and is_plain and fits and can_fuse(x)
 
 
 class _WithIterativeProx(Term):

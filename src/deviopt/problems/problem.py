@@ -15,7 +15,7 @@ from deviopt.errors import InputError, require_shape
 from deviopt.functions import Box, Function, KullbackLeibler, LeastSquares
 from deviopt.functions.base import Step
 from deviopt.learnable import HoldsTensors, cached_unless_learnable, held_tensors
-from deviopt.operators import Identity, LinearOperator, mix_channels
+from deviopt.operators import Identity, LinearOperator, RayTransform, mix_channels
 from deviopt.operators.base import at_least_float32
 from deviopt.problems.point import Point
 from deviopt.problems.priors import Prior
@@ -92,6 +92,11 @@ class Problem(HoldsTensors):
     def is_emission(self) -> bool:
         """Whether the data are Poisson counts with mean Ax + b."""
         return isinstance(self.data.function, KullbackLeibler)
+
+    @property
+    def is_tomography(self) -> bool:
+        """Whether A is a multiple of a ray transform."""
+        return isinstance(self.operator.unscaled()[1], RayTransform)
 
     @property
     def box(self) -> Box | None:

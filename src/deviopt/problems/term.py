@@ -9,6 +9,7 @@ from deviopt.functions import Function
 from deviopt.functions.base import Step
 from deviopt.learnable import HoldsTensors
 from deviopt.operators import Identity, LinearOperator
+from deviopt.operators.sums import row_sums
 from deviopt.samples import Scalar, like, unsqueezed
 
 
@@ -38,6 +39,13 @@ class Term(HoldsTensors):
         if isinstance(self.operator, Identity):
             return self.function.hessian_diagonal(x)
         return like(self.lipschitz, x) * torch.ones_like(x.real)
+
+    def surrogate_diagonal(self, x: Tensor) -> Tensor:
+        """|K|ᵀ(curvature·|K|1): a separable parabola with it touches at x and lies above."""
+        K = self.operator
+        if (sizes := K.remembered_unless_learned("absolute", K.absolute)) is None:
+            return like(self.lipschitz, x) * torch.ones_like(x.real)
+        return sizes.adjoint(self.function.curvature(K(x)) * row_sums(sizes, x))
 
     def prox(self, x: Tensor, step: Step) -> Tensor:
         """Exact if the operator is orthogonal. A tensor step lives in the operator's range."""

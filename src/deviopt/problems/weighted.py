@@ -7,11 +7,11 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_shape
 from deviopt.functions import Box, LeastSquares, NonNegativity
-from deviopt.operators import LinearOperator, RayTransform
+from deviopt.operators import LinearOperator
 from deviopt.problems.priors import HuberTV
 from deviopt.problems.problem import Problem, Regulariser
 from deviopt.problems.term import Term
-from deviopt.samples import Scalar, like
+from deviopt.samples import Scalar, broadcasts_to, like
 
 _USUAL_PRIOR = HuberTV()
 
@@ -21,7 +21,7 @@ class WeightedProblem(Problem):
 
     @property
     def usual_start(self) -> str:
-        return "fbp" if isinstance(self.operator.unscaled()[1], RayTransform) else "zero"
+        return "fbp" if self.is_tomography else "zero"
 
     def adopted(self, x0: Tensor) -> Tensor:
         return x0 if self.box is None else self.box.prox(x0, 1.0)
@@ -76,8 +76,7 @@ def _constraints(lower: Scalar, upper: Scalar) -> list[Box]:
 
 def _flags(name: str, flags: Tensor, shape: tuple[int, ...]) -> Tensor:
     flags = torch.as_tensor(flags)
-    sizes = zip(flags.shape[::-1], shape[::-1], strict=False)
-    if flags.ndim > len(shape) or any(size not in (1, full) for size, full in sizes):
+    if not broadcasts_to(flags, shape):
         raise InputError(
             f"The {name} has shape {tuple(flags.shape)}, but must broadcast against {tuple(shape)}."
         )

@@ -7,11 +7,13 @@ from deviopt.solvers.gradient.lbfgs import LBFGS
 from deviopt.solvers.gradient.lbfgsb import LBFGSB
 from deviopt.solvers.gradient.memory_gradient import ConjugateGradient, MemoryGradient
 from deviopt.solvers.gradient.pogm import POGM
+from deviopt.solvers.learned.adaptive_primal_dual import AdaptivePrimalDual
 from deviopt.solvers.learned.base import LearnedSolver
 from deviopt.solvers.learned.deviation_forward_backward import DeviationForwardBackward
 from deviopt.solvers.learned.deviation_gradient import DeviationGradient
 from deviopt.solvers.learned.deviation_primal_dual import DeviationPrimalDual
 from deviopt.solvers.learned.guard import Guarded, Proposer
+from deviopt.solvers.learned.guarded_quasi_newton import GuardedQuasiNewton
 from deviopt.solvers.learned.guarded_smooth import GuardedSmooth
 from deviopt.solvers.learned.guarded_wavelet import GuardedWavelet
 from deviopt.solvers.learned.momentum import MomentumProposer
@@ -39,6 +41,7 @@ __all__ = [
     "POGM",
     "SPDHG",
     "SVRG",
+    "AdaptivePrimalDual",
     "CondatVu",
     "ConjugateGradient",
     "DeviationForwardBackward",
@@ -46,6 +49,7 @@ __all__ = [
     "DeviationPrimalDual",
     "GradientDescent",
     "Guarded",
+    "GuardedQuasiNewton",
     "GuardedSmooth",
     "GuardedWavelet",
     "LearnedSolver",

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from deviopt.errors import InputError
-from deviopt.learnable import is_learnable, versions, wants_gradient
+from deviopt.learnable import is_learnable, versions, wants_gradient, without_graph
 from deviopt.operators.probing import noise
 from deviopt.problems import Problem
 from deviopt.samples import spread
@@ -90,7 +90,7 @@ class Run:
         self.stopped = self.at_rest = torch.zeros_like(problem.ones(), dtype=torch.bool)
         self.objective = [self.state.objective(problem)] if options.needs_objective else []
         self.records: dict[str, list[Tensor]] = {}
-        self._start, self._versions = self.x.detach(), versions(problem)
+        self._versions = versions(problem)
         self._has_whole_graph, self._spent = options.is_unrolled, copy(self.meter)
 
     @property
@@ -156,6 +156,13 @@ class Run:
         run.records = {name: [*values] for name, values in self.records.items() if options.history}
         return run
 
+    def detached(self) -> Result:
+        """A result to resume from, whose history and graph begin here."""
+        run = copy(self)
+        run.state, run.x, run.objective = without_graph((self.state, self.x, self.objective[-1:]))
+        run.records = {}
+        return run.result()
+
     def _record(self) -> None:
         measures, residual = self.options.measures, self.state.residual(self.problem)
         records = self.solver.diagnose(self.problem, self.state) | (
@@ -177,7 +184,7 @@ class Run:
         norm = self.problem.norm
         rounding = torch.finfo(self.x.dtype).eps * norm(self.x)
         self.at_rest = norm(self.x - previous) <= 2 * rounding
-        if self.iterations == 1 and (norm(self.x - self._start) <= 100 * rounding).any():
+        if self.iterations == 1 and (norm(self.x - previous) <= 100 * rounding).any():
             warnings.warn(
                 "The start is already the minimiser, where this solver's line search has no "
                 "gradient. Use differentiable='implicit'.",

@@ -51,9 +51,10 @@ def resumes(
 
 
 def _current(settings: Any) -> Any:
-    """The same settings, whichever release's module paths they name."""
+    """The same settings, whichever release's module paths and keys they name."""
     if isinstance(settings, list | tuple):
         return [*map(_current, settings)]
     if not isinstance(settings, dict):
         return settings
-    return {k: current_path(v) if k == "_target_" else _current(v) for k, v in settings.items()}
+    kept = {k: v for k, v in settings.items() if (k, v) != ("optimiser", "adam")}
+    return {k: current_path(v) if k == "_target_" else _current(v) for k, v in kept.items()}

@@ -17,10 +17,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 from torch import Tensor
 from torch.multiprocessing.spawn import ProcessRaisedException
+from torch.utils.data import Dataset
 
 from deviopt import __version__
 from deviopt.errors import InputError
-from deviopt.families.base import Family
+from deviopt.families.base import Batch, Family
 from deviopt.problems import Problem
 from deviopt.solvers import LearnedSolver, Solver, save_solver
 from deviopt.solvers.choice import fitting
@@ -67,17 +68,20 @@ class Harness:
         self.solver.check(self.first_problem)
 
     @cached_property
+    def batches(self) -> Dataset[Batch]:
+        return self.family.batches(self.schedule.seed, self.pool)
+
+    @cached_property
     def first_problem(self) -> Problem:
         """A look at what the family poses, before anything is written."""
-        return self.family.training_problem(self.family.batches(self.schedule.seed, self.pool)[0])
+        return self.family.training_problem(self.batches[0])
 
     def run(self, on_start: Callable[[], None] = lambda: None) -> bool:
         """Train, or go on from the folder's checkpoint. Returns whether this is the main process.
 
         That one alone calls `on_start`, and saves the solver.
         """
-        batches = self.family.batches(self.schedule.seed, self.pool)
-        feed = BatchFeed(batches, self.epoch_steps, self.workers)
+        feed = BatchFeed(self.batches, self.epoch_steps, self.workers)
         module = SolverTraining(
             self.solver, self.family, self.loss, self.schedule, self.optimum, self.settings
         )

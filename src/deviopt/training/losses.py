@@ -1,4 +1,4 @@
-"""What training minimises. Neither loss needs a ground-truth image."""
+"""What training minimises. No loss needs a ground-truth image."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -47,7 +47,45 @@ class LogGap:
         require_positive("loss.floor", self.floor)
 
     def __call__(self, objective: Tensor, optimum: Callable[[], Tensor]) -> Tensor:
-        best = optimum()
-        gaps = objective[min(self.first, len(objective) - 1) :] - best
-        size = best.abs().maximum(_LEAST_OPTIMUM * finite(objective[0].detach()).abs())
-        return (gaps.clamp(min=0) + self.floor * size).log().mean()
+        counted = objective[[0, *range(min(self.first, len(objective) - 1), len(objective))]]
+        return _log_gaps(counted, optimum(), self.floor)[1:].mean()
+
+
+@dataclass(frozen=True)
+class LogRate:
+    """log(gap after/gap before) over a few more iterations of a run that is in progress.
+
+    Training keeps a pool of runs and goes on with one at each step. So it learns the rate of
+    convergence at every stage, for the cost of a short unroll. It needs F*, as `LogGap` does.
+
+    Args:
+        runs: How many are in progress.
+        until: A run makes way for a new one at this relative gap,
+        longest: or after so many iterations.
+    """
+
+    runs: int = 16
+    until: float = 1e-5
+    longest: int = 60
+    needs_history: ClassVar[bool] = True
+    is_logarithmic: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        require_count("loss.runs", self.runs)
+        require_positive("loss.until", self.until)
+        require_count("loss.longest", self.longest)
+
+    def __call__(self, objective: Tensor, optimum: Callable[[], Tensor]) -> Tensor:
+        before, after = _log_gaps(objective[[0, -1]], optimum(), self.until / 10)
+        return (after - finite(before.detach())).mean()
+
+    def has_converged(self, objective: Tensor, best: Tensor) -> bool:
+        return bool((objective[-1] - best <= self.until * _size(objective, best)).all())
+
+
+def _log_gaps(objective: Tensor, best: Tensor, floor: float) -> Tensor:
+    return ((objective - best).clamp(min=0) + floor * _size(objective, best)).log()
+
+
+def _size(objective: Tensor, best: Tensor) -> Tensor:
+    return best.abs().maximum(_LEAST_OPTIMUM * finite(objective[0].detach()).abs())

@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,10 @@ from deviopt.families.base import Family
 from deviopt.memory import reuse_memory
 from deviopt.problems import Problem
 from deviopt.solvers import LearnedSolver, solve
-from deviopt.training.losses import Loss
+from deviopt.training.losses import LogRate, Loss
+from deviopt.training.muon import Muon
 from deviopt.training.rejections import Rejections
+from deviopt.training.runs import Episode, RunPool
 
 GAP = "val/gap"
 log = logging.getLogger(__name__)
@@ -36,9 +39,10 @@ class Schedule:
 
     Args:
         unroll: The fewest and the most iterations of a step. Each step draws a number between.
-        cosine_decay: Let Adam's learning rate fall to zero over `steps`.
+        cosine_decay: Let the learning rate fall to zero over `steps`.
         recompute: Redo each iteration in the backward pass, for a fraction of the memory.
         patience: Stop after so many non-finite steps in a row.
+        optimiser: "adam", or "muon", with which small networks learn in fewer steps.
     """
 
     steps: int = 500
@@ -48,9 +52,12 @@ class Schedule:
     recompute: bool = True
     patience: int = 10
     seed: int = 0
+    optimiser: str = "adam"
 
     def __post_init__(self) -> None:
         require_count("steps", self.steps)
+        if self.optimiser not in ("adam", "muon"):
+            raise InputError(f"optimiser must be 'adam' or 'muon', not {self.optimiser!r}.")
         require_count("patience", self.patience)
         require_count("seed", self.seed, least=0)
         require_positive("learning_rate", self.learning_rate)
@@ -91,8 +98,11 @@ class SolverTraining(LightningModule):
         self.schedule, self.optimum, self.settings = schedule, optimum, settings or {}
         self._optima: dict[int, Tensor] = {}
         self._bad_steps = self._idle_steps = 0
+        self._runs: RunPool | None = None
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        if self.schedule.optimiser == "muon":
+            return Muon(self.solver, self.schedule.learning_rate)
         return torch.optim.Adam(self.solver.parameters(), self.schedule.learning_rate)
 
     def on_train_start(self) -> None:
@@ -102,24 +112,27 @@ class SolverTraining(LightningModule):
             self.logger.log_hyperparams(self.settings, {GAP: math.nan}, self.global_step)
 
     def training_step(self, batch: dict[str, Any], _: int) -> Tensor:
-        seed, iterations = batch["seed"], self.schedule.iterations(self.global_step)
-        problem, rejections = self.family.training_problem(batch), Rejections()
+        if isinstance(self.loss, LogRate) and (self._runs is None or self._is_first_of_its_epoch()):
+            self._runs = RunPool(self.loss, self.solver)
+        iterations, rejections = self.schedule.iterations(self.global_step), Rejections()
+        if self._runs is None:
+            episode = self._episode(batch)
+        else:
+            random = np.random.default_rng([batch["seed"], self.global_step, 4])
+            episode = self._runs.take(random, partial(self._episode, batch), iterations)
         result = solve(
-            problem,
+            episode.problem,
             self.solver,
             iterations,
             history=self.loss.needs_history,
             differentiable=True,
             recompute=self.schedule.recompute,
+            resume=episode.result,
             callback=rejections,
         )
-
-        def optimum() -> Tensor:
-            if seed not in self._optima:
-                self._optima[seed] = self.optimum(problem)
-            return self._optima[seed].to(problem.y.device)
-
-        loss = self.loss(result.objective, optimum)
+        if self._runs is not None:
+            self._runs.put_back(episode, result)
+        loss = self.loss(result.objective, episode.optimum)
         self.log("train/loss", loss.detach(), prog_bar=True)
         self.log("train/iterations", float(iterations))
         if rejections.rejected:
@@ -129,6 +142,21 @@ class SolverTraining(LightningModule):
         loss = loss + 0 * sum(p.sum().real for p in self.solver.parameters())
         # NaN gradients reach every process, which makes them all skip the same step.
         return loss if loss.isfinite() else loss * math.nan
+
+    def _episode(self, batch: dict[str, Any]) -> Episode:
+        seed, problem = batch["seed"], self.family.training_problem(batch)
+
+        def optimum() -> Tensor:
+            if seed not in self._optima:
+                self._optima[seed] = self.optimum(problem)
+            return self._optima[seed].to(problem.y.device)
+
+        return Episode(problem, optimum)
+
+    def _is_first_of_its_epoch(self) -> bool:
+        """By the step count, since Lightning's count of epochs may slip when a run resumes."""
+        batches = self.global_step * self.trainer.accumulate_grad_batches
+        return batches % self.trainer.num_training_batches == 0
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for group in optimizer.param_groups:

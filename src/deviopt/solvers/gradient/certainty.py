@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from deviopt.learnable import wants_gradient
-from deviopt.operators import LinearOperator
+from deviopt.operators.sums import column_sums, has_no_negative_entry
 from deviopt.problems import Problem
 from deviopt.samples import like, ratio, unsqueezed
 
@@ -22,31 +21,3 @@ def certainty(problem: Problem) -> Tensor:
     if not has_no_negative_entry(A):
         return mean * torch.ones_like(problem.zeros().real)
     return ratio(A.adjoint(weights), column_sums(A, weights)).maximum(_FLOOR * mean)
-
-
-def has_no_negative_entry(A: LinearOperator) -> bool:
-    factor, inner = A.unscaled()
-    return bool(factor > 0) and inner.absolute() is inner
-
-
-def column_sums(A: LinearOperator, example: Tensor) -> Tensor:
-    """Aᵀ1. Like the norm, it is found once for an operator, and not counted."""
-    return _sums(A, "columns", example)
-
-
-def row_sums(A: LinearOperator, example: Tensor) -> Tensor:
-    """A1, likewise."""
-    return _sums(A, "rows", example)
-
-
-def _sums(A: LinearOperator, which: str, example: Tensor) -> Tensor:
-    factor, inner = A.unscaled()
-    K = inner if which == "rows" else inner.T
-
-    def compute() -> Tensor:
-        return K(example.real.new_ones(K.input_shape))
-
-    key = which, example.dtype, example.device
-    return like(factor, example) * (
-        compute() if wants_gradient(inner) else inner.remembered(key, compute)
-    )

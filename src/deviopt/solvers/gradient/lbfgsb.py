@@ -12,14 +12,17 @@ from deviopt.solvers.gradient.quasi_newton import (
     Pair,
     free_set,
     inverse_hessian,
+    majorised_step,
     remembered,
-    searched,
+    secant_step,
     within_bounds,
 )
 
 
 @dataclass(frozen=True)
 class LBFGSBState(ProjectedState):
+    value: Tensor
+    """f(x)."""
     scaling: Tensor | float
     pairs: tuple[Pair, ...] = ()
     last: tuple[Tensor, Tensor] | None = None
@@ -36,6 +39,7 @@ class LBFGSB(Solver[LBFGSBState]):
     Args:
         scaling: Start from the diagonal matrix κ⁻²ᵉ with this e, where κ² is the `certainty`. That
             pays where the data's weights differ widely. 0 is the plain method.
+        searches: The majorise-minimise steps that replace a secant search which has raised F.
     """
 
     memory: int = 10
@@ -53,7 +57,8 @@ class LBFGSB(Solver[LBFGSBState]):
     def init(self, problem: Problem, x0: Tensor) -> LBFGSBState:
         x0 = problem.prox(x0, 1.0)
         scaling = certainty(problem) ** -self.scaling if self.scaling else 1.0
-        return LBFGSBState(x0, problem.start(x0).ax, scaling)
+        start = problem.start(x0)
+        return LBFGSBState(x0, start.ax, problem.smooth_value(start), scaling)
 
     def step(self, problem: Problem, state: LBFGSBState) -> LBFGSBState:
         x, gradient, pairs = state.x, problem.gradient(state.point), state.pairs
@@ -63,9 +68,10 @@ class LBFGSB(Solver[LBFGSBState]):
         diagonal = free * state.scaling
         move = free * inverse_hessian(problem, pairs, diagonal.mul, -free * gradient)
         move = within_bounds(problem, x, gradient, move)
-        step = searched(
-            problem, state.point, problem.smooth_value(state.point), move, self.searches
-        )
-        new = state.point + step
+        step = secant_step(problem, state.point, gradient, move)
+        value = problem.smooth_value(new := state.point + step)
+        if not (has_fallen := value <= state.value).all():
+            step = step.where(has_fallen, majorised_step(problem, state.point, step, self.searches))
+            value = problem.smooth_value(new := state.point + step)
         x = problem.prox(new.x, 1.0)  # rounding may have crossed a bound
-        return LBFGSBState(x, new.ax, state.scaling, pairs, (step.x, gradient))
+        return LBFGSBState(x, new.ax, value, state.scaling, pairs, (step.x, gradient))

@@ -7,14 +7,16 @@ from torch import Tensor
 
 from deviopt.operators.autograd import Map
 from deviopt.problems import Point, Problem
-from deviopt.samples import finite, like, ratio, scaled, spread
-from deviopt.solvers.gradient.subspace import refine_step
+from deviopt.samples import dot, finite, like, ratio, scaled, spread
+from deviopt.solvers.gradient.subspace import subspace_step
 
 Pair = tuple[Tensor, Tensor, Tensor]
 """A step s, the change y of the gradient over it, and 1/⟨s, y⟩."""
 
 _KEPT_SLOPE = 0.5  # the share of its descent that a step must keep when it is clipped
 _HALVINGS = 12
+_FLAT_ENOUGH = 0.1  # of the first slope
+_SEARCHES, _LONGEST = 4, 4.0
 
 
 def remembered(
@@ -25,8 +27,13 @@ def remembered(
     return (*pairs, (s, y, ratio(torch.ones_like(curvature), curvature)))[-most:]
 
 
-def inverse_hessian(problem: Problem, pairs: Sequence[Pair], initial: Map, q: Tensor) -> Tensor:
-    """The two-loop recursion (Nocedal 1980). `initial` is scaled to fit the last pair."""
+def inverse_hessian(
+    problem: Problem, pairs: Sequence[Pair], initial: Map, q: Tensor, squares: Map | None = None
+) -> Tensor:
+    """The two-loop recursion (Nocedal 1980). `initial` is scaled to fit the last pair.
+
+    `squares` is a quicker way to ⟨y, initial(y)⟩.
+    """
     alphas = []
     for s, y, rho in reversed(pairs):
         alphas.append(rho * problem.dot(s, q))
@@ -34,7 +41,7 @@ def inverse_hessian(problem: Problem, pairs: Sequence[Pair], initial: Map, q: Te
     q = initial(q)
     if pairs:
         _, y, rho = pairs[-1]
-        inverse_scale = rho * problem.dot(y, initial(y))
+        inverse_scale = rho * (squares(y) if squares else problem.dot(y, initial(y)))
         q = q / spread(torch.where(inverse_scale > 0, inverse_scale, 1), q)
     for (s, y, rho), alpha in zip(pairs, reversed(alphas), strict=True):
         q = torch.addcmul(q, spread(alpha - rho * problem.dot(y, q), s), s)
@@ -66,11 +73,34 @@ def within_bounds(problem: Problem, x: Tensor, gradient: Tensor, move: Tensor) -
     return clipped
 
 
-def searched(problem: Problem, point: Point, value: Tensor, move: Tensor, searches: int) -> Point:
-    """The best step along `move` that stays within the bounds, for one call of A."""
-    direction = problem.point(move)
-    step = refine_step(problem, point, value, [direction], searches)
-    if problem.box is None:
-        return step
-    length = ratio(problem.dot(step.x, move), problem.dot(move, move))
-    return direction * length.clamp(0, 1)
+def majorised_step(problem: Problem, point: Point, step: Point, searches: int) -> Point:
+    """A part of `step` that cannot raise f, for no call of A."""
+    found = subspace_step(problem, point, [step], searches)
+    return step * ratio(problem.dot(found.x, step.x), problem.dot(step.x, step.x)).clamp(0, 1)
+
+
+def secant_step(problem: Problem, point: Point, gradient: Tensor, move: Tensor) -> Point:
+    """A step along `move` to where f is nearly flat, for one call of A. Most often it is whole."""
+    direction, data = problem.point(move), problem.data
+
+    def slope(t: Tensor) -> Tensor:
+        pairs = (point.x, move), (point.ax, direction.ax)
+        x, ax = (torch.addcmul(z, spread(t, d), d) for z, d in pairs)
+        fit = dot(data.function.gradient(ax), direction.ax, data.ndim)
+        return sum((problem.dot(term.gradient(x), move) for term in problem.smooth), fit)
+
+    first, longest = problem.dot(gradient, move), _LONGEST if problem.box is None else 1.0
+    t, low, low_slope = torch.ones_like(first), torch.zeros_like(first), first
+    high, high_slope, is_done = low, first, ~(first < 0)
+    for _ in range(_SEARCHES):
+        now = slope(t)
+        is_done = is_done | (now.abs() <= -_FLAT_ENOUGH * first) | (now < 0) & (t >= longest)
+        if is_done.all():
+            break
+        is_past = now > 0
+        high, high_slope = t.where(is_past, high), now.where(is_past, high_slope)
+        low, low_slope = low.where(is_past, t), low_slope.where(is_past, now)
+        # Until the minimum is bracketed, `high` is still the start, and this extrapolates.
+        guess = low + ratio(low_slope.abs(), (high_slope - low_slope).abs()) * (high - low).abs()
+        t = t.where(is_done, guess.clamp(max=longest))
+    return direction if (t == 1).all() else direction * t

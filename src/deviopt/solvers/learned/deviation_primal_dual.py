@@ -1,6 +1,6 @@
 """Primal-dual steps with learned deviations (Sadeghi, Banert and Giselsson, arXiv:2112.00776)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -84,13 +84,13 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
     def needs(problem: Problem) -> str | None:
         if missing := needs_duals(problem) or needs_images(problem):
             return missing
-        edges, boxes = _edge_terms(problem), _box_terms(problem)
+        edges, boxes = edge_terms(problem), _box_terms(problem)
         if len(edges) != 1 or len(boxes) > 1 or len(problem.regularisers) != 1 + len(boxes):
             return "one penalty on differences, and beside it at most one on the pixels"
         A, fit = problem.operator, problem.data.function
         if not fit.is_separable:
             return f"a data term that is a sum over the rays, unlike {problem.data}"
-        if not _is_fourier(problem) and A.absolute() is not A:
+        if not is_fourier(problem) and A.absolute() is not A:
             return "an operator with no negative entry"
         return None
 
@@ -98,12 +98,11 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
         return "osem" if problem.is_emission else problem.usual_start
 
     def init(self, problem: Problem, x0: Tensor) -> DeviationPrimalDualState:
-        [edges], numbers = _edge_terms(problem), TABLE_GAIN * self.steps.to(x0.real)
-        if _is_fourier(problem):
-            metric = fourier_metric(problem, edges, numbers)
-        else:
-            metric = diagonal_metric(problem, edges, x0, numbers)
-        blank = torch.zeros_like(x0)
+        [edges], metric, blank = (
+            edge_terms(problem),
+            self._metric(problem, x0),
+            torch.zeros_like(x0),
+        )
         w = Pair(x0, (torch.zeros_like(problem.y), edges.operator(blank), blank))
         zero = Pair(blank, w.duals)
         return DeviationPrimalDualState(x0, metric, w, w, zero, zero, 0 * problem.ones())
@@ -111,9 +110,8 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
     def step(self, problem: Problem, state: DeviationPrimalDualState) -> DeviationPrimalDualState:
         u, used = self._deviation(problem, state)
         p = _pdhg_step(problem, state.metric, state.w + u)
-        return DeviationPrimalDualState(
-            p.x, state.metric, p - u, p, u, p - state.w, used, state.iteration + 1
-        )
+        n, move = state.iteration + 1, p - state.w
+        return replace(state, x=p.x, w=p - u, p=p, u=u, move=move, radius_used=used, iteration=n)
 
     def diagnose(self, problem: Problem, state: DeviationPrimalDualState) -> dict[str, Tensor]:
         return {"radius_used": state.radius_used}
@@ -139,23 +137,40 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
         step, (x, mu, nu) = state.move - state.u, range(3)
         if state.iteration > self.learned:
             return state.u.combined(lambda old, new: _LATE_KEEP * old + _LATE_PUSH * new, step)
-        keep, push = _INERTIA + TABLE_GAIN * self.inertias[state.iteration - 1].to(state.x.real)
+        keep, push = _INERTIA + self._inertias(state)
         parts = zip(
             (x, mu, nu, mu), (state.u.x, *state.u.duals), (step.x, *step.duals), strict=True
         )
-        image, data, edges, back = (keep[i] * old + push[i] * new for i, old, new in parts)
+        image, data, edges, back = (
+            scaled(keep[i], old) + scaled(push[i], new) for i, old, new in parts
+        )
 
-        features = [step.x, state.u.x, *step.duals[1].unbind(-3), *state.p.duals[1].unbind(-3)]
-        h = run_network(self.network, [unit_free(problem, f) for f in features], self.precision)
+        h = run_network(self.network, self._features(problem, state, step), self.precision)
         h = on_parts(lambda part: part.nan_to_num(0).clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT), h)
         offset = scaled(rms(problem, step.x), h[..., 1, :, :])
         image = image + gained(h[..., 0, :, :], step.x) + offset
         return Pair(image, (data, edges + gained(h[..., 2:, :, :], step.duals[1]), back))
 
+    def _metric(self, problem: Problem, x0: Tensor) -> Metric:
+        [edges], numbers = edge_terms(problem), TABLE_GAIN * self.steps.to(x0.real)
+        if is_fourier(problem):
+            return fourier_metric(problem, edges, numbers)
+        return diagonal_metric(problem, edges, x0, numbers)
+
+    def _inertias(self, state: DeviationPrimalDualState) -> Tensor:
+        """(2, 3): what to add to the shares of the last deviation and step, in x, μ and ν."""
+        return TABLE_GAIN * self.inertias[state.iteration - 1].to(state.x.real)
+
+    def _features(
+        self, problem: Problem, state: DeviationPrimalDualState, step: Pair
+    ) -> list[Tensor]:
+        images = [step.x, state.u.x, *step.duals[1].unbind(-3), *state.p.duals[1].unbind(-3)]
+        return [unit_free(problem, image) for image in images]
+
 
 def squared_norm(problem: Problem, metric: Metric, w: Pair) -> Tensor:
     """‖w‖²_M = ⟨x, T⁻¹x⟩ − 2⟨Kx, μ⟩ + ⟨μ, Σ⁻¹μ⟩."""
-    [edges], (mu, nu, back) = _edge_terms(problem), w.duals
+    [edges], (mu, nu, back) = edge_terms(problem), w.duals
     pull = metric.weigh(w.x) - 2 * (back + edges.operator.adjoint(nu))
     primal = total(products(w.x, pull), len(problem.shape))
     sigma_mu, sigma_nu = metric.sigmas
@@ -165,7 +180,7 @@ def squared_norm(problem: Problem, metric: Metric, w: Pair) -> Tensor:
 
 
 def _pdhg_step(problem: Problem, metric: Metric, w: Pair) -> Pair:
-    [edges], (mu, nu, back), sigmas = _edge_terms(problem), w.duals, metric.sigmas
+    [edges], (mu, nu, back), sigmas = edge_terms(problem), w.duals, metric.sigmas
     x = w.x - metric.step(back + edges.operator.adjoint(nu))
     for box in _box_terms(problem):
         x = box.prox(x, 1 / metric.stiffness)
@@ -176,7 +191,8 @@ def _pdhg_step(problem: Problem, metric: Metric, w: Pair) -> Pair:
     return Pair(x, (mu, nu, problem.operator.adjoint(mu)))
 
 
-def _edge_terms(problem: Problem) -> list[Term]:
+def edge_terms(problem: Problem) -> list[Term]:
+    """The penalties on differences."""
     return [term for term in problem.regularisers if isinstance(term.operator, FiniteDifferences)]
 
 
@@ -185,5 +201,6 @@ def _box_terms(problem: Problem) -> list[Term]:
     return [t for t in terms if isinstance(t.operator, Identity) and t.function.is_separable]
 
 
-def _is_fourier(problem: Problem) -> bool:
+def is_fourier(problem: Problem) -> bool:
+    """Whether the primal step may be a convolution."""
     return problem.data.is_smooth and not _box_terms(problem)

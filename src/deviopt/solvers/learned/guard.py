@@ -14,8 +14,9 @@ from torch.func import functional_call
 
 from deviopt.errors import InputError, NoGuaranteeWarning, require_count, require_positive
 from deviopt.problems import Point, Problem
-from deviopt.samples import finite, like, products, total
-from deviopt.solvers.base import ProjectedState
+from deviopt.samples import dot, finite, like, products, ratio, total
+from deviopt.solvers.base import ProjectedState, needs_bounds
+from deviopt.solvers.gradient.quasi_newton import free_set
 from deviopt.solvers.learned.acceleration import EstimateFunction
 from deviopt.solvers.learned.base import LearnedSolver
 
@@ -125,22 +126,19 @@ class Guarded(LearnedSolver[GuardedState]):
                 shortfall=None,
                 caught_up=None if state.estimate is None else ~resting,
             )
-        x, L = state.x, problem.lipschitz
+        x = state.x
         data_gradient = problem.data_gradient(state.point)
         gradient = data_gradient + problem.regulariser_gradient(x)
-
-        plain, plain_penalty = _plain_step(problem, x, gradient)
-        with torch.no_grad():
-            move = plain - x
-            least = problem.dot(L / 2 * move, move)  # m is at least this; rounding may say less
-            slope = total(products(gradient, move), len(problem.shape))
-            promised = torch.maximum(state.penalty - plain_penalty - slope - least, least)
 
         new, is_finite, memory = self._propose(problem, state, data_gradient, gradient)
         value, penalty = _measure(problem, new)
         # No allowance for rounding: with one, a proposer that stands still would stall for good.
-        bar = state.value.detach() - self.sigma * promised
+        bar = state.value.detach() - self.sigma * _most_promised(problem, state, gradient)
         accepted, shortfall = is_finite & (value < bar), None
+        if not accepted.all():
+            plain, promised = _promise(problem, state, gradient)
+            bar = state.value.detach() - self.sigma * promised
+            accepted = accepted | is_finite & (value < bar)
         if not accepted.all():
             if new.x.requires_grad:
                 shortfall = _shortfall(problem, new, value, bar) * (~accepted & ~resting)
@@ -236,6 +234,31 @@ def _is_beyond_rounding(problem: Problem, value: Tensor, best: Tensor) -> Tensor
     # Where the data are fitted almost exactly, F is small, but its rounding is that of the data.
     unfitted = problem.data.function(torch.zeros_like(problem.y), problem.data.ndim)
     return rise > torch.finfo(problem.dtype).eps * unfitted.abs()
+
+
+@torch.no_grad()
+def _most_promised(problem: Problem, state: GuardedState, gradient: Tensor) -> Tensor | float:
+    """A bound on m(x) that needs no ‖A‖, which can cost as much as half a run.
+
+    m falls as L grows, and ‖Ax‖/‖x‖ is at most ‖A‖. Only a proposal that fails this is held to m.
+    """
+    if needs_bounds(problem):
+        return torch.inf
+    gain = ratio(dot(state.ax, state.ax, problem.data.ndim), problem.dot(state.x, state.x))
+    least = problem.data.against_x(like(problem.data.stiffness, gain) * gain)
+    least = sum((like(term.lipschitz, gain) for term in problem.smooth), least)
+    slope = free_set(problem, state.x, gradient) * gradient
+    return problem.dot(slope, slope / (2 * least))
+
+
+def _promise(problem: Problem, state: GuardedState, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    """v and m(x)."""
+    plain, penalty = _plain_step(problem, state.x, gradient)
+    with torch.no_grad():
+        move = plain - state.x
+        least = problem.dot(problem.lipschitz / 2 * move, move)  # rounding may say less than this
+        slope = total(products(gradient, move), len(problem.shape))
+        return plain, torch.maximum(state.penalty - penalty - slope - least, least)
 
 
 def _plain_step(problem: Problem, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor | float]:

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from deviopt.errors import InputError, require_positive
-from deviopt.learnable import wants_gradient
+from deviopt.operators.sums import has_no_negative_entry, row_sums
 from deviopt.problems import Problem, Term
 from deviopt.samples import like, ratio
 from deviopt.solvers.base import Solver, State, needs_bounds
-from deviopt.solvers.gradient.certainty import has_no_negative_entry, row_sums
 
 _VIEWS_PER_SUBSET = 60  # by default; with half as many, OS-LALM was eight times as slow
 
@@ -145,14 +144,4 @@ def _split(problem: Problem, count: int | None) -> tuple[tuple[Term, ...], Tenso
 
 
 def _prior_diagonal(problem: Problem, x: Tensor) -> Tensor:
-    """|K|ᵀ(curvature·|K|1) of the parabolas that touch the priors at x."""
-    diagonal = torch.zeros_like(x.real)
-    for term in problem.smooth:
-        D = term.operator
-        if (
-            K := D.absolute() if wants_gradient(D) else D.remembered("absolute", D.absolute)
-        ) is None:
-            diagonal = diagonal + like(term.lipschitz, x)
-        else:
-            diagonal = diagonal + K.adjoint(term.function.curvature(D(x)) * row_sums(K, x))
-    return diagonal
+    return sum((term.surrogate_diagonal(x) for term in problem.smooth), torch.zeros_like(x.real))

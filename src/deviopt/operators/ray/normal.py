@@ -1,0 +1,84 @@
+"""What the geometry alone says about AᵀWA, at a small fraction of a projection's cost."""
+
+import math
+from copy import copy
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d, interpolate
+
+from deviopt.operators.ray.geometry import Geometry
+from deviopt.operators.ray.transform import RayTransform
+
+SECTORS = 4
+_COARSE = 128  # pixels along the longer side
+_VIEWS_PER_PIXEL = 1.5
+
+
+def frequencies(shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """Over an image's half spectrum: the radians per pixel, and the view that measures them."""
+    down, across = torch.fft.fftfreq(shape[0])[:, None], torch.fft.rfftfreq(shape[1])
+    radii = 2 * math.pi * torch.hypot(down, across)
+    return radii.clamp(min=math.pi / max(shape)), torch.atan2(-down, across)
+
+
+def sector_shares(angles: Tensor) -> Tensor:
+    """(SECTORS, *angles.shape): smooth windows over half a turn, which sum to 1."""
+    centres = torch.arange(SECTORS).to(angles).view(-1, *[1] * angles.ndim) * math.pi / SECTORS
+    return (2 * (angles - centres)).cos().relu().square()
+
+
+def normal_symbol(geometry: Geometry) -> Tensor:
+    """The half spectrum of AᵀA near the axis: the density of views there, over the frequency.
+
+    It all but vanishes in the wedge that a short arc misses.
+    """
+    shape, (magnification, k) = geometry.image_shape, geometry.perspective
+    radii, angles = (values.double().numpy() for values in frequencies(shape))
+    seen = np.sort(geometry.angles % np.pi)
+    unrolled = np.concatenate([seen + turn * np.pi for turn in range(-2, 2)])
+    # The image's size, the gaps between views and the fan all blur a frequency's direction.
+    blur = np.maximum(2 * np.pi / (radii * max(shape)), 2 * np.pi / len(seen))
+    blur = np.minimum(blur + k * geometry.image_radius / 4, np.pi / 2)
+    before, after = (
+        np.interp(angles + side * blur, unrolled, np.arange(len(unrolled))) for side in (-1, 1)
+    )
+    footprint = np.sinc(np.fft.fftfreq(shape[0])[:, None]) * np.sinc(np.fft.rfftfreq(shape[1]))
+    scale = np.pi * geometry.pixel_size**3 * magnification / geometry.bin_width
+    return torch.from_numpy(scale * (after - before) / blur * footprint**2 / radii)
+
+
+def sector_sums(geometry: Geometry, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Aᵀw and Aᵀ1 over the rays of each sector, as (..., SECTORS, h, w) on a coarse grid.
+
+    Both are in units of the largest Aᵀ1. `enlarged` takes them to the image's grid.
+    """
+    shrink = math.ceil(max(geometry.image_shape) / _COARSE)
+    order, coarse = np.argsort(geometry.angles), copy(geometry)
+    coarse.image_shape = tuple(math.ceil(size / shrink) for size in geometry.image_shape)
+    coarse.pixel_size = geometry.pixel_size * shrink
+    width = geometry.bins * geometry.bin_width
+    coarse.bins = min(
+        math.ceil(width / (geometry.perspective[0] * coarse.pixel_size)), geometry.bins
+    )
+    coarse.bin_width = width / coarse.bins
+    views = math.ceil(len(order) / math.ceil(len(order) / (_VIEWS_PER_PIXEL * _COARSE)))
+    angles = torch.from_numpy(geometry.angles[order])[None, :, None]
+    coarse.angles = adaptive_avg_pool2d(angles, (views, 1)).flatten().numpy()
+
+    planes = weights[..., order, :].reshape(-1, *weights.shape[-2:])
+    pooled = adaptive_avg_pool2d(planes, coarse.sinogram_shape)
+    magnification, k = geometry.perspective
+    ray_angles = coarse.angles[:, None] - np.arctan(coarse.bin_positions() / magnification * k)
+    both = torch.cat([pooled, torch.ones_like(pooled[:1])])[:, None]
+    sums = RayTransform(coarse).adjoint(both * sector_shares(weights.new_tensor(ray_angles)))
+    sums = sums / sums[-1].sum(0).max().clamp(min=torch.finfo(sums.dtype).tiny)
+    return sums[:-1].view(*weights.shape[:-2], *sums.shape[1:]), sums[-1]
+
+
+def enlarged(coarse: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Interpolate the last two axes."""
+    planes = coarse.reshape(1, -1, *coarse.shape[-2:])
+    fine: Tensor = interpolate(planes, shape, mode="bilinear")
+    return fine.view(*coarse.shape[:-2], *shape)

@@ -1,0 +1,109 @@
+"""Numba kernels that each do the work of several passes of `FiniteDifferences` over an image.
+
+Images are (planes, H, W). Beyond the border a pixel is its own neighbour, which makes that
+difference zero. The inner columns have a loop of their own, so that it is vectorised.
+"""
+
+from typing import Any
+
+from deviopt.jit import inlined, serial
+
+
+@serial
+def diffuse(u: Any, conductances: Any, out: Any) -> None:
+    """u − Dᵀ(conductances·Du)."""
+    height, width = u.shape[1:]
+    for plane in range(len(u)):
+        down, across = conductances[plane, 0], conductances[plane, 1]
+        for i in range(height):
+            rows, up = _rows(u[plane], i), max(i - 1, 0)
+            links, line = (down[up], down[i], across[i]), out[plane, i]
+            for j in range(1, width - 1):
+                line[j] = _diffused(rows, links, j - 1, j, j + 1)
+            for j in (0, width - 1):
+                line[j] = _diffused(rows, links, max(j - 1, 0), j, min(j + 1, width - 1))
+
+
+@serial
+def huber_gradient(x: Any, delta: Any, stiffness: Any, out: Any) -> None:
+    """stiffness·Dᵀclip(Dx, delta)."""
+    height, width = x.shape[1:]
+    for plane in range(len(x)):
+        for i in range(height):
+            rows, line = _rows(x[plane], i), out[plane, i]
+            for j in range(1, width - 1):
+                line[j] = stiffness * _pull(rows, delta, j - 1, j, j + 1)
+            for j in (0, width - 1):
+                line[j] = stiffness * _pull(rows, delta, max(j - 1, 0), j, min(j + 1, width - 1))
+
+
+@serial
+def huber_diagonal(x: Any, delta: Any, weight: Any, out: Any) -> None:
+    """2·weight·Σ 1/max(|difference|, delta) over each pixel's neighbours."""
+    height, width = x.shape[1:]
+    for plane in range(len(x)):
+        for i in range(height):
+            (above, row, below), line = _rows(x[plane], i), out[plane, i]
+            line[:] = 0
+            if i > 0:
+                _add_curvatures(line, row, above, delta, weight + weight)
+            if i < height - 1:
+                _add_curvatures(line, row, below, delta, weight + weight)
+            _add_curvatures(line[1:], row[1:], row, delta, weight + weight)
+            _add_curvatures(line[: width - 1], row, row[1:], delta, weight + weight)
+
+
+@serial
+def huber_sums(x: Any, delta: Any, out: Any) -> None:
+    """2·delta·Σ huber(Dx) for each plane, summed in float64."""
+    height, width = x.shape[1:]
+    for plane in range(len(x)):
+        total = 0.0
+        for i in range(height):
+            _, row, below = _rows(x[plane], i)
+            for j in range(width):
+                total += _huber(below[j] - row[j], delta)
+            for j in range(width - 1):
+                total += _huber(row[j + 1] - row[j], delta)
+        out[plane] = total
+
+
+@inlined
+def _rows(image: Any, i: int) -> Any:
+    return image[max(i - 1, 0)], image[i], image[min(i + 1, len(image) - 1)]
+
+
+@inlined
+def _diffused(rows: Any, links: Any, left: int, j: int, right: int) -> Any:
+    (above, row, below), (up, down, across) = rows, links
+    vertical = up[j] * (above[j] - row[j]) + down[j] * (below[j] - row[j])
+    return (
+        row[j] + vertical + across[left] * (row[left] - row[j]) + across[j] * (row[right] - row[j])
+    )
+
+
+@inlined
+def _pull(rows: Any, delta: Any, left: int, j: int, right: int) -> Any:
+    above, row, below = rows
+    vertical = _clipped(row[j] - above[j], delta) + _clipped(row[j] - below[j], delta)
+    return vertical + _clipped(row[j] - row[left], delta) + _clipped(row[j] - row[right], delta)
+
+
+@inlined
+def _add_curvatures(line: Any, row: Any, other: Any, delta: Any, weight: Any) -> None:
+    for j in range(len(line)):
+        size = abs(row[j] - other[j])
+        line[j] += weight / (delta if size < delta else size)
+
+
+@inlined
+def _huber(z: Any, delta: Any) -> Any:
+    inside = _clipped(z, delta)
+    return inside * (z + z - inside)
+
+
+@inlined
+def _clipped(z: Any, delta: Any) -> Any:
+    """NaN stays NaN."""
+    z = delta if z > delta else z
+    return -delta if z < -delta else z

@@ -1,0 +1,33 @@
+"""The row and column sums of an operator."""
+
+from torch import Tensor
+
+from deviopt.operators.base import LinearOperator
+from deviopt.samples import like
+
+
+def has_no_negative_entry(A: LinearOperator) -> bool:
+    """Whether that is known."""
+    factor, inner = A.unscaled()
+    return bool(factor > 0) and inner.absolute() is inner
+
+
+def column_sums(A: LinearOperator, example: Tensor) -> Tensor:
+    """Aᵀ1. Like the norm, it is found once for an operator, and not counted."""
+    return _sums(A, "columns", example)
+
+
+def row_sums(A: LinearOperator, example: Tensor) -> Tensor:
+    """A1, likewise."""
+    return _sums(A, "rows", example)
+
+
+def _sums(A: LinearOperator, which: str, example: Tensor) -> Tensor:
+    factor, inner = A.unscaled()
+    K = inner if which == "rows" else inner.T
+
+    def compute() -> Tensor:
+        return K(example.real.new_ones(K.input_shape))
+
+    key = which, example.dtype, example.device
+    return like(factor, example) * inner.remembered_unless_learned(key, compute)

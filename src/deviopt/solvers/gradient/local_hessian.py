@@ -1,0 +1,84 @@
+"""The Hessian near each pixel, as a convolution whose strength varies across the image."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from deviopt.operators import RayTransform
+from deviopt.operators.ray.normal import SECTORS, enlarged, normal_symbol, sector_sums
+from deviopt.problems import Problem
+from deviopt.samples import like
+from deviopt.solvers.gradient.certainty import certainty
+from deviopt.solvers.gradient.hessian_models import plane_symbol, unweighted
+
+_FLOOR = 1e-3  # of a mean: no pixel, direction or frequency counts for less
+_TINY = 1e-20
+
+
+@dataclass(frozen=True)
+class LocalHessian:
+    """At a pixel j, the Hessian's symbol is about data[j]·data_symbol + prior·prior_symbol.
+
+    Both symbols have the mean 1, and the priors count with their largest curvature. Everything is
+    laid out as `as_planes` does it.
+    """
+
+    data: Tensor
+    prior: Tensor
+    data_symbol: Tensor
+    prior_symbol: Tensor
+    sectors: Tensor
+    """(..., SECTORS, H, W): the log of each direction's weight over the mean, or else 0."""
+
+    @property
+    def log_ratio(self) -> Tensor:
+        """Of the priors' curvature to the data's."""
+        return (self.prior / self.data).clamp(1e-4, 1e6).log()
+
+
+def as_planes(problem: Problem, x: Tensor) -> Tensor:
+    """A vector becomes an image of one row. Axes before the last two hold separate images."""
+    return x.unsqueeze(-2) if len(problem.shape) == 1 else x
+
+
+def local_hessian(problem: Problem) -> LocalHessian:
+    """From the geometry for a ray transform. Any other operator is probed, once."""
+    y = problem.y.real
+    if problem.is_tomography:
+        weights, symbol, sectors = _of_rays(problem)
+    else:
+        weights = as_planes(problem, certainty(problem))
+        symbol = as_planes(problem, plane_symbol(unweighted(problem.data), like=y))
+        sectors = weights.new_zeros(*weights.shape[:-2], SECTORS, *weights.shape[-2:])
+    priors = (as_planes(problem, plane_symbol(term, like=y)) for term in problem.smooth)
+    prior_symbol = sum(priors, torch.zeros_like(symbol))
+    data, prior = _mean(symbol), _mean(prior_symbol)
+    return LocalHessian(
+        (weights * data).clamp(min=_TINY),
+        prior,
+        symbol / data.clamp(min=_TINY) + _FLOOR,
+        prior_symbol / prior.clamp(min=_TINY),
+        sectors,
+    )
+
+
+def _of_rays(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+    (factor, A), y = problem.operator.unscaled(), problem.y.real
+    assert isinstance(A, RayTransform)
+    symbol = A.remembered("normal symbol", lambda: normal_symbol(A.geometry))
+    stiffness = like(problem.data.function.stiffness, y) * torch.ones_like(y)
+    sums, counts = sector_sums(A.geometry, stiffness)
+    weights = sums.sum(-3)
+    weights = weights.maximum(_FLOOR * _mean(weights)).clamp(min=_TINY)
+    # A sector with few rays keeps to the mean, since the symbol already knows that it is empty.
+    shares = (sums / weights.unsqueeze(-3) * counts.sum(0) + 0.01) / (counts + 0.01)
+    return (
+        enlarged(weights, A.input_shape),
+        like(factor, y) ** 2 * like(symbol, y),
+        enlarged(shares.log(), A.input_shape),
+    )
+
+
+def _mean(planes: Tensor) -> Tensor:
+    return planes.mean((-2, -1), keepdim=True)

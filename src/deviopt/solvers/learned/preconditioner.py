@@ -1,0 +1,64 @@
+"""A matrix that is positive definite whatever a network puts into it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from deviopt.operators import FiniteDifferences
+from deviopt.operators.autograd import on_parts
+from deviopt.operators.fused import can_fuse, fused
+from deviopt.samples import dot
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    """P = Sᵀ(BᵀB + inner)S + outer on images (..., H, W), with Bv = Σₖ symbolₖ·FFT(gateₖ·v).
+
+    S takes a step of diffusion for each of the `conductances`, and so smooths up to the edges.
+    """
+
+    gates: tuple[Tensor, ...]
+    symbols: tuple[Tensor, ...]
+    conductances: tuple[Tensor, ...]
+    inner: Tensor
+    outer: Tensor
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return on_parts(self._times, v)
+
+    def squares(self, v: Tensor) -> Tensor:
+        """⟨v, Pv⟩ for each image, at half the cost of Pv."""
+        if v.is_complex():
+            return self.squares(v.real) + self.squares(v.imag)
+        u = _diffused(v, self.conductances)
+        spectrum = torch.view_as_real(self._analysed(u))
+        # In a half spectrum, all columns but these stand for two.
+        single = spectrum[..., [0] if v.shape[-1] % 2 else [0, -1], :]
+        diagonal = dot(self.inner * u, u, 2) + dot(self.outer * v, v, 2)
+        return 2 * dot(spectrum, spectrum, 3) - dot(single, single, 3) + diagonal
+
+    def _times(self, v: Tensor) -> Tensor:
+        u = _diffused(v, self.conductances)
+        spectrum, result = self._analysed(u), self.inner * u
+        for gate, symbol in zip(self.gates, self.symbols, strict=True):
+            filtered = torch.fft.irfft2(symbol * spectrum, v.shape[-2:], norm="ortho")
+            result = torch.addcmul(result, gate, filtered)
+        return torch.addcmul(_diffused(result, self.conductances[::-1]), self.outer, v)
+
+    def _analysed(self, u: Tensor) -> Tensor:
+        spectra = (torch.fft.rfft2(gate * u, norm="ortho") for gate in self.gates)
+        total: Tensor = self.symbols[0] * next(spectra)
+        for symbol, spectrum in zip(self.symbols[1:], spectra, strict=True):
+            total = torch.addcmul(total, symbol, spectrum)
+        return total
+
+
+def _diffused(u: Tensor, conductances: tuple[Tensor, ...]) -> Tensor:
+    D = FiniteDifferences(u.shape[-2:])
+    for conductance in conductances:
+        if can_fuse(u, conductance):
+            u = fused("diffuse", u, conductance.expand(*u.shape[:-2], *D.output_shape))
+        else:
+            u = u - D.adjoint(conductance * D(u))
+    return u
