@@ -100,6 +100,20 @@ def test_every_kind_of_solver_is_one_override_away(run, scan, solver):
     assert "axis" in printed
 
 
+@pytest.mark.parametrize(
+    ("solver", "problem"), [("primal-dual-tv", "tv"), ("guarded-ct", "huber_tv")]
+)
+def test_a_solver_from_the_weighted_family_gets_its_own_prior(run, scan, solver, problem, tmp_path):
+    run("reconstruct", "input=scan.h5", "output=a.npy", f"solver={solver}")
+    assert relative_error(np.load("a.npy"), IMAGES) < 0.3
+    assert f'"problem": "{problem}"' in (tmp_path / "a.npy.json").read_text()
+
+
+def test_the_weighted_family_takes_its_images_from_data(refused):
+    folder = ["data=folder", "data.root=absent"]
+    assert "absent" in refused("train", "experiment=guarded_ct", *folder)
+
+
 @pytest.mark.parametrize("name", ["a scan, (1) [é]", "it's=${x}", "123", "a\\b"])
 def test_paths_work_as_a_shell_passes_them(run, scan, name, tmp_path):
     (tmp_path / name).mkdir()

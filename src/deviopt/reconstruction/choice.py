@@ -42,13 +42,17 @@ def solver_for(
     solver = solver if isinstance(solver, Solver) else load_solver(solver)
     described: dict[str, Any] = {"solver": name}
     if isinstance(solver, LearnedSolver):
-        trained_for = str(solver.trained_for.get("problem"))
-        candidates.sort(key=lambda candidate: f".{candidate}_problem" not in trained_for)
+        candidates.sort(key=lambda candidate: not _was_trained_for(solver, candidate))
         described |= {"settings": solver.settings, "weights": digest(*solver.state_dict().values())}
     else:
         described["settings"] = {key: repr(value) for key, value in vars(solver).items()}
     model = _first_that_fits(model, solver, candidates)
     return solver, model, {**described, "problem": model.name, **model.settings}
+
+
+def _was_trained_for(solver: LearnedSolver[Any], name: str) -> bool:
+    problem, family = (str(solver.trained_for.get(key)) for key in ("problem", "family"))
+    return f".{name}_problem" in problem or ("WeightedCTFamily" in family and repr(name) in family)
 
 
 def _first_that_fits(model: ScanModel, solver: Solver[Any], names: list[str]) -> ScanModel:

@@ -143,3 +143,13 @@ def test_conjugate_gradients_stay_put_long_after_float32_has_converged():
     problem = dv.tikhonov_problem(A, values["data"], 0.02)
     early, late = (dv.solve(problem, dv.ConjugateGradient(), n).x for n in (30, 400))
     torch.testing.assert_close(early, late, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("scan", [{}, {"beam": "fan"}, {"views": 20}])
+def test_the_modelled_subband_curvatures_are_near_the_true_ones(scan):
+    from deviopt.solvers.gradient import hessian_models
+
+    data = dv.Term(dv.LeastSquares(), dv.Scanner(48, **scan).operator)
+    rough = hessian_models.modelled_subband_curvatures(data, "sym5", 3)
+    true = hessian_models.subband_curvatures(data, "sym5", 3)
+    torch.testing.assert_close(rough, true, rtol=0.5, atol=0)

@@ -23,12 +23,15 @@ from deviopt.functions import LeastSquares
 from deviopt.learnable import wants_gradient
 from deviopt.operators import LinearOperator, Wavelet
 from deviopt.operators.autograd import Map, on_parts
+from deviopt.operators.norms import largest_singular_value
 from deviopt.problems import Problem, Term
 from deviopt.samples import squares
 
 _FLOOR = 1e-6  # of the largest curvature; frequencies that no ray measures would have none
 _PADDING = 1.5
 _LANCZOS_VECTORS = 12
+_ROUGH_STEPS = 7  # of Lanczos
+_ROUGH_MARGINS = 1.05, 1.18  # so few steps find the approximation, but underrate the details
 
 
 def _once_per_operator(model: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -55,7 +58,11 @@ def _once_per_operator(model: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 def unweighted(term: Term) -> Term:
     """The term on the same operator whose Hessian is KᵀK itself."""
-    return Term(LeastSquares(weight=0.5), term.operator)
+    return _unweighted_on(term.operator)
+
+
+def _unweighted_on(K: LinearOperator) -> Term:
+    return Term(LeastSquares(weight=0.5), K)
 
 
 @_once_per_operator
@@ -153,23 +160,57 @@ def subband_curvatures(K: LinearOperator, wavelet: str, levels: int) -> Tensor:
     certified bounds.
     """
     W = Wavelet(K.input_shape, wavelet, levels)
-    analysed, subbands = K @ W.T, W.subbands()
-    signs = torch.randn(W.output_shape, generator=torch.Generator().manual_seed(0)).sign()
-    curvatures = torch.zeros(W.output_shape)
+    analysed, signs = K @ W.T, _signs(W)
+    return 1.02 * _by_subband(
+        W,
+        lambda c: squares(analysed(c)).sum(),
+        lambda scale: _largest_eigenvalue(analysed, scale.mul, signs),
+    )
+
+
+@_once_per_operator
+def modelled_subband_curvatures(K: LinearOperator, wavelet: str, levels: int) -> Tensor:
+    """A rough `subband_curvatures` of the `padded_symbol`, for a solver that checks its steps.
+
+    It calls K no further, where the other takes some fifty pairs.
+    """
+    W, symbol = Wavelet(K.input_shape, wavelet, levels), padded_symbol(_unweighted_on(K))
+    # The stiffest of the approximations is smooth, and so is found soonest from ones.
+    coarse = W.subbands() == 0
+    start = torch.where(coarse, 1, _signs(W) * coarse.float().mean().sqrt())
+
+    def normal(c: Tensor) -> Tensor:
+        return W(convolve_padded(symbol, W.adjoint(c)))
+
+    def largest(scale: Tensor) -> float:
+        first = start * (scale > 0)
+        return largest_singular_value(lambda c: scale * normal(scale * c), first, _ROUGH_STEPS) ** 2
+
+    return torch.where(coarse, *_ROUGH_MARGINS) * _by_subband(
+        W, lambda c: (c * normal(c)).sum(), largest
+    )
+
+
+def _by_subband(W: Wavelet, form: Map, largest: Callable[[Tensor], float]) -> Tensor:
+    """`form` is c ↦ ⟨c, Hc⟩, and `largest` gives the top eigenvalue of scale·H·scale."""
+    subbands, signs, curvatures = W.subbands(), _signs(W), torch.zeros(W.output_shape)
     for band in subbands.unique():
         members = subbands == band
-        curvatures[members] = squares(analysed(signs * members)).sum() / members.sum()
+        curvatures[members] = form(signs * members) / members.sum()
     curvatures = curvatures.clamp(min=_FLOOR * max(float(curvatures.max()), 1e-20))
     for members in (subbands == 0, subbands > 0, subbands >= 0):
-        scale = members / curvatures.sqrt()
-        curvatures[members] *= _largest_eigenvalue(analysed, scale.mul, signs)
-    return 1.02 * curvatures
+        curvatures[members] *= largest(members / curvatures.sqrt())
+    return curvatures
+
+
+def _signs(W: Wavelet) -> Tensor:
+    return torch.randn(W.output_shape, generator=torch.Generator().manual_seed(0)).sign()
 
 
 @_once_per_operator
 def fourier_majorant(K: LinearOperator) -> Tensor:
     """A symbol whose convolution majorises KᵀK: Lanczos with a margin."""
-    symbol = envelope(plane_symbol(Term(LeastSquares(weight=0.5), K)))
+    symbol = envelope(plane_symbol(_unweighted_on(K)))
     start = torch.randn(K.input_shape, generator=torch.Generator().manual_seed(0))
     return 1.05 * symbol * _largest_eigenvalue(K, partial(convolve, symbol.rsqrt()), start)
 
@@ -177,7 +218,7 @@ def fourier_majorant(K: LinearOperator) -> Tensor:
 @_once_per_operator
 def radial_mean(K: LinearOperator) -> Tensor:
     """`plane_symbol`, averaged over all directions."""
-    symbol, plane = plane_symbol(Term(LeastSquares(weight=0.5), K)), K.input_shape[-2:]
+    symbol, plane = plane_symbol(_unweighted_on(K)), K.input_shape[-2:]
     rings = (frequency_radii(plane) * min(plane)).round().long()
     means = rings.flatten().bincount(symbol.flatten()) / rings.flatten().bincount()
     return means[rings]

@@ -11,8 +11,8 @@ from deviopt.samples import dot, like, ratio, scaled
 from deviopt.solvers.base import needs_wavelets
 from deviopt.solvers.gradient.hessian_models import (
     convolve_padded,
+    modelled_subband_curvatures,
     padded_symbol,
-    subband_curvatures,
 )
 from deviopt.solvers.learned.base import needs_images
 from deviopt.solvers.learned.guard import Guarded, GuardedState
@@ -51,7 +51,8 @@ class WaveletProposer(UnrolledProposer):
         hessian = padded_symbol(problem.data, like=x)
         others = sum(like(other.lipschitz, x) for other in problem.smooth)
         factors = self._row(self.subband_lengths, n, x).exp()[W.subbands().clamp(max=_SUBBANDS - 1)]
-        steps = factors / (subband_curvatures(problem.data, W.wavelet, W.levels, like=x) + others)
+        curvatures = modelled_subband_curvatures(problem.data, W.wavelet, W.levels, like=x)
+        steps = factors / (curvatures + others)
         lengths, momenta = self._row(self.lengths, n, x).exp(), self._row(self.momenta, n, x)
 
         # Where the model is poor, the outer iteration needs Nesterov's momentum as well.
