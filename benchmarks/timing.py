@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 import deviopt as dv
+from deviopt.operators.ray import backends
 
 
 def seconds(work: Callable[[], object], repeats: int, warm_up: bool = True) -> list[float]:
@@ -24,6 +25,12 @@ def seconds(work: Callable[[], object], repeats: int, warm_up: bool = True) -> l
         work()
         durations.append(time.perf_counter() - start)
     return durations[warm_up:]
+
+
+def forget_geometries() -> None:
+    """So that the next solve pays for all of its set-up."""
+    backends.projectors_for.cache_clear()
+    backends._in_use.clear()
 
 
 def spread(durations: list[float]) -> str:

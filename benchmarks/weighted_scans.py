@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from timing import forget_geometries
 
 import deviopt as dv
 from deviopt.families.base import evenly_chosen
 from deviopt.families.weighted import usual_prior
 from deviopt.files import atomic_write
-from deviopt.operators.ray import backends
 from deviopt.preprocessing.measured import MeasuredScan
 from deviopt.reconstruction.model import digest
 
@@ -130,8 +130,7 @@ def _minimised(scan: Scan) -> torch.Tensor:
 def raced(scan: Scan, solver: dv.Solver, most: int) -> Outcome:
     """From FBP to 1 HU. Nothing is known about the geometry beforehand."""
     target = minimiser(scan).float()
-    backends.projectors_for.cache_clear()
-    backends._in_use.clear()
+    forget_geometries()
     result = dv.solve(
         scan.problem(),
         solver,
