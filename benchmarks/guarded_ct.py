@@ -8,11 +8,16 @@ import argparse
 from pathlib import Path
 
 from timing import row, table
+from weighted_ct import BEST_TWIN
 from weighted_scans import VARIANTS, gain, minimiser, race, shown, variant
 
 import deviopt as dv
 
 OURS, TWIN, LBFGSB = "`guarded-ct`", "its untrained twin", "`LBFGSB(scaling=1)`"
+BEST_AT_512 = {  # by weighted_ct.py
+    "the twin, tuned for this scan alone": dv.GuardedQuasiNewton(**BEST_TWIN),
+    "`OSLALM(12)`": dv.OSLALM(12),
+}
 
 
 def entrants(weights: str) -> dict[str, dv.Solver]:
@@ -25,7 +30,7 @@ def entrants(weights: str) -> dict[str, dv.Solver]:
 
 def main(given: argparse.Namespace) -> None:
     scans = list(variant("as usual", given.data, given.split, 512, given.slices or 32))
-    outcomes = race(scans, entrants(given.weights) | {"`OSLALM(12)`": dv.OSLALM(12)}, most=400)
+    outcomes = race(scans, entrants(given.weights) | BEST_AT_512, most=400)
     table("solver", "operator calls", "seconds", "calls over ours", "seconds over ours")
     for name, theirs in outcomes.items():
         gains = (gain(theirs, outcomes[OURS], what) for what in ("calls", "seconds"))

@@ -17,6 +17,7 @@ from deviopt.families.base import as_family
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 GAP, TEST_SEEDS, TUNING_SEEDS = 1e-5, range(16), range(1 << 23, (1 << 23) + 3)
+STEPS = {"deblurring": 4500, "mri": 2500}  # as many as fit into ten minutes
 CHOICES = {"prior_share": (0.1, 1), "ladder": (1.5, 6), "smoothing": (0, 0.04), "diagonal": (0.05,)}
 
 
@@ -59,10 +60,9 @@ def compare(name: str, steps: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=["deblurring", "mri"])
-    parser.add_argument("--steps", type=int, default=2500)
+    parser.add_argument("names", nargs="*", default=list(STEPS))
     given = parser.parse_args()
     torch.set_num_threads(1)
     table("example", "minutes of training", "trained", "untrained", "untrained and tuned", "L-BFGS")
     for example in given.names:
-        compare(example, given.steps)
+        compare(example, STEPS[example])

@@ -16,6 +16,7 @@ from deviopt.families.base import evenly_chosen
 from deviopt.families.weighted import usual_prior
 
 MOST = 250  # iterations
+BEST_TWIN = {"prior_share": 0.6, "diagonal": 0.001, "memory": 40, "period": 10}
 SETTINGS = {
     "rivals": {
         dv.LBFGSB: [{"scaling": 0}, {"scaling": 0.8}, {"scaling": 1}, {"scaling": 1, "memory": 20}],
@@ -33,6 +34,7 @@ SETTINGS = {
             *({"diagonal": value} for value in (0.001, 0.016)),
             *({"memory": value} for value in (10, 40)),
             *({"period": value} for value in (2, 10)),
+            BEST_TWIN,
         ]
     },
 }
