@@ -6,7 +6,6 @@ slice. Nothing is timed, so it may share the machine.
 
 import argparse
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 
 import torch
@@ -16,7 +15,7 @@ from weighted_scans import VARIANTS, Scan, cached, variant
 import deviopt as dv
 
 MARKS = 10, 20, 50
-FACTOR = 3.0
+FACTOR, MOST_POWERS = 3.0, 4
 Maker = Callable[[int, int], dv.Solver]
 
 
@@ -36,20 +35,18 @@ def tuned(
 ) -> dict[int, dv.Solver]:
     """For each mark, the best that a descent over two powers of `FACTOR` finds."""
 
-    @cache
-    def tried(make: Maker, *powers: int) -> dict[int, float]:
-        return values(problem, make(*powers), MARKS)
-
     candidates = [(values(problem, solver, MARKS), solver) for solver in others]
     for make in makers:
-        here = 0, 0
+        tried = {(0, 0): values(problem, make(0, 0), MARKS)}
         for n in MARKS:
             while True:
-                a, b = here
-                near = [here, (a - 1, b), (a + 1, b), (a, b - 1), (a, b + 1)]
-                if (here := min(near, key=lambda powers: tried(make, *powers)[n])) == (a, b):
+                a, b = min(tried, key=lambda powers: tried[powers][n])
+                near = (a - 1, b), (a + 1, b), (a, b - 1), (a, b + 1)
+                new = [p for p in near if p not in tried and max(map(abs, p)) <= MOST_POWERS]
+                if not new:
                     break
-            candidates.append((tried(make, *here), make(*here)))
+                tried |= {powers: values(problem, make(*powers), MARKS) for powers in new}
+        candidates += [(found, make(*powers)) for powers, found in tried.items()]
     return {n: min(candidates, key=lambda candidate: candidate[0][n])[1] for n in MARKS}
 
 
@@ -60,8 +57,11 @@ def pdhg_around_its_guess(problem: dv.Problem, diagonal: bool) -> Maker:
     )
 
 
-def twin(data: int, prior: int) -> dv.Solver:
-    return dv.AdaptivePrimalDual(data_step=FACTOR**data, prior_step=FACTOR**prior)
+def twin(learned: int) -> Maker:
+    """With `learned=1` it has no inertia, which is sometimes better."""
+    return lambda data, prior: dv.AdaptivePrimalDual(
+        learned=learned, data_step=FACTOR**data, prior_step=FACTOR**prior
+    )
 
 
 def optimum(scan: Scan) -> torch.Tensor:
@@ -74,7 +74,8 @@ def optimum(scan: Scan) -> torch.Tensor:
 def compared(name: str, size: int, ours: dv.Solver, given: argparse.Namespace) -> list[str]:
     tuning = next(variant(name, given.data, "val", size, 1, exact_tv=True)).problem()
     pdhg = [pdhg_around_its_guess(tuning, diagonal) for diagonal in (False, True)]
-    rivals = tuned(tuning, pdhg, [dv.PDHG(), dv.PDHG(diagonal=True)]), tuned(tuning, [twin], [])
+    twins = [twin(1), twin(max(MARKS))]
+    rivals = tuned(tuning, pdhg, [dv.PDHG(), dv.PDHG(diagonal=True)]), tuned(tuning, twins, [])
     gaps = []
     for scan in variant(name, given.data, given.split, size, given.slices, exact_tv=True):
         problem = scan.problem()
