@@ -5,11 +5,12 @@ minimisers, and may share the machine. The folder holds ct/val, ct/test and sino
 """
 
 import argparse
+import statistics
 from pathlib import Path
 
-from timing import row, table
+from timing import our_pair, row, table
 from weighted_ct import BEST_TWIN
-from weighted_scans import VARIANTS, gain, minimiser, race, shown, variant
+from weighted_scans import VARIANTS, gain, mean, minimiser, race, shown, variant
 
 import deviopt as dv
 
@@ -35,6 +36,8 @@ def main(given: argparse.Namespace) -> None:
     for name, theirs in outcomes.items():
         gains = (gain(theirs, outcomes[OURS], what) for what in ("calls", "seconds"))
         row(name, shown(theirs, "calls"), shown(theirs, "seconds"), *gains)
+    projecting = statistics.median(our_pair(scans[0].geometry)) / 2 * mean(outcomes[OURS], "calls")
+    print(f"\nThe projector takes {projecting / mean(outcomes[OURS], 'seconds'):.0%} of our time.")
 
 
 def variants(given: argparse.Namespace) -> None:
