@@ -78,7 +78,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--slices", type=int, default=8)
-    parser.add_argument("--relaxations", type=float, nargs="+", default=[1.0])
+    parser.add_argument("--relaxations", type=float, nargs="+", default=[1.0, 1.6])
     parser.add_argument("--weights", default="guarded-ct")
     given = parser.parse_args()
     dv.reuse_memory()

@@ -14,13 +14,14 @@ from timing import geometries, ratio, row, seconds, spread, table
 
 import deviopt as dv
 
-GAP, SIZE, WEIGHT, SUBSETS = 1e-3, 256, 0.001, [10, 25]
+GAP, SIZE, WEIGHT, SUBSETS = 1e-3, 256, 0.001, [12, 25]
 
 
 def epochs_against_a_pair() -> None:
     table("scan", "subsets", "epoch", "against one pair")
     x = torch.rand(512, 512)
-    for (name, geometry), count in product(geometries().items(), SUBSETS):
+    weighted = {"parallel, 720 views": dv.WeightedScanner(512).operator.unscaled()[1].geometry}
+    for (name, geometry), count in product((weighted | geometries()).items(), SUBSETS):
         A = dv.RayTransform(geometry)
         parts = [subset.operator for subset in A.partition(count)]
         epoch = seconds(lambda parts=parts: [K.adjoint(K(x)) for K in parts], 7)

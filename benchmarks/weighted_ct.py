@@ -22,7 +22,7 @@ SETTINGS = {
         dv.LBFGSB: [{"scaling": 0}, {"scaling": 0.8}, {"scaling": 1}, {"scaling": 1, "memory": 20}],
         dv.OSMomentum: [{"subsets": count} for count in (12, 18)],
         dv.OSLALM: [{"subsets": count} for count in (9, 12, 15, 18)],
-        dv.SPDHG: [{"subsets": 12, "diagonal": True, "gamma": g} for g in (1e-4, 1e-3)],
+        dv.SPDHG: [{"subsets": 12, "diagonal": True, "gamma": g} for g in (1e-5, 3e-5, 1e-4, 1e-3)],
     },
     "twin": {
         dv.GuardedQuasiNewton: [
