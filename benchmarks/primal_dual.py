@@ -14,7 +14,7 @@ from timing import geometries, ratio, row, seconds, spread, table
 
 import deviopt as dv
 
-GAP, SIZE, WEIGHT, SUBSETS = 1e-3, 256, 0.001, [12, 25]
+GAP, SIZE, WEIGHT, SUBSETS = 1e-3, 256, 0.001, [10, 12, 25]
 
 
 def epochs_against_a_pair() -> None:

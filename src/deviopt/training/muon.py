@@ -22,7 +22,7 @@ class Muon(torch.optim.Adam):
         kinds = nn.Linear | nn.Conv1d | nn.Conv2d | nn.Conv3d
         self.layers = [layer for layer in module.modules() if isinstance(layer, kinds)]
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
         for weight in (layer.weight for layer in self.layers):
