@@ -61,6 +61,6 @@ def plot_results(results: Results, group: str | None = None) -> Figure:
     axes = below.subplots(1, len(pictures), squeeze=False)[0]
     for axis, (caption, picture) in zip(axes, pictures.items(), strict=True):
         axis.imshow(picture, cmap="gray", vmin=0, vmax=255)
-        axis.set_title(caption.replace(", n", ",\nn"), fontsize=9, parse_math=False)
+        axis.set_title(caption.replace(", ", ",\n"), fontsize=8, parse_math=False)
         axis.set(xticks=[], yticks=[])
     return whole
