@@ -24,8 +24,11 @@ def epochs_against_a_pair() -> None:
     for (name, geometry), count in product((weighted | geometries()).items(), SUBSETS):
         A = dv.RayTransform(geometry)
         parts = [subset.operator for subset in A.partition(count)]
-        epoch = seconds(lambda parts=parts: [K.adjoint(K(x)) for K in parts], 7)
-        row(name, count, spread(epoch), ratio(epoch, seconds(lambda A=A: A.adjoint(A(x)), 7)))
+        works = [lambda group=group: [K.adjoint(K(x)) for K in group] for group in (parts, [A])]
+        # In turns, so that both share the machine's changes of speed.
+        turns = [[seconds(work, 1, not turn)[0] for work in works] for turn in range(15)]
+        epoch, pair = zip(*turns, strict=True)
+        row(name, count, spread(epoch), ratio(epoch, pair))
 
 
 def posed(path: Path) -> tuple[dv.Problem, torch.Tensor]:

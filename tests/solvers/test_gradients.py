@@ -67,7 +67,8 @@ def test_unrolled_gradients_agree_or_raise(name, problem):
         with pytest.raises(dv.InputError, match="differentiated"):
             list(slopes(run, inputs(), ["matrix"]))
         names.remove("matrix")
-    step = 1e-3 if name == "cg" else STEP  # it magnifies rounding, but has no kinks to step over
+    # These magnify rounding, and CG has no kinks to step over.
+    step = {"cg": 1e-3, "mocca, stable": 1e-6}.get(name, STEP)
     for wanted, ours, expected in slopes(run, inputs(), names, step):
         assert ours == pytest.approx(expected, rel=1e-4, abs=2e-6), wanted
 

@@ -50,7 +50,8 @@ def test_runs_go_on_past_the_unroll_and_training_speeds_them_up():
     before, solver.step = gap(), step
     settings = {"learning_rate": 0.3, "pool": 3, "recompute": False, "progress": False}
     dv.train(solver, family, 25, unroll=3, loss=LOSS, **settings)
-    assert set(ages) == set(range(9)) and solver.trained_for["horizon"] == LOSS.longest
+    assert set(ages) == set(range(9))
+    assert solver.trained_for["horizon"] == LOSS.longest
     assert gap() < before / 10
 
 

@@ -17,7 +17,7 @@ from numba import prange
 
 from deviopt.jit import Kernel, inlined
 from deviopt.operators.ray import simd
-from deviopt.operators.ray.packing import UNROLL, pack, unpack
+from deviopt.operators.ray.packing import MARGIN as MARGIN, UNROLL, pack, unpack
 from deviopt.operators.ray.rays import FRACTION_BITS
 
 _CHUNK = 16384  # rays that are finished together
