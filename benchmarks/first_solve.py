@@ -4,13 +4,12 @@ Each solver meets the geometry for the first time, and runs to the same gap as i
 """
 
 import argparse
-import statistics
 from itertools import product
 from pathlib import Path
 
 import torch
 from rivals import GAP, PROBLEMS, configured
-from timing import forget_geometries, row, table
+from timing import forget_geometries, mean_and_worst, row, table
 
 import deviopt as dv
 from deviopt.families.base import evenly_chosen
@@ -39,9 +38,10 @@ def compare(kind: str, scanner: dv.Scanner, sinograms: list[torch.Tensor]) -> No
         cells = []
         for start in STARTS:
             calls, seconds, arrived = zip(*runs[name, start], strict=True)
-            over = "over " * (not all(arrived))
-            cells += [f"{over}{statistics.mean(calls):.0f} ({max(calls):.0f})"]
-            cells += [f"{over}{statistics.mean(seconds):.1f} ({max(seconds):.1f})"]
+            cells += (
+                mean_and_worst(calls, 0, all(arrived)),
+                mean_and_worst(seconds, 1, all(arrived)),
+            )
         row(name, *cells)
 
 

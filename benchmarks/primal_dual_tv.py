@@ -58,7 +58,7 @@ def pdhg_around_its_guess(problem: dv.Problem, diagonal: bool) -> Maker:
 
 
 def twin(learned: int) -> Maker:
-    """With `learned=1` it has no inertia, which is sometimes better."""
+    """With `learned=1` it takes the late, fixed inertias at once, which is sometimes better."""
     return lambda data, prior: dv.AdaptivePrimalDual(
         learned=learned, data_step=FACTOR**data, prior_step=FACTOR**prior
     )

@@ -6,7 +6,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,12 @@ def forget_geometries() -> None:
 def spread(durations: list[float]) -> str:
     """The median, with the lowest and highest."""
     return f"{statistics.median(durations):.3g} s ({min(durations):.3g}–{max(durations):.3g})"
+
+
+def mean_and_worst(values: Sequence[float], digits: int, arrived: bool) -> str:
+    """A solver that did not always arrive is marked with the word "over" in front."""
+    over = "" if arrived else "over "
+    return f"{over}{statistics.mean(values):.{digits}f} ({max(values):.{digits}f})"
 
 
 def ratio(theirs: list[float], ours: list[float]) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from timing import forget_geometries
+from timing import forget_geometries, mean_and_worst
 
 import deviopt as dv
 from deviopt.families.base import evenly_chosen
@@ -156,10 +156,9 @@ def mean(outcomes: list[Outcome], what: str) -> float:
 
 
 def shown(outcomes: list[Outcome], what: str) -> str:
-    """The mean and the worst. "over" marks a solver that did not always arrive."""
-    over = "over " * any(outcome.distance > 1 for outcome in outcomes)
-    form, worst = ".0f" if what == "calls" else ".1f", max(getattr(o, what) for o in outcomes)
-    return f"{over}{mean(outcomes, what):{form}} ({worst:{form}})"
+    values = [getattr(outcome, what) for outcome in outcomes]
+    fell_short = any(outcome.distance > 1 for outcome in outcomes)
+    return mean_and_worst(values, 0 if what == "calls" else 1, not fell_short)
 
 
 def gain(theirs: list[Outcome], ours: list[Outcome], what: str) -> str:
