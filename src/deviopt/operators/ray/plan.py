@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deviopt.operators.ray.geometry import Floats, symmetry_classes
+from deviopt.operators.ray.orbits import FLIP_COLUMNS, FLIP_ROWS, TRANSPOSE, fold, owners
 from deviopt.operators.ray.packing import MARGIN, UNROLL
 from deviopt.operators.ray.rays import ONE, Integers, Scan, start_positions
 
-FLIP_COLUMNS, FLIP_ROWS, TRANSPOSE = 1, 2, 4  # the bits that number the eight symmetries
 _RARE = 0.04  # a smaller share of the rays does not pay for image copies of its own
 _BUNDLE_PIXELS = 6  # rays within this spread are traced in a row, for the L1 cache
 
@@ -59,20 +59,11 @@ def _find_orbits(scan: Scan) -> _Orbits:
     entry_symmetry = np.empty_like(entry_orbit, np.uint8)
     found, count = [], 0
     for views in symmetry_classes(scan.angles):
-        offset, slope, transposed = scan.rays(views)
-        flip_columns = offset < 0
-        flip_rows = (slope < 0) != flip_columns
-        symmetry = FLIP_COLUMNS * flip_columns + FLIP_ROWS * flip_rows + TRANSPOSE * transposed
-        offset, slope = abs(offset), abs(slope)
-        # Only a square has the shape of its transpose. Slopes are even, so the last bit is free.
-        key = offset + 1j * (slope + (transposed & (scan.height != scan.width)))
-        _, first, orbit = np.unique(key, return_index=True, return_inverse=True)
-        used = np.zeros(len(first), np.uint8)
-        np.bitwise_or.at(used, orbit, (1 << symmetry).astype(np.uint8))
+        offset, slope, used, orbit, symmetry = fold(*scan.rays(views), scan.height == scan.width)
         entry_orbit[views] = count + orbit.reshape(-1, scan.bins)
         entry_symmetry[views] = symmetry.reshape(-1, scan.bins)
-        found.append((offset[first], slope[first], used))
-        count += len(first)
+        found.append((offset, slope, used))
+        count += len(used)
     offset, slope, used = map(np.concatenate, zip(*found, strict=True))
     return _Orbits(offset, slope, used, entry_orbit.ravel(), entry_symmetry.ravel())
 
@@ -99,20 +90,14 @@ def _make_pass(scan: Scan, orbits: _Orbits, members: NDArray[np.bool_], mask: in
 
     chosen = np.flatnonzero(members)
     bundle = orbits.slope[chosen] * rows // (2 * _BUNDLE_PIXELS * ONE)
-    chosen = chosen[np.lexsort((orbits.offset[chosen], bundle))]
+    chosen = chosen[np.argsort(bundle * ONE + (orbits.offset[chosen] >> 20), kind="stable")]
     slope = orbits.slope[chosen]
     start = start_positions(orbits.offset[chosen], slope, rows, columns)
     rays = np.stack([start + MARGIN * ONE, slope, *_clip(start, slope, rows, columns)], axis=1)
 
-    ray_of_orbit = np.zeros(len(members), np.uint32)
-    ray_of_orbit[chosen] = np.arange(len(chosen))
-    entries = np.flatnonzero(members[orbits.entry_orbit]).astype(np.uint32)
-    ray_of_entry = ray_of_orbit[orbits.entry_orbit[entries]]
-    entries = entries[np.argsort(ray_of_entry, kind="stable")]
-    bounds = np.concatenate([[0], np.cumsum(np.bincount(ray_of_entry))]).astype(np.uint64)
-    owners = bounds, entries, lane[orbits.entry_symmetry[entries]]
+    entries = owners(chosen, len(members), orbits.entry_orbit, orbits.entry_symmetry, lane)
     copies = np.array([_copy_strides(scan, symmetry) for symmetry in symmetries], np.int64)
-    return Pass(rows, columns, copies, rays, scan.step_lengths(slope) / ONE, owners)
+    return Pass(rows, columns, copies, rays, scan.step_lengths(slope) / ONE, entries)
 
 
 def _clip(start: Integers, slope: Integers, rows: int, columns: int) -> Iterator[Integers]:

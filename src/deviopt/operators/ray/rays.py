@@ -65,7 +65,7 @@ class Scan:
         """The rays of some views, flattened in the sinogram's order."""
         t = self.first_bin + self.bin_width * np.arange(self.bins)
         # A ray is u − v·tan γ = t in the view's frame; turn that into the image's frame.
-        tan_gamma = t * self.inverse_source_distance
+        tan_gamma = t * self.inverse_source_distance if self.inverse_source_distance else 0.0
         cos, sin = np.cos(self.angles[views, None]), np.sin(self.angles[views, None])
         per_column, per_row = cos + sin * tan_gamma, cos * tan_gamma - sin
         transposed = abs(per_row) > abs(per_column)
@@ -75,11 +75,12 @@ class Scan:
         offset = np.rint(np.clip(t / across, -beyond, beyond) * ONE).astype(np.int64)
         # Even, because the centre may lie half-way between two rows.
         slope = 2 * np.rint(-along / across * (ONE / 2)).astype(np.int64)
-        return Rays(offset.ravel(), slope.ravel(), transposed.ravel())
+        repeats = self.bins // slope.shape[1]  # parallel rays share theirs
+        return Rays(offset.ravel(), slope.repeat(repeats), transposed.repeat(repeats))
 
     def step_lengths(self, slope: Integers) -> Floats:
         """How far each ray travels from one row to the next."""
-        return np.hypot(1.0, slope / ONE) * self.pixel_size
+        return np.sqrt(1 + np.square(slope / ONE)) * self.pixel_size
 
 
 def start_positions(

@@ -28,21 +28,22 @@ def remembered(
 
 
 def inverse_hessian(
-    problem: Problem, pairs: Sequence[Pair], initial: Map, q: Tensor, squares: Map | None = None
+    problem: Problem, pairs: Sequence[Pair], initial: Map, q: Tensor, divisor: Tensor | None = None
 ) -> Tensor:
-    """The two-loop recursion (Nocedal 1980). `initial` is scaled to fit the last pair.
+    """The two-loop recursion (Nocedal 1980). `initial` is divided by `divisor`.
 
-    `squares` is a quicker way to ⟨y, initial(y)⟩.
+    By default that is ⟨y, initial(y)⟩/⟨s, y⟩, which fits it to the last pair.
     """
     alphas = []
     for s, y, rho in reversed(pairs):
         alphas.append(rho * problem.dot(s, q))
         q = torch.addcmul(q, spread(-alphas[-1], y), y)
     q = initial(q)
-    if pairs:
+    if pairs and divisor is None:
         _, y, rho = pairs[-1]
-        inverse_scale = rho * (squares(y) if squares else problem.dot(y, initial(y)))
-        q = q / spread(torch.where(inverse_scale > 0, inverse_scale, 1), q)
+        divisor = rho * problem.dot(y, initial(y))
+    if divisor is not None:
+        q = q / spread(torch.where(divisor > 0, divisor, 1), q)
     for (s, y, rho), alpha in zip(pairs, reversed(alphas), strict=True):
         q = torch.addcmul(q, spread(alpha - rho * problem.dot(y, q), s), s)
     return finite(q)  # rounding can overflow the recursion once the steps have all but vanished
@@ -53,7 +54,9 @@ def free_set(problem: Problem, x: Tensor, gradient: Tensor) -> Tensor:
     if (box := problem.box) is None:
         return torch.ones_like(x.real)
     is_held = (x <= like(box.lower, x)) & (gradient > 0)
-    return (~(is_held | (x >= like(box.upper, x)) & (gradient < 0))).to(x.dtype)
+    if isinstance(box.upper, Tensor) or box.upper < torch.inf:
+        is_held = is_held | (x >= like(box.upper, x)) & (gradient < 0)
+    return (~is_held).to(x.dtype)
 
 
 def within_bounds(problem: Problem, x: Tensor, gradient: Tensor, move: Tensor) -> Tensor:

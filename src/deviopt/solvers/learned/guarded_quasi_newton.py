@@ -30,6 +30,8 @@ class _Memory:
     pairs: tuple[Pair, ...]
     x: Tensor
     gradient: Tensor
+    divisor: Tensor | None
+    """Fits the preconditioner's size to a pair. It costs half a product, so it is kept a while."""
 
 
 class QuasiNewtonProposer(Proposer):
@@ -46,27 +48,28 @@ class QuasiNewtonProposer(Proposer):
         x, last, free = state.x, state.memory, free_set(problem, state.x, gradient)
         pairs: tuple[Pair, ...] = ()
         if last is None:
-            model, step = local_hessian(problem), torch.zeros_like(x)
+            model, step, divisor = local_hessian(problem), torch.zeros_like(x), None
         else:
-            model, step, P = last.model, x - last.x, last.preconditioner
+            model, step, P, divisor = last.model, x - last.x, last.preconditioner, last.divisor
             pairs = remembered(problem, last.pairs, step, gradient - last.gradient, self.memory)
         if state.iteration % self.period == 0:
             # In training the weights change while a run goes on.
             is_known = last is not None and not torch.is_grad_enabled()
             symbols = P.symbols if is_known else self.design.symbols(model)
-            P = self.design(problem, model, symbols, x, gradient, free, step)
+            P, divisor = self.design(problem, model, symbols, x, gradient, free, step), None
+        if pairs and divisor is None:
+            _, y, rho = pairs[-1]
+            squares = P.squares(as_planes(problem, free * y))
+            divisor = rho * squares.reshape(*problem.batch_shape, -1).sum(-1)
 
         def initial(v: Tensor) -> Tensor:
             return free * P(as_planes(problem, free * v)).view_as(v)
 
-        def squares(v: Tensor) -> Tensor:
-            return P.squares(as_planes(problem, free * v)).reshape(*problem.batch_shape, -1).sum(-1)
-
-        move = free * inverse_hessian(problem, pairs, initial, -free * gradient, squares)
+        move = free * inverse_hessian(problem, pairs, initial, -free * gradient, divisor)
         move = within_bounds(problem, x, gradient, move)
         new = state.point + secant_step(problem, state.point, gradient, move)
         inside = Point(problem.prox(new.x, 1.0), new.ax)  # rounding may have crossed a bound
-        return inside, _Memory(model, P, pairs, x, gradient)
+        return inside, _Memory(model, P, pairs, x, gradient, divisor)
 
 
 class GuardedQuasiNewton(Guarded):
