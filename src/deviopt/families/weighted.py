@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import interpolate, pad
 from torch.utils.data import Dataset
 
 from deviopt.errors import InputError, require_count, require_positive
@@ -27,7 +27,7 @@ from deviopt.io.images.slices import Slice, resize
 from deviopt.operators import FanBeam, LinearOperator, ParallelBeam, RayTransform
 from deviopt.problems import QGGMRF, HuberTV, Prior, Problem, Term, TotalVariation, pwls_problem
 
-_WATER = 7.0  # its attenuation across the image: 35 cm at 0.2 per cm
+_SAMPLE_ATTENUATIONS, _SAMPLE_FILLS = (1.5, 7.0), (0.4, 1.0)
 _VIEWS_PER_PIXEL = 720 / 512
 _FINER = 2
 _METAL, _IMPLANT_RADIUS = 40.0, 0.015  # in units of water, and as a share of the image's width
@@ -49,12 +49,16 @@ class WeightedScanner(Simulator):
         beam: "parallel", or "fan" with source and detector two image widths from the axis.
         photons: For each ray, with nothing in its way.
         metal: How many small implants to put into the body.
+        attenuation: Of water across the image. The default is 35 cm at 0.2 per cm.
+        fill: Below 1, the slice is shrunk to this share of the width, with air around it.
     """
 
     arc: float = 180.0
     beam: str = "parallel"
     photons: float = 1e5
     metal: int = 0
+    attenuation: float = 7.0
+    fill: float = 1.0
 
     def __post_init__(self) -> None:
         require_count("scan.size", self.size, least=2)
@@ -64,11 +68,14 @@ class WeightedScanner(Simulator):
         require_count("scan.metal", self.metal, least=0)
         require_positive("scan.arc", self.arc)
         require_positive("scan.photons", self.photons)
+        require_positive("scan.attenuation", self.attenuation)
+        if not 0 < self.fill <= 1:
+            raise InputError(f"scan.fill must be above 0 and at most 1, not {self.fill!r}.")
         require_beam(self.beam)
 
     @property
     def operator(self) -> LinearOperator:
-        return _operator(self.size, self.views, self.arc, self.beam, 1)
+        return self._operator(1)
 
     def image_of(self, item: Slice) -> Tensor:
         """The slice on the finer grid."""
@@ -83,7 +90,7 @@ class WeightedScanner(Simulator):
 
     def measure(self, images: Tensor, seed: int | None = None) -> tuple[Tensor, Tensor]:
         """Line integrals and the counts that they come from. A ray with none counts as one."""
-        finer = _operator(self.size, self.views, self.arc, self.beam, _FINER)
+        finer = self._operator(_FINER)
         shares = (-finer(self._scanned(images))).exp().unflatten(-1, (-1, _FINER)).mean(-1)
         counts = poisson(self.photons * shares, seed)
         return (self.photons / counts.clamp(min=1)).log(), counts
@@ -97,17 +104,23 @@ class WeightedScanner(Simulator):
     def noisier(self, factor: float) -> Self:
         return replace(self, photons=self.photons / factor**2)
 
+    def _operator(self, finer: int) -> LinearOperator:
+        transform = _transform(self.size, self.views, self.arc, self.beam, finer)
+        return self.attenuation / self.size * transform
+
     def _scanned(self, images: Tensor) -> Tensor:
         images = self.on_the_finer_grid(images)
         axis = torch.linspace(-0.5, 0.5, images.shape[-1], device=images.device)
         for turn in np.arange(self.metal) * 2 * np.pi / max(self.metal, 1) + 0.3:
             distance = torch.hypot(axis[:, None] - 0.15 * np.sin(turn), axis - 0.15 * np.cos(turn))
             images = torch.where(distance <= _IMPLANT_RADIUS, _METAL, images)
-        return images
+        side = images.shape[-1]
+        margin = min(round((1 - self.fill) * side / 2), (side - 1) // 2)
+        return pad(resize(images, side - 2 * margin), (margin,) * 4)
 
 
 @lru_cache(maxsize=64)
-def _operator(size: int, views: int, arc: float, beam: str, finer: int) -> LinearOperator:
+def _transform(size: int, views: int, arc: float, beam: str, finer: int) -> RayTransform:
     """`finer` divides both the pixels and the bins."""
     angles = (np.arange(views) + 0.5) * np.deg2rad(arc) / views
     kind: Any = ParallelBeam
@@ -115,7 +128,7 @@ def _operator(size: int, views: int, arc: float, beam: str, finer: int) -> Linea
         kind = partial(FanBeam, source_distance=2.0 * size, detector_distance=2.0 * size)
     whole = kind(size, angles)
     parts = whole.bins * finer, whole.bin_width / finer
-    return _WATER / size * RayTransform(kind(size * finer, angles, *parts, pixel_size=1 / finer))
+    return RayTransform(kind(size * finer, angles, *parts, pixel_size=1 / finer))
 
 
 @dataclass(frozen=True)
@@ -130,6 +143,7 @@ class WeightedCTFamily(ImageFamily):
         metal: The share of the scans that hold implants.
         smallest_crop: Below 1, training zooms into random squares, as a larger image would look.
         unweighted: The share that are posed with one weight for all rays and no bounds, from zero.
+        samples: The share whose object is smaller and attenuates less, as in a laboratory.
     """
 
     splits: Splits = field(default_factory=phantom_splits)
@@ -143,6 +157,7 @@ class WeightedCTFamily(ImageFamily):
     metal: float = 0.1
     smallest_crop: float = 1.0
     unweighted: float = 0.0
+    samples: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("sizes", "view_shares", "arcs", "beams", "priors"):
@@ -178,6 +193,9 @@ class WeightedCTFamily(ImageFamily):
         )
         scanner = WeightedScanner(size, views, arc, beam, photons, implants)
         kind = _unweighted_problem if random.random() < self.unweighted else pwls_problem
+        if random.random() < self.samples:
+            attenuation = log_uniform(random, _SAMPLE_ATTENUATIONS)
+            scanner = replace(scanner, attenuation=attenuation, fill=random.uniform(*_SAMPLE_FILLS))
         make = partial(kind, prior=usual_prior(prior, scanner, strength))
         return scanner, scanner.pose(make, image, seed)
 
@@ -190,7 +208,7 @@ def usual_prior(name: str, scanner: WeightedScanner, strength: float = 1.0) -> P
     """A prior whose weight follows the noise in the data term's gradient, times `strength`."""
     if name not in PRIORS:
         raise InputError(f"The prior must be one of {', '.join(PRIORS)}, not {name!r}.")
-    noise = _WATER / scanner.size * (scanner.photons * (scanner.views or 0)) ** 0.5
+    noise = scanner.attenuation / scanner.size * (scanner.photons * (scanner.views or 0)) ** 0.5
     weight = strength * _WEIGHT_PER_NOISE * noise
     if name == "qggmrf":
         return QGGMRF(weight * _QGGMRF_PER_HUBER)
