@@ -12,9 +12,9 @@ family:
   strengths: [0.1, 20]
   smallest_crop: 0.3
   unweighted: 0.25
-  samples: 0.4
+  samples: 0.5
 loss: {first: 8, floor: 1.0e-4}
-training: {steps: 1200, unroll: [25, 50], optimiser: muon, learning_rate: 1.5e-3, recompute: false}
+training: {steps: 1600, unroll: [25, 50], optimiser: muon, learning_rate: 1.5e-3, recompute: false}
 batches: {pool: 100}
 reference: {warm_start: adaptive_primal_dual, warm_iterations: 500, iterations: 0}
 validation: {slices: 4, iterations: 20, baselines: [adaptive_primal_dual, pdhg_diagonal]}

@@ -5,3 +5,4 @@ width: 16
 precision: float32
 sigma: 0.1
 accelerated: false
+volumes: false

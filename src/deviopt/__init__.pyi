@@ -3,10 +3,12 @@ from .errors import InputError as InputError, NoGuaranteeWarning as NoGuaranteeW
 from .evaluation.overview import gap_table as gap_table, plot_results as plot_results
 from .evaluation.reference import ReferenceRun as ReferenceRun
 from .families.base import Family as Family
+from .families.cone import ConeBeamFamily as ConeBeamFamily, ConeScanner as ConeScanner
 from .families.ct import Scanner as Scanner
 from .families.pet import PetScanner as PetScanner
 from .families.phantoms import (
     ellipse_phantom as ellipse_phantom,
+    ellipsoid_phantom as ellipsoid_phantom,
     emission_phantom as emission_phantom,
     head_phantom as head_phantom,
 )
@@ -44,7 +46,10 @@ from .io.images.volumes import read_volume as read_volume
 from .memory import reuse_memory as reuse_memory
 from .operators import (
     Channels as Channels,
+    ConeBeam as ConeBeam,
+    ConeVectors as ConeVectors,
     Convolution as Convolution,
+    CylindricalPET as CylindricalPET,
     FanBeam as FanBeam,
     FiniteDifferences as FiniteDifferences,
     Gated as Gated,
@@ -58,13 +63,18 @@ from .operators import (
     MultiCoilFourier as MultiCoilFourier,
     NeighbourDifferences as NeighbourDifferences,
     ParallelBeam as ParallelBeam,
+    ParallelVectors as ParallelVectors,
+    Rays as Rays,
     RayTransform as RayTransform,
     Stack as Stack,
+    VolumeGeometry as VolumeGeometry,
+    VolumeShape as VolumeShape,
     Wavelet as Wavelet,
     Weighted as Weighted,
     as_operator as as_operator,
     check_operator as check_operator,
     fbp as fbp,
+    laminography as laminography,
     warp as warp,
 )
 from .preprocessing.measured import MeasuredScan as MeasuredScan

@@ -1,5 +1,6 @@
-"""How Numba kernels are compiled, cached on disk and given PyTorch's threads."""
+"""How Numba kernels are compiled, cached on disk, and given threads and scratch memory."""
 
+import math
 import os
 import threading
 from collections.abc import Callable
@@ -7,8 +8,13 @@ from types import FunctionType
 from typing import Any
 
 import numba
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
+VECTOR_BYTES = 64
+
+_workspace = threading.local()
 _forked = False
 _launch = threading.Lock()  # Numba's fallback thread pool aborts when two threads enter it
 
@@ -25,6 +31,16 @@ if hasattr(os, "register_at_fork"):
 def thread_count() -> int:
     """PyTorch's thread count; 1 in a forked process, where GNU OpenMP would abort."""
     return 1 if _forked else min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
+
+
+def scratch(name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """An aligned array that outlives the call, since fresh pages cost as much as packing them."""
+    size = math.prod(shape) * dtype.itemsize
+    if len(getattr(_workspace, name, ())) < size:
+        fresh = np.empty(size + VECTOR_BYTES, np.uint8)
+        setattr(_workspace, name, fresh[-fresh.ctypes.data % VECTOR_BYTES :])
+    memory: NDArray[np.uint8] = getattr(_workspace, name)
+    return memory[:size].view(dtype).reshape(shape)
 
 
 def inlined(function: Callable[..., Any]) -> Any:

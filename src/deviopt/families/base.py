@@ -74,16 +74,13 @@ class FunctionFamily(Family):
         return self.example(seed).problem
 
     def batches(self, seed: int = 0, pool: int | None = None) -> Dataset[Batch]:
-        return _Seeds(seed, pool)
+        return Seeds(seed, pool)
 
     def training_problem(self, batch: Batch) -> Problem:
         return self(batch["seed"])
 
     def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
-        if split not in FIRST_SEED:
-            raise InputError(f"The split must be one of {', '.join(FIRST_SEED)}, not {split!r}.")
-        count = _USUAL_COUNT if count is None else require_count("The number of problems", count)
-        return [partial(self.example, FIRST_SEED[split] + index) for index in range(count)]
+        return [partial(self.example, seed) for seed in held_out_seeds(split, count)]
 
     def example(self, seed: int, _: torch.device | None = None) -> Example:
         with torch.random.fork_rng(devices=[]):
@@ -127,6 +124,14 @@ def draw(seed: int, index: int, pool: int | None) -> np.random.Generator:
     return np.random.default_rng([seed, index])
 
 
+def held_out_seeds(split: str, count: int | None) -> range:
+    """Seeds that training never draws."""
+    if split not in FIRST_SEED:
+        raise InputError(f"The split must be one of {', '.join(FIRST_SEED)}, not {split!r}.")
+    count = _USUAL_COUNT if count is None else require_count("The number of problems", count)
+    return range(FIRST_SEED[split], FIRST_SEED[split] + count)
+
+
 def evenly_chosen(available: int, wanted: int | None) -> list[int]:
     """At most `wanted` indices, spread over the whole range."""
     count = available if wanted is None else min(require_count("slices", wanted), available)
@@ -134,7 +139,9 @@ def evenly_chosen(available: int, wanted: int | None) -> list[int]:
 
 
 @dataclass(frozen=True)
-class _Seeds(Dataset[Batch]):
+class Seeds(Dataset[Batch]):
+    """Batches that hold nothing but a seed for training."""
+
     seed: int
     pool: int | None
 

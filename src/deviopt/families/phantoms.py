@@ -1,8 +1,11 @@
-"""Phantoms made of ellipses. A seed fixes each."""
+"""Phantoms made of ellipses and ellipsoids. A seed fixes each."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
+from scipy.spatial.transform import Rotation
 
 _BRAIN, _BONE = 1.04, 2.6  # 1 + HU/1000
 
@@ -16,6 +19,31 @@ def ellipse_phantom(size: int, seed: int) -> NDArray[np.float32]:
         for _ in range(count)
     )
     return np.maximum(body * (1 + inside), 0).astype(np.float32)
+
+
+def ellipsoid_phantom(size: int | Sequence[int], seed: int) -> NDArray[np.float32]:
+    """A volume: a body of water with 20 to 60 ellipsoids in it. It may reach beyond both ends."""
+    random, shape = np.random.default_rng(seed), size if isinstance(size, Sequence) else (size,) * 3
+    axes = np.meshgrid(
+        *(np.linspace(-1, 1, n, dtype=np.float32) for n in shape), indexing="ij", sparse=True
+    )
+
+    def ellipsoid(reach: float, radii: NDArray[np.float64], turn: Rotation) -> NDArray[np.bool_]:
+        offsets = [
+            axis - float(at)
+            for axis, at in zip(axes, random.uniform(-reach, reach, 3), strict=True)
+        ]
+        rows = (turn.as_matrix() / radii[:, None]).tolist()
+        squares = sum((a * offsets[0] + b * offsets[1] + c * offsets[2]) ** 2 for a, b, c in rows)
+        return np.asarray(squares <= 1)
+
+    about_z = Rotation.from_euler("x", random.uniform(0, np.pi))
+    body = ellipsoid(0.05, random.uniform([0.7, 0.6, 0.6], [2.0, 0.9, 0.9]), about_z)
+    volume = np.ones(shape, np.float32)
+    for _ in range(random.integers(20, 61)):
+        turn = Rotation.from_quat(random.normal(size=4))
+        volume[ellipsoid(0.7, random.uniform(0.02, 0.35, 3), turn)] += random.uniform(-0.5, 0.7)
+    return np.asarray(volume.clip(0) * body)
 
 
 def head_phantom(size: int, seed: int) -> NDArray[np.float32]:

@@ -147,6 +147,12 @@ class ScanFamily(ImageFamily):
         return example._replace(window=scanner.window(self.window))
 
 
+def require_choices(name: str, choices: Sequence[Any]) -> None:
+    """Refuse what is not a list to pick from."""
+    if isinstance(choices, str | int | float) or not len(choices):
+        raise InputError(f"{name} must be a list of choices, not {choices!r}.")
+
+
 def require_range(name: str, pair: Sequence[float]) -> None:
     """Refuse what `log_uniform` cannot draw from."""
     if np.shape(pair) != (2,) or not 0 < pair[0] <= pair[1]:

@@ -1,9 +1,10 @@
 """Simulated CT with counted photons, measured on a finer grid than the one that is solved on."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from deviopt.families.scans import (
     ImageFamily,
     TrainingBatches,
     log_uniform,
+    require_choices,
     require_crop,
     require_range,
 )
@@ -27,8 +29,7 @@ from deviopt.io.images.slices import Slice, resize
 from deviopt.operators import FanBeam, LinearOperator, ParallelBeam, RayTransform
 from deviopt.problems import QGGMRF, HuberTV, Prior, Problem, Term, TotalVariation, pwls_problem
 
-_SAMPLE_ATTENUATIONS, _SAMPLE_FILLS = (1.5, 7.0), (0.4, 1.0)
-_VIEWS_PER_PIXEL = 720 / 512
+VIEWS_PER_PIXEL = 720 / 512
 _FINER = 2
 _METAL, _IMPLANT_RADIUS = 40.0, 0.015  # in units of water, and as a share of the image's width
 _WEIGHT_PER_NOISE = 0.14  # the least error at 512²: see docs/weighted-ct.md
@@ -51,6 +52,8 @@ class WeightedScanner(Simulator):
         metal: How many small implants to put into the body.
         attenuation: Of water across the image. The default is 35 cm at 0.2 per cm.
         fill: Below 1, the slice is shrunk to this share of the width, with air around it.
+        air: What a ray through air reads. It is not 0 if the beam has drifted from its flats.
+        sees_corners: If not, the detector is only as wide as the image, as it usually is.
     """
 
     arc: float = 180.0
@@ -59,11 +62,13 @@ class WeightedScanner(Simulator):
     metal: int = 0
     attenuation: float = 7.0
     fill: float = 1.0
+    air: float = 0.0
+    sees_corners: bool = True
 
     def __post_init__(self) -> None:
         require_count("scan.size", self.size, least=2)
         if self.views is None:
-            object.__setattr__(self, "views", round(_VIEWS_PER_PIXEL * self.size))
+            object.__setattr__(self, "views", round(VIEWS_PER_PIXEL * self.size))
         require_count("scan.views", self.views or 0)
         require_count("scan.metal", self.metal, least=0)
         require_positive("scan.arc", self.arc)
@@ -76,6 +81,11 @@ class WeightedScanner(Simulator):
     @property
     def operator(self) -> LinearOperator:
         return self._operator(1)
+
+    @property
+    def gradient_noise(self) -> float:
+        """The scale of the noise in the data term's gradient."""
+        return self.attenuation / self.size * math.sqrt(self.photons * (self.views or 0))
 
     def image_of(self, item: Slice) -> Tensor:
         """The slice on the finer grid."""
@@ -92,7 +102,7 @@ class WeightedScanner(Simulator):
         """Line integrals and the counts that they come from. A ray with none counts as one."""
         finer = self._operator(_FINER)
         shares = (-finer(self._scanned(images))).exp().unflatten(-1, (-1, _FINER)).mean(-1)
-        counts = poisson(self.photons * shares, seed)
+        counts = poisson(self.photons * math.exp(-self.air) * shares, seed)
         return (self.photons / counts.clamp(min=1)).log(), counts
 
     def pose(self, make_problem: ProblemMaker, images: Tensor, seed: int | None = None) -> Problem:
@@ -105,7 +115,8 @@ class WeightedScanner(Simulator):
         return replace(self, photons=self.photons / factor**2)
 
     def _operator(self, finer: int) -> LinearOperator:
-        transform = _transform(self.size, self.views, self.arc, self.beam, finer)
+        bins = None if self.sees_corners else self.size
+        transform = _transform(self.size, self.views, self.arc, self.beam, bins, finer)
         return self.attenuation / self.size * transform
 
     def _scanned(self, images: Tensor) -> Tensor:
@@ -120,13 +131,15 @@ class WeightedScanner(Simulator):
 
 
 @lru_cache(maxsize=64)
-def _transform(size: int, views: int, arc: float, beam: str, finer: int) -> RayTransform:
+def _transform(
+    size: int, views: int, arc: float, beam: str, bins: int | None, finer: int
+) -> RayTransform:
     """`finer` divides both the pixels and the bins."""
     angles = (np.arange(views) + 0.5) * np.deg2rad(arc) / views
     kind: Any = ParallelBeam
     if beam == "fan":
         kind = partial(FanBeam, source_distance=2.0 * size, detector_distance=2.0 * size)
-    whole = kind(size, angles)
+    whole = kind(size, angles, bins)
     parts = whole.bins * finer, whole.bin_width / finer
     return RayTransform(kind(size * finer, angles, *parts, pixel_size=1 / finer))
 
@@ -143,7 +156,8 @@ class WeightedCTFamily(ImageFamily):
         metal: The share of the scans that hold implants.
         smallest_crop: Below 1, training zooms into random squares, as a larger image would look.
         unweighted: The share that are posed with one weight for all rays and no bounds, from zero.
-        samples: The share whose object is smaller and attenuates less, as in a laboratory.
+        samples: The share that are like a laboratory's scans: the object is smaller and attenuates
+            less, air does not read 0, and the detector may miss the corners.
     """
 
     splits: Splits = field(default_factory=phantom_splits)
@@ -161,8 +175,7 @@ class WeightedCTFamily(ImageFamily):
 
     def __post_init__(self) -> None:
         for name in ("sizes", "view_shares", "arcs", "beams", "priors"):
-            if isinstance(choices := getattr(self, name), str | int | float) or not len(choices):
-                raise InputError(f"{name} must be a list of choices, not {choices!r}.")
+            require_choices(name, getattr(self, name))
         require_range("photons", self.photons)
         require_range("strengths", self.strengths)
         require_crop(self.smallest_crop)
@@ -188,28 +201,41 @@ class WeightedCTFamily(ImageFamily):
         size, share, arc, beam, prior = map(pick, lists)
         photons, strength = log_uniform(random, self.photons), log_uniform(random, self.strengths)
         views, implants = (
-            max(round(share * _VIEWS_PER_PIXEL * size), 1),
+            max(round(share * VIEWS_PER_PIXEL * size), 1),
             2 * int(random.random() < self.metal),
         )
         scanner = WeightedScanner(size, views, arc, beam, photons, implants)
         kind = _unweighted_problem if random.random() < self.unweighted else pwls_problem
         if random.random() < self.samples:
-            attenuation = log_uniform(random, _SAMPLE_ATTENUATIONS)
-            scanner = replace(scanner, attenuation=attenuation, fill=random.uniform(*_SAMPLE_FILLS))
+            scanner = replace(scanner, **laboratory_traits(random))
         make = partial(kind, prior=usual_prior(prior, scanner, strength))
         return scanner, scanner.pose(make, image, seed)
+
+
+def laboratory_traits(random: np.random.Generator) -> dict[str, Any]:
+    """A scanner's settings for a small sample, with the usual flaws."""
+    return {
+        "attenuation": log_uniform(random, (1.5, 7.0)),
+        "fill": random.uniform(0.4, 1.0),
+        "air": random.uniform(-0.01, 0.03),
+        "sees_corners": random.integers(3) == 0,
+    }
 
 
 def _unweighted_problem(A: LinearOperator, y: Tensor, counts: Tensor, prior: Prior) -> Problem:
     return Problem(Term(LeastSquares(y, 1 / float((1 / counts.clamp(min=1)).mean())), A), prior)
 
 
-def usual_prior(name: str, scanner: WeightedScanner, strength: float = 1.0) -> Prior:
+class _Dose(Protocol):
+    @property
+    def gradient_noise(self) -> float: ...
+
+
+def usual_prior(name: str, scanner: _Dose, strength: float = 1.0) -> Prior:
     """A prior whose weight follows the noise in the data term's gradient, times `strength`."""
     if name not in PRIORS:
         raise InputError(f"The prior must be one of {', '.join(PRIORS)}, not {name!r}.")
-    noise = scanner.attenuation / scanner.size * (scanner.photons * (scanner.views or 0)) ** 0.5
-    weight = strength * _WEIGHT_PER_NOISE * noise
+    weight = strength * _WEIGHT_PER_NOISE * scanner.gradient_noise
     if name == "qggmrf":
         return QGGMRF(weight * _QGGMRF_PER_HUBER)
     return HuberTV(weight) if name == "huber_tv" else TotalVariation(weight)

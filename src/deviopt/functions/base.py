@@ -11,6 +11,7 @@ from torch import Tensor
 from deviopt import samples
 from deviopt.errors import InputError
 from deviopt.learnable import HoldsTensors
+from deviopt.operators.grid import VolumeShape
 from deviopt.samples import Scalar, like
 
 Step = Tensor | float
@@ -93,6 +94,10 @@ class Function(HoldsTensors, ABC):
     def concavity(self) -> Scalar:
         """The most that what `convex_model` leaves out bends downwards."""
         return 0.0
+
+    def in_volume(self, shape: VolumeShape) -> Function:
+        """This function for voxels of that shape. Only one that compares neighbours need care."""
+        return self
 
     def acting_on(self, ndim: int) -> Function:
         """This function, for samples with `ndim` axes. A `Term` calls it."""

@@ -1,33 +1,28 @@
 """The relative difference prior (Nuyts, Bequé, Dupont and Mortelmans 2002)."""
 
-import math
 from collections.abc import Iterator
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from deviopt.errors import InputError, require_finite, require_number
 from deviopt.functions.base import Function
+from deviopt.operators.grid import VolumeShape, neighbours
 from deviopt.samples import Scalar
-
-_ALL, _HEAD, _TAIL = slice(None), slice(-1), slice(1, None)
-_PAIRS = [  # each pair of the 8 neighbours once: one pixel, the other, and their distance
-    ((..., _ALL, _HEAD), (..., _ALL, _TAIL), 1.0),
-    ((..., _HEAD, _ALL), (..., _TAIL, _ALL), 1.0),
-    ((..., _HEAD, _HEAD), (..., _TAIL, _TAIL), math.sqrt(2)),
-    ((..., _HEAD, _TAIL), (..., _TAIL, _HEAD), math.sqrt(2)),
-]
 
 
 class RelativeDifference(Function):
     """(beta/2)·Σⱼ Σₖ wⱼₖ κⱼκₖ (xⱼ − xₖ)²/(xⱼ + xₖ + gamma·|xⱼ − xₖ| + epsilon), for x ≥ 0.
 
-    k runs over j's 8 neighbours, and w is the inverse of their distance. The curvature grows as
-    1/x near zero, so it is for preconditioned methods such as SVRG, not for a fixed step.
+    k runs over j's 8 neighbours, or 26 in a problem on a `VolumeShape`. w is the inverse of their
+    distance, in pixel widths. The curvature grows as 1/x near zero, so it is for preconditioned
+    methods such as SVRG, not for a fixed step.
     """
 
     is_separable = takes_complex = False
+    spacing: tuple[float, ...] = (1.0, 1.0)
 
     def __init__(
         self,
@@ -44,6 +39,11 @@ class RelativeDifference(Function):
             if (kappa < 0).any():
                 raise InputError("kappa has negative entries, which make the prior non-convex.")
         self.kappa = kappa
+
+    def in_volume(self, shape: VolumeShape) -> Self:
+        twin = copy(self)
+        twin.spacing = shape.spacing
+        return twin
 
     def summands(self, z: Tensor) -> Tensor:
         shares = torch.zeros_like(z)
@@ -69,14 +69,25 @@ class RelativeDifference(Function):
         return diagonal
 
     def _pairs(self, z: Tensor) -> Iterator[tuple[Any, Any, Tensor | float, Tensor, Tensor]]:
-        if z.ndim < 2 or (self.kappa is not None and self.kappa.shape[-2:] != z.shape[-2:]):
+        ndim = len(self.spacing)
+        if z.ndim < ndim or (
+            self.kappa is not None and self.kappa.shape[-ndim:] != z.shape[-ndim:]
+        ):
             raise InputError(
-                f"The prior needs 2-D images, and kappa of their shape, but got {tuple(z.shape)}."
+                f"The prior needs {ndim}-D images, and kappa of their shape, but got "
+                f"{tuple(z.shape)}."
             )
-        for j, k, distance in _PAIRS:
+        for offset, distance in neighbours(self.spacing):
+            j, k = _stepping(offset, 1), _stepping(offset, -1)
             weight: Tensor | float = self.beta / distance
             if self.kappa is not None:
                 weight = weight * (self.kappa[j] * self.kappa[k]).to(z)
             difference = z[j] - z[k]
             q = z[j] + z[k] + self.gamma * difference.abs() + self.epsilon
             yield j, k, weight, difference, q
+
+
+def _stepping(offset: tuple[int, ...], sign: int) -> Any:
+    """The index of all pixels from which this step stays within the image."""
+    slices = {0: slice(None), 1: slice(-1), -1: slice(1, None)}
+    return ..., *(slices[sign * step] for step in offset)

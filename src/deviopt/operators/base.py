@@ -17,6 +17,7 @@ from torch import Tensor
 from deviopt.errors import InputError, require_count, require_shape
 from deviopt.learnable import HoldsTensors, held_tensors, versions, wants_gradient
 from deviopt.operators.autograd import Map, through_adjoint
+from deviopt.operators.grid import VolumeShape
 from deviopt.operators.norms import MARGIN, largest_singular_value, top_singular_vector
 from deviopt.operators.probing import accepted_input
 from deviopt.operators.views import Indices, deal_views, select_views
@@ -28,6 +29,8 @@ V = TypeVar("V")
 
 def as_shape(size: int | Sequence[int]) -> Shape:
     """Read an image size: one number means a square."""
+    if isinstance(size, VolumeShape):
+        return size
     sizes = tuple(size) if isinstance(size, Sequence) else (size, size)
     return tuple(require_count("The image size", length) for length in sizes)
 

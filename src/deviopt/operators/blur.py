@@ -7,22 +7,30 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_positive
 from deviopt.operators.base import LinearOperator, as_shape
+from deviopt.operators.grid import spacing_of
 
 _FWHM = 2.3548200450309493  # of a Gaussian, in standard deviations
 
 
 class GaussianBlur(LinearOperator):
-    """A blur of the last two axes, `fwhm` pixels wide at half its height. Outside is zero."""
+    """A blur of the last two axes, `fwhm` pixels wide at half its height. Outside is zero.
+
+    A `VolumeShape` is blurred along z too, and as far.
+    """
 
     def __init__(self, shape: int | Sequence[int], fwhm: float) -> None:
         self.input_shape = self.output_shape = as_shape(shape)
         if len(self.input_shape) < 2:
             raise InputError(f"The blur needs images, not {self.input_shape}. Use Convolution.")
         deviation = max(require_positive("fwhm", fwhm, or_zero=True) / _FWHM, 1e-3)
-        self._down, self._across = (_gaussian(size, deviation) for size in self.input_shape[-2:])
+        spacing = spacing_of(self.input_shape)
+        axes = zip(self.input_shape[-len(spacing) :], spacing, strict=True)
+        *self._deep, self._down, self._across = (_gaussian(n, deviation / step) for n, step in axes)
 
     def _apply(self, x: Tensor) -> Tensor:
         with torch.autocast(x.device.type, enabled=False):
+            for deep in self._deep:
+                x = (deep.to(x) @ x.flatten(-2)).view(x.shape)
             return self._down.to(x) @ x @ self._across.to(x)
 
     def _adjoint(self, y: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_count, require_finite
 from deviopt.operators.base import LinearOperator, joint_norm
+from deviopt.operators.grid import stacked
 from deviopt.operators.views import Indices
 from deviopt.samples import Scalar, in_double
 
@@ -17,7 +18,7 @@ class Channels(LinearOperator):
 
     def __init__(self, operator: LinearOperator, count: int) -> None:
         self.operator, self.count = operator, require_count("The number of channels", count)
-        self.input_shape = (count, *operator.input_shape)
+        self.input_shape = stacked(count, operator.input_shape)
         self.output_shape = (count, *operator.output_shape)
         self.view_axis = operator.view_axis + 1
 

@@ -9,12 +9,14 @@ from torch import Tensor
 from deviopt.errors import InputError, require_finite, require_number
 from deviopt.operators.autograd import apply_linear
 from deviopt.operators.base import LinearOperator, as_shape, plane_of
+from deviopt.operators.grid import VolumeShape, spacing_of
 
 
 class FiniteDifferences(LinearOperator):
     """Forward differences down and across, zero at the far border: (..., H, W) → (..., 2, H, W).
 
-    Axes of `shape` before the last two are channels. A vector counts as an image of one row.
+    Axes of `shape` before the last two are channels. A vector counts as an image of one row. A
+    `VolumeShape` gives (..., 3, Z, H, W), with each difference divided by its `spacing`.
 
     >>> FiniteDifferences((1, 3))(torch.tensor([[1.0, 4.0, 9.0]]))[1]
     tensor([[3., 5., 0.]])
@@ -23,18 +25,43 @@ class FiniteDifferences(LinearOperator):
     def __init__(self, shape: int | Sequence[int]) -> None:
         self.input_shape = as_shape(shape)
         self._is_vector = len(self.input_shape) == 1
-        self.output_shape = (*self.input_shape[:-2], 2, *plane_of(self.input_shape))
+        self.spacing = (1.0, 1.0) if self._is_vector else spacing_of(self.input_shape)
+        self.axis = -len(self.spacing) - 1
+        """The axis of the output that holds the directions."""
+        space = (
+            self.input_shape[-3:] if isinstance(shape, VolumeShape) else plane_of(self.input_shape)
+        )
+        self.output_shape = (*self.input_shape[: self.axis + 1], len(space), *space)
 
     def _apply(self, x: Tensor) -> Tensor:
         image = x.unsqueeze(-2) if self._is_vector else x
-        return apply_linear(_differences, _negative_divergence, image)
+        return apply_linear(self._differences, self._negative_divergence, image)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        image = apply_linear(_negative_divergence, _differences, y)
+        image = apply_linear(self._negative_divergence, self._differences, y)
         return image.squeeze(-2) if self._is_vector else image
 
     def _norm_bound(self) -> float:
-        return math.sqrt(4 * min(len(self.input_shape), 2))
+        return 2 * math.hypot(*(1 / step for step in spacing_of(self.input_shape)))
+
+    def _differences(self, x: Tensor) -> Tensor:
+        d = torch.stack([x] * len(self.spacing), dim=self.axis).neg_()
+        for index, step in enumerate(self.spacing):
+            axis, part = index - len(self.spacing), d.select(self.axis, index)
+            _inner(part, axis, 0).add_(_inner(x, axis, 1))
+            part.select(axis, -1).zero_()
+            if step != 1:
+                part.div_(step)
+        return d
+
+    def _negative_divergence(self, d: Tensor) -> Tensor:
+        x = torch.zeros_like(d.select(self.axis, 0))
+        for index, step in enumerate(self.spacing):
+            part = _inner(d.select(self.axis, index), axis := index - len(self.spacing), 0)
+            part = part if step == 1 else part / step
+            _inner(x, axis, 1).add_(part)
+            _inner(x, axis, 0).sub_(part)
+        return x
 
     def absolute(self) -> LinearOperator | None:
         return None if self._is_vector else _NeighbourSums(self.input_shape)
@@ -49,13 +76,13 @@ class GuidedDifferences(FiniteDifferences):
     def __init__(self, shape: int | Sequence[int], guide: Tensor, eta: float = 0.01) -> None:
         super().__init__(shape)
         guide = torch.as_tensor(guide).double()
-        if guide.ndim != 2 or guide.shape != self.input_shape[-2:]:
+        if guide.shape != (space := self.input_shape[self.axis + 1 :]) or self._is_vector:
             raise InputError(
                 f"The guide has shape {tuple(guide.shape)}, but the image has "
-                f"{self.input_shape[-2:]}. Resample it to that grid, or give it with an affine."
+                f"{space}. Resample it to that grid, or give it with an affine."
             )
         require_finite("The guide", guide)
-        edges = _differences(guide)
+        edges = self._differences(guide)
         squares = edges.square().sum(0)
         floor = require_number("eta", eta, or_zero=False) ** 2 * (squares.max() or 1.0)
         self._normals = edges / (squares + floor).sqrt()
@@ -71,38 +98,23 @@ class GuidedDifferences(FiniteDifferences):
 
     def _along_edges(self, d: Tensor) -> Tensor:
         normals = self._normals.to(d)
-        return d - normals * (normals * d).sum(-3, keepdim=True)
+        return d - normals * (normals * d).sum(self.axis, keepdim=True)
 
 
 class _NeighbourSums(FiniteDifferences):
     """D with every sign made positive: D between two chessboards of signs."""
 
     def _apply(self, x: Tensor) -> Tensor:
-        return -_chessboard(super()._apply(_chessboard(x)))
+        return -self._chessboard(super()._apply(self._chessboard(x)))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return -_chessboard(super()._adjoint(_chessboard(y)))
+        return -self._chessboard(super()._adjoint(self._chessboard(y)))
+
+    def _chessboard(self, x: Tensor) -> Tensor:
+        indices = [torch.arange(size, device=x.device) for size in x.shape[self.axis + 1 :]]
+        return x * (1 - 2 * (sum(torch.meshgrid(indices, indexing="ij")) % 2))
 
 
-def _chessboard(x: Tensor) -> Tensor:
-    rows, columns = (torch.arange(size, device=x.device) for size in x.shape[-2:])
-    return x * (1 - 2 * ((rows[:, None] + columns) % 2))
-
-
-def _differences(x: Tensor) -> Tensor:
-    d = torch.stack([x, x], dim=-3).neg_()
-    d[..., 0, :-1, :] += x[..., 1:, :]
-    d[..., 1, :, :-1] += x[..., :, 1:]
-    d[..., 0, -1, :] = 0
-    d[..., 1, :, -1] = 0
-    return d
-
-
-def _negative_divergence(d: Tensor) -> Tensor:
-    down, across = d[..., 0, :-1, :], d[..., 1, :, :-1]
-    x = torch.zeros_like(d[..., 0, :, :])
-    x[..., 1:, :] += down
-    x[..., :-1, :] -= down
-    x[..., :, 1:] += across
-    x[..., :, :-1] -= across
-    return x
+def _inner(x: Tensor, axis: int, start: int) -> Tensor:
+    """All but the last entry along an axis, or from `start` = 1 all but the first."""
+    return x.narrow(axis, start, x.shape[axis] - 1)

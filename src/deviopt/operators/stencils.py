@@ -68,6 +68,47 @@ def huber_sums(x: Any, delta: Any, out: Any) -> None:
         out[plane] = total
 
 
+@serial
+def diffuse_down(u: Any, conductances: Any, out: Any) -> None:
+    """`diffuse` along the first axis alone. A volume's slices come as rows, here and below."""
+    for plane in range(len(u)):
+        for i in range(u.shape[1]):
+            (above, row, below), line = _rows(u[plane], i), out[plane, i]
+            up, down = conductances[plane, max(i - 1, 0)], conductances[plane, i]
+            for j in range(len(line)):
+                line[j] = row[j] + up[j] * (above[j] - row[j]) + down[j] * (below[j] - row[j])
+
+
+@serial
+def add_huber_gradient_down(x: Any, delta: Any, stiffness: Any, out: Any) -> None:
+    for plane in range(len(x)):
+        for i in range(x.shape[1]):
+            (above, row, below), line = _rows(x[plane], i), out[plane, i]
+            for j in range(len(line)):
+                pull = _clipped(row[j] - above[j], delta) + _clipped(row[j] - below[j], delta)
+                line[j] += stiffness * pull
+
+
+@serial
+def add_huber_diagonal_down(x: Any, delta: Any, weight: Any, out: Any) -> None:
+    for plane in range(len(x)):
+        for i in range(1, x.shape[1]):
+            above, row = x[plane, i - 1], x[plane, i]
+            _add_curvatures(out[plane, i], row, above, delta, weight + weight)
+            _add_curvatures(out[plane, i - 1], row, above, delta, weight + weight)
+
+
+@serial
+def huber_sums_down(x: Any, delta: Any, out: Any) -> None:
+    for plane in range(len(x)):
+        total = 0.0
+        for i in range(1, x.shape[1]):
+            above, row = x[plane, i - 1], x[plane, i]
+            for j in range(len(row)):
+                total += _huber(row[j] - above[j], delta)
+        out[plane] = total
+
+
 @inlined
 def _rows(image: Any, i: int) -> Any:
     return image[max(i - 1, 0)], image[i], image[min(i + 1, len(image) - 1)]

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pywt
@@ -11,6 +13,7 @@ from torch import Tensor
 from deviopt.errors import InputError, require_count
 from deviopt.operators.autograd import apply_real
 from deviopt.operators.base import LinearOperator, as_shape, plane_of
+from deviopt.operators.grid import VolumeShape
 from deviopt.operators.matrix import to_csr
 
 _SPARSE_FROM = 200  # below this length a dense product is faster
@@ -23,6 +26,9 @@ class Wavelet(LinearOperator):
     level meets an odd length, the last sample passes into the approximation unfiltered. That
     keeps the transform orthogonal at every size, which PyWavelets' padding would not. Axes of
     `shape` before the last two are channels, and a vector gets the 1-D transform.
+
+    A `VolumeShape` gets the 3-D transform. Thick slices stay whole until the other axes are
+    as coarse.
     """
 
     is_orthogonal = True
@@ -35,8 +41,12 @@ class Wavelet(LinearOperator):
                 f"{wavelet!r} is not an orthogonal wavelet. Choose haar, dbN, symN or coifN."
             )
         self.wavelet, self.levels = wavelet, require_count("levels", levels)
-        height, width = plane_of(self.input_shape)
-        self._blocks = [(-(-height // 2**j), -(-width // 2**j)) for j in range(levels + 1)]
+        sizes, spacing = np.array(plane_of(self.input_shape)), np.ones(2)
+        if isinstance(shape, VolumeShape):
+            sizes, spacing = np.array(shape[-3:]), np.array(shape.spacing)
+        waits = np.log2(spacing / spacing.min()).round().astype(int)
+        self._blocks = [(-(-sizes // 2 ** (j - waits).clip(0))).tolist() for j in range(levels + 1)]
+        self._kinds = 2 ** len(sizes) - 1  # of detail in a level
 
     def _apply(self, x: Tensor) -> Tensor:
         return apply_real(self._analyse, self._synthesise, x)
@@ -48,42 +58,45 @@ class Wavelet(LinearOperator):
         return 1.0
 
     def subbands(self) -> Tensor:
-        """Each coefficient's subband: the approximation is 0, then three a level, coarse first."""
+        """Each coefficient's subband: the approximation is 0, then 3 or 7 a level, coarse first."""
         index = torch.zeros(self._blocks[0], dtype=torch.long)
-        for level in range(self.levels):
-            (height, width), (top, left) = self._blocks[level : level + 2]
-            first = 3 * (self.levels - level) - 2
-            index[top:height, :left] = first
-            index[:top, left:width] = first + 1
-            index[top:height, left:width] = first + 2
-        return index.view(self.input_shape[-2:]).expand(self.input_shape)
+        for level, (block, low) in enumerate(pairwise(self._blocks)):
+            highs = [(torch.arange(n) >= low[axis]) * 2**axis for axis, n in enumerate(block)]
+            kind = torch.stack(torch.meshgrid(highs, indexing="ij")).sum(0)
+            index[tuple(map(slice, block))] = (self._kinds * (self.levels - level - 1) + kind) * (
+                kind > 0
+            )
+        return index.view(self.input_shape[-index.ndim :]).expand(self.input_shape)
 
     def scales(self) -> Tensor:
         """Each coefficient's level: 0 is the approximation, 1 the coarsest details."""
-        return (self.subbands() + 2) // 3
+        return (self.subbands() + self._kinds - 1) // self._kinds
 
     def _analyse(self, x: Tensor) -> Tensor:
-        return self._sweep(x, self._blocks[:-1], inverse=False)
+        return self._sweep(x, inverse=False)
 
     def _synthesise(self, c: Tensor) -> Tensor:
-        return self._sweep(c, self._blocks[-2::-1], inverse=True)
+        return self._sweep(c, inverse=True)
 
-    def _sweep(self, x: Tensor, blocks: list[tuple[int, int]], inverse: bool) -> Tensor:
-        result = x.clone(memory_format=torch.contiguous_format)
+    def _sweep(self, x: Tensor, inverse: bool) -> Tensor:
+        result, levels = x.clone(memory_format=torch.contiguous_format), [*pairwise(self._blocks)]
         x = result.unsqueeze(-2) if len(self.input_shape) == 1 else result
         with torch.autocast(x.device.type, enabled=False):
-            for height, width in blocks:
-                block = x[..., :height, :width]
-                for length in (height, width):
-                    matrix = _one_level(self.wavelet, length, inverse, x.dtype, x.device)
-                    block = _filter_columns(matrix, block).mT
-                x[..., :height, :width] = block
+            for sizes, halves in reversed(levels) if inverse else levels:
+                corner: Any = ..., *map(slice, sizes)
+                block = x[corner]
+                for axis in range(-len(sizes), 0):
+                    if halves[axis] < sizes[axis]:
+                        matrix = _one_level(self.wavelet, sizes[axis], inverse, x.dtype, x.device)
+                        block = _filter(matrix, block, axis)
+                if halves != sizes:
+                    x[corner] = block
         return result
 
 
-def _filter_columns(matrix: Tensor, images: Tensor) -> Tensor:
-    columns = images.movedim(-2, 0)
-    return (matrix @ columns.flatten(1)).view(columns.shape).movedim(0, -2)
+def _filter(matrix: Tensor, images: Tensor, axis: int) -> Tensor:
+    columns = images.movedim(axis, 0)
+    return (matrix @ columns.flatten(1)).view(columns.shape).movedim(0, axis)
 
 
 @lru_cache(maxsize=256)

@@ -8,7 +8,15 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_positive
 from deviopt.functions import KullbackLeibler, NonNegativity
-from deviopt.operators import GaussianBlur, LinearOperator, RayTransform, Weighted
+from deviopt.operators import (
+    GaussianBlur,
+    Geometry,
+    LinearOperator,
+    RayTransform,
+    VolumeShape,
+    Weighted,
+)
+from deviopt.operators.sums import column_sums
 from deviopt.problems.priors import TotalVariation
 from deviopt.problems.problem import Problem, Regulariser
 from deviopt.problems.term import Term
@@ -27,12 +35,18 @@ def emission_operator(
 ) -> LinearOperator:
     """Attenuation factors × ray transform × blur, for images in emitted counts per pixel.
 
-    Without attenuation each count is detected once: Aᵀ1 ≈ 1. `fwhm` is in the geometry's unit.
+    Without attenuation each count is detected once: Aᵀ1 ≈ 1. In a volume that holds where the
+    scanner is most sensitive. `fwhm` is in the geometry's unit.
     """
-    geometry = transform.geometry
-    A = transform * (geometry.bin_width / (len(geometry.angles) * geometry.pixel_size**2))
+    geometry, shape = transform.geometry, transform.input_shape
+    if isinstance(geometry, Geometry):
+        width = geometry.pixel_size
+        A = transform * (geometry.bin_width / (len(geometry.angles) * width**2))
+    else:
+        width = geometry.image_shape.voxel_size[2]
+        A = transform / float(column_sums(transform, torch.empty(0)).max().clamp(min=1e-30))
     if fwhm:
-        A = A @ GaussianBlur(geometry.image_shape, fwhm / geometry.pixel_size)
+        A = A @ GaussianBlur(shape, fwhm / width)
     return A if factors is None else Weighted(factors, A)
 
 
@@ -43,13 +57,14 @@ def pet_problem(
     prior: Regulariser | None = None,
     *,
     guide: Tensor | None = None,
-    pixel_size: float = USUAL_PIXEL_SIZE,
+    pixel_size: float | None = None,
 ) -> EmissionProblem:
     """Σ (Ax + b − counts·log(Ax + b)) + prior(x) over x ≥ 0, with b the randoms and scatter.
 
     Args:
         guide: An MR or CT image on the same grid, for a `TotalVariation` prior.
         pixel_size: In mm. It only tells SVRG how many pixels to smooth its preconditioner over.
+            By default it is the width of a `VolumeShape`'s voxels, or else 2.5.
     """
     if guide is not None:
         if not isinstance(prior, TotalVariation):
@@ -69,6 +84,9 @@ def pet_problem(
         )
         counts = torch.where(expected == 0, 0, problem.y)
         return pet_problem(A, counts, background, prior, pixel_size=pixel_size)
+    if pixel_size is None:
+        shape = A.input_shape
+        pixel_size = shape.voxel_size[2] if isinstance(shape, VolumeShape) else USUAL_PIXEL_SIZE
     problem.pixel_size = require_positive("pixel_size", pixel_size)
     return problem
 

@@ -13,6 +13,7 @@ from deviopt.learnable import held_tensors
 from deviopt.operators import FiniteDifferences, GuidedDifferences, Identity, NeighbourDifferences
 from deviopt.operators.base import Shape
 from deviopt.operators.fused import can_fuse, fused
+from deviopt.operators.grid import VolumeShape, spacing_of, spatial_ndim
 from deviopt.problems.term import Term
 from deviopt.samples import Scalar, products, spread, total
 
@@ -33,7 +34,7 @@ class TotalVariation(Prior):
     """weight·Σ ‖(Dx)ⱼ‖ over the pixels j.
 
     Args:
-        isotropic: The Euclidean norm of the two differences; otherwise the sum of their sizes.
+        isotropic: The Euclidean norm of a pixel's differences; otherwise the sum of their sizes.
         coupled: Take the norm across channels too, so that they favour the same edges.
         guide: An MR or CT image on the same grid. Edges parallel to its own cost less.
         eta: Edges of the guide count from about this share of its strongest.
@@ -46,16 +47,16 @@ class TotalVariation(Prior):
     eta: float = 0.01
 
     def on(self, shape: Shape) -> Term:
-        if self.coupled and len(shape) != 3:
+        if self.coupled and len(shape) != spatial_ndim(shape) + 1:
             raise InputError(
                 f"Coupled TV needs images (channels, H, W), not {shape}. Use Channels(A, count)."
             )
-        axes = [-3] * self.isotropic + [-4] * self.coupled
         D = (
             FiniteDifferences(shape)
             if self.guide is None
             else GuidedDifferences(shape, self.guide, self.eta)
         )
+        axes = [D.axis] * self.isotropic + [D.axis - 1] * self.coupled
         return _WithIterativeProx(GroupL1(self.weight, axes) if axes else L1(self.weight), D)
 
 
@@ -101,7 +102,7 @@ class QGGMRF(Prior):
         if self.q != 2:
             raise InputError(f"Only q = 2 gives a gradient that solvers can step along: {self.q}.")
         D, weight = NeighbourDifferences(shape, self.wrap), require_number("weight", self.weight)
-        b = 1 / torch.tensor(D.distances, dtype=torch.float64).view(-1, 1, 1)
+        b = 1 / torch.tensor(D.distances, dtype=torch.float64).view(-1, *[1] * (-D.axis - 1))
         weights = weight * (b / (2 * b.sum())).to(getattr(weight, "device", "cpu"))
         return Term(GeneralisedGaussian(weights, self.sigma, self.p, self.threshold), D)
 
@@ -114,28 +115,43 @@ class _HuberOfDifferences(Term):
     def __call__(self, x: Tensor) -> Tensor:
         if not self._fuses(x):
             return super().__call__(x)
-        sums = x.new_empty(x.shape[:-2], dtype=torch.float64)
-        fused("huber_sums", x, self.function.delta, out=sums)
-        batch = x.shape[: -len(self.operator.input_shape)]
-        return self.function.stiffness / 2 * sums.view(*batch, -1).sum(-1)
+        batch, delta = x.shape[: -len(self.operator.input_shape)], self.function.delta
+        sums = fused("huber_sums", x, delta, out=x.new_empty(x.shape[:-2], dtype=torch.float64))
+        total = sums.view(*batch, -1).sum(-1)
+        if thickness := self._thickness:
+            sums = fused("huber_sums_down", x.flatten(-2), delta * thickness, out=sums.sum(-1))
+            total = total + sums.view(*batch, -1).sum(-1) / thickness**2
+        return self.function.stiffness / 2 * total
 
     def gradient(self, x: Tensor) -> Tensor:
         if not self._fuses(x):
             return super().gradient(x)
-        return fused("huber_gradient", x, self.function.delta, self.function.stiffness)
+        return self._fused("huber_gradient", x, self.function.stiffness, power=2)
 
     def surrogate_diagonal(self, x: Tensor) -> Tensor:
         if not self._fuses(x):
             return super().surrogate_diagonal(x)
-        return fused("huber_diagonal", x, self.function.delta, self.function.weight)
+        return self._fused("huber_diagonal", x, self.function.weight, power=1)
+
+    def _fused(self, name: str, x: Tensor, factor: Scalar, power: int) -> Tensor:
+        result = fused(name, x, self.function.delta, factor)
+        if thickness := self._thickness:
+            numbers = self.function.delta * thickness, factor / thickness**power
+            fused(f"add_{name}_down", x.flatten(-2), *numbers, out=result.flatten(-2))
+        return result
+
+    @property
+    def _thickness(self) -> float | None:
+        shape = self.operator.input_shape
+        return shape.spacing[0] if isinstance(shape, VolumeShape) else None
 
     def _fuses(self, x: Tensor) -> bool:
         shape, is_as_made = self.operator.input_shape, type(self.operator) is FiniteDifferences
         is_plain = type(self.function) is Huber and not any(
             True for _ in held_tensors(self.function)
         )
-        fits = isinstance(x, Tensor) and len(shape) > 1 and x.shape[-len(shape) :] == shape
-        return is_as_made and is_plain and fits and can_fuse(x)
+        fits = isinstance(x, Tensor) and x.shape[-len(shape) :] == shape
+        return is_as_made and is_plain and fits and spacing_of(shape)[-2:] == (1, 1) and can_fuse(x)
 
 
 class _WithIterativeProx(Term):

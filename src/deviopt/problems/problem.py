@@ -15,7 +15,14 @@ from deviopt.errors import InputError, require_shape
 from deviopt.functions import Box, Function, KullbackLeibler, LeastSquares
 from deviopt.functions.base import Step
 from deviopt.learnable import HoldsTensors, cached_unless_learnable, held_tensors
-from deviopt.operators import Identity, LinearOperator, RayTransform, mix_channels
+from deviopt.operators import (
+    ConeBeam,
+    Geometry,
+    Identity,
+    LinearOperator,
+    RayTransform,
+    mix_channels,
+)
 from deviopt.operators.base import at_least_float32
 from deviopt.problems.point import Point
 from deviopt.problems.priors import Prior
@@ -95,8 +102,9 @@ class Problem(HoldsTensors):
 
     @property
     def is_tomography(self) -> bool:
-        """Whether A is a multiple of a ray transform."""
-        return isinstance(self.operator.unscaled()[1], RayTransform)
+        """Whether A is a multiple of a ray transform that FBP or FDK inverts."""
+        A = self.operator.unscaled()[1]
+        return isinstance(A, RayTransform) and isinstance(A.geometry, Geometry | ConeBeam)
 
     @property
     def box(self) -> Box | None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from deviopt.functions import Function
 from deviopt.functions.base import Step
 from deviopt.learnable import HoldsTensors
-from deviopt.operators import Identity, LinearOperator
+from deviopt.operators import Identity, LinearOperator, VolumeShape
 from deviopt.operators.sums import row_sums
 from deviopt.samples import Scalar, like, unsqueezed
 
@@ -21,7 +21,9 @@ class Term(HoldsTensors):
     operator: LinearOperator
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "function", self.function.acting_on(self.ndim))
+        function, shape = self.function.acting_on(self.ndim), self.operator.output_shape
+        function = function.in_volume(shape) if isinstance(shape, VolumeShape) else function
+        object.__setattr__(self, "function", function)
 
     @property
     def ndim(self) -> int:

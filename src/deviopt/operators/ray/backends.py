@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from deviopt.operators.ray.rays import Scan
+from deviopt.operators.ray3d.lines import Lines
 
 _CPU = torch.device("cpu")
 
@@ -25,7 +26,7 @@ class Projector(Protocol):
 class Projectors:
     """One scan's projectors, each built when its device first asks."""
 
-    def __init__(self, scan: Scan) -> None:
+    def __init__(self, scan: Scan | Lines) -> None:
         self.scan = scan
         self.norm: float | None = None
         self._by_device: dict[torch.device, Projector] = {}
@@ -36,15 +37,20 @@ class Projectors:
         return self._by_device[device]
 
     def _build(self, device: torch.device) -> Projector:
+        scan = self.scan
         # Imported here because Numba and Triton are slow to load, and Triton is optional.
         if device.type == "cpu":
             from deviopt.operators.ray.cpu import CpuProjector
+            from deviopt.operators.ray3d.cpu import cpu_projector
 
-            return CpuProjector(self.scan)
+            return cpu_projector(scan) if isinstance(scan, Lines) else CpuProjector(scan)
         if device.type == "cuda" and find_spec("triton"):
             from deviopt.operators.ray.gpu import TritonProjector
+            from deviopt.operators.ray3d.gpu import TritonVolumeProjector
 
-            return TritonProjector(self.scan, device)
+            if isinstance(scan, Lines):
+                return TritonVolumeProjector(scan, device)
+            return TritonProjector(scan, device)
         _warn_once(device.type)
         return ViaCpu(self.on(_CPU))
 
@@ -69,6 +75,14 @@ _in_use: WeakValueDictionary[bytes, Projectors] = WeakValueDictionary()
 def projectors_for(code: bytes) -> Projectors:
     """The shared projectors of an encoded scan. They live while a transform holds them."""
     return _in_use.setdefault(code, Projectors(Scan.decode(code)))
+
+
+def projectors_of(code: Tensor, ndim: int) -> Projectors:
+    """Likewise for a scan in `ndim` dimensions. A volume's tables are too large to keep longer."""
+    if ndim == 2:
+        return projectors_for(code.numpy().tobytes())
+    known = _in_use.get(key := Lines.key(code))
+    return known or _in_use.setdefault(key, Projectors(Lines.decode(code)))
 
 
 @cache

@@ -1,22 +1,17 @@
 """The CPU back end."""
 
-import math
-import threading
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from deviopt.jit import thread_count
+from deviopt.jit import VECTOR_BYTES, scratch, thread_count
 from deviopt.operators.ray import kernels, packing
 from deviopt.operators.ray.plan import Pass, plan_passes
 from deviopt.operators.ray.rays import Scan
 
-_VECTOR_BYTES = 64
 _BAND = 32  # rows that are finished together, so that they stay in cache
-_workspace = threading.local()
 
 
 class CpuProjector:
@@ -50,7 +45,7 @@ class CpuProjector:
         most = self._room(min(self.passes, key=lambda p: len(p.copies)), x)
         for first in range(0, len(x), most):
             group = x[first : first + most]
-            planes = _reuse("planes", (len(group), 2 * group[0].size), x.dtype)
+            planes = scratch("planes", (len(group), 2 * group[0].size), x.dtype)
             yield group, planes, y[first : first + most]
 
     def _jobs(self, planes: NDArray[Any]) -> Iterator[tuple[Pass, slice, Any, Any, Any]]:
@@ -60,21 +55,11 @@ class CpuProjector:
             while done < len(planes):
                 count = min(self._room(p, planes), 1 << (len(planes) - done).bit_length() - 1)
                 width = count * len(p.copies)
-                bands = _reuse("bands", (thread_count(), _BAND, pitch, width), planes.dtype)
-                sums = _reuse("sums", (len(p.rays), width), planes.dtype)
+                bands = scratch("bands", (thread_count(), _BAND, pitch, width), planes.dtype)
+                sums = scratch("sums", (len(p.rays), width), planes.dtype)
                 yield p, slice(done, done + count), bands, sums, (planes.dtype.type(0),) * width
                 done += count
 
     @staticmethod
     def _room(p: Pass, values: NDArray[Any]) -> int:
-        return max(_VECTOR_BYTES // (values.itemsize * len(p.copies)), 1)
-
-
-def _reuse(name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """A scratch array that outlives the call, since fresh pages cost as much as the packing."""
-    size = math.prod(shape) * dtype.itemsize
-    if len(getattr(_workspace, name, ())) < size:
-        fresh = np.empty(size + _VECTOR_BYTES, np.uint8)
-        setattr(_workspace, name, fresh[-fresh.ctypes.data % _VECTOR_BYTES :])
-    memory: NDArray[np.uint8] = getattr(_workspace, name)
-    return memory[:size].view(dtype).reshape(shape)
+        return max(VECTOR_BYTES // (values.itemsize * len(p.copies)), 1)

@@ -33,7 +33,7 @@ class TritonProjector:
     def project(self, images: Tensor) -> Tensor:
         scan, count = self.scan, len(self.rays[0])
         sinograms = images.new_empty(len(images), len(scan.angles), scan.bins)
-        for x, y in _launches(images, sinograms):
+        for x, y in launches(images, sinograms):
             triton_kernels.project[math.ceil(count / BLOCK), len(x)](
                 *(x, y, *self.rays, self.lengths[x.dtype], count),
                 *(scan.height, scan.width, max(scan.height, scan.width), BLOCK),
@@ -44,7 +44,7 @@ class TritonProjector:
         scan, reach = self.scan, _reach(self.scan)
         images = sinograms.new_empty(len(sinograms), scan.height, scan.width)
         candidates = min(int(2 * reach) + 1, scan.bins)
-        for x, y in _launches(images, sinograms):
+        for x, y in launches(images, sinograms):
             triton_kernels.backproject[math.ceil(scan.height * scan.width / BLOCK), len(x)](
                 *(x, y, *self.rays, self.lengths[x.dtype], self.directions),
                 *(scan.first_bin, scan.bin_width, scan.inverse_source_distance, reach),
@@ -53,7 +53,8 @@ class TritonProjector:
         return images
 
 
-def _launches(images: Tensor, sinograms: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+def launches(images: Tensor, sinograms: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """As many samples at a time as one launch can take, with their device made current."""
     with torch.cuda.device(images.device) if images.is_cuda else nullcontext():
         for first in range(0, len(images), _MOST_SAMPLES):
             yield images[first : first + _MOST_SAMPLES], sinograms[first : first + _MOST_SAMPLES]

@@ -71,14 +71,23 @@ def sector_sums(geometry: Geometry, weights: Tensor) -> tuple[Tensor, Tensor]:
     pooled = adaptive_avg_pool2d(planes, coarse.sinogram_shape)
     magnification, k = geometry.perspective
     ray_angles = coarse.angles[:, None] - np.arctan(coarse.bin_positions() / magnification * k)
-    both = torch.cat([pooled, torch.ones_like(pooled[:1])])[:, None]
-    sums = RayTransform(coarse).adjoint(both * sector_shares(weights.new_tensor(ray_angles)))
+    shares = sector_shares(weights.new_tensor(ray_angles))
+    return relative_sums(RayTransform(coarse), pooled, shares, weights.shape[:-2])
+
+
+def relative_sums(
+    A: RayTransform, weights: Tensor, shares: Tensor, batch: torch.Size
+) -> tuple[Tensor, Tensor]:
+    """Aᵀ(shares·w) for each of a flattened batch of weights, and Aᵀshares, over the largest Aᵀ1."""
+    sums = A.adjoint(torch.cat([weights, torch.ones_like(weights[:1])])[:, None] * shares)
     sums = sums / sums[-1].sum(0).max().clamp(min=torch.finfo(sums.dtype).tiny)
-    return sums[:-1].view(*weights.shape[:-2], *sums.shape[1:]), sums[-1]
+    return sums[:-1].view(*batch, *sums.shape[1:]), sums[-1]
 
 
 def enlarged(coarse: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Interpolate the last two axes."""
-    planes = coarse.reshape(1, -1, *coarse.shape[-2:])
-    fine: Tensor = interpolate(planes, shape, mode="bilinear")
-    return fine.view(*coarse.shape[:-2], *shape)
+    """Interpolate the last two or three axes."""
+    planes = coarse.reshape(1, -1, *coarse.shape[-len(shape) :])
+    fine: Tensor = interpolate(
+        planes, tuple(shape), mode="bilinear" if len(shape) == 2 else "trilinear"
+    )
+    return fine.view(*coarse.shape[: -len(shape)], *shape)

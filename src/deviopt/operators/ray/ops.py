@@ -1,6 +1,7 @@
 """`torch.ops.deviopt.project` and `backproject`: the kernels as custom operators.
 
-Both take a tensor, the scan from `Scan.encode`, and the size of their result's last two axes.
+Both take a tensor, the scan from `Scan.encode` or `Lines.encode`, and the size of their result's
+last axes: two for an image's scan, and three for a volume's.
 """
 
 from typing import Any
@@ -8,24 +9,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deviopt.operators.ray.backends import projectors_for
+from deviopt.operators.ray.backends import projectors_of
 
 _library = torch.library.Library("deviopt", "DEF")
 
 
 def _register(name: str, transpose: str) -> None:
     def run(x: Tensor, scan: Tensor, size: list[int]) -> Tensor:
-        projector = projectors_for(scan.numpy().tobytes()).on(x.device)
-        result: Tensor = getattr(projector, name)(x.reshape(-1, *x.shape[-2:]).contiguous())
-        return result.view(*x.shape[:-2], *size)
+        projector = projectors_of(scan, len(size)).on(x.device)
+        result: Tensor = getattr(projector, name)(
+            x.reshape(-1, *x.shape[-len(size) :]).contiguous()
+        )
+        return result.view(*x.shape[: -len(size)], *size)
 
     def fake(x: Tensor, scan: Tensor, size: list[int]) -> Tensor:
-        return x.new_empty(*x.shape[:-2], *size)
+        return x.new_empty(*x.shape[: -len(size)], *size)
 
     def remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        x, scan, _ = inputs
+        x, scan, size = inputs
         ctx.save_for_backward(scan)
-        ctx.size = x.shape[-2:]
+        ctx.size = x.shape[-len(size) :]
 
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         return (

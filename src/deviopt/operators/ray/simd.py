@@ -34,6 +34,28 @@ def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, len(order))(order))
 
 
+def _permute(builder: Any, vector: Any, places: Any) -> Any:
+    """LLVM turns this into one instruction, where the machine has it."""
+    result, indices = (
+        vector.type(None),
+        builder.fptosi(places, ir.VectorType(_INT32, vector.type.count)),
+    )
+    for lane in map(_INT32, range(vector.type.count)):
+        value = builder.extract_element(vector, builder.extract_element(indices, lane))
+        result = builder.insert_element(result, value, lane)
+    return result
+
+
+def _emitting(emit: Any) -> Any:
+    return lambda _context, builder, _signature, args: emit(builder, *args)
+
+
+def _call(builder: Any, name: str, vector: Vector, *args: Any) -> Any:
+    kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
+    name = f"llvm.{name}.v{vector.count}f{vector.dtype.bitwidth}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
 def _address(context: Any, builder: Any, array_type: Any, array: Any, at: Any, of: Any) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [at]), of.as_pointer())
@@ -73,6 +95,19 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         builder.store(args[2], address, align=array.dtype.bitwidth // 8)
 
     return types.void(array, types.int64, vector), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line at a flat index, without waiting for it."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        address = _address(context, builder, array, args[0], args[1], ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[_INT32] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, _INT32(0), _INT32(3), _INT32(1)])
+
+    return types.void(array, types.int64), generate
 
 
 @intrinsic
@@ -122,13 +157,77 @@ def add(_: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c, fused where the machine can."""
+    return a(a, b, c), _emitting(lambda builder, *args: _call(builder, "fmuladd", a, *args))
+
+
+@intrinsic
+def multiply(_: Any, a: Any, b: Any) -> Any:
+    """a·b."""
+    return a(a, b), _emitting(ir.IRBuilder.fmul)
+
+
+@intrinsic
+def subtract(_: Any, a: Any, b: Any) -> Any:
+    """a − b."""
+    return a(a, b), _emitting(ir.IRBuilder.fsub)
+
+
+@intrinsic
+def splat(_: Any, number: Any, lanes: Any) -> Any:
+    """A number of any type, in every lane."""
+    vector = Vector(lanes.dtype, lanes.count)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = context.cast(builder, args[0], signature.args[0], lanes.dtype)
+        first = builder.insert_element(context.get_value_type(vector)(None), value, _INT32(0))
+        return _shuffle(builder, first, [0] * lanes.count)
+
+    return vector(number, lanes), generate
+
+
+@intrinsic
+def count_up(_: Any, lanes: Any) -> Any:
+    """0, 1, 2 and so on."""
+    vector, values = Vector(lanes.dtype, lanes.count), [*map(float, range(lanes.count))]
+    return vector(lanes), lambda context, *_: context.get_value_type(vector)(values)
+
+
+@intrinsic
+def pick(_: Any, vector: Any, places: Any) -> Any:
+    """For each of `places`, the nearest lane of `vector`."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        kind = ir.FunctionType(args[0].type, [args[0].type] * 3)
-        name = f"llvm.fmuladd.v{a.count}f{a.dtype.bitwidth}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+        return _permute(builder, args[0], _call(builder, "rint", places, args[1]))
 
-    return a(a, b, c), generate
+    return vector(vector, places), generate
+
+
+@intrinsic
+def pick_below(_: Any, vector: Any, places: Any) -> Any:
+    """`pick`, but rounding down."""
+    return vector(vector, places), _emitting(_permute)
+
+
+@intrinsic
+def off_whole(_: Any, vector: Any) -> Any:
+    """The distance to the nearest whole number."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        offset = builder.fsub(args[0], _call(builder, "rint", vector, args[0]))
+        return _call(builder, "fabs", vector, offset)
+
+    return vector(vector), generate
+
+
+@intrinsic
+def positive(_: Any, vector: Any) -> Any:
+    """max(vector, 0)."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        zero = args[0].type(None)
+        return builder.select(builder.fcmp_ordered(">", args[0], zero), args[0], zero)
+
+    return vector(vector), generate
 
 
 @intrinsic

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,33 +13,60 @@ from deviopt.operators.autograd import apply_real
 from deviopt.operators.base import LinearOperator, at_least_float32
 from deviopt.operators.norms import nonnegative_norm_bound
 from deviopt.operators.ray import ops
-from deviopt.operators.ray.backends import projectors_for
+from deviopt.operators.ray.backends import projectors_of
 from deviopt.operators.ray.external import TorchRadonProjector
 from deviopt.operators.ray.geometry import Geometry, Views, symmetry_classes
 from deviopt.operators.ray.rays import Scan
+from deviopt.operators.ray.shared import SharedViews
+from deviopt.operators.ray3d.geometry import VolumeGeometry
 from deviopt.operators.views import Indices
+
+_NORM_TOLERANCES = {
+    2: 1e-4,
+    3: 0.05,
+}  # slices are barely coupled, so a volume's bound is slow to settle
 
 
 class RayTransform(LinearOperator):
     """Line integrals by Joseph's method: (..., H, W) → (..., angles, bins).
 
+    For a volume's geometry it is (..., Z, H, W) → (..., views, rows, bins).
+
     The adjoint is the exact transpose. The input's device chooses the kernels, and half precision
     is widened to float32. `backend="torch_radon"` calls that package instead, whose adjoint is
-    not exact.
+    not exact. With `distributed`, the processes that `torchrun` started share the views.
 
     >>> from deviopt import ParallelBeam
     >>> RayTransform(ParallelBeam(2, angles=[0.0], bins=2))(torch.tensor([[1.0, 2.0], [3.0, 4.0]]))
     tensor([[4., 6.]])
     """
 
-    def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
+    geometry: Any
+
+    def __init__(
+        self,
+        geometry: Geometry | VolumeGeometry,
+        backend: str = "auto",
+        *,
+        distributed: bool = False,
+    ) -> None:
         if backend not in ("auto", "torch_radon"):
             raise InputError(f"backend must be 'auto' or 'torch_radon', not {backend!r}.")
-        self.geometry, self.backend = geometry, backend
+        self.geometry, self.backend, self.distributed = geometry, backend, distributed
         self.input_shape, self.output_shape = geometry.image_shape, geometry.sinogram_shape
-        self._scan = Scan.encode(geometry)
-        self._projectors = projectors_for(self._scan.numpy().tobytes())
-        self._external = TorchRadonProjector(geometry) if backend == "torch_radon" else None
+        self._external: TorchRadonProjector | SharedViews | None = None
+        if isinstance(geometry, Geometry):
+            self._scan, self._data_shape = Scan.encode(geometry), self.output_shape
+            self._external = TorchRadonProjector(geometry) if backend == "torch_radon" else None
+        elif backend == "auto":
+            lines = geometry.lines()
+            self._scan, self._data_shape = lines.encode(), lines.data_shape
+        else:
+            raise InputError("torch-radon has no 3-D geometry here. Leave backend out.")
+        self._projectors = projectors_of(self._scan, len(self.input_shape))
+        if distributed:
+            shapes, alone = (self.input_shape, self.output_shape), RayTransform(geometry, backend)
+            self._external = SharedViews(alone.subset, shapes, self._scan)
 
     def _apply(self, x: Tensor) -> Tensor:
         return apply_real(self._project, self._backproject, at_least_float32(x))
@@ -47,18 +75,26 @@ class RayTransform(LinearOperator):
         return apply_real(self._backproject, self._project, at_least_float32(y))
 
     def norm(self) -> float:
+        # Sharing is only safe if every process takes part, whatever it has cached.
+        if self.distributed:
+            return self.remembered("norm", self._bound)
         if self._projectors.norm is None:
-            ours = RayTransform(self.geometry)
-            bound = nonnegative_norm_bound(ours.T @ ours, self.input_shape, torch.float32)
-            self._projectors.norm = bound
+            self._projectors.norm = self._bound()
         return self._projectors.norm
+
+    def _bound(self) -> float:
+        ours, shape = RayTransform(self.geometry, distributed=self.distributed), self.input_shape
+        tolerance = _NORM_TOLERANCES[len(shape)]
+        return nonnegative_norm_bound(ours.T @ ours, shape, torch.float32, tolerance)
 
     def subset(self, views: Views) -> RayTransform:
         """The transform for some of the views, at their share of the cost."""
-        return RayTransform(self.geometry.subset(views), self.backend)
+        return RayTransform(self.geometry.subset(views), self.backend, distributed=self.distributed)
 
     def view_groups(self) -> list[Indices]:
-        return symmetry_classes(self.geometry.angles)
+        if isinstance(self.geometry, Geometry):
+            return symmetry_classes(self.geometry.angles)
+        return super().view_groups()
 
     def absolute(self) -> LinearOperator:
         return self
@@ -66,14 +102,16 @@ class RayTransform(LinearOperator):
     def _project(self, x: Tensor) -> Tensor:
         if self._external is not None:
             return self._external.project(x)
-        sinogram: Tensor = ops.project(x, self._scan, self.output_shape)
-        return sinogram
+        sinogram: Tensor = ops.project(x, self._scan, self._data_shape)
+        return sinogram.view(x.shape[: -len(self.input_shape)] + self.output_shape)
 
     def _backproject(self, y: Tensor) -> Tensor:
         if self._external is not None:
             return self._external.backproject(y)
+        y = y.reshape(y.shape[: -len(self.output_shape)] + self._data_shape)
         image: Tensor = ops.backproject(y, self._scan, self.input_shape)
         return image
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.geometry, self.backend)  # the tables are quicker to rebuild
+        # The tables are quicker to rebuild.
+        return partial(type(self), distributed=self.distributed), (self.geometry, self.backend)

@@ -23,6 +23,7 @@ from deviopt.functions import LeastSquares
 from deviopt.learnable import wants_gradient
 from deviopt.operators import LinearOperator, Wavelet
 from deviopt.operators.autograd import Map, on_parts
+from deviopt.operators.grid import spatial_ndim
 from deviopt.operators.norms import largest_singular_value
 from deviopt.problems import Problem, Term
 from deviopt.samples import squares
@@ -73,8 +74,8 @@ def fourier_symbol(K: LinearOperator) -> Tensor:
 
 @_once_per_operator
 def plane_symbol(K: LinearOperator) -> Tensor:
-    """`fourier_symbol` over the last two axes alone. All channels share it."""
-    return _symbol(K, K.input_shape[-2:])
+    """`fourier_symbol` over the axes of space alone. All channels share it."""
+    return _symbol(K, K.input_shape[-spatial_ndim(K.input_shape) :])
 
 
 def _response(K: LinearOperator, impulse: Tensor) -> Tensor:

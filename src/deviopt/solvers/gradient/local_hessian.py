@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deviopt.operators import RayTransform
-from deviopt.operators.ray.normal import SECTORS, enlarged, normal_symbol, sector_sums
+from deviopt.operators import RayTransform, VolumeShape
+from deviopt.operators.ray import normal
+from deviopt.operators.ray.normal import SECTORS, enlarged
+from deviopt.operators.ray3d import normal as cone_normal
 from deviopt.problems import Problem
 from deviopt.samples import like
 from deviopt.solvers.gradient.certainty import certainty
@@ -30,11 +32,17 @@ class LocalHessian:
     prior_symbol: Tensor
     sectors: Tensor
     """(..., SECTORS, H, W): the log of each direction's weight over the mean, or else 0."""
+    ndim: int = 2
+    """The number of axes of space. In a volume, each slice has its own sectors."""
 
     @property
     def log_ratio(self) -> Tensor:
         """Of the priors' curvature to the data's."""
         return (self.prior / self.data).clamp(1e-4, 1e6).log()
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Over space."""
+        return _mean(values, self.ndim)
 
 
 def as_planes(problem: Problem, x: Tensor) -> Tensor:
@@ -44,7 +52,7 @@ def as_planes(problem: Problem, x: Tensor) -> Tensor:
 
 def local_hessian(problem: Problem) -> LocalHessian:
     """From the geometry for a ray transform. Any other operator is probed, once."""
-    y = problem.y.real
+    y, ndim = problem.y.real, 3 if isinstance(problem.shape, VolumeShape) else 2
     if problem.is_tomography:
         weights, symbol, sectors = _of_rays(problem)
     else:
@@ -53,32 +61,35 @@ def local_hessian(problem: Problem) -> LocalHessian:
         sectors = weights.new_zeros(*weights.shape[:-2], SECTORS, *weights.shape[-2:])
     priors = (as_planes(problem, plane_symbol(term, like=y)) for term in problem.smooth)
     prior_symbol = sum(priors, torch.zeros_like(symbol))
-    data, prior = _mean(symbol), _mean(prior_symbol)
+    data, prior = _mean(symbol, ndim), _mean(prior_symbol, ndim)
     return LocalHessian(
         (weights * data).clamp(min=_TINY),
         prior,
         symbol / data.clamp(min=_TINY) + _FLOOR,
         prior_symbol / prior.clamp(min=_TINY),
         sectors,
+        ndim,
     )
 
 
 def _of_rays(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     (factor, A), y = problem.operator.unscaled(), problem.y.real
     assert isinstance(A, RayTransform)
-    symbol = A.remembered("normal symbol", lambda: normal_symbol(A.geometry))
+    ndim = len(A.input_shape)
+    model, axis = normal if ndim == 2 else cone_normal, -ndim - 1
+    symbol = A.remembered("normal symbol", lambda: model.normal_symbol(A.geometry))
     stiffness = like(problem.data.function.stiffness, y) * torch.ones_like(y)
-    sums, counts = sector_sums(A.geometry, stiffness)
-    weights = sums.sum(-3)
-    weights = weights.maximum(_FLOOR * _mean(weights)).clamp(min=_TINY)
+    sums, counts = model.sector_sums(A.geometry, stiffness)
+    weights = sums.sum(axis)
+    weights = weights.maximum(_FLOOR * _mean(weights, ndim)).clamp(min=_TINY)
     # A sector with few rays keeps to the mean, since the symbol already knows that it is empty.
-    shares = (sums / weights.unsqueeze(-3) * counts.sum(0) + 0.01) / (counts + 0.01)
+    shares = (sums / weights.unsqueeze(axis) * counts.sum(0) + 0.01) / (counts + 0.01)
     return (
         enlarged(weights, A.input_shape),
         like(factor, y) ** 2 * like(symbol, y),
-        enlarged(shares.log(), A.input_shape),
+        enlarged(shares.log(), A.input_shape).movedim(axis, -3),
     )
 
 
-def _mean(planes: Tensor) -> Tensor:
-    return planes.mean((-2, -1), keepdim=True)
+def _mean(values: Tensor, ndim: int) -> Tensor:
+    return values.mean(tuple(range(-ndim, 0)), keepdim=True)

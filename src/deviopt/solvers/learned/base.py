@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from deviopt.errors import InputError
+from deviopt.operators import VolumeShape
 from deviopt.operators.autograd import on_parts
 from deviopt.problems import Problem
 from deviopt.samples import ratio, scaled
@@ -46,7 +47,11 @@ def needs_images(problem: Problem) -> str | None:
     """What keeps a 2-D Fourier model from applying to the unknown, channel by channel."""
     if len(problem.shape) < 2:
         return f"images, but the unknown has shape {problem.shape}"
-    return None
+    return (
+        "2-D images, but the unknown is a volume"
+        if isinstance(problem.shape, VolumeShape)
+        else None
+    )
 
 
 def run_network(network: nn.Module, images: Sequence[Tensor], precision: str) -> Tensor:

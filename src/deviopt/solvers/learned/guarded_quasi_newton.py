@@ -88,6 +88,7 @@ class GuardedQuasiNewton(Guarded):
         smoothing: The length of its diffusion steps between edges.
         diagonal: How much it adds of the inverse of the Hessian's diagonal.
         precision: "float32", "bfloat16" or "float16", for the image network alone.
+        volumes: Give the networks inputs and outputs along z too, to train them on volumes.
 
     `Guarded` explains the rest.
     """
@@ -111,16 +112,19 @@ class GuardedQuasiNewton(Guarded):
         refresh: int = 50,
         accelerated: bool = False,
         theta: float = 1.0,
+        volumes: bool = False,
     ) -> None:
         formula = Formula(prior_share, ladder, anisotropy, smoothing, diagonal)
         design = PreconditionerDesign(
-            formula, require_count("width", width), require_precision(precision)
+            formula, require_count("width", width), require_precision(precision), volumes
         )
         proposer = QuasiNewtonProposer(design, memory, period)
         super().__init__(proposer, sigma, refresh, accelerated=accelerated, theta=theta)
         self.settings.update(
             vars(formula), memory=memory, period=period, width=width, precision=precision
         )
+        if volumes:
+            self.settings.update(volumes=True)
 
     def init(self, problem: Problem, x0: Tensor) -> GuardedState:
         return super().init(problem, problem.prox(x0, 1.0))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from deviopt.operators import FiniteDifferences
 from deviopt.operators.autograd import on_parts
@@ -13,9 +14,10 @@ from deviopt.samples import dot
 
 @dataclass(frozen=True)
 class Preconditioner:
-    """P = Sᵀ(BᵀB + inner)S + outer on images (..., H, W), with Bv = Σₖ symbolₖ·FFT(gateₖ·v).
+    """P = Sᵀ(BᵀB + inner)S + outer on images or volumes, with Bv = Σₖ symbolₖ·FFT(gateₖ·v).
 
     S takes a step of diffusion for each of the `conductances`, and so smooths up to the edges.
+    One of the shape (..., 2, H, W) acts within each slice, and one of (..., 1, H, W) between them.
     """
 
     gates: tuple[Tensor, ...]
@@ -23,6 +25,7 @@ class Preconditioner:
     conductances: tuple[Tensor, ...]
     inner: Tensor
     outer: Tensor
+    ndim: int = 2
 
     def __call__(self, v: Tensor) -> Tensor:
         return on_parts(self._times, v)
@@ -35,19 +38,25 @@ class Preconditioner:
         spectrum = torch.view_as_real(self._analysed(u))
         # In a half spectrum, all columns but these stand for two.
         single = spectrum[..., [0] if v.shape[-1] % 2 else [0, -1], :]
-        diagonal = dot(self.inner * u, u, 2) + dot(self.outer * v, v, 2)
-        return 2 * dot(spectrum, spectrum, 3) - dot(single, single, 3) + diagonal
+        diagonal = dot(self.inner * u, u, self.ndim) + dot(self.outer * v, v, self.ndim)
+        return (
+            2 * dot(spectrum, spectrum, self.ndim + 1)
+            - dot(single, single, self.ndim + 1)
+            + diagonal
+        )
 
     def _times(self, v: Tensor) -> Tensor:
         u = _diffused(v, self.conductances)
         spectrum, result = self._analysed(u), self.inner * u
         for gate, symbol in zip(self.gates, self.symbols, strict=True):
-            filtered = torch.fft.irfft2(symbol * spectrum, v.shape[-2:], norm="ortho")
+            filtered = torch.fft.irfftn(symbol * spectrum, v.shape[-self.ndim :], norm="ortho")
             result = torch.addcmul(result, gate, filtered)
         return torch.addcmul(_diffused(result, self.conductances[::-1]), self.outer, v)
 
     def _analysed(self, u: Tensor) -> Tensor:
-        spectra = (torch.fft.rfft2(gate * u, norm="ortho") for gate in self.gates)
+        spectra = (
+            torch.fft.rfftn(gate * u, u.shape[-self.ndim :], norm="ortho") for gate in self.gates
+        )
         total: Tensor = self.symbols[0] * next(spectra)
         for symbol, spectrum in zip(self.symbols[1:], spectra, strict=True):
             total = torch.addcmul(total, symbol, spectrum)
@@ -57,8 +66,17 @@ class Preconditioner:
 def _diffused(u: Tensor, conductances: tuple[Tensor, ...]) -> Tensor:
     D = FiniteDifferences(u.shape[-2:])
     for conductance in conductances:
-        if can_fuse(u, conductance):
+        if conductance.shape[-3] == 1:
+            u = _diffused_between_slices(u, conductance.squeeze(-3).expand_as(u))
+        elif can_fuse(u, conductance):
             u = fused("diffuse", u, conductance.expand(*u.shape[:-2], *D.output_shape))
         else:
             u = u - D.adjoint(conductance * D(u))
     return u
+
+
+def _diffused_between_slices(u: Tensor, conductance: Tensor) -> Tensor:
+    if can_fuse(u, conductance):
+        return fused("diffuse_down", u.flatten(-2), conductance.flatten(-2)).view_as(u)
+    flow = pad(conductance[..., :-1, :, :] * u.diff(dim=-3), (0, 0, 0, 0, 1, 1))
+    return u + flow.diff(dim=-3)

@@ -4,7 +4,9 @@ The networks see only quantities without units, so they carry over to other size
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +14,7 @@ from torch import Tensor, nn
 from deviopt.errors import require_positive
 from deviopt.networks.perceptron import Perceptron
 from deviopt.networks.pixelwise import PixelNet
-from deviopt.operators import FiniteDifferences, NeighbourDifferences
+from deviopt.operators import FiniteDifferences, NeighbourDifferences, VolumeShape
 from deviopt.operators.ray.normal import SECTORS, frequencies, sector_shares
 from deviopt.problems import Problem
 from deviopt.samples import like, ratio, root
@@ -23,6 +25,8 @@ from deviopt.solvers.learned.preconditioner import Preconditioner
 _BRANCHES = SECTORS + 2  # the sectors suit a weak prior, the other two a strong one
 _DIFFUSIONS = 2
 _PIXEL_INPUTS, _FREQUENCY_INPUTS = SECTORS + 13, 10
+_DEPTH_PIXEL_INPUTS, _DEPTH_FREQUENCY_INPUTS = 6, 3  # what a design for volumes sees besides
+_PIXELS_AT_ONCE = 1 << 16
 _LARGEST_OUTPUT = 8.0
 
 
@@ -42,18 +46,25 @@ class Formula:
 
 
 class PreconditionerDesign(nn.Module):
-    """Until it is trained, its networks return zero, and are not even run."""
+    """Until it is trained, its networks return zero, and are not even run.
 
-    def __init__(self, formula: Formula, width: int, precision: str) -> None:
+    They work slice by slice. With `volumes` they also see the neighbouring slices' differences, and
+    set the diffusion between slices. Either kind runs on both images and volumes.
+    """
+
+    def __init__(self, formula: Formula, width: int, precision: str, volumes: bool = False) -> None:
         super().__init__()
-        self.formula, self.precision = formula, precision
-        self.pixels = PixelNet(_PIXEL_INPUTS, _BRANCHES + 2 + 2 * _DIFFUSIONS, width)
-        self.frequencies = Perceptron(_FREQUENCY_INPUTS, _BRANCHES, 2 * width)
+        self.formula, self.precision, self.volumes = formula, precision, volumes
+        outputs = _BRANCHES + 2 + (2 + volumes) * _DIFFUSIONS
+        self.pixels = PixelNet(_PIXEL_INPUTS + volumes * _DEPTH_PIXEL_INPUTS, outputs, width)
+        inputs = _FREQUENCY_INPUTS + volumes * _DEPTH_FREQUENCY_INPUTS
+        self.frequencies = Perceptron(inputs, _BRANCHES, 2 * width)
+        self.register_load_state_dict_pre_hook(_widened)
 
     def symbols(self, model: LocalHessian) -> tuple[Tensor, ...]:
         """(data + η·prior)^(−1/2) for a ladder of η around the mean ratio of the two."""
         radii, angles = (like(part, model.data) for part in frequencies(model.data.shape[-2:]))
-        middle = model.log_ratio.mean((-2, -1), keepdim=True)
+        middle = model.mean(model.log_ratio)
         prior, step = middle.exp() * model.prior_symbol, self.formula.ladder
         weak, usual, strong = (
             (model.data_symbol + self.formula.prior_share * math.exp(rung) * prior).rsqrt()
@@ -63,7 +74,7 @@ class PreconditionerDesign(nn.Module):
         shares[:, 0, 0] = 1 / SECTORS
         symbols = [*(share * weak for share in shares), usual, strong]
         if _is_at_work(self.frequencies.last):
-            inputs = torch.broadcast_tensors(
+            inputs = [
                 radii.log() / 2,
                 radii / 2,
                 (prior / model.data_symbol + 1e-3).log() / 4,
@@ -75,8 +86,10 @@ class PreconditionerDesign(nn.Module):
                 # Interpolation along the axes leaves narrow gaps at the highest frequencies.
                 ((radii * (2 * angles).sin()).abs() + 0.02).log() / 2,
                 (math.pi + 0.1 - radii * angles.cos().abs().maximum(angles.sin().abs())).log() / 2,
-            )
-            outputs = self.frequencies(torch.stack(inputs, -1)).movedim(-1, 0)
+            ]
+            inputs += _depth_frequencies(model, radii) if self.volumes else []
+            features = torch.stack(torch.broadcast_tensors(*inputs), -1)
+            outputs = self.frequencies(features).movedim(-1, 0)
             factors = _bounded(outputs.contiguous()).exp()
             symbols = [*map(torch.mul, symbols, factors)]
         return tuple(symbol.to(symbol.dtype.to_complex()) for symbol in symbols)
@@ -92,20 +105,20 @@ class PreconditionerDesign(nn.Module):
         step: Tensor,
     ) -> Preconditioner:
         """For the point x, which `step` has just led to."""
-        formula, bend = self.formula, _curvature(problem, x)
+        formula, (bend, deep) = self.formula, _curvature(problem, x)
         free = as_planes(problem, free)
         log_ratio, diagonal = model.log_ratio, model.data + model.prior
-        excess = log_ratio - log_ratio.mean((-2, -1), keepdim=True)
+        excess = log_ratio - model.mean(log_ratio)
         h = diagonal.new_zeros(self.pixels.last.out_channels, 1, 1)
         if _is_at_work(self.pixels.last):
-            sharp = bend.square().square().square()
+            sharp = [part.square().square().square() for part in (bend, deep)]
             curvatures = sharp, _curvature(problem, 3 * x), _curvature(problem, 10 * step)
             images = as_planes(problem, torch.stack([gradient, step]))
             pull, step = images.abs() if images.is_complex() else images
             room = as_planes(problem, _room(problem, x))
             inputs = [
                 *model.sectors.unbind(-3),
-                *(direction for both in curvatures for direction in both.unbind(-3)),
+                *(direction for both, _ in curvatures for direction in both.unbind(-3)),
                 free,
                 *(
                     ratio(size, room + size)
@@ -113,11 +126,17 @@ class PreconditionerDesign(nn.Module):
                 ),
                 log_ratio / 2 - 1,
                 excess / 2,
-                _standardised(free * pull * diagonal.rsqrt()),
-                _standardised(step),
+                _standardised(model, free * pull * diagonal.rsqrt()),
+                _standardised(model, step),
             ]
-            h = _bounded(run_network(self.pixels, torch.broadcast_tensors(*inputs), self.precision))
-        sectors, isotropic, diagonals, flows = h.split([SECTORS, 2, 2, 2 * _DIFFUSIONS], -3)
+            if self.volumes:
+                above = [part for _, part in curvatures]
+                below = [_next_slice(model, part, -1) for part in above[:2]]
+                inputs += [*above, *below, _next_slice(model, free, 1)]
+            h = self._outputs(torch.broadcast_tensors(*inputs))
+        sectors, isotropic, diagonals, flows = h.tensor_split(
+            [SECTORS, _BRANCHES, _BRANCHES + 2], -3
+        )
 
         place = ((excess + bend.mean(-3).log()) / formula.ladder).clamp(-1, 1).unsqueeze(-3)
         sectors = (1 - place) * torch.add(
@@ -130,8 +149,54 @@ class PreconditionerDesign(nn.Module):
         # Nothing flows into a pixel that is held. A negative conductance sharpens.
         links = torch.stack([free * free.roll(-1, axis) for axis in (-2, -1)], -3)
         usual = formula.smoothing * bend.square()
-        conductances = tuple(links * usual.add(flow, alpha=0.25) for flow in flows.split(2, -3))
-        return Preconditioner(gates, symbols, conductances, inner, outer)
+        conductances = [
+            links * usual.add(flow, alpha=0.25) for flow in flows.split(2, -3)[:_DIFFUSIONS]
+        ]
+        if isinstance(problem.shape, VolumeShape):
+            links = (
+                free * _next_slice(model, free, 1) / max(problem.shape.spacing[0], 1) ** 2
+            ).unsqueeze(-3)
+            usual = formula.smoothing * deep.square().unsqueeze(-3)
+            for index in range(_DIFFUSIONS):
+                flow = flows.narrow(-3, 2 * _DIFFUSIONS + index, 1) if self.volumes else 0
+                conductances.insert(2 * index + 1, links * (usual + flow / 4))
+        return Preconditioner(gates, symbols, tuple(conductances), inner, outer, model.ndim)
+
+    def _outputs(self, inputs: Sequence[Tensor]) -> Tensor:
+        """A few slices at a time, so that the activations stay in cache."""
+        if inputs[0].ndim == 2:
+            return _bounded(run_network(self.pixels, inputs, self.precision))
+        count = max(_PIXELS_AT_ONCE // inputs[0][..., 0, :, :].numel(), 1)
+        slabs = zip(*(image.split(count, -3) for image in inputs), strict=True)
+        return torch.cat([_bounded(run_network(self.pixels, s, self.precision)) for s in slabs], -4)
+
+
+def _widened(
+    design: PreconditionerDesign, weights: dict[str, Tensor], prefix: str, *_: Any
+) -> None:
+    """So that training for volumes can start from weights for images: new channels get zeros."""
+    for name, ours in design.named_parameters() if design.volumes else ():
+        theirs = weights.get(prefix + name, ours)
+        is_first, is_last = ".first.weight" in name, name.startswith("pixels.last.")
+        axis = 1 if is_first else 0
+        if (is_first or is_last) and theirs.shape[axis] < ours.shape[axis]:
+            extra = list(theirs.shape)
+            extra[axis] = ours.shape[axis] - theirs.shape[axis]
+            weights[prefix + name] = torch.cat([theirs, theirs.new_zeros(extra)], axis)
+
+
+def _depth_frequencies(model: LocalHessian, radii: Tensor) -> list[Tensor]:
+    """How fast a wave changes along z, and how near it lies to the z axis."""
+    waves = torch.zeros_like(radii)
+    if model.ndim == 3:
+        waves = like(2 * math.pi * torch.fft.fftfreq(model.data.shape[-3]).abs(), radii).view(
+            -1, 1, 1
+        )
+    return [waves / 2, (10 * waves).log1p() / 2, (waves / radii).log1p() / 2]
+
+
+def _next_slice(model: LocalHessian, values: Tensor, way: int) -> Tensor:
+    return values.roll(-way, -3) if model.ndim == 3 else values
 
 
 def _is_at_work(last: nn.Module) -> bool:
@@ -142,13 +207,21 @@ def _bounded(outputs: Tensor) -> Tensor:
     return outputs.nan_to_num(0).clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT)
 
 
-def _curvature(problem: Problem, x: Tensor) -> Tensor:
-    """(..., 2, H, W): the prior's curvature down and across, over its largest."""
+def _curvature(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The prior's curvature over its largest: (..., 2, H, W) down and across, and then along z."""
+    flat = (
+        x.real.new_ones(1, 1, 1)
+        if isinstance(problem.shape, VolumeShape)
+        else x.real.new_ones(1, 1)
+    )
     for term in problem.smooth:
-        if isinstance(term.operator, FiniteDifferences | NeighbourDifferences):
+        if isinstance(D := term.operator, FiniteDifferences | NeighbourDifferences):
             top = like(term.function.stiffness, x) + 1e-30
-            return (term.function.curvature(term.operator(x)) / top)[..., :2, :, :].clamp(1e-4, 1)
-    return x.real.new_ones(2, 1, 1)
+            shares = (term.function.curvature(D(x)) / top).movedim(D.axis, -3)
+            if D.axis == -3:
+                return shares[..., :2, :, :].clamp(1e-4, 1), flat
+            return shares[..., 1:3, :, :].clamp(1e-4, 1), shares[..., 0, :, :].clamp(1e-4, 1)
+    return x.real.new_ones(2, 1, 1), flat
 
 
 def _room(problem: Problem, x: Tensor) -> Tensor:
@@ -158,8 +231,8 @@ def _room(problem: Problem, x: Tensor) -> Tensor:
     return torch.minimum(x - like(box.lower, x), like(box.upper, x) - x)
 
 
-def _standardised(planes: Tensor) -> Tensor:
+def _standardised(model: LocalHessian, planes: Tensor) -> Tensor:
     """In units of the RMS, with the tails drawn in."""
-    size = root(planes.square().mean((-2, -1), keepdim=True))
+    size = root(model.mean(planes.square()))
     unit = planes * ratio(torch.ones_like(size), size)
     return 3 * unit / (2 + unit.abs())

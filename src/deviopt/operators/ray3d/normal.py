@@ -1,0 +1,77 @@
+"""What a cone beam's geometry alone says about AᵀWA. See `ray.normal` for images."""
+
+import math
+from copy import copy
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool1d, adaptive_avg_pool3d
+
+from deviopt.operators.grid import VolumeShape
+from deviopt.operators.ray import normal
+from deviopt.operators.ray.geometry import FanBeam
+from deviopt.operators.ray.transform import RayTransform
+from deviopt.operators.ray3d.cone import ConeBeam
+
+_COARSE = 40  # voxels along the longest side
+_VIEWS = 64  # in each turn
+
+
+def normal_symbol(geometry: ConeBeam) -> Tensor:
+    """The half spectrum of AᵀA near the axis, averaged over the slices.
+
+    It is the fan's, less the cone of frequencies about the z axis that a circle misses.
+    """
+    (depth, *plane), (thickness, _, width) = geometry.image_shape, geometry.image_shape.voxel_size
+    (magnification, k), lifts = geometry.perspective, abs(geometry.heights - geometry.centre[2])
+    half = geometry.rows * geometry.row_height / magnification / 2
+    # Of a helix, only the views that see the middle count.
+    seen = geometry.angles[lifts <= max(half, lifts.min())]
+    fan = FanBeam(
+        1,
+        seen,
+        geometry.bins,
+        geometry.bin_width,
+        source_distance=1 / k,
+        detector_distance=geometry.detector_distance,
+        pixel_size=width,
+    )
+    fan.image_shape = tuple(plane)
+    waves = 2 * math.pi * torch.fft.fftfreq(depth, dtype=torch.float64).view(-1, 1, 1)
+    rows_per_slice, footprint = (
+        thickness * magnification / geometry.row_height,
+        (2 + waves.cos()) / 3,
+    )
+    symbol = normal.normal_symbol(fan) * (rows_per_slice * footprint)
+    if geometry.is_helix:
+        return symbol
+    steepest = k * min(half, depth * thickness / 2) * width / thickness
+    missed = (steepest * waves.abs() / normal.frequencies(fan.image_shape)[0]).clamp(min=1e-6)
+    return symbol * missed.clamp(max=1).asin() / missed
+
+
+def sector_sums(geometry: ConeBeam, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """As for images, with the shape (..., SECTORS, z, h, w)."""
+    coarse, shape = copy(geometry), np.array(geometry.image_shape)
+    sizes = np.ceil(shape / math.ceil(shape.max() / _COARSE))
+    thickness, _, width = sides = geometry.image_shape.voxel_size * shape / sizes
+    coarse.image_shape = VolumeShape(sizes.astype(int).tolist(), sides.tolist())
+    magnification, k = geometry.perspective
+    tall, wide = geometry.rows * geometry.row_height, geometry.bins * geometry.bin_width
+    coarse.rows = min(math.ceil(tall / (magnification * thickness)), geometry.rows)
+    coarse.bins = min(math.ceil(wide / (magnification * width)), geometry.bins)
+    coarse.row_height, coarse.bin_width = tall / coarse.rows, wide / coarse.bins
+    order = np.lexsort((geometry.angles, geometry.heights))
+    path = torch.tensor(np.stack([np.unwrap(geometry.angles[order]), geometry.heights[order]]))
+    turns = max(float(path[0].max() - path[0].min()) / (2 * math.pi), 1)
+    coarse.angles, coarse.heights = adaptive_avg_pool1d(
+        path, min(round(_VIEWS * turns), len(order))
+    ).numpy()
+
+    views, rows, bins = coarse.sinogram_shape
+    pooled = adaptive_avg_pool3d(weights.reshape(-1, *weights.shape[-3:]), (None, rows, bins))
+    pooled = adaptive_avg_pool3d(pooled[:, order], (views, rows, bins))
+    ray_angles = coarse.angles[:, None] - np.arctan(coarse.bin_positions() / magnification * k)
+    shares = normal.sector_shares(weights.new_tensor(ray_angles))[:, :, None]
+    return normal.relative_sums(RayTransform(coarse), pooled, shares, weights.shape[:-3])
