@@ -2,6 +2,7 @@
 
 import math
 from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,16 +14,14 @@ from deviopt.operators.ray import normal
 from deviopt.operators.ray.geometry import FanBeam
 from deviopt.operators.ray.transform import RayTransform
 from deviopt.operators.ray3d.cone import ConeBeam
+from deviopt.operators.ray3d.fdk import voxel_positions
 
 _COARSE = 40  # voxels along the longest side
 _VIEWS = 64  # in each turn
 
 
 def normal_symbol(geometry: ConeBeam) -> Tensor:
-    """The half spectrum of AᵀA near the axis, averaged over the slices.
-
-    It is the fan's, less the cone of frequencies about the z axis that a circle misses.
-    """
+    """The half spectrum of AᵀA near the axis, in the source's plane."""
     (depth, *plane), (thickness, _, width) = geometry.image_shape, geometry.image_shape.voxel_size
     (magnification, k), lifts = geometry.perspective, abs(geometry.heights - geometry.centre[2])
     half = geometry.rows * geometry.row_height / magnification / 2
@@ -43,12 +42,33 @@ def normal_symbol(geometry: ConeBeam) -> Tensor:
         thickness * magnification / geometry.row_height,
         (2 + waves.cos()) / 3,
     )
-    symbol = normal.normal_symbol(fan) * (rows_per_slice * footprint)
+    return normal.normal_symbol(fan) * (rows_per_slice * footprint)
+
+
+class MissingCone(NamedTuple):
+    """A circle misses the frequencies near the z axis, and more of them the higher a slice lies.
+
+    A frequency is missed in a slice where the product of the two is above 1.
+    """
+
+    elevation: Tensor
+    """Of each slice above or below the source, from 0 to 1."""
+    steepness: Tensor
+    """Of each frequency of the half spectrum."""
+
+
+def missing_cone(geometry: ConeBeam, x: Tensor) -> MissingCone | None:
+    """In the type of x. A helix misses nothing."""
     if geometry.is_helix:
-        return symbol
-    steepest = k * min(half, depth * thickness / 2) * width / thickness
-    missed = (steepest * waves.abs() / normal.frequencies(fan.image_shape)[0]).clamp(min=1e-6)
-    return symbol * missed.clamp(max=1).asin() / missed
+        return None
+    (depth, *plane), (thickness, _, width) = geometry.image_shape, geometry.image_shape.voxel_size
+    heights = abs(voxel_positions(geometry)[0] - geometry.heights[0]) + thickness / 2
+    waves = 2 * math.pi * torch.fft.fftfreq(depth).abs().view(-1, 1, 1) * width / thickness
+    slope = float(heights.max()) / geometry.source_distance
+    return MissingCone(
+        x.new_tensor(heights / heights.max()).view(-1, 1, 1),
+        (slope * waves / normal.frequencies(tuple(plane))[0]).to(x),
+    )
 
 
 def sector_sums(geometry: ConeBeam, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -34,6 +34,7 @@ class LocalHessian:
     """(..., SECTORS, H, W): the log of each direction's weight over the mean, or else 0."""
     ndim: int = 2
     """The number of axes of space. In a volume, each slice has its own sectors."""
+    cone: cone_normal.MissingCone | None = None
 
     @property
     def log_ratio(self) -> Tensor:
@@ -54,8 +55,9 @@ def local_hessian(problem: Problem) -> LocalHessian:
     """From the geometry for a ray transform. Any other operator is probed, once."""
     y, ndim = problem.y.real, 3 if isinstance(problem.shape, VolumeShape) else 2
     if problem.is_tomography:
-        weights, symbol, sectors = _of_rays(problem)
+        weights, symbol, sectors, cone = _of_rays(problem)
     else:
+        cone = None
         weights = as_planes(problem, certainty(problem))
         symbol = as_planes(problem, plane_symbol(unweighted(problem.data), like=y))
         sectors = weights.new_zeros(*weights.shape[:-2], SECTORS, *weights.shape[-2:])
@@ -69,10 +71,11 @@ def local_hessian(problem: Problem) -> LocalHessian:
         prior_symbol / prior.clamp(min=_TINY),
         sectors,
         ndim,
+        cone,
     )
 
 
-def _of_rays(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+def _of_rays(problem: Problem) -> tuple[Tensor, Tensor, Tensor, cone_normal.MissingCone | None]:
     (factor, A), y = problem.operator.unscaled(), problem.y.real
     assert isinstance(A, RayTransform)
     ndim = len(A.input_shape)
@@ -88,6 +91,7 @@ def _of_rays(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
         enlarged(weights, A.input_shape),
         like(factor, y) ** 2 * like(symbol, y),
         enlarged(shares.log(), A.input_shape).movedim(axis, -3),
+        None if ndim == 2 else cone_normal.missing_cone(A.geometry, y),
     )
 
 

@@ -25,7 +25,8 @@ from deviopt.solvers.learned.preconditioner import Preconditioner
 _BRANCHES = SECTORS + 2  # the sectors suit a weak prior, the other two a strong one
 _DIFFUSIONS = 2
 _PIXEL_INPUTS, _FREQUENCY_INPUTS = SECTORS + 13, 10
-_DEPTH_PIXEL_INPUTS, _DEPTH_FREQUENCY_INPUTS = 6, 3  # what a design for volumes sees besides
+_DEPTH_PIXEL_INPUTS, _DEPTH_FREQUENCY_INPUTS = 7, 4  # what a design for volumes sees besides
+_CONE_FLOOR, _CONE_GATE = 0.1, 3.0  # of the branch for a circle's missing cone
 _PIXELS_AT_ONCE = 1 << 16
 _LARGEST_OUTPUT = 8.0
 
@@ -49,16 +50,17 @@ class PreconditionerDesign(nn.Module):
     """Until it is trained, its networks return zero, and are not even run.
 
     They work slice by slice. With `volumes` they also see the neighbouring slices' differences, and
-    set the diffusion between slices. Either kind runs on both images and volumes.
+    set the diffusion between slices and the branch that makes up for a circle's missing cone.
+    Either kind runs on both images and volumes.
     """
 
     def __init__(self, formula: Formula, width: int, precision: str, volumes: bool = False) -> None:
         super().__init__()
         self.formula, self.precision, self.volumes = formula, precision, volumes
-        outputs = _BRANCHES + 2 + (2 + volumes) * _DIFFUSIONS
+        outputs = _BRANCHES + 2 + (2 + volumes) * _DIFFUSIONS + volumes
         self.pixels = PixelNet(_PIXEL_INPUTS + volumes * _DEPTH_PIXEL_INPUTS, outputs, width)
         inputs = _FREQUENCY_INPUTS + volumes * _DEPTH_FREQUENCY_INPUTS
-        self.frequencies = Perceptron(inputs, _BRANCHES, 2 * width)
+        self.frequencies = Perceptron(inputs, _BRANCHES + volumes, 2 * width)
         self.register_load_state_dict_pre_hook(_widened)
 
     def symbols(self, model: LocalHessian) -> tuple[Tensor, ...]:
@@ -73,6 +75,10 @@ class PreconditionerDesign(nn.Module):
         shares = sector_shares(angles)
         shares[:, 0, 0] = 1 / SECTORS
         symbols = [*(share * weak for share in shares), usual, strong]
+        if model.cone is not None:
+            seen = 1 / (1 + model.cone.steepness.square())
+            data = model.data_symbol * (seen + _CONE_FLOOR) / (1 + _CONE_FLOOR)
+            symbols.append((data + self.formula.prior_share * prior).rsqrt() - usual)
         if _is_at_work(self.frequencies.last):
             inputs = [
                 radii.log() / 2,
@@ -91,7 +97,7 @@ class PreconditionerDesign(nn.Module):
             features = torch.stack(torch.broadcast_tensors(*inputs), -1)
             outputs = self.frequencies(features).movedim(-1, 0)
             factors = _bounded(outputs.contiguous()).exp()
-            symbols = [*map(torch.mul, symbols, factors)]
+            symbols[: len(factors)] = map(torch.mul, symbols, factors)
         return tuple(symbol.to(symbol.dtype.to_complex()) for symbol in symbols)
 
     def forward(
@@ -132,7 +138,8 @@ class PreconditionerDesign(nn.Module):
             if self.volumes:
                 above = [part for _, part in curvatures]
                 below = [_next_slice(model, part, -1) for part in above[:2]]
-                inputs += [*above, *below, _next_slice(model, free, 1)]
+                elevation = 0 * diagonal if model.cone is None else model.cone.elevation
+                inputs += [*above, *below, _next_slice(model, free, 1), elevation]
             h = self._outputs(torch.broadcast_tensors(*inputs))
         sectors, isotropic, diagonals, flows = h.tensor_split(
             [SECTORS, _BRANCHES, _BRANCHES + 2], -3
@@ -145,6 +152,9 @@ class PreconditionerDesign(nn.Module):
         isotropic = isotropic + (1 + place) * torch.cat([1 - place.relu(), place.relu()], -3)
         scale = model.data.rsqrt() / 2
         gates = tuple(scale * gate for gate in (*sectors.unbind(-3), *isotropic.unbind(-3)))
+        if model.cone is not None:
+            change = flows.select(-3, -1) if self.volumes else 0
+            gates += (_CONE_GATE * scale * model.cone.elevation * (1 + change),)
         inner, outer = (formula.diagonal * (2 * d).exp() / diagonal for d in diagonals.unbind(-3))
         # Nothing flows into a pixel that is held. A negative conductance sharpens.
         links = torch.stack([free * free.roll(-1, axis) for axis in (-2, -1)], -3)
@@ -177,7 +187,7 @@ def _widened(
     """So that training for volumes can start from weights for images: new channels get zeros."""
     for name, ours in design.named_parameters() if design.volumes else ():
         theirs = weights.get(prefix + name, ours)
-        is_first, is_last = ".first.weight" in name, name.startswith("pixels.last.")
+        is_first, is_last = ".first.weight" in name, ".last." in name
         axis = 1 if is_first else 0
         if (is_first or is_last) and theirs.shape[axis] < ours.shape[axis]:
             extra = list(theirs.shape)
@@ -192,7 +202,8 @@ def _depth_frequencies(model: LocalHessian, radii: Tensor) -> list[Tensor]:
         waves = like(2 * math.pi * torch.fft.fftfreq(model.data.shape[-3]).abs(), radii).view(
             -1, 1, 1
         )
-    return [waves / 2, (10 * waves).log1p() / 2, (waves / radii).log1p() / 2]
+    steepness = 0 * waves if model.cone is None else model.cone.steepness
+    return [waves / 2, (10 * waves).log1p() / 2, (waves / radii).log1p() / 2, steepness.log1p()]
 
 
 def _next_slice(model: LocalHessian, values: Tensor, way: int) -> Tensor:
