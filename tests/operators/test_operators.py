@@ -23,6 +23,9 @@ MOTION = RANDOM.normal(size=(2, *SHAPE))
 WARP = dv.warp(torch.tensor(MOTION))
 KERNEL = RANDOM.normal(size=(3, 4))
 COILS = torch.tensor(RANDOM.normal(size=(3, *SHAPE)) + 1j * RANDOM.normal(size=(3, *SHAPE)))
+VOLUME = dv.VolumeShape((3, 4, 5), voxel_size=(1.7, 0.8, 1.0))
+VOXELS = {"pixel_size": VOLUME.voxel_size}
+SOURCE = {"source_distance": 9, "detector_distance": 4, **VOXELS}
 
 
 class Cumulative(dv.LinearOperator):
@@ -80,6 +83,18 @@ OPERATORS = {
     "mix": dv.Mix(torch.tensor(RANDOM.normal(size=(3, 2))), SHAPE),
     "gates": dv.Gated([RAY, RAY @ WARP]),
     "gates by views": dv.Gated([RAY, RAY @ WARP], by="views"),
+    "cone": dv.RayTransform(dv.ConeBeam(VOLUME, ANGLES, 5, 6, offsets=(0.4, -0.7), **SOURCE)),
+    "helix": dv.RayTransform(dv.ConeBeam(VOLUME, ANGLES, 3, 6, heights=ANGLES / 4, **SOURCE)),
+    "cone, tilted": dv.RayTransform(dv.ConeBeam(VOLUME, ANGLES, 5, 4, tilt=0.3, **SOURCE)),
+    "any rays": dv.RayTransform(dv.Rays(VOLUME, *RANDOM.uniform(-3, 3, (2, 20, 3)), **VOXELS)),
+    "rings": dv.RayTransform(
+        dv.CylindricalPET(VOLUME, radius=5, crystals=12, rings=2, ring_spacing=2, **VOXELS)
+    ),
+    "differences of a volume": dv.FiniteDifferences(VOLUME),
+    "neighbours in a volume": dv.NeighbourDifferences(VOLUME),
+    "guided in a volume": dv.GuidedDifferences(VOLUME, torch.tensor(RANDOM.normal(size=VOLUME))),
+    "wavelets of a volume": dv.Wavelet(VOLUME, "db2", 2),
+    "blur of a volume": dv.GaussianBlur(VOLUME, 2.0),
 }
 every_operator = pytest.mark.parametrize("A", OPERATORS.values(), ids=OPERATORS)
 
@@ -109,7 +124,7 @@ def test_the_norm_is_an_upper_bound(A):
     assert isinstance(A.norm(), float)
     assert exact <= A.norm() * (1 + 1e-10)
     if isinstance(A.unscaled()[1], dv.RayTransform | dv.MatrixOperator):
-        assert A.norm() <= 1.001 * exact
+        assert A.norm() <= (1.03 if len(A.input_shape) == 3 else 1.001) * exact
 
 
 @every_operator

@@ -54,6 +54,7 @@ class RayTransform(LinearOperator):
             raise InputError(f"backend must be 'auto' or 'torch_radon', not {backend!r}.")
         self.geometry, self.backend, self.distributed = geometry, backend, distributed
         self.input_shape, self.output_shape = geometry.image_shape, geometry.sinogram_shape
+        self._image_shape = tuple(self.input_shape)  # torch.compile takes no subclass
         self._external: TorchRadonProjector | SharedViews | None = None
         if isinstance(geometry, Geometry):
             self._scan, self._data_shape = Scan.encode(geometry), self.output_shape
@@ -109,7 +110,7 @@ class RayTransform(LinearOperator):
         if self._external is not None:
             return self._external.backproject(y)
         y = y.reshape(y.shape[: -len(self.output_shape)] + self._data_shape)
-        image: Tensor = ops.backproject(y, self._scan, self.input_shape)
+        image: Tensor = ops.backproject(y, self._scan, self._image_shape)
         return image
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -17,7 +17,7 @@ class AnyRayProjector:
 
     def __init__(self, lines: Lines) -> None:
         self.lines = lines
-        self.tables: Any = lines.bins, lines.rows, (lines.shape, lines.voxel_size, lines.reach)
+        self.tables: Any = lines.bins, lines.rows, lines.shape, lines.voxel_size, lines.reach
 
     def project(self, images: Tensor) -> Tensor:
         sinograms = images.new_empty(len(images), *self.lines.data_shape)

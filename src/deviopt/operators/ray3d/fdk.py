@@ -34,7 +34,7 @@ def fdk(geometry: ConeBeam, read: Callable[[slice], Tensor], filter_name: str = 
     margins = missing_bins(t) if geometry.is_helix or is_full_turn(geometry.angles) else (0, 0)
     first = float(v[0, 0]), t[0] - margins[0] * geometry.bin_width
     if geometry.is_helix:
-        window = np.minimum(2 * np.cos(np.pi * centred(geometry.rows) / geometry.rows), 1) ** 2
+        window = _row_weights(geometry)
         weights = np.broadcast_to(2 * np.pi * offset_weights(t), (len(geometry.angles), len(t)))
         cosines *= window[:, None]
     else:
@@ -60,6 +60,16 @@ def voxel_positions(geometry: ConeBeam) -> tuple[Floats, Floats, Floats]:
     (depth, height, width), (dz, dy, dx) = geometry.image_shape, geometry.image_shape.voxel_size
     x, y, z = geometry.centre
     return z + centred(depth) * dz, y - centred(height) * dy, x + centred(width) * dx
+
+
+def _row_weights(geometry: ConeBeam) -> Floats:
+    """For a helix: on the axis, they sum to 1 over the views that are half a turn apart."""
+    turned = np.ptp(np.unwrap(geometry.angles[np.argsort(geometry.heights, kind="stable")]))
+    rise = np.pi * np.ptp(geometry.heights) / max(turned, 1e-9) * geometry.perspective[0]
+    shift = np.clip(rise / (geometry.rows * geometry.row_height), 0.25, 0.9)
+    places = (np.arange(geometry.rows) + 0.5) / geometry.rows - np.array([[0], [shift]])
+    entered, left = np.sin(np.pi / 2 * np.clip(places / (1 - shift), 0, 1)) ** 2
+    return np.asarray(entered - left)
 
 
 def _upright(geometry: ConeBeam, y: Tensor) -> Tensor:

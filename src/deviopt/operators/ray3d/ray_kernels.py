@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from deviopt.jit import Kernel, inlined
+from deviopt.jit import Kernel, inlined, serial
 from deviopt.operators.ray.rays import FRACTION_BITS, ONE
 from deviopt.operators.ray3d.lines import FAR, TIE
 
@@ -18,56 +18,75 @@ _VIEWS = 8  # that are finished together, row by row, since they cross the same 
 
 
 @Kernel
-def project(threads: int, padded: Any, bins: Any, rows: Any, frame: Any, out: Any) -> None:
-    """out = A·volume. `frame` is the volume's shape, the voxel's size and the rays' reach."""
-    flat, real, slab = padded.reshape(-1), padded.dtype.type, (-1, frame[0][0])
-    views, count = out.shape[:2]
+def project(
+    threads: int, padded: Any, bins: Any, rows: Any, shape: Any, voxel: Any, reach: Any, out: Any
+) -> None:
+    """out = A·volume."""
     for thread in prange(threads):
-        for begin in range(0, views, _VIEWS):
-            for row in range(count):
-                for view in range(
-                    begin + (thread + row) % threads, min(begin + _VIEWS, views), threads
-                ):
-                    for column in range(out.shape[2]):
-                        steps, at, strides, u, du, v, dv, length = _enter(
-                            bins, rows, view, row, column, frame, slab
-                        )
-                        total = real(0)
-                        for _ in range(steps):
-                            a, b, c, d = _corners(at, u, v, strides)
-                            p, q = _fraction(u, real), _fraction(v, real)
-                            near = flat[a] + q * (flat[b] - flat[a])
-                            total += near + p * (flat[c] + q * (flat[d] - flat[c]) - near)
-                            at, u, v = at + strides[0], u + du, v + dv
-                        out[view, row, column] = total * length
+        _gather(padded, bins, rows, shape, voxel, reach, out, np.int64(thread), threads)
 
 
 @Kernel
-def backproject(threads: int, slabs: Any, bins: Any, rows: Any, frame: Any, data: Any) -> None:
+def backproject(
+    threads: int, slabs: Any, bins: Any, rows: Any, shape: Any, voxel: Any, reach: Any, data: Any
+) -> None:
     """slabs = Aᵀ·data, with a slab for each thread. Neighbouring slabs share a slice."""
-    real, height = slabs.dtype.type, slabs.shape[1] - 1
-    views, count = data.shape[:2]
     for thread in prange(threads):
-        flat, low = slabs[thread].reshape(-1), np.int64(thread) * height - 1
-        slab = low, min(low + height, frame[0][0])
-        flat[:] = 0
-        for begin in range(0, views, _VIEWS):
-            for row in range(count):
-                for view in range(begin, min(begin + _VIEWS, views)):
-                    for column in range(data.shape[2]):
-                        steps, at, strides, u, du, v, dv, length = _enter(
-                            bins, rows, view, row, column, frame, slab
-                        )
-                        value = real(data[view, row, column] * length)
-                        for _ in range(steps):
-                            a, b, c, d = _corners(at, u, v, strides)
-                            far, q = value * _fraction(u, real), _fraction(v, real)
-                            near = value - far
-                            flat[a] += near - q * near
-                            flat[b] += q * near
-                            flat[c] += far - q * far
-                            flat[d] += q * far
-                            at, u, v = at + strides[0], u + du, v + dv
+        low = np.int64(thread) * (slabs.shape[1] - 1) - 1
+        _scatter(slabs[thread], low, bins, rows, shape, voxel, reach, data)
+
+
+@serial
+def _gather(
+    padded: Any, bins: Any, rows: Any, shape: Any, voxel: Any, reach: Any, out: Any, thread: int,
+    threads: int,
+) -> None:  # fmt: skip
+    frame = shape, voxel, reach
+    flat, real, slab = padded.reshape(-1), padded.dtype.type, (-1, shape[0])
+    views, count = out.shape[:2]
+    for begin in range(0, views, _VIEWS):
+        for row in range(count):
+            for view in range(
+                begin + (thread + row) % threads, min(begin + _VIEWS, views), threads
+            ):
+                for column in range(out.shape[2]):
+                    steps, at, strides, u, du, v, dv, length = _enter(
+                        bins, rows, view, row, column, frame, slab
+                    )
+                    total = real(0)
+                    for _ in range(steps):
+                        a, b, c, d = _corners(at, u, v, strides)
+                        p, q = _fraction(u, real), _fraction(v, real)
+                        near = flat[a] + q * (flat[b] - flat[a])
+                        total += near + p * (flat[c] + q * (flat[d] - flat[c]) - near)
+                        at, u, v = at + strides[0], u + du, v + dv
+                    out[view, row, column] = total * length
+
+
+@serial
+def _scatter(
+    padded: Any, low: int, bins: Any, rows: Any, shape: Any, voxel: Any, reach: Any, data: Any
+) -> None:
+    flat, real, frame = padded.reshape(-1), padded.dtype.type, (shape, voxel, reach)
+    slab, (views, count) = (low, min(low + len(padded) - 1, shape[0])), data.shape[:2]
+    flat[:] = 0
+    for begin in range(0, views, _VIEWS):
+        for row in range(count):
+            for view in range(begin, min(begin + _VIEWS, views)):
+                for column in range(data.shape[2]):
+                    steps, at, strides, u, du, v, dv, length = _enter(
+                        bins, rows, view, row, column, frame, slab
+                    )
+                    value = real(data[view, row, column] * length)
+                    for _ in range(steps):
+                        a, b, c, d = _corners(at, u, v, strides)
+                        far, q = value * _fraction(u, real), _fraction(v, real)
+                        near = value - far
+                        flat[a] += near - q * near
+                        flat[b] += q * near
+                        flat[c] += far - q * far
+                        flat[d] += q * far
+                        at, u, v = at + strides[0], u + du, v + dv
 
 
 @inlined

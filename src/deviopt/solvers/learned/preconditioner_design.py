@@ -187,7 +187,7 @@ def _widened(
     """So that training for volumes can start from weights for images: new channels get zeros."""
     for name, ours in design.named_parameters() if design.volumes else ():
         theirs = weights.get(prefix + name, ours)
-        is_first, is_last = ".first.weight" in name, ".last." in name
+        is_first, is_last = name.endswith((".first.weight", ".hidden.0.weight")), ".last." in name
         axis = 1 if is_first else 0
         if (is_first or is_last) and theirs.shape[axis] < ours.shape[axis]:
             extra = list(theirs.shape)
