@@ -2,10 +2,10 @@
 input: null
 angles: null  # a text or .npy file, or a list
 angle_units: null  # degrees or radians
-geometry: null  # a YAML or JSON file with any of angles, angle_units, axis and the three lengths
+geometry: null  # a YAML or JSON file with any of the settings that describe the scanner
 axis: null  # the bin that the rotation axis projects onto, counted from 0
 bin_width: null  # mm
-source_distance: null  # mm from the axis, for a fan beam
+source_distance: null  # mm from the axis, for a fan or cone beam
 detector_distance: null
 values: null  # counts or line_integrals
 flat: null  # a file or folder
@@ -16,6 +16,15 @@ view_step: 1  # keep every n-th view
 rows: null  # a row, or [first, after the last]
 weight: null  # the regulariser's; by default `strength` times an estimate from the noise
 strength: 1.0
+
+# Cone beam. Its settings count rows, bins and voxels as they are before binning.
+beam: null  # cone makes one volume; with parallel or fan, each row is a scan of its own
+row_height: null  # mm; by default bin_width
+middle_row: null  # the row that is level with the source; by default the middle
+rise: null  # for a helix, mm in each turn
+binning: 1
+roi: null  # [first, after the last] or null, for each of slices, rows and columns
+nonnegative: true
 
 # PET (problem=pet). Files are laid out as the counts are.
 background: null  # randoms and scatter: a file, or one number

@@ -63,9 +63,13 @@ def exact_integrals(geometry, points, directions):
     return total
 
 
-def exact_cone_scan(geometry):
-    source, pixels = pixel_centres(geometry.vectors(), geometry.rows, geometry.bins)
-    return exact_integrals(geometry, source, pixels - source)
+def exact_cone_scan(geometry, finer=1):
+    """Each pixel is the mean of finer × finer rays."""
+    views, rows, bins = geometry.sinogram_shape
+    vectors = geometry.vectors() / np.repeat([1, finer], 6)
+    source, pixels = pixel_centres(vectors, finer * rows, finer * bins)
+    integrals = exact_integrals(geometry, source, pixels - source)
+    return integrals.reshape(views, rows, finer, bins, finer).mean((2, 4))
 
 
 def joseph(volume, voxel_size, start, end):

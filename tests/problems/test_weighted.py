@@ -164,3 +164,26 @@ def test_the_family_varies_and_trains():
 def test_bad_input_is_named(options, cause):
     with pytest.raises(dv.InputError, match=cause):
         dv.pwls_problem(**{"A": A, "y": Y, "weights": COUNTS} | options)
+
+
+def test_a_laboratory_sample_is_small_and_its_air_does_not_read_zero():
+    scanner = dv.WeightedScanner(
+        16, photons=1e9, attenuation=2.0, fill=0.5, air=0.03, sees_corners=False
+    )
+    (y, _), truth = scanner.measure(torch.ones(32, 32), 0), scanner.truth(torch.ones(32, 32))
+    assert y.shape[-1] == 16
+    assert truth.sum() == pytest.approx(64)
+    np.testing.assert_allclose(y[:, [0, -1]], 0.03, atol=1e-3)
+    np.testing.assert_allclose(y[0, 7:9], 1.03, atol=0.01)
+
+
+def test_a_family_of_volumes_is_fitted_by_its_truth_and_trains(tmp_path):
+    np.save(tmp_path / "patient.npy", 1000 * (dv.ellipsoid_phantom(24, 0) - 1))
+    family = dv.ConeBeamFamily([tmp_path / "patient.npy"], shapes=[(6, 12)], photons=(1e6, 1e6))
+    for make in family.held_out("val", 6):
+        problem, truth, _ = make(torch.device("cpu"))
+        assert (problem.operator(truth) - problem.y).norm() < 0.3 * problem.y.norm()
+    solver = dv.GuardedQuasiNewton(width=4, volumes=True)
+    dv.train(solver, family, steps=2, unroll=(2, 2), output=tmp_path / "run", progress=False)
+    between_slices = solver.proposer.design.pixels.last.weight[-3:-1]
+    assert between_slices.abs().sum() > 0

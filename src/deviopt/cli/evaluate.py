@@ -93,7 +93,7 @@ def _measured(config: DictConfig) -> _Cases:
     def make_case(index: int) -> Case:
         return Case(index, model.problem(rows[index], device))
 
-    return len(rows), make_case, {"problem": model.settings, "scan": model.scan.describe()}
+    return len(rows), make_case, {"problem": model.settings, "scan": model.describe()["scan"]}
 
 
 def _of_family(config: DictConfig) -> _Cases:

@@ -1,7 +1,9 @@
 """`deviopt reconstruct`."""
 
+import os
 from typing import Any
 
+import torch
 from omegaconf import DictConfig, OmegaConf
 
 from deviopt.cli import build
@@ -17,7 +19,7 @@ _PASSED_ON = (
     "overwrite",
     "shard",
     "shards",
-    "progress",
+    "memory",
 )
 
 
@@ -33,20 +35,29 @@ def run(config: DictConfig) -> None:
         solver = OmegaConf.create({"use": solver, **changes})
     if solver not in (None, "fbp", *shipped_solvers()):
         _, solver = build.named_solver(solver)
+    device, is_first = build.device(config.device), os.environ.get("RANK", "0") == "0"
+    # A launcher of separate jobs may set WORLD_SIZE too, but not this.
+    distributed = torch.distributed.is_torchelastic_launched()
+    if distributed and device == torch.device("cuda"):
+        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
     result = reconstruct(
         config.input,
         config.output,
         solver=solver,
         problem=chosen["problem"],
         filter_name=config.filter,
-        device=build.device(config.device),
-        announce=_announce,
+        device=device,
+        announce=_announce if is_first else None,
+        progress=config.progress and is_first,
+        distributed=distributed,
         **{key: config[key] for key in _PASSED_ON},
         **build.measured_options(config),
     )
-    if result.path is None:
+    if distributed:
+        torch.distributed.destroy_process_group()
+    elif result.path is None:
         print(f"Shard {config.shard} is done. The last shard to finish writes the output.")
-    else:
+    if result.path is not None:
         for label, path in zip(
             ("Image", "Preview", "Settings"), (result.path, *companions(result.path)), strict=True
         ):
@@ -58,5 +69,12 @@ def _announce(settings: dict[str, Any]) -> None:
         print(section.capitalize())
         for key, value in settings[section].items():
             if value is not None and key not in ("settings", "weights", "inputs"):
-                shown = f"{value:.6g}" if isinstance(value, float) else value
-                print(f"  {key.replace('_', ' '):<19}{shown}")
+                print(f"  {key.replace('_', ' '):<19}{_shown(value)}")
+    if "memory" in settings:
+        print(f"Memory\n  {'needed':<19}about {settings['memory']:.1f} GB", flush=True)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_shown, value))})"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

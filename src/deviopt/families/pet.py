@@ -62,7 +62,7 @@ class PetScanner(Simulator):
         if images.shape[:-2].numel() != 3:
             raise InputError("Each PET slice has its own operator. Set batches.batch_size=1.")
         density = images[..., 1, :, :].reshape(images.shape[-2:])
-        return (-_WATER * self.operator(density - (1 - _BONE_SLOPE) * (density - 1).relu())).exp()
+        return (-self.operator(attenuation_of(density))).exp()
 
     def system(self, images: Tensor) -> LinearOperator:
         """A for this slice."""
@@ -100,6 +100,11 @@ class PetScanner(Simulator):
         if not activity.any():
             raise InputError("A slice holds no activity, so it gives no counts. Leave it out.")
         return activity * (self.counts / A(activity).sum())
+
+
+def attenuation_of(density: Tensor) -> Tensor:
+    """Per mm at 511 keV, from a CT image in which water is 1."""
+    return _WATER * (density - (1 - _BONE_SLOPE) * (density - 1).relu())
 
 
 def emission_slices(

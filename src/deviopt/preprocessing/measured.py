@@ -84,6 +84,16 @@ class MeasuredScan:
         """The standard deviation of the line integrals' noise."""
         return noise_level(self._sample)
 
+    @cached_property
+    def usual_reading(self) -> float:
+        """The median line integral, at which `noise` holds."""
+        return float(np.median(self._sample))
+
+    @property
+    def through_the_axis(self) -> Values:
+        """Some line integrals of rays that meet the axis."""
+        return self._sample[..., min(max(round(self.axis), 0), self.bins - 1)]
+
     @property
     def pixel_size(self) -> float | None:
         """A bin's width at the axis, in mm, if it is known."""

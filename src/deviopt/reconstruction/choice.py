@@ -1,32 +1,97 @@
 """Which problem to pose for a scan, and which solver to run on it."""
 
-from dataclasses import fields
+import warnings
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from deviopt.errors import InputError
+import torch
+
+from deviopt.errors import InputError, require_count
 from deviopt.files import PathLike
+from deviopt.reconstruction.cone import ConeModel
 from deviopt.reconstruction.counts import EmissionModel, MaterialModel
+from deviopt.reconstruction.footprint import gigabytes_allowed, require_fit
+from deviopt.reconstruction.jobs import SLICES_PER_BATCH, Job, RowByRow, SlabBySlab, WholeVolume
 from deviopt.reconstruction.model import ModelOptions, ScanModel, digest
 from deviopt.reconstruction.transmission import TransmissionModel
-from deviopt.solvers import LearnedSolver, Solver, load_solver
+from deviopt.solvers import OSLALM, LearnedSolver, Solver, load_solver
 
 _KINDS: tuple[type[ScanModel], ...] = (TransmissionModel, EmissionModel, MaterialModel)
 MODELS = {name: kind for kind in _KINDS for name in kind.problems}
 
 
+@dataclass(frozen=True)
+class Choice:
+    """What the user asked of the method. `reconstruct` explains each."""
+
+    solver: Solver[Any] | PathLike | None
+    problem: str | None
+    iterations: int | None
+    tolerance: float | None
+    filter_name: str
+    memory: float | None
+
+
 def scan_model(input: PathLike, problem: str | None = None, **options: Any) -> ScanModel:
     """Open a scan for a problem. `options` are those of `ScanOptions` and `ModelOptions`."""
     name = problem or "huber_tv"
-    if name not in MODELS:
-        raise InputError(f"A measured scan's problem must be one of {', '.join(MODELS)}: {name!r}.")
-    kind, chosen = MODELS[name], {}
-    for option in fields(ModelOptions):
-        if (value := options.pop(option.name, option.default)) != option.default:
-            if option.name not in kind.takes:
-                other = next(other for other in _KINDS if option.name in other.takes)
-                raise InputError(f"{option.name}= is for problem={other.problems[0]}, not {name}.")
-            chosen[option.name] = value
-    return kind(kind.reader(input, **options), name, ModelOptions(**chosen))
+    names = [option.name for option in fields(ModelOptions)]
+    chosen = ModelOptions(**{key: options.pop(key) for key in names if key in options})
+    scan = MODELS.get(name, TransmissionModel).reader(input, **options)
+    is_cone = scan.options.beam == "cone"
+    models = dict.fromkeys(ConeModel.problems, ConeModel) if is_cone else MODELS
+    if name not in models:
+        whose = "cone beam's" if is_cone else "measured scan's"
+        raise InputError(f"A {whose} problem must be one of {', '.join(models)}: {name!r}.")
+    for key in names:
+        if getattr(chosen, key) != getattr(ModelOptions, key) and key not in models[name].takes:
+            other = next(
+                (f"problem={k.problems[0]}" for k in _KINDS if key in k.takes), "beam=cone"
+            )
+            raise InputError(f"{key}= is for {other}, not {name}.")
+    return models[name](scan, name, chosen)
+
+
+def job_for(
+    model: ScanModel,
+    choice: Choice,
+    batch_size: int,
+    device: torch.device,
+    progress: bool,
+    distributed: bool,
+) -> Job:
+    """The work of reconstructing a scan. A volume that cannot fit in memory is refused."""
+    method, solver = {"solver": "fbp", "filter": choice.filter_name}, None
+    if choice.solver != "fbp":
+        solver, model, method = _method(model, choice)
+    elif not isinstance(model, TransmissionModel | ConeModel):
+        raise InputError(f"FBP is for line integrals, not problem={model.name}. Leave solver out.")
+    if not isinstance(model, ConeModel):
+        return RowByRow(method, batch_size, device, progress, model, solver)
+    allowed, shared = gigabytes_allowed(choice.memory, device), (SLICES_PER_BATCH, device, progress)
+    if solver is None:
+        return SlabBySlab(method, *shared, model, allowed)
+    job = WholeVolume(method, *shared, model, solver, distributed)
+    if job.gigabytes > allowed and choice.solver is None and model.name != "tv":
+        wanted = f"{method['solver']} would need {job.gigabytes:.1f} GB"
+        solver, _, method = _method(model, replace(choice, solver=OSLALM()))
+        job = WholeVolume(method, *shared, model, solver, distributed)
+        if job.gigabytes <= allowed:
+            warnings.warn(
+                f"{wanted} of the {allowed:.1f} GB allowed, so OS-LALM takes its place. It ends "
+                "near the minimiser, but has no guarantee.",
+                stacklevel=3,
+            )
+    require_fit(job.gigabytes, allowed, str(method["solver"]), " or solver=fbp")
+    return job
+
+
+def _method(model: ScanModel, choice: Choice) -> tuple[Solver[Any], ScanModel, dict[str, Any]]:
+    solver, model, method = solver_for(model, choice.solver, choice.problem in (None, "pet"))
+    iterations = model.iterations if choice.iterations is None else choice.iterations
+    method["iterations"] = require_count("iterations", iterations, least=0)
+    method["tolerance"] = model.tolerance if choice.tolerance is None else choice.tolerance
+    return solver, model, method
 
 
 def solver_for(
@@ -59,7 +124,7 @@ def _first_that_fits(model: ScanModel, solver: Solver[Any], names: list[str]) ->
     problems = {}
     for name in dict.fromkeys(names):
         candidate = model if name == model.name else model.posing(name)
-        problems[name] = candidate.problem(0)
+        problems[name] = candidate.specimen()
         if not solver.needs(problems[name]):
             return candidate
     solver.check(problems[model.name])

@@ -27,6 +27,7 @@ class ModelOptions:
 
     Args:
         weight: The regulariser's. By default `strength` times an estimate.
+        nonnegative: For a cone beam, whether to keep the volume at zero or above.
         background: For PET, the mean randoms and scatter: a number, or a file like the counts'.
         attenuation: For PET, a file like the counts' of factors from 0 to 1.
         resolution: For PET, the FWHM of the scanner's blur, in the unit of `bin_width`.
@@ -48,6 +49,7 @@ class ModelOptions:
     materials: PathLike | Sequence[str] | None = None
     tv_bounds: Sequence[float] | None = None
     fit: str | None = None
+    nonnegative: bool = True
 
     def weight_or(self, estimate: float) -> float:
         """The given weight, or `strength` times the estimate, to four digits."""
@@ -69,7 +71,11 @@ class ScanModel(ABC):
 
     def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:
         self.scan, self.name, self.options = scan, name, options
-        self.transform = RayTransform(scan.geometry)
+
+    @cached_property
+    def transform(self) -> RayTransform:
+        """Of one slice."""
+        return RayTransform(self.scan.geometry)
 
     def __len__(self) -> int:
         return len(self.scan)
@@ -91,6 +97,10 @@ class ScanModel(ABC):
         """Of the output."""
         return "1/mm" if self.scan.pixel_size else "1/pixel"
 
+    def describe(self) -> dict[str, Any]:
+        """The scan and the output, as plain values."""
+        return {"scan": self.scan.describe(), "image": {"shape": self.shape, "units": self.units}}
+
     @cached_property
     def settings(self) -> dict[str, Any]:
         """What was chosen, as plain values."""
@@ -99,6 +109,10 @@ class ScanModel(ABC):
     @abstractmethod
     def problem(self, index: int, device: Device = "cpu") -> Problem:
         """One slice's problem."""
+
+    def specimen(self) -> Problem:
+        """A problem of the same kind, by which to tell whether a solver fits."""
+        return self.problem(0)
 
     def problems_in(self, start: int, stop: int, device: Device) -> list[Problem]:
         """The problems of some slices, as one batch if they can share an operator."""

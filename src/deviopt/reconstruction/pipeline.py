@@ -10,22 +10,21 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from deviopt import __version__
 from deviopt.errors import InputError, require_count
 from deviopt.files import PathLike, atomic_write, refuse_existing
 from deviopt.io.arrays import open_array
-from deviopt.io.images.pictures import auto_window, png_bytes
+from deviopt.io.images.pictures import auto_window, png_bytes, three_planes
 from deviopt.io.images.writers import write_images, writer_for
-from deviopt.operators import fbp
+from deviopt.operators.ray.shared import join_processes
 from deviopt.preprocessing.measured import MeasuredScan
-from deviopt.problems import Problem
-from deviopt.reconstruction.choice import scan_model, solver_for
-from deviopt.reconstruction.model import digest
+from deviopt.reconstruction.choice import Choice, job_for, scan_model
+from deviopt.reconstruction.jobs import Job, WholeVolume
+from deviopt.reconstruction.model import ScanModel, digest
 from deviopt.reconstruction.staging import Staging, require_room, staging_folder
 from deviopt.reconstruction.transmission import TransmissionModel
-from deviopt.solvers import Solver, solve
+from deviopt.solvers import Solver
 
 FORMAT, VERSION = "deviopt reconstruction", 1
 
@@ -40,7 +39,7 @@ class Reconstruction:
 
     @property
     def images(self) -> Tensor:
-        """(H, W) for one row, else (rows, H, W). This reads the whole output file."""
+        """(H, W) for one row, else (slices, H, W). This reads the whole output file."""
         if self.in_memory is not None:
             return self.in_memory
         if self.path is None:
@@ -64,6 +63,8 @@ def reconstruct(
     shards: int = 1,
     progress: bool = False,
     announce: Callable[[dict[str, Any]], None] | None = None,
+    memory: float | None = None,
+    distributed: bool = False,
     **options: Any,
 ) -> Reconstruction:
     """Reconstruct a measured scan. CT gives attenuation per mm, or per pixel of unknown size.
@@ -73,65 +74,50 @@ def reconstruct(
             written. An interrupted run resumes. Without it the images stay in memory.
         solver: A solver, a shipped name, a trained file, or "fbp". For CT, by default guarded.
         problem: "huber_tv", "wavelet", "tikhonov", "tv" or "log_tv"; by default the first that
-            the solver fits. For counts "pet", "pet_tv", "pet_likelihood" or "spectral".
+            the solver fits. For counts "pet", "pet_tv", "pet_likelihood" or "spectral". With
+            `beam="cone"`, "huber_tv", "qggmrf", "tv" or "tikhonov".
         iterations: The most to take, unless `tolerance` is met. Each problem has its defaults.
         shard: This job's part of the stack, out of `shards`. The last to finish writes the output.
         announce: Called with the settings before the work starts.
+        memory: The GB that a cone beam may use. By default nine tenths of the machine's.
+        distributed: Share the work between the processes that `torchrun` started.
         options: Those of `ScanOptions` and `ModelOptions`, such as `angles` and `weight`.
     """
     require_count("batch_size", batch_size)
     if require_count("shard", shard, least=0) >= require_count("shards", shards):
         raise InputError(f"shard must be below shards, but they are {shard} and {shards}.")
-    if output is None and shards > 1:
-        raise InputError("Shards need an output file to meet in.")
+    if output is None and (shards > 1 or distributed):
+        raise InputError("Shards and processes need an output file to meet in.")
     path = None if output is None else Path(output).expanduser()
     if path is not None:
         _check_output(path, Path(input).expanduser(), overwrite)
     model = scan_model(input, problem, **options)
-    scan, shape = model.scan, model.shape
+    _point_to_cone_beam(model)
+    shape, device = model.shape, torch.device(device)
     if path is not None:
         require_room(path, 4 * math.prod(shape))
-    if solver == "fbp":
-        if not isinstance(model, TransmissionModel):
-            raise InputError(f"FBP is for line integrals, not problem={problem}. Leave solver out.")
-        method: dict[str, Any] = {"solver": "fbp", "filter": filter_name}
-    else:
-        solver, model, method = solver_for(model, solver, may_switch=problem in (None, "pet"))
-        method["iterations"] = model.iterations if iterations is None else iterations
-        method["tolerance"] = model.tolerance if tolerance is None else tolerance
+    choice = Choice(solver, problem, iterations, tolerance, filter_name, memory)
+    job = job_for(model, choice, batch_size, device, progress, distributed)
+    described = model.describe()
     settings = {"format": FORMAT, "version": VERSION, "deviopt": __version__}
-    settings |= {
-        "scan": scan.describe(),
-        "method": method,
-        "image": {"shape": shape, "units": model.units},
-    }
+    settings |= {"scan": described["scan"], "method": job.method, "image": described["image"]}
+    if distributed:
+        shard, shards = _share_of_this_process(job, shards)
+    starts = range(0, shape[0] if len(shape) == 3 else 1, job.batch_size)
+    mine = job.share(starts, shard, shards)
     if announce is not None:
-        announce(settings)
+        announce(settings | ({"memory": job.gigabytes} if job.gigabytes else {}))
 
-    def reconstruct_batch(start: int) -> Tensor:
-        if not isinstance(solver, Solver):
-            sinograms = scan.sinograms(start, start + batch_size).to(device)
-            return fbp(scan.geometry, sinograms, filter_name).cpu()
-        posed = model.problems_in(start, start + batch_size, device)
-        return torch.cat([_solved(one, solver, method).view(-1, *shape[-2:]) for one in posed])
-
-    starts = range(0, len(model), batch_size)
     if path is None:
-        batches = tqdm(starts, "Reconstructing", unit="batch", disable=not progress)
-        return Reconstruction(
-            settings, in_memory=torch.cat([*map(reconstruct_batch, batches)]).view(shape)
-        )
-
-    staging = Staging(
-        path, {**settings, "source": _fingerprint(scan), "batch": batch_size}, overwrite
-    )
-    mine = starts[shard::shards]
-    left = [start for start in mine if not staging.has(start)]
-    done = len(mine) - len(left)
-    for start in tqdm(
-        left, "Reconstructing", len(mine), initial=done, unit="batch", disable=not progress
-    ):
-        staging.store(start, reconstruct_batch(start).numpy())
+        images = torch.cat([batch for _, batch in job.batches(starts, None)])
+        return Reconstruction(settings, in_memory=images.view(shape))
+    if distributed and isinstance(job, WholeVolume) and torch.distributed.get_rank():
+        list(job.batches([], None))
+        return Reconstruction(settings)
+    identity = {**settings, "source": _fingerprint(model.scan), "batch": job.batch_size}
+    staging = Staging(path, identity, overwrite)
+    for start, images in job.batches([s for s in mine if not staging.has(s)], staging):
+        staging.store(start, images.numpy())
     with staging.lock():
         if not all(map(staging.has, starts)):
             return Reconstruction(settings)
@@ -145,14 +131,26 @@ def companions(output: Path) -> tuple[Path, Path]:
     return output.with_name(f"{output.name}.png"), output.with_name(f"{output.name}.json")
 
 
-def _solved(problem: Problem, solver: Solver[Any], method: dict[str, Any]) -> Tensor:
-    limit = method["iterations"]
-    result = solve(problem, solver, limit, tolerance=method["tolerance"], history=False)
-    if not result.x.isfinite().all():
-        raise InputError(f"{type(solver).__name__} diverged. Choose a solver with a guarantee.")
-    if not result.stopped.all():
-        warnings.warn(f"Stopped at iterations={limit}, before tolerance.", stacklevel=1)
-    return result.x.cpu().contiguous()
+def _point_to_cone_beam(model: ScanModel) -> None:
+    options = model.scan.options
+    is_unsaid = options.beam is None and options.source_distance is not None
+    if is_unsaid and model.scan.height > 1 and isinstance(model, TransmissionModel):
+        warnings.warn(
+            "Each row is taken for a fan of its own. If one source lit all the rows, set "
+            "beam=cone. Setting beam=fan turns this note off.",
+            stacklevel=3,
+        )
+
+
+def _share_of_this_process(job: Job, shards: int) -> tuple[int, int]:
+    """A solver on a volume shares its views instead of its slices."""
+    if shards > 1:
+        raise InputError("Under torchrun each process takes its own share. Leave shards out.")
+    join_processes()
+    torch.distributed.barrier()  # so that none finds the others' output in its way
+    if isinstance(job, WholeVolume):
+        return 0, 1
+    return torch.distributed.get_rank(), torch.distributed.get_world_size()
 
 
 def _check_output(output: Path, source: Path, overwrite: bool) -> None:
@@ -173,11 +171,14 @@ def _publish(
     output: Path, staging: Staging, starts: range, shape: tuple[int, ...], settings: dict[str, Any]
 ) -> None:
     (preview, record), units = companions(output), settings["image"]["units"]
-    middle = torch.from_numpy(next(staging.slices(starts[len(starts) // 2 :])))
+    if voxel := settings["image"].get("voxel_size_mm"):
+        middle = three_planes(staging.slices(starts), shape[0], voxel[0] / voxel[2])
+    else:
+        middle = torch.from_numpy(next(staging.slices(starts[len(starts) // 2 :])))
     # Both drafts are complete before the output is touched, and replace nothing if that fails.
     with atomic_write(preview) as picture, atomic_write(record) as text:
         picture.write_bytes(png_bytes(middle, auto_window(middle)))
         text.write_text(json.dumps(settings, indent=2) + "\n", encoding="utf-8")
         write_images(
-            output, staging.slices(starts), shape, settings["scan"]["pixel_size_mm"], units
+            output, staging.slices(starts), shape, voxel or settings["scan"]["pixel_size_mm"], units
         )

@@ -13,6 +13,8 @@ from deviopt.errors import InputError
 from deviopt.files import atomic_write, reading, write_text, writing
 from deviopt.io.arrays import Values
 
+_ITERATE = "iterate.npz"
+
 
 class Staging:
     """The folder `<output>.partial`. It lets a run resume, and several jobs share a stack.
@@ -33,7 +35,7 @@ class Staging:
                         f"{self.folder} holds unfinished work with another input or other "
                         "settings. Repeat those to resume it, or set overwrite=true."
                     )
-                for batch in self.folder.glob("*.npy"):
+                for batch in self.folder.glob("*.np[yz]"):
                     batch.unlink()
             write_text(record, text)
 
@@ -53,6 +55,17 @@ class Staging:
             with reading(self._path(start), "a finished batch"):
                 images = np.load(self._path(start))
             yield from images
+
+    def store_iterate(self, iterations: int, x: Values) -> None:
+        """Keep a solver's unfinished volume, in place of the last."""
+        with atomic_write(self.folder / _ITERATE) as draft:
+            np.savez(draft, iterations=iterations, x=x)
+
+    def latest_iterate(self) -> tuple[int, Values] | None:
+        if not (path := self.folder / _ITERATE).exists():
+            return None
+        with reading(path, "an unfinished volume"), np.load(path) as stored:
+            return int(stored["iterations"]), stored["x"]
 
     def remove(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)

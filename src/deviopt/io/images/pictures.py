@@ -1,16 +1,20 @@
 """Images as 8-bit pictures."""
 
 import io
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from PIL import Image, ImageDraw
 from torch import Tensor
+from torch.nn.functional import interpolate, pad
 
 Window = tuple[float, float]
 
 
-_MOST_PLANES = 4
+_MOST_PLANES, _GAP = 4, 4
 _CURVE_WIDTH, _CURVE_HEIGHT = 384, 192
 
 
@@ -32,6 +36,23 @@ def png_bytes(image: Tensor, window: Window) -> bytes:
     buffer = io.BytesIO()
     Image.fromarray((255 * windowed(image, window)).round().byte().numpy()).save(buffer, "PNG")
     return buffer.getvalue()
+
+
+def three_planes(slices: Iterable[NDArray[Any]], depth: int, thickness: float) -> Tensor:
+    """A volume's middle slice, beside the cuts along its middle row and its middle column.
+
+    `thickness` is a slice's, in pixel widths. The first slice is at the top of the cuts.
+    """
+    cuts = []
+    for index, image in enumerate(slices):
+        cuts.append(np.concatenate([image[len(image) // 2], image[:, image.shape[1] // 2]]))
+        if index == depth // 2:
+            middle = torch.tensor(image)
+    size = max(round(depth * thickness), 1), len(cuts[0])
+    upright = interpolate(torch.tensor(np.array(cuts))[None, None], size, mode="bilinear")[0, 0]
+    panels, height = [middle, *upright.split(middle.shape[::-1], 1)], max(size[0], len(middle))
+    framed = [pad(p, (0, _GAP, 0, height - len(p)), value=torch.nan) for p in panels]
+    return torch.cat(framed, 1)[:, :-_GAP]
 
 
 def picture(x: Tensor, window: Window) -> Tensor:

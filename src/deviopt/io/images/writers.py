@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,14 +11,18 @@ from deviopt.errors import InputError
 from deviopt.files import atomic_write
 from deviopt.io.arrays import Values, kind_of
 from deviopt.operators.base import Shape
+from deviopt.operators.grid import Triple
 
-Writer = Callable[[Path, Iterable[Values], Shape, float | None, str], None]
+_CLASSIC_TIFF = 2**32 - 2**25  # bytes
+PixelSize = float | Triple | None
+"""In mm. A volume has three sides (Z, H, W), and a stack of separate rows only one."""
+Writer = Callable[[Path, Iterable[Values], Shape, PixelSize, str], None]
 
 
 def write_images(
-    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None, units: str
+    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: PixelSize, units: str
 ) -> None:
-    """Write float32 slices atomically, in the format of the name's ending. Pixels are in mm."""
+    """Write float32 slices atomically, in the format of the name's ending."""
     write = writer_for(path)
     with atomic_write(path) as draft:
         write(draft, slices, shape, pixel_size, units)
@@ -40,10 +45,21 @@ def _numpy(path: Path, slices: Iterable[Values], shape: Shape, *_: object) -> No
 
 
 def _tiff(
-    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None, _: str
+    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: PixelSize, _: str
 ) -> None:
     import tifffile
 
+    layout: dict[str, Any] = {"bigtiff": 4 * math.prod(shape) > _CLASSIC_TIFF}
+    if isinstance(pixel_size, tuple):  # of the common kinds, only ImageJ's holds a thickness
+        thickness, height, width = pixel_size
+        layout = {
+            "imagej": True,
+            "truncate": layout["bigtiff"],
+            "resolution": (1 / width, 1 / height),
+        }
+        layout["metadata"] = {"axes": "ZYX", "spacing": thickness, "unit": "mm"}
+    elif pixel_size:
+        layout |= {"resolution": (10 / pixel_size,) * 2, "resolutionunit": "CENTIMETER"}
     tifffile.imwrite(
         path,
         (image.tobytes() for image in slices),
@@ -51,22 +67,21 @@ def _tiff(
         dtype=np.float32,
         photometric="minisblack",
         rowsperstrip=shape[-2],
-        bigtiff=4 * math.prod(shape) > 2**32 - 2**25,
-        resolution=(10 / pixel_size,) * 2 if pixel_size else None,
-        resolutionunit="CENTIMETER" if pixel_size else None,
+        **layout,
     )
 
 
 def _nifti(
-    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None, _: str
+    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: PixelSize, _: str
 ) -> None:
     from nibabel import Nifti1Header
     from nibabel.openers import Opener
 
     header, size = Nifti1Header(), pixel_size or 1.0
+    thickness, height, width = size if isinstance(size, tuple) else (size,) * 3
     header.set_data_dtype(np.float32)
     header.set_data_shape(shape[::-1])  # NIfTI's first axis is the fastest
-    header.set_qform(np.diag([size, -size, size, 1]), code="scanner")
+    header.set_qform(np.diag([width, -height, thickness, 1]), code="scanner")
     header.set_xyzt_units("mm" if pixel_size else "unknown")
     with Opener(str(path), "wb") as file:
         header.write_to(file)
@@ -75,7 +90,7 @@ def _nifti(
 
 
 def _hdf5(
-    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: float | None, units: str
+    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: PixelSize, units: str
 ) -> None:
     import h5py
 
@@ -84,7 +99,9 @@ def _hdf5(
         data = file.create_dataset("data", shape, np.float32)
         data.attrs["units"] = units
         if pixel_size:
-            data.attrs["pixel_size_mm"] = pixel_size
+            data.attrs["voxel_size_mm" if isinstance(pixel_size, tuple) else "pixel_size_mm"] = (
+                pixel_size
+            )
         for index, image in enumerate(slices):
             data[index if len(shape) == 3 else ...] = image
 

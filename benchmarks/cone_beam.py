@@ -1,0 +1,128 @@
+"""The cone-beam projector against its peers: python benchmarks/cone_beam.py <task>
+
+`speed` and `accuracy` need `pip install itk-rtk mbirtorch`. `limits` sets the pair beside what the
+machine can do.
+"""
+
+import argparse
+import statistics
+
+import numpy as np
+import torch
+from cone_peers import RTK, mbirtorch_pair
+from timing import ratio, row, seconds, spread, table
+
+import deviopt as dv
+from deviopt.operators.ray3d.columns import Columns
+from deviopt.operators.ray3d.cpu import AnyRayProjector
+
+SIZES = {128: 128, 256: 360}  # and their views
+FLOPS_PER_SAMPLE = 8  # four weights, each multiplied and added
+
+
+def scan(size: int, views: int, **changes) -> dv.ConeBeam:
+    """The detector has half as many rows and bins again as the volume, and sees all of it."""
+    shape = {"rows": size * 3 // 2, "bins": size * 3 // 2, "bin_width": 1.5}
+    distances = {"source_distance": 400 * size / 128, "detector_distance": 200 * size / 128}
+    return dv.ConeBeam(size, np.arange(views) * 2 * np.pi / views, **shape | distances | changes)
+
+
+def in_turns(works: dict, repeats: int) -> dict[str, list[float]]:
+    """After a warm-up. They take turns, so that they share the machine's changes of speed."""
+    rounds = [[seconds(work, 1, False)[0] for work in works.values()] for _ in range(repeats + 1)]
+    return dict(zip(works, map(list, zip(*rounds[1:], strict=True)), strict=True))
+
+
+def timed(size: int, repeats: int) -> dict[str, list[float]]:
+    geometry, x = scan(size, SIZES[size]), torch.tensor(dv.ellipsoid_phantom(size, 0))
+    A, general = dv.RayTransform(geometry), AnyRayProjector(geometry.lines())
+    y = A(x)
+    rtk = RTK(geometry, x.numpy(), y.numpy())
+    works = {
+        "pair": lambda: A.adjoint(A(x)),
+        "FDK": lambda: dv.fbp(A, y),
+        "general": lambda: general.backproject(general.project(x[None])),
+        "RTK forward": rtk.project,
+        "RTK back": rtk.backproject,
+        "RTK Joseph back": lambda: rtk.backproject(joseph=True),
+        "RTK FDK": rtk.fdk,
+        "mbirtorch": mbirtorch_pair(geometry, x.numpy()),
+    }
+    return in_turns(works, repeats)
+
+
+def speed(given: argparse.Namespace) -> None:
+    table("size", "ours", "seconds", "against", "seconds", "theirs over ours")
+    for size in given.sizes:
+        times = timed(size, given.repeats)
+        for ours, against, parts in (
+            ("pair", "RTK's fastest pair", ["RTK forward", "RTK back"]),
+            ("pair", "mbirtorch's pair", ["mbirtorch"]),
+            ("FDK", "RTK's FDK", ["RTK FDK"]),
+            ("general", "RTK's Joseph pair", ["RTK forward", "RTK Joseph back"]),
+        ):
+            theirs = np.sum([times[part] for part in parts], 0).tolist()
+            row(
+                f"{size}³",
+                ours,
+                spread(times[ours]),
+                against,
+                spread(theirs),
+                ratio(theirs, times[ours]),
+            )
+
+
+def accuracy(_: argparse.Namespace) -> None:
+    """RTK leaves out the half voxel at the volume's faces, so the phantom has air around it."""
+    x = torch.nn.functional.pad(torch.tensor(dv.ellipsoid_phantom(120, 0)), [4] * 6)
+    table("scan", "our projections' distance from RTK's", "our FDK's")
+    for name, changes in {
+        "circle": {},
+        "circle, offset": {"offsets": (7.0, -3.0)},
+        "helix": {"rows": 48, "heights": np.linspace(-60, 60, 128)},
+    }.items():
+        A = dv.RayTransform(geometry := scan(128, 128, **changes))
+        rtk = RTK(geometry, x.numpy(), (y := A(x)).numpy())
+        pairs = [(y, rtk.project())] + ([] if geometry.is_helix else [(dv.fbp(A, y), rtk.fdk())])
+        row(name, *(f"{np.linalg.norm(a.numpy() - b) / np.linalg.norm(b):.1e}" for a, b in pairs))
+
+
+def limits(given: argparse.Namespace) -> None:
+    """The machine's peaks are those of a large copy and a large product of matrices."""
+    source, target, matrix = torch.rand(1 << 27), torch.rand(1 << 27), torch.rand(3072, 3072)
+    bandwidth = 2 * source.nbytes / min(seconds(lambda: target.copy_(source), 5))
+    products = (min(seconds(lambda m=m: m @ m, 3)) for m in (matrix, matrix.numpy()))
+    peak = 2 * len(matrix) ** 3 / min(products)
+    print(f"The machine moves {bandwidth / 1e9:.0f} GB/s, and does {peak / 1e9:.0f} GFLOP/s.")
+    table("size", "samples a second", "of the arithmetic peak", "of the bandwidth")
+    for size in given.sizes:
+        A, x = dv.RayTransform(geometry := scan(size, SIZES[size])), torch.rand([size] * 3)
+        duration = statistics.median(seconds(lambda A=A, x=x: A.adjoint(A(x)), given.repeats))
+        samples, traffic = _work_of_a_pair(geometry)
+        shares = FLOPS_PER_SAMPLE * samples / duration / peak, traffic / duration / bandwidth
+        row(f"{size}³", f"{samples / duration:.2g}", *(f"{share:.0%}" for share in shares))
+
+
+def _work_of_a_pair(geometry: dv.ConeBeam) -> tuple[float, float]:
+    """Joseph's samples within the volume, and the bytes that go to and from memory, counted."""
+    columns, (views, rows, _) = Columns.of(geometry.lines()), geometry.sinogram_shape
+    first, stop = columns.paths[:, 2:].T
+    steps, depth = (stop - first).clip(0), geometry.image_shape[0]
+    inside = np.minimum(
+        depth / abs(columns.rises[:, 2] + (first + stop) / 2 * columns.rises[:, 3]), rows
+    )
+    # A column's data are read for each band of 16 planes, and written too on the way forward.
+    data = 3 * (np.ceil(steps / 16) * rows).sum() + 6 * np.prod(geometry.sinogram_shape)
+    volume = 3 * 2 * -(-views // 64) * np.prod(geometry.image_shape)
+    return 2 * float((steps * inside).sum()), 4 * float(data + volume)
+
+
+if __name__ == "__main__":
+    tasks = {task.__name__: task for task in (speed, accuracy, limits)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("task", choices=tasks)
+    parser.add_argument("--sizes", type=int, nargs="+", default=list(SIZES), choices=SIZES)
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    dv.reuse_memory()
+    tasks[arguments.task](arguments)

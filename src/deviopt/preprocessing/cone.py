@@ -1,0 +1,121 @@
+"""A measured scan as a cone beam: binned projections, and the volume that they cover."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from deviopt.errors import InputError
+from deviopt.operators import ConeBeam
+from deviopt.operators.ray.redundancy import is_full_turn
+from deviopt.operators.ray3d.regions import Box, overlap
+from deviopt.preprocessing.measured import MeasuredScan
+
+READ_AT_ONCE = 1 << 24  # readings, if that makes a row
+_WIDE_OFFSET = 0.1  # of the detector; beyond it, the volume grows to the whole field of view
+
+
+class ConeScan:
+    """`geometry` has the binned detector, and the volume that its rows and bins span at the axis.
+
+    `wanted` is the part of that volume which the options ask for.
+    """
+
+    def __init__(self, scan: MeasuredScan) -> None:
+        self.scan, self.binning = scan, scan.options.binning
+        if len(scan) < 2 * self.binning or scan.bins < 8 * self.binning:
+            raise InputError(
+                f"A cone beam needs 2 rows and 8 bins after binning={self.binning}, but the scan "
+                f"has {len(scan)} and {scan.bins} before it. For a single row, set beam=fan."
+            )
+        middle_row = scan.options.middle_row
+        self.middle_row = (scan.height - 1) / 2 if middle_row is None else middle_row
+        self.geometry = self._geometry()
+        self.wanted = self._region(scan.options.roi)
+
+    @property
+    def radius(self) -> float:
+        """Of the field of view, in mm."""
+        return self.geometry.image_shape[2] * self.geometry.image_shape.voxel_size[2] / 2
+
+    def projections(self, rows: range) -> Tensor:
+        """Line integrals (views, rows, bins) for some rows of the binned detector."""
+        scan, n = self.scan, self.binning
+        found = torch.empty(len(scan.angles), len(rows), self.geometry.bins)
+        count = max(READ_AT_ONCE // (len(scan.angles) * scan.bins * n), 1)
+        for first, part in zip(rows[::count], found.split(count, 1), strict=True):
+            y = scan.sinograms(n * first, n * (first + part.shape[1])).transpose(0, 1)
+            # Counts add up before their log is taken, as they would in a larger pixel.
+            part[:] = (
+                -avg_pool2d((-y).exp(), n).log() if scan.is_counts and n > 1 else avg_pool2d(y, n)
+            )
+        return found
+
+    def describe(self) -> dict[str, Any]:
+        """What `MeasuredScan.describe` leaves out, or says of a fan."""
+        options = self.scan.options
+        return {
+            "beam": "cone",
+            "row_height": options.row_height or options.bin_width,
+            "middle_row": self.middle_row,
+            "rise": options.rise,
+            "binning": self.binning,
+            "pixel_size_mm": self.geometry.image_shape.voxel_size[2],
+        }
+
+    def _geometry(self) -> ConeBeam:
+        scan, n = self.scan, self.binning
+        options: Any = scan.options
+        rows, bins = len(scan) // n, scan.bins // n
+        width, height = options.bin_width, options.row_height or options.bin_width
+        v = (scan.rows.start + (n * rows - 1) / 2 - self.middle_row) * height
+        off_centre = (n * bins - 1) / 2 - scan.axis
+        is_wide = abs(off_centre) > _WIDE_OFFSET * n * bins and is_full_turn(scan.angles)
+        size = bins + is_wide * math.ceil(2 * abs(off_centre) / n)
+        scale = options.source_distance / (options.source_distance + options.detector_distance)
+        turns = np.unwrap(scan.angles) / (2 * np.pi)
+        heights = (options.rise or 0) * (turns - (turns.min() + turns.max()) / 2)
+        slices = math.ceil(np.ptp(heights) / (n * height * scale)) or rows
+        return ConeBeam(
+            (slices, size, size),
+            scan.angles,
+            rows,
+            bins,
+            n * width,
+            n * height,
+            source_distance=options.source_distance,
+            detector_distance=options.detector_distance,
+            heights=heights,
+            offsets=(v, off_centre * width),
+            pixel_size=[n * scale * side for side in (height, width, width)],
+            centre=(0, 0, scale * v),
+        )
+
+    def _region(self, roi: Any) -> Box:
+        whole, n = [range(size) for size in self.geometry.image_shape], self.binning
+        roi = [None] * 3 if roi is None else roi
+        if not (isinstance(roi, list | tuple) and len(roi) == 3 and all(map(_is_span, roi))):
+            raise InputError(
+                "roi must be three pairs [first, after the last] of slices, rows and columns, such "
+                f"as [[10,50],null,[0,90]], not {roi}."
+            )
+        if any(
+            pair and pair[1] >= n * (len(span) + 1) for pair, span in zip(roi, whole, strict=True)
+        ):
+            sizes = tuple(n * len(span) for span in whole)
+            raise InputError(f"roi={roi} reaches beyond the volume, which is {sizes} unbinned.")
+        slices, rows, columns = (
+            overlap(range(min(pair[0] // n, len(span) - 1), -(-pair[1] // n)), span)
+            if pair
+            else span
+            for pair, span in zip(roi, whole, strict=True)
+        )
+        return slices, rows, columns
+
+
+def _is_span(pair: Any) -> bool:
+    is_pair = isinstance(pair, list | tuple) and [type(end) for end in pair] == [int, int]
+    return pair is None or (is_pair and 0 <= pair[0] < pair[1])
