@@ -115,5 +115,5 @@ if __name__ == "__main__":
         if arguments.task == "large":
             measure(512, 720, ["fbp", "the default"], 2, 12.0)
         else:
-            measure(160, 64, arguments.names, arguments.iterations, None)
+            measure(160, 32, arguments.names, arguments.iterations, None)
             measure(64, 4000, arguments.names, 3, None)

@@ -36,7 +36,9 @@ def volumes(data: Path, split: str, phantoms: int) -> Iterator[torch.Tensor]:
     """A patient, and phantoms. No other patient has a volume, so validation uses training's."""
     name = "pet/STS_001_crop/CT.nii.gz" if split == "test" else "ct-volume/LIDC-IDRI-0001.nii.gz"
     yield torch.tensor(1 + read_volume(data / name).values / 1000).relu()
-    yield from (torch.tensor(dv.ellipsoid_phantom(256, s)) for s in held_out_seeds(split, phantoms))
+    yield from (
+        torch.tensor(dv.ellipsoid_phantom(256, s)) for s in held_out_seeds(split, 8)[:phantoms]
+    )
 
 
 def scans(given: argparse.Namespace, split: str, strength: float = STRENGTH) -> list[Scan]:
@@ -56,9 +58,9 @@ def prepare(given: argparse.Namespace) -> None:
 def weight(given: argparse.Namespace) -> None:
     truths = [*map(dv.ConeScanner(given.size).truth, volumes(given.data, "val", given.phantoms))]
     table("strength", "RMS error of each volume, HU")
-    for strength in (0.5, 1, 2, 4, 8):
+    for strength in (1, 2, 4, 8, 16):
         found = (
-            dv.solve(s.problem(), dv.load_solver("guarded-ct"), 30).x
+            dv.solve(s.problem(), dv.load_solver("guarded-ct"), 20).x
             for s in scans(given, "val", strength)
         )
         row(
