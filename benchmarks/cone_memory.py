@@ -5,6 +5,7 @@
 """
 
 import argparse
+import os
 import tempfile
 import time
 from pathlib import Path
@@ -105,6 +106,7 @@ if __name__ == "__main__":
     parser.add_argument("--names", nargs="+", default=list(SOLVERS)[:-1], choices=SOLVERS)
     parser.add_argument("--iterations", type=int, default=22)
     arguments = parser.parse_args()
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # as the command does
     if arguments.task == "pair":
         table("size", "MB for a pair", "MB of the volume plus the data", "ratio")
         for size in SIZES:

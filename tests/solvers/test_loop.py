@@ -105,8 +105,10 @@ def test_guarded_solvers_beat_acceleration_and_their_untrained_twins_on_other_sc
     assert ours.objective[2] - ours.objective[-1] < 0.95 * (twin.objective[2] - ours.objective[-1])
 
 
-# The two for weighted CT are tested beside their solvers.
-@pytest.mark.parametrize("name", sorted({*dv.shipped_solvers()} - {"guarded-ct", "primal-dual-tv"}))
+WEIGHTED = {"guarded-ct", "guarded-ct-3d", "primal-dual-tv"}  # tested beside their solvers
+
+
+@pytest.mark.parametrize("name", sorted({*dv.shipped_solvers()} - WEIGHTED))
 def test_shipped_weights_beat_untrained_ones(name):
     makers = {"wavelet": dv.wavelet_problem, "dual-tv": dv.tv_problem, "huber": dv.huber_tv_problem}
     kinds = [make for key, make in makers.items() if key in name]

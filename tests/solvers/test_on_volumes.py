@@ -174,3 +174,13 @@ def test_weights_for_images_are_a_start_for_volumes():
     widened.load_state_dict(shipped.state_dict())
     images = [dv.solve(posed("bounded")[0], solver, 6).x for solver in (shipped, widened)]
     torch.testing.assert_close(*images, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("scan", [{}, {"turns": 3}, {"thickness": 2.0, "distance": 1.5}])
+def test_the_shipped_weights_beat_their_twin_on_an_unseen_volume(scan):
+    scanner, truth = dv.ConeScanner(32, 16, **scan), dv.ellipsoid_phantom(64, 7)
+    data = scanner.measure(torch.tensor(truth), seed=0)
+    problem = dv.pwls_problem(scanner.operator, *data, dv.HuberTV(0.3 * scanner.gradient_noise))
+    ours = dv.solve(problem, dv.load_solver("guarded-ct-3d"), 40).objective
+    twin = dv.solve(problem, dv.GuardedQuasiNewton(), 12).objective
+    assert ours[12] - ours[-1] < (twin[12] - ours[-1]) / 3

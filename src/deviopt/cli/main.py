@@ -37,6 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     elif command not in COMMANDS:
         _fail(f"There is no command {command!r}. Choose one of {', '.join(COMMANDS)}.")
     else:
+        if command == "reconstruct":  # huge pages make fresh volumes cheap; PyTorch reads this once
+            os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
         try:
             with _errors_in_one_line():
                 _launch(command, overrides)

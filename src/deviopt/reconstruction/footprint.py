@@ -16,13 +16,14 @@ from deviopt.preprocessing.cone import READ_AT_ONCE
 from deviopt.solvers import OSLALM, GuardedQuasiNewton, Solver
 
 _PROGRAM = 0.6  # GB, with its compiled kernels
-_READING = 8  # copies of the readings that are being corrected
+_READING = 10  # copies of the readings that are being corrected
 _USABLE = 0.9  # of a machine's memory
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 # Copies of the volume and of the data at the peak, by benchmarks/cone_memory.py. L-BFGS's pairs
 # come on top.
-_COPIES: dict[type, tuple[float, float]] = {OSLALM: (12, 5), GuardedQuasiNewton: (90, 7)}
-_USUAL_COPIES = 30, 10
+_COPIES: dict[type, tuple[float, float]] = {OSLALM: (12, 5), GuardedQuasiNewton: (95, 7)}
+_USUAL_COPIES = 25, 13
+_COPIES_FOR_A_PRIOR = {"qggmrf": 100, "tv": 10}
 
 
 def gigabytes_for_fdk(geometry: ConeBeam) -> float:
@@ -36,9 +37,12 @@ def gigabytes_for_fdk(geometry: ConeBeam) -> float:
     return _gigabytes(volumes * math.prod(geometry.image_shape) + views * rows * bins + working)
 
 
-def gigabytes_for_solver(geometry: ConeBeam, solver: Solver[Any], iterations: int) -> float:
+def gigabytes_for_solver(
+    geometry: ConeBeam, prior: str, solver: Solver[Any], iterations: int
+) -> float:
     """For a solver of your own this is a guess."""
     volumes, data = _COPIES.get(type(solver), _USUAL_COPIES)
+    volumes += _COPIES_FOR_A_PRIOR.get(prior, 0)
     pairs = getattr(getattr(solver, "proposer", solver), "memory", 0)
     volumes += 2 * min(pairs, iterations) if isinstance(pairs, int) else 0
     sizes = math.prod(geometry.image_shape), math.prod(geometry.sinogram_shape)

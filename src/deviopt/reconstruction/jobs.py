@@ -12,6 +12,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from deviopt.errors import InputError
+from deviopt.memory import large_blocks_returned
 from deviopt.operators import fbp
 from deviopt.operators.ray3d.regions import Box, within
 from deviopt.problems import Problem
@@ -104,7 +105,8 @@ class SlabBySlab(Job):
             while left:
                 now = [start for start in left if start < left[0] + depth]
                 box = self._slab(now[0], now[-1] + self.batch_size)
-                slab = self.model.fdk(box, self.method["filter"], self.device).cpu()
+                with large_blocks_returned():
+                    slab = self.model.fdk(box, self.method["filter"], self.device).cpu()
                 yield from ((s, slab[s - now[0] :][: self.batch_size].clone()) for s in now)
                 del slab, left[: len(now)]
                 bar.update(len(now))
@@ -130,7 +132,7 @@ class WholeVolume(Job):
     @property
     def gigabytes(self) -> float:
         model, iterations = self.model, self.method["iterations"]
-        needed = footprint.gigabytes_for_solver(model.geometry, self.solver, iterations)
+        needed = footprint.gigabytes_for_solver(model.geometry, model.name, self.solver, iterations)
         if model.surroundings is None:
             return needed
         slices, rows, columns = model.surroundings
@@ -162,8 +164,11 @@ class WholeVolume(Job):
                 staging.store_iterate(done + n, state.x.cpu().numpy())
                 saved_at = time.monotonic()
 
-        problem = self.model.problem(0, self.device, self.distributed)
         x0 = None if x0 is None else torch.from_numpy(x0).to(self.device)
-        x = self._solved(problem, self.solver, done, x0=x0, callback=keep, progress=self.progress)
+        with large_blocks_returned():
+            problem = self.model.problem(0, self.device, self.distributed)
+            x = self._solved(
+                problem, self.solver, done, x0=x0, callback=keep, progress=self.progress
+            )
         x = x[within(self.model.cone.wanted, self.model.solved)]
         yield from ((start, x[start : start + self.batch_size].contiguous()) for start in starts)

@@ -4,7 +4,7 @@ The networks see only quantities without units, so they carry over to other size
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -94,9 +94,7 @@ class PreconditionerDesign(nn.Module):
                 (math.pi + 0.1 - radii * angles.cos().abs().maximum(angles.sin().abs())).log() / 2,
             ]
             inputs += _depth_frequencies(model, radii) if self.volumes else []
-            features = torch.stack(torch.broadcast_tensors(*inputs), -1)
-            outputs = self.frequencies(features).movedim(-1, 0)
-            factors = _bounded(outputs.contiguous()).exp()
+            factors = _in_slabs(self._factors, inputs).unbind(-3)
             symbols[: len(factors)] = map(torch.mul, symbols, factors)
         return tuple(symbol.to(symbol.dtype.to_complex()) for symbol in symbols)
 
@@ -117,30 +115,8 @@ class PreconditionerDesign(nn.Module):
         excess = log_ratio - model.mean(log_ratio)
         h = diagonal.new_zeros(self.pixels.last.out_channels, 1, 1)
         if _is_at_work(self.pixels.last):
-            sharp = [part.square().square().square() for part in (bend, deep)]
-            curvatures = sharp, _curvature(problem, 3 * x), _curvature(problem, 10 * step)
-            images = as_planes(problem, torch.stack([gradient, step]))
-            pull, step = images.abs() if images.is_complex() else images
-            room = as_planes(problem, _room(problem, x))
-            inputs = [
-                *model.sectors.unbind(-3),
-                *(direction for both, _ in curvatures for direction in both.unbind(-3)),
-                free,
-                *(
-                    ratio(size, room + size)
-                    for size in (free * pull.abs() / diagonal, 3 * step.abs())
-                ),
-                log_ratio / 2 - 1,
-                excess / 2,
-                _standardised(model, free * pull * diagonal.rsqrt()),
-                _standardised(model, step),
-            ]
-            if self.volumes:
-                above = [part for _, part in curvatures]
-                below = [_next_slice(model, part, -1) for part in above[:2]]
-                elevation = 0 * diagonal if model.cone is None else model.cone.elevation
-                inputs += [*above, *below, _next_slice(model, free, 1), elevation]
-            h = self._outputs(torch.broadcast_tensors(*inputs))
+            seen = problem, model, x, gradient, free, step, (bend, deep)
+            h = _in_slabs(self._corrections, self._pixel_inputs(*seen))
         sectors, isotropic, diagonals, flows = h.tensor_split(
             [SECTORS, _BRANCHES, _BRANCHES + 2], -3
         )
@@ -172,13 +148,57 @@ class PreconditionerDesign(nn.Module):
                 conductances.insert(2 * index + 1, links * (usual + flow / 4))
         return Preconditioner(gates, symbols, tuple(conductances), inner, outer, model.ndim)
 
-    def _outputs(self, inputs: Sequence[Tensor]) -> Tensor:
-        """A few slices at a time, so that the activations stay in cache."""
-        if inputs[0].ndim == 2:
-            return _bounded(run_network(self.pixels, inputs, self.precision))
-        count = max(_PIXELS_AT_ONCE // inputs[0][..., 0, :, :].numel(), 1)
-        slabs = zip(*(image.split(count, -3) for image in inputs), strict=True)
-        return torch.cat([_bounded(run_network(self.pixels, s, self.precision)) for s in slabs], -4)
+    def _pixel_inputs(
+        self,
+        problem: Problem,
+        model: LocalHessian,
+        x: Tensor,
+        gradient: Tensor,
+        free: Tensor,
+        step: Tensor,
+        curvature: tuple[Tensor, Tensor],
+    ) -> list[Tensor]:
+        log_ratio, diagonal = model.log_ratio, model.data + model.prior
+        sharp = [part.square().square().square() for part in curvature]
+        curvatures = sharp, _curvature(problem, 3 * x), _curvature(problem, 10 * step)
+        pull, step = (
+            as_planes(problem, v.abs() if v.is_complex() else v) for v in (gradient, step)
+        )
+        room = as_planes(problem, _room(problem, x))
+        inputs = [
+            *model.sectors.unbind(-3),
+            *(direction for both, _ in curvatures for direction in both.unbind(-3)),
+            free,
+            *(ratio(size, room + size) for size in (free * pull.abs() / diagonal, 3 * step.abs())),
+            log_ratio / 2 - 1,
+            (log_ratio - model.mean(log_ratio)) / 2,
+            _standardised(model, free * pull * diagonal.rsqrt()),
+            _standardised(model, step),
+        ]
+        if self.volumes:
+            above = [part for _, part in curvatures]
+            below = [_next_slice(model, part, -1) for part in above[:2]]
+            elevation = x.real.new_zeros(()) if model.cone is None else model.cone.elevation
+            inputs += [*above, *below, _next_slice(model, free, 1), elevation]
+        return inputs
+
+    def _corrections(self, inputs: Sequence[Tensor]) -> Tensor:
+        return _bounded(run_network(self.pixels, inputs, self.precision))
+
+    def _factors(self, inputs: Sequence[Tensor]) -> Tensor:
+        outputs = self.frequencies(torch.stack(list(inputs), -1))
+        return _bounded(outputs.movedim(-1, -3).contiguous()).exp()
+
+
+def _in_slabs(network: Callable[[Sequence[Tensor]], Tensor], inputs: Sequence[Tensor]) -> Tensor:
+    """Outputs (..., channels, H, W), a few slices at a time, so that activations stay in cache."""
+    inputs = torch.broadcast_tensors(*inputs)
+    if inputs[0].ndim == 2:
+        return network(inputs)
+    count = max(_PIXELS_AT_ONCE // inputs[0][..., 0, :, :].numel(), 1)
+    slabs = [*map(network, zip(*(image.split(count, -3) for image in inputs), strict=True))]
+    del inputs  # before the slabs are held twice
+    return torch.cat(slabs, -4)
 
 
 def _widened(
