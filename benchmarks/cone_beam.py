@@ -113,7 +113,7 @@ def _work_of_a_pair(geometry: dv.ConeBeam) -> tuple[float, float]:
     )
     # A column's data are read for each band of 16 planes, and written too on the way forward.
     data = 3 * (np.ceil(steps / 16) * rows).sum() + 6 * np.prod(geometry.sinogram_shape)
-    volume = 3 * 2 * -(-views // 64) * np.prod(geometry.image_shape)
+    volume = 3 * 2 * -(-views // 48) * np.prod(geometry.image_shape)
     return 2 * float((steps * inside).sum()), 4 * float(data + volume)
 
 

@@ -6,6 +6,7 @@ against a long run on its own problem. Nothing is timed.
 
 import argparse
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -50,40 +51,40 @@ def simulated(folder: Path) -> tuple:
     return A, torch.poisson(A(truth) + background, torch.manual_seed(0)), background, truth, guide
 
 
+def runs(weight: float, A: dv.LinearOperator, counts, background, guide) -> tuple:
+    """A name, a problem, its solver, a solver for the reference, and the iterations to hold."""
+    pose, spdhg = (
+        partial(dv.pet_problem, A, counts, background),
+        dv.SPDHG(subsets=14, diagonal=True),
+    )
+    smooth = pose(dv.RelativeDifference(weight, epsilon=1e-7 * COUNTS))
+    guided = pose(dv.TotalVariation(weight, eta=0.1), guide=guide)
+    return (
+        ("SVRG, relative differences", smooth, dv.SVRG(updates=1), CONVERGING_SVRG, HOLD),
+        ("SPDHG, guided TV", guided, spdhg, replace(spdhg, seed=1), 2),
+    )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
+    parser.add_argument("--weights", type=float, nargs="+", default=[3e-4, 3e-3])
     parser.add_argument("--picture", type=Path)
     arguments = parser.parse_args()
     dv.reuse_memory()
     A, counts, background, truth, guide = simulated(arguments.folder)
     print(f"The volume is {A.input_shape}, and the data are {A.output_shape}.")
-    smooth = dv.pet_problem(
-        A, counts, background, dv.RelativeDifference(0.003, epsilon=1e-7 * COUNTS)
-    )
-    guided = dv.pet_problem(A, counts, background, dv.TotalVariation(0.003, eta=0.1), guide=guide)
-    spdhg = dv.SPDHG(subsets=14, diagonal=True)
-    table(
-        "solver",
-        "epochs to the pass mark",
-        "RMSE of the reference's last third",
-        "PSNR against the truth, dB",
-    )
+    table("solver", "weight", "epochs to the pass mark", "the reference's last change", "PSNR, dB")
     images = [truth]
-    for name, problem, solver, converging, length, hold in (
-        ("SVRG, relative differences", smooth, dv.SVRG(updates=1), CONVERGING_SVRG, 30, HOLD),
-        ("SPDHG, guided TV", guided, spdhg, replace(spdhg, seed=1), 70, 2),
-    ):
-        early = dv.solve(problem, converging, 2 * length, history=False)
-        images.append(dv.solve(problem, converging, length, resume=early, history=False).x)
-        measures = PetricMeasures(images[-1])
-        spent, drift = (
-            epochs(problem, measures, solver, hold, MOST),
-            measures(early.x)["object RMSE"],
-        )
-        row(name, shown(spent, MOST), f"{drift:.0e}", f"{psnr(images[-1], truth):.1f}")
+    for weight in arguments.weights:
+        for name, problem, solver, converging, hold in runs(weight, A, counts, background, guide):
+            third = 30 if converging is CONVERGING_SVRG else 70
+            early = dv.solve(problem, converging, 2 * third, history=False)
+            images.append(dv.solve(problem, converging, third, resume=early, history=False).x)
+            measures = PetricMeasures(images[-1])
+            spent, drift = epochs(problem, measures, solver, hold, MOST), measures(early.x)
+            quality = f"{drift['object RMSE']:.0e}", f"{psnr(images[-1], truth):.1f}"
+            row(name, weight, shown(spent, MOST), *quality)
     if arguments.picture:
-        planes = torch.cat(
-            [three_planes(x.numpy(), len(x), A.input_shape.spacing[0]) for x in images]
-        )
-        arguments.picture.write_bytes(png_bytes(planes, auto_window(truth)))
+        planes = (three_planes(x.numpy(), len(x), A.input_shape.spacing[0]) for x in images)
+        arguments.picture.write_bytes(png_bytes(torch.cat([*planes]), auto_window(truth)))
