@@ -116,7 +116,7 @@ def minimiser(scan: Scan) -> torch.Tensor:
 def _minimised(scan: Scan) -> torch.Tensor:
     """In float32, then in float64 until a quarter more iterations move x by less than 0.02 HU."""
     x, done, is_volume = None, 0, isinstance(scan.geometry, dv.ConeBeam)
-    solver = dv.load_solver("guarded-ct-3d") if is_volume else dv.GuardedQuasiNewton()
+    solver = dv.load_solver("guarded-ct-3d" if is_volume else "guarded-ct")
     for dtype, enough in ((torch.float32, 0.3), (torch.float64, 0.02)):
         problem, moved = scan.problem(dtype), math.inf
         result = dv.solve(problem, solver, 0, x0=x, history=False)
