@@ -52,10 +52,47 @@ def test_defaults_half_precision_and_gradients():
     torch.testing.assert_close(x.grad, fan.backprojection(torch.ones(180, 63)))
 
 
+@pytest.mark.parametrize("kind", [torch_radon.ParallelBeam, torch_radon.FanBeam, torch_radon.Radon])
+def test_a_tuple_is_a_range_without_its_end(kind):
+    radon = kind(63, (0, np.pi, 180))
+    np.testing.assert_allclose(radon.angles, np.deg2rad(np.arange(180)), atol=1e-6)
+    assert radon.forward(IMAGE).shape == (180, 63)
+    assert len(kind(63, [0, 1, 7]).angles) == 3
+
+
+def test_the_circle_is_as_wide_as_the_detector():
+    radon = torch_radon.Radon(64, ANGLES, det_count=40, clip_to_circle=True)
+    seen = radon.backprojection(torch.ones(180, 40))
+    assert (seen[32] > 0).sum() == 40
+    assert float((seen > 0).sum()) == pytest.approx(np.pi * 20**2, rel=0.02)
+
+
 @pytest.mark.parametrize("fan", [False, True])
-def test_the_adapter_maps_its_arguments_onto_a_double(fan, monkeypatch):
+@pytest.mark.parametrize(
+    ("center", "voxel_size"), [((0, 0), (0.5, 0.5)), ((4, -3), (0.5, 0.5)), ((0, 2), (0.6, 0.4))]
+)
+def test_a_volume_places_and_scales_the_image(fan, center, voxel_size):
+    """A Gaussian's projection is one too."""
+    volume = torch_radon.Volume2D(center=center, voxel_size=voxel_size)
+    volume.set_size(60, 70)
+    radon = torch_radon.FanBeam(50, ANGLES, 80, 0, 1.0, volume) if fan else None
+    radon = radon or torch_radon.ParallelBeam(50, ANGLES, volume=volume)
+    assert radon.backward(torch.ones(2, 180, 50)).shape == (2, 60, 70)
+    across = (np.arange(70) - 34.5) * voxel_size[0] + center[0]
+    down = (np.arange(60)[:, None] - 29.5) * voxel_size[1] + center[1]
+    image = np.exp(-((across - 3) ** 2 + (down + 1) ** 2) / 18)
+    t, theta = np.arange(50) - 24.5, ANGLES[:, None]
+    if fan:
+        t, theta = t * 80 / np.hypot(t, 80), theta - np.arctan(t / 80)
+    exact = np.sqrt(18 * np.pi) * np.exp(-((t - 3 * np.cos(theta) - np.sin(theta)) ** 2) / 18)
+    assert relative_error(radon.forward(torch.tensor(image)), exact) < 0.01
+
+
+@pytest.mark.parametrize("names", ["Radon RadonFanbeam", "ParallelBeam FanBeam Volume2D"])
+@pytest.mark.parametrize("fan", [False, True])
+def test_the_adapter_maps_its_arguments_onto_a_double(fan, names, monkeypatch):
     """The double has the real package's signatures. The real one has never run here."""
-    double = SimpleNamespace(Radon=torch_radon.Radon, RadonFanbeam=torch_radon.RadonFanbeam)
+    double = SimpleNamespace(**{name: getattr(torch_radon, name) for name in names.split()})
     monkeypatch.setitem(sys.modules, "torch_radon", double)
     distances = {"source_distance": 70, "detector_distance": 20} if fan else {}
     kind = dv.FanBeam if fan else dv.ParallelBeam
@@ -64,8 +101,8 @@ def test_the_adapter_maps_its_arguments_onto_a_double(fan, monkeypatch):
         theirs = dv.RayTransform(geometry, backend="torch_radon")
     ours = dv.RayTransform(geometry)
     assert theirs._external.radon.det_spacing == pytest.approx(1.4)
-    assert relative_error(theirs(IMAGE), ours(IMAGE)) < 1e-5
     assert relative_error(theirs.adjoint(ours(IMAGE)), ours.adjoint(ours(IMAGE))) < 1e-5
+    assert relative_error(theirs(IMAGE), ours(IMAGE)) < 1e-5
 
 
 def test_a_missing_package_is_named(monkeypatch):

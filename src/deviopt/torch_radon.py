@@ -5,20 +5,46 @@ hands the work to the real package, where that is installed.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
+from numbers import Integral
+from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from deviopt import operators
-from deviopt.operators.base import Shape, at_least_float32
+from deviopt.errors import InputError, require_count
+from deviopt.operators.base import Shape, as_shape, at_least_float32
 from deviopt.operators.ray.fbp import ramp_filter
 
-__all__ = ["FanBeam", "ParallelBeam", "Radon", "RadonFanbeam"]
+__all__ = ["FanBeam", "ParallelBeam", "Radon", "RadonFanbeam", "Volume2D"]
 
 Angles = ArrayLike | Tensor
+
+
+@dataclass
+class Volume2D:
+    """Version 2's image grid. `center` and `voxel_size` are (across, down), in detector units."""
+
+    height: int = -1
+    width: int = -1
+    center: Sequence[float] = (0.0, 0.0)
+    voxel_size: Sequence[float] = (1.0, 1.0)
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.height, Integral) and isinstance(self.width, Integral)):
+            raise InputError("Give Volume2D's center= and voxel_size= by their names.")
+        self.width = self.width if self.width > 0 else self.height
+
+    def set_size(self, height: int, width: int) -> None:
+        self.height, self.width = height, width
+
+    def has_size(self) -> bool:
+        return self.height > 0 and self.width > 0
 
 
 class _Projection:
@@ -26,14 +52,14 @@ class _Projection:
 
     def __init__(
         self,
-        geometry: Callable[[Shape], operators.Geometry],
+        geometry: Callable[..., operators.Geometry],
         resolution: int,
         clip_to_circle: bool,
         backend: str,
     ) -> None:
         self._geometry, self._backend, self.clip_to_circle = geometry, backend, clip_to_circle
-        self._use((resolution, resolution))
-        scan = self._transform.geometry
+        scan = geometry(resolution)
+        self._transform: operators.LinearOperator = operators.RayTransform(scan, backend)
         self.resolution, self.det_count, self.det_spacing = resolution, scan.bins, scan.bin_width
         self.angles = torch.tensor(scan.angles, dtype=torch.float32)
 
@@ -52,15 +78,12 @@ class _Projection:
         filtered = ramp_filter(at_least_float32(sinogram), filter_name.lower())
         return (filtered * (math.pi / sinogram.shape[-2])).to(sinogram.dtype)
 
-    def _use(self, shape: Shape) -> None:
-        self._transform = operators.RayTransform(self._geometry(shape), self._backend)
-
     def _clip(self, x: Tensor) -> Tensor:
         if not self.clip_to_circle:
             return x
         size = x.shape[-1]
         squares = (torch.arange(size, device=x.device) - (size - 1) / 2) ** 2
-        return x * (squares[:, None] + squares <= (size / 2) ** 2)
+        return x * (squares[:, None] + squares <= (self.det_count / 2) ** 2)
 
 
 class Radon(_Projection):
@@ -77,6 +100,7 @@ class Radon(_Projection):
         backend: str = "auto",
     ) -> None:
         bins = det_count if det_count > 0 else resolution
+        angles = _listed(angles, is_range=_ends_in_a_count(angles))
         geometry = partial(operators.ParallelBeam, angles=angles, bins=bins, bin_width=det_spacing)
         super().__init__(geometry, resolution, clip_to_circle, backend)
 
@@ -100,7 +124,7 @@ class RadonFanbeam(_Projection):
         self.det_distance = det_distance if det_distance >= 0 else source_distance
         geometry = partial(
             operators.FanBeam,
-            angles=angles,
+            angles=_listed(angles, is_range=_ends_in_a_count(angles)),
             bins=det_count if det_count > 0 else resolution,
             bin_width=det_spacing if det_spacing > 0 else None,
             source_distance=source_distance,
@@ -109,25 +133,63 @@ class RadonFanbeam(_Projection):
         super().__init__(geometry, resolution, clip_to_circle, backend)
 
 
-class _SizedByInput(_Projection):
-    """Version 2 takes the image size from the last projection; before any, it is `det_count`."""
+class _OnAVolume(_Projection):
+    """Version 2 takes the image size from the last projection, or else from `volume`.
+
+    Before it has either, the size is `det_count`.
+    """
+
+    volume: Volume2D
+    _grid: Any = None
 
     def forward(self, x: Tensor) -> Tensor:
-        if x.shape[-2:] != self._transform.input_shape:
-            self._use(tuple(x.shape[-2:]))
-        return super().forward(x)
+        self.volume.set_size(*x.shape[-2:])
+        self._use(self.volume)
+        return super().forward(x if self._is_plain() else x.unsqueeze(-3))
+
+    def backprojection(self, sinogram: Tensor, *, volume: Volume2D | None = None) -> Tensor:
+        self._use(self.volume if volume is None else volume)
+        image = super().backprojection(sinogram)
+        return image if self._is_plain() else image.squeeze(-3)
+
+    backward = backprojection
+
+    def _is_plain(self) -> bool:
+        return len(self._transform.input_shape) == 2
+
+    def _use(self, volume: Volume2D) -> None:
+        shape = (volume.height, volume.width) if volume.has_size() else (self.resolution,) * 2
+        grid = shape, tuple(volume.center), tuple(volume.voxel_size)
+        if grid == self._grid:
+            return
+        (across, down), (width, height) = grid[1:]
+        if width == height and across == down == 0:
+            geometry: Any = self._geometry(shape, pixel_size=width, bin_width=self.det_spacing)
+        else:  # only the general projector takes a grid that is off the axis, or not square
+            reach = math.hypot(*shape) * max(width, height) + math.hypot(across, down)
+            placing: Any = {"pixel_size": (1, height, width), "centre": (across, -down, 0)}
+            ends = _ends_of_rays(self._geometry(1, bin_width=self.det_spacing), reach)
+            geometry = operators.Rays((1, *shape), *ends, **placing)
+        self._transform, self._grid = operators.RayTransform(geometry, self._backend), grid
 
 
-class ParallelBeam(_SizedByInput, Radon):
-    """Parallel beam, as in torch-radon 2."""
+class ParallelBeam(_OnAVolume, Radon):
+    """Parallel beam, as in torch-radon 2. A tuple of three `angles` is (start, end, count)."""
 
     def __init__(
-        self, det_count: int, angles: Angles, det_spacing: float = 1.0, *, backend: str = "auto"
+        self,
+        det_count: int,
+        angles: Angles,
+        det_spacing: float = 1.0,
+        volume: Volume2D | Shape | int | None = None,
+        *,
+        backend: str = "auto",
     ) -> None:
-        super().__init__(det_count, angles, det_count, det_spacing, backend=backend)
+        super().__init__(det_count, _listed(angles), det_count, det_spacing, backend=backend)
+        self.volume = _as_volume(volume)
 
 
-class FanBeam(_SizedByInput, RadonFanbeam):
+class FanBeam(_OnAVolume, RadonFanbeam):
     """Fan beam, as in torch-radon 2. The source is `det_count` from the axis by default."""
 
     def __init__(
@@ -137,6 +199,7 @@ class FanBeam(_SizedByInput, RadonFanbeam):
         src_dist: float | None = None,
         det_dist: float | None = None,
         det_spacing: float | None = None,
+        volume: Volume2D | Shape | int | None = None,
         *,
         backend: str = "auto",
     ) -> None:
@@ -145,4 +208,34 @@ class FanBeam(_SizedByInput, RadonFanbeam):
         # A wide detector may be longer than the source distance allows an image to be.
         resolution = min(det_count, math.ceil(source * math.sqrt(2)) - 1)
         spacing = -1 if det_spacing is None else det_spacing
+        angles, self.volume = _listed(angles), _as_volume(volume)
         super().__init__(resolution, angles, source, detector, det_count, spacing, backend=backend)
+
+
+def _listed(angles: Angles, is_range: bool = True) -> Angles:
+    if not (is_range and isinstance(angles, tuple) and len(angles) == 3):
+        return angles
+    start, end, count = angles
+    count = require_count("The count in angles=(start, end, count)", count)
+    return np.linspace(start, end, count, endpoint=False)
+
+
+def _ends_in_a_count(angles: Any) -> bool:
+    """Version 1 has no ranges, but no list of angles in radians ends in such a whole number."""
+    is_triple = isinstance(angles, tuple) and len(angles) == 3
+    return is_triple and isinstance(angles[2], Integral) and int(angles[2]) > 2 * math.pi
+
+
+def _as_volume(volume: Volume2D | Shape | int | None) -> Volume2D:
+    if isinstance(volume, Volume2D):
+        return volume
+    return Volume2D() if volume is None else Volume2D(as_shape(volume)[0], as_shape(volume)[-1])
+
+
+def _ends_of_rays(scan: operators.Geometry, reach: float) -> tuple[Any, Any]:
+    """Each (views, bins, 3). The rays go on for `reach` beyond the axis."""
+    cos, sin = np.cos(scan.angles)[:, None, None], np.sin(scan.angles)[:, None, None]
+    along, ahead = cos * [1, 0, 0] + sin * [0, 1, 0], cos * [0, 1, 0] - sin * [1, 0, 0]
+    magnification, k = scan.perspective
+    t, back = scan.bin_positions()[:, None] / magnification, 1 / k if k else reach
+    return t * (1 - k * back) * along - back * ahead, t * (1 + k * reach) * along + reach * ahead

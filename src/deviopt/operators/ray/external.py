@@ -12,7 +12,7 @@ from deviopt.operators.ray.geometry import FanBeam, Geometry
 
 
 class TorchRadonProjector:
-    """A geometry handed to torch-radon's `Radon` or `RadonFanbeam`, which measure in pixels."""
+    """A geometry handed to version 1 or 2 of torch-radon, which measure in pixels."""
 
     def __init__(self, geometry: Geometry) -> None:
         try:
@@ -34,21 +34,41 @@ class TorchRadonProjector:
             NoGuaranteeWarning,
             stacklevel=3,
         )
-        self.pixel_size = pixel = geometry.pixel_size
-        kind = package.Radon
-        settings = {"det_count": geometry.bins, "det_spacing": geometry.bin_width / pixel}
-        if isinstance(geometry, FanBeam):
-            kind = package.RadonFanbeam
-            settings["source_distance"] = geometry.source_distance / pixel
-            settings["det_distance"] = geometry.detector_distance / pixel
-        self.radon = kind(height, geometry.angles.astype(np.float32), **settings)
+        self.pixel_size = geometry.pixel_size
+        is_version_2 = hasattr(package, "ParallelBeam")
+        self.radon = (_version_2 if is_version_2 else _version_1)(package, geometry)
+        self._backward = self.radon.backward if is_version_2 else self.radon.backprojection
 
     def project(self, images: Tensor) -> Tensor:
         return self._call(self.radon.forward, images)
 
     def backproject(self, sinograms: Tensor) -> Tensor:
-        return self._call(self.radon.backprojection, sinograms)
+        return self._call(self._backward, sinograms)
 
     def _call(self, method: Any, x: Tensor) -> Tensor:
         result: Tensor = method(x.reshape(-1, *x.shape[-2:]).float().contiguous())
         return self.pixel_size * result.reshape(*x.shape[:-2], *result.shape[-2:]).to(x.dtype)
+
+
+def _version_1(package: Any, geometry: Geometry) -> Any:
+    kind = package.RadonFanbeam if isinstance(geometry, FanBeam) else package.Radon
+    settings = _in_pixels(geometry, "source_distance", "det_distance")
+    return kind(geometry.image_shape[0], geometry.angles.astype(np.float32), **settings)
+
+
+def _version_2(package: Any, geometry: Geometry) -> Any:
+    kind = package.FanBeam if isinstance(geometry, FanBeam) else package.ParallelBeam
+    if hasattr(package.Volume2D, "set_size"):
+        (volume := package.Volume2D()).set_size(*geometry.image_shape)
+    else:  # its first releases
+        volume = package.Volume2D(*geometry.image_shape)
+    settings = _in_pixels(geometry, "src_dist", "det_dist")
+    return kind(angles=geometry.angles.astype(np.float32), volume=volume, **settings)
+
+
+def _in_pixels(geometry: Geometry, source: str, detector: str) -> dict[str, float]:
+    """The detector's settings, with these names for the two distances."""
+    lengths = {"det_spacing": geometry.bin_width}
+    if isinstance(geometry, FanBeam):
+        lengths |= {source: geometry.source_distance, detector: geometry.detector_distance}
+    return {"det_count": geometry.bins} | {k: v / geometry.pixel_size for k, v in lengths.items()}
