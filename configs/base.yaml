@@ -61,7 +61,7 @@ validation:
   iterations: 10
   baselines: [gd, ista, nesterov, fista, lbfgs]
 trainer:  # arguments of Lightning's Trainer; add others with +trainer.name=value
-  accelerator: auto
+  accelerator: auto  # follows `device`
   devices: 1
   num_nodes: 1
   gradient_clip_val: 1.0

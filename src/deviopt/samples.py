@@ -4,11 +4,13 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 Scalar = Tensor | float
 """A number that is a tensor when it needs a gradient, or differs between samples or entries."""
 
 S = TypeVar("S", bound=Scalar)
+_COPIES = WeakIdKeyDictionary()
 
 
 def total(values: Tensor, ndim: int) -> Tensor:
@@ -81,7 +83,22 @@ def like(value: S, a: Tensor) -> S:
     if not isinstance(value, Tensor):
         return value
     real = a.dtype.to_real()
-    return value.to(a.device, real.to_complex() if value.is_complex() else real)  # type: ignore[return-value]
+    dtype = real.to_complex() if value.is_complex() else real
+    return _placed(value, a.device, dtype)  # type: ignore[return-value]
+
+
+def _placed(value: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """A constant goes to another device once, and again only after it has changed."""
+    is_constant = not (
+        value.requires_grad or value.is_inference() or torch.is_inference_mode_enabled()
+    )
+    if value.device == device or not is_constant:
+        return value.to(device, dtype)
+    key = device, dtype, value._version
+    if (known := _COPIES.get(value)) is None or known[0] != key:
+        known = _COPIES[value] = key, value.to(device, dtype)
+    copy: Tensor = known[1]
+    return copy
 
 
 def at_least(a: Tensor, floor: Scalar) -> Tensor:

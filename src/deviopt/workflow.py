@@ -47,6 +47,7 @@ def train(
     overwrite: bool = False,
     progress: bool = True,
     trainer: Mapping[str, Any] | None = None,
+    device: torch.device | str | None = None,
 ) -> L:
     """Train a learned solver in place on a family of problems, and return it.
 
@@ -65,6 +66,8 @@ def train(
         reference: The classical run that finds F*.
         test: With an `output`, end by racing the solver against its former self and the rivals.
         trainer: Arguments of Lightning's `Trainer`, such as `{"devices": 2}` for DDP.
+        device: For the families that come with deviopt; by default a CUDA GPU if there is one. A
+            function chooses its own.
     """
     from deviopt.evaluation.report import FILES
     from deviopt.training.checkpoints import resumes
@@ -99,6 +102,7 @@ def train(
         baselines=BASELINES,
         trainer=trainer or {},
         progress=progress,
+        device=None if device is None else torch.device(device),
     )
     if folder is None:
         harness.run()
@@ -108,7 +112,15 @@ def train(
     before = {"before training": copy.deepcopy(solver).eval()} if test else {}
     if harness.run() and test:
         solvers, length = {"trained": solver, **before}, 10 * schedule.unroll[1]
-        evaluate(solvers, family, length, output=folder, reference=reference, overwrite=True)
+        evaluate(
+            solvers,
+            family,
+            length,
+            output=folder,
+            reference=reference,
+            device=device or "cpu",
+            overwrite=True,
+        )
     return solver
 
 

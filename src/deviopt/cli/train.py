@@ -48,6 +48,7 @@ def run(config: DictConfig) -> None:
         baselines=build.named_solvers(config.validation.baselines),
         trainer=build.plain(config.trainer),
         progress=config.progress,
+        device=None if config.device == "auto" else build.device(config.device),
     )
     if config.test:  # what would fail after the training fails now
         harness.family.held_out(config.evaluation.split)

@@ -156,8 +156,6 @@ class ConeBeamFamily(Family):
     samples: float = 0.3
     smallest_crop: float = 0.4
 
-    follows_device = False
-
     def __post_init__(self) -> None:
         for name in (
             "shapes",
@@ -176,10 +174,10 @@ class ConeBeamFamily(Family):
         require_crop(self.smallest_crop)
 
     def batches(self, seed: int = 0, pool: int | None = None) -> Dataset[Batch]:
-        return Seeds(seed, pool)
+        return _PlacedSeeds(seed, pool)
 
     def training_problem(self, batch: Batch) -> Problem:
-        return self._example(batch["seed"]).problem
+        return self._example(batch["seed"], batch["here"].device).problem
 
     def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
         return [partial(self._example, seed) for seed in held_out_seeds(split, count)]
@@ -188,7 +186,7 @@ class ConeBeamFamily(Family):
     def _patients(self) -> list[Tensor]:
         return [torch.tensor(1 + read_volume(path).values / 1000).relu() for path in self.volumes]
 
-    def _example(self, seed: int, _: torch.device | None = None) -> Example:
+    def _example(self, seed: int, device: torch.device) -> Example:
         random = np.random.default_rng([seed, 1])
 
         def pick(choices: Sequence[Any]) -> Any:
@@ -208,6 +206,7 @@ class ConeBeamFamily(Family):
             volume = torch.tensor(
                 ellipsoid_phantom([_FINER * n for n in (slices, size, size)], seed)
             )
+        volume = volume.to(device)
         problem = pwls_problem(scanner.operator, *scanner.measure(volume, seed), prior)
         return Example(problem, scanner.truth(volume), _WINDOW)
 
@@ -219,3 +218,10 @@ class ConeBeamFamily(Family):
                 axis, int(random.integers(volume.shape[axis] - length + 1)), length
             )
         return volume.rot90(int(random.integers(4)), (1, 2)).flip([0] * int(random.integers(2)))
+
+
+class _PlacedSeeds(Seeds):
+    """With a tensor, which Lightning moves to the device that the problem is to be posed on."""
+
+    def __getitem__(self, index: int) -> Batch:
+        return {**super().__getitem__(index), "here": torch.empty(0)}

@@ -8,6 +8,7 @@ from torch import Tensor
 from deviopt.errors import InputError, require_positive
 from deviopt.operators.base import LinearOperator, as_shape
 from deviopt.operators.grid import spacing_of
+from deviopt.samples import like
 
 _FWHM = 2.3548200450309493  # of a Gaussian, in standard deviations
 
@@ -25,13 +26,14 @@ class GaussianBlur(LinearOperator):
         deviation = max(require_positive("fwhm", fwhm, or_zero=True) / _FWHM, 1e-3)
         spacing = spacing_of(self.input_shape)
         axes = zip(self.input_shape[-len(spacing) :], spacing, strict=True)
-        *self._deep, self._down, self._across = (_gaussian(n, deviation / step) for n, step in axes)
+        self._matrices = [_gaussian(n, deviation / step) for n, step in axes]
 
     def _apply(self, x: Tensor) -> Tensor:
         with torch.autocast(x.device.type, enabled=False):
-            for deep in self._deep:
-                x = (deep.to(x) @ x.flatten(-2)).view(x.shape)
-            return self._down.to(x) @ x @ self._across.to(x)
+            *deep, down, across = (like(matrix, x).to(x.dtype) for matrix in self._matrices)
+            for matrix in deep:
+                x = (matrix @ x.flatten(-2)).view(x.shape)
+            return down @ x @ across
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._apply(y)

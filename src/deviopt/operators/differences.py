@@ -10,6 +10,7 @@ from deviopt.errors import InputError, require_finite, require_number
 from deviopt.operators.autograd import apply_linear
 from deviopt.operators.base import LinearOperator, as_shape, plane_of
 from deviopt.operators.grid import VolumeShape, spacing_of
+from deviopt.samples import like
 
 
 class FiniteDifferences(LinearOperator):
@@ -97,7 +98,7 @@ class GuidedDifferences(FiniteDifferences):
         return None
 
     def _along_edges(self, d: Tensor) -> Tensor:
-        normals = self._normals.to(d)
+        normals = like(self._normals, d)
         return d - normals * (normals * d).sum(self.axis, keepdim=True)
 
 

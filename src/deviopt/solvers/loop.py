@@ -61,7 +61,7 @@ def solve(
         else:
             run = _earlier_run(resume, x0).continued(problem, solver, options)
         for _ in trange(iterations, disable=not progress, desc=type(solver).__name__):
-            if run.stopped.all():
+            if run.may_hold and run.stopped.all():
                 break
             run.advance()
             if callback is not None and callback(run.iterations, run.state):

@@ -97,6 +97,12 @@ class Run:
     def iterations(self) -> int:
         return len(self.meter.readings) - 1
 
+    @property
+    def may_hold(self) -> bool:
+        """Whether a sample can stop or rest at all. To ask whether one has makes a GPU wait."""
+        options = self.options
+        return options.is_unrolled or options.tolerance is not None or options.target is not None
+
     def advance(self) -> None:
         """One iteration."""
         options, problem, previous = self.options, self.problem, self.x
@@ -107,9 +113,9 @@ class Run:
             else:
                 state = self.solver.step(self.metered, self.state)
         self.state, is_held = state, self.stopped | self.at_rest
-        self.x = (
-            torch.where(spread(is_held, previous), previous, state.x) if is_held.any() else state.x
-        )
+        self.x = state.x
+        if self.may_hold and is_held.any():
+            self.x = torch.where(spread(is_held, previous), previous, state.x)
         if self.objective:
             self.objective.append(
                 torch.where(is_held, self.objective[-1], state.objective(problem))

@@ -29,6 +29,7 @@ from deviopt.training.batches import BatchFeed
 from deviopt.training.checkpoints import CHECKPOINT, SafeCheckpoints
 from deviopt.training.losses import Loss
 from deviopt.training.module import Schedule, SolverTraining
+from deviopt.training.termination import Termination
 from deviopt.training.validation import Validation
 
 SOLVER = "solver.pt"
@@ -44,6 +45,8 @@ class Harness:
         folder: For the checkpoint, TensorBoard and the solver. With None nothing is written.
         epoch_steps: The steps between validations, and between checkpoints.
         baselines: Those that fit are validated beside the solver.
+        device: Where to train, unless `trainer` names an accelerator. By default a CUDA GPU if
+            there is one, or for a family that chooses its own device, that one.
         trainer: Arguments of Lightning's `Trainer`.
     """
 
@@ -62,6 +65,7 @@ class Harness:
     baselines: Mapping[str, Solver[Any]] = field(default_factory=dict)
     trainer: Mapping[str, Any] = field(default_factory=dict)
     progress: bool = True
+    device: torch.device | None = None
 
     def __post_init__(self) -> None:
         require_learnable(self.solver)
@@ -86,10 +90,12 @@ class Harness:
             self.solver, self.family, self.loss, self.schedule, self.optimum, self.settings
         )
         with _quiet_lightning():
-            trainer = self._trainer()
+            termination = Termination(self.folder and self.folder / CHECKPOINT)
+            trainer = self._trainer(termination)
             if trainer.is_global_zero:
                 on_start()
-            self._fit(trainer, module, feed)
+            with termination.watching(trainer):
+                self._fit(trainer, module, feed)
         self.solver.eval().trained_for = {
             **{key: value for key, value in self.settings.items() if key not in ("solver", "data")},
             "horizon": max(self.schedule.unroll[1], getattr(self.loss, "longest", 0)),
@@ -102,14 +108,13 @@ class Harness:
             save_solver(self.solver, self.folder / SOLVER, overwrite=True)
         return trainer.is_global_zero
 
-    def _trainer(self) -> Trainer:
+    def _trainer(self, termination: Termination) -> Trainer:
         options = {"devices": 1, "gradient_clip_val": 1.0, "log_every_n_steps": 5, **self.trainer}
-        if options.get("accelerator", "auto") == "auto" and not self.family.follows_device:
-            options["accelerator"] = self.first_problem.y.device.type
+        options |= self._placement(options.get("accelerator", "auto"), options["devices"])
         plugins = list[Any]([SafeCheckpoints()])
         if SLURMEnvironment.detect():
             plugins.append(SLURMEnvironment(auto_requeue=False))  # the launcher requeues
-        if options["devices"] != 1 or options.get("num_nodes", 1) != 1:
+        if self.trainer.get("devices", 1) != 1 or options.get("num_nodes", 1) != 1:
             # Lightning's own launcher would run the command again, and with it a whole sweep.
             is_launched = SLURMEnvironment.detect() or TorchElasticEnvironment.detect()
             options.setdefault("strategy", "ddp" if is_launched else "ddp_spawn")
@@ -126,7 +131,7 @@ class Harness:
             return Trainer(
                 max_steps=self.schedule.steps,
                 logger=logger,
-                callbacks=callbacks,
+                callbacks=[*callbacks, termination],
                 plugins=plugins,
                 default_root_dir=self.folder or gettempdir(),
                 enable_checkpointing=self.folder is not None,
@@ -137,6 +142,29 @@ class Harness:
             )
         except Exception as error:
             raise InputError(f"Lightning refuses the trainer settings: {error}") from error
+
+    def _placement(self, accelerator: Any, devices: Any) -> dict[str, Any]:
+        """Lightning's own choice would include Apple's back end, which is untested."""
+        wanted = self.device
+        if accelerator != "auto":
+            if wanted is not None and wanted.type != {"gpu": "cuda"}.get(accelerator, accelerator):
+                raise InputError(
+                    f"device={wanted} contradicts accelerator={accelerator}. Give one."
+                )
+            return {}
+        if not self.family.follows_device:
+            posed = self.first_problem.y.device
+            if wanted is not None and (
+                wanted.type != posed.type or wanted.index not in (None, posed.index)
+            ):
+                raise InputError(
+                    f"device={wanted}, but this family poses its problems on {posed}. Move them "
+                    "there in your function, or leave device out."
+                )
+            wanted = posed
+        wanted = wanted or torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        is_one_gpu = wanted.type == "cuda" and wanted.index is not None and devices == 1
+        return {"accelerator": wanted.type, "devices": [wanted.index] if is_one_gpu else devices}
 
     def _validation(self) -> list[Callback]:
         if not (self.validation_problems and self.family.has_validation):

@@ -95,15 +95,15 @@ def secant_step(problem: Problem, point: Point, gradient: Tensor, move: Tensor) 
     first, longest = problem.dot(gradient, move), _LONGEST if problem.box is None else 1.0
     t, low, low_slope = torch.ones_like(first), torch.zeros_like(first), first
     high, high_slope, is_done = low, first, ~(first < 0)
-    for _ in range(_SEARCHES):
+    for search in range(_SEARCHES):
         now = slope(t)
         is_done = is_done | (now.abs() <= -_FLAT_ENOUGH * first) | (now < 0) & (t >= longest)
         if is_done.all():
-            break
+            return direction * t if search else direction
         is_past = now > 0
         high, high_slope = t.where(is_past, high), now.where(is_past, high_slope)
         low, low_slope = low.where(is_past, t), low_slope.where(is_past, now)
         # Until the minimum is bracketed, `high` is still the start, and this extrapolates.
         guess = low + ratio(low_slope.abs(), (high_slope - low_slope).abs()) * (high - low).abs()
         t = t.where(is_done, guess.clamp(max=longest))
-    return direction if (t == 1).all() else direction * t
+    return direction * t

@@ -65,7 +65,7 @@ def refine_step(
     """
     with torch.no_grad():
         is_lower = problem.smooth_value(point + directions[0]) < value
-    head_start = directions[0] if is_lower.all() else directions[0] * is_lower
+    head_start = directions[0] * is_lower
     return head_start + subspace_step(problem, point + head_start, directions, iterations)
 
 
@@ -73,7 +73,7 @@ def solve_small(matrix: Tensor, vector: Tensor) -> Tensor:
     """Solve a tiny semi-definite system whose rows may be zero, parallel or unevenly scaled."""
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).detach()
     scale = ratio(torch.ones_like(diagonal), diagonal.sqrt())
-    ridge = 100 * torch.finfo(matrix.dtype).eps * torch.eye(matrix.shape[-1]).to(matrix)
+    ridge = 100 * torch.finfo(matrix.dtype).eps * torch.ones_like(diagonal).diag_embed()
     balanced = scale[..., None] * matrix * scale[..., None, :] + ridge
     solution: Tensor = torch.linalg.solve_ex(balanced, (scale * vector)[..., None]).result
     return scale * solution[..., 0]

@@ -88,7 +88,7 @@ class AdaptivePrimalDual(DeviationPrimalDual):
     def step(self, problem: Problem, state: Any) -> DeviationPrimalDualState:
         if (n := state.iteration) <= self.learned:
             clock = [math.log1p(n) - 2, 2 / (1 + n), n == 0, is_fourier(problem)]
-            times = state.traits.new_tensor(clock).expand(*problem.batch_shape, -1)
+            times = torch.stack([torch.full_like(state.traits[..., 0], t) for t in clock], -1)
             outputs = self.schedule(torch.cat([state.traits, times], -1)).movedim(-1, 0)
             outputs = outputs.nan_to_num(0).clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT)
             metric = state.first_metric.rescaled(*map(torch.mul, outputs[:2].exp(), self.factors))

@@ -116,7 +116,8 @@ class Guarded(LearnedSolver[GuardedState]):
     def step(self, problem: Problem, state: GuardedState) -> GuardedState:
         resting = state.idle >= max(_PATIENCE, state.iteration / 2)
         iteration = state.iteration + 1
-        if resting.all():
+        at_rest = int(resting.sum()) if state.iteration >= _PATIENCE else 0
+        if at_rest == resting.numel():
             idle = state.idle + 1
             return replace(
                 state,
@@ -135,19 +136,21 @@ class Guarded(LearnedSolver[GuardedState]):
         # No allowance for rounding: with one, a proposer that stands still would stall for good.
         bar = state.value.detach() - self.sigma * _most_promised(problem, state, gradient)
         accepted, shortfall = is_finite & (value < bar), None
-        if not accepted.all():
+        # A GPU has to stop for each question, so the usual step asks only this one.
+        if is_refused := not accepted.all():
             plain, promised = _promise(problem, state, gradient)
             bar = state.value.detach() - self.sigma * promised
             accepted = accepted | is_finite & (value < bar)
-        if not accepted.all():
+            is_refused = not accepted.all()
+        if is_refused:
             if new.x.requires_grad:
                 shortfall = _shortfall(problem, new, value, bar) * (~accepted & ~resting)
             new = new.where(accepted, problem.point(plain))
         if is_stale := iteration % self.refresh == 0:
             new = problem.point(new.x)
-        if resting.any():
+        if at_rest:
             new = state.point.where(resting, new)
-        if is_stale or resting.any() or not accepted.all():
+        if is_stale or at_rest or is_refused:
             value, penalty = _measure(problem, new)
             if (has_risen := ~accepted & _is_beyond_rounding(problem, value, state.record)).any():
                 warnings.warn(_RISE, NoGuaranteeWarning, stacklevel=1)

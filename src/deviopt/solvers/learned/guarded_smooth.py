@@ -1,6 +1,7 @@
 """The guarded solver for smooth problems."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -152,8 +153,14 @@ def _is_weighted(term: Term) -> bool:
     return bool((torch.as_tensor(term.lipschitz) > 0).all())
 
 
+@lru_cache(maxsize=4)
+def _octaves(shape: tuple[int, ...]) -> Tensor:
+    with torch.inference_mode(False):
+        return -(2 * frequency_radii(shape)).log2()
+
+
 def _radial_profile(knots: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Interpolate over the half spectrum, from the highest frequency down in octaves."""
-    octave = (-(2 * frequency_radii(shape)).log2()).clamp(0, len(knots) - 1).to(knots)
+    octave = like(_octaves(shape), knots).clamp(0, len(knots) - 1)
     below = octave.long().clamp(max=len(knots) - 2)
     return torch.lerp(knots[below], knots[below + 1], octave - below)

@@ -49,6 +49,8 @@ class UnrolledProposer(Proposer):
         return nn.Parameter(torch.zeros(self.learned, *shape))
 
     def _row(self, table: Tensor, iteration: int, like: Tensor) -> Tensor:
+        if table.device != like.device:
+            self.to(like.device)
         row = table[iteration] if iteration < self.learned else torch.zeros_like(table[0])
         return TABLE_GAIN * row.to(like.real)
 
