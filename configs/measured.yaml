@@ -4,18 +4,29 @@ angles: null  # a text or .npy file, or a list
 angle_units: null  # degrees or radians
 geometry: null  # a YAML or JSON file with any of the settings that describe the scanner
 axis: null  # the bin that the rotation axis projects onto, counted from 0
+tilt: null  # the bins by which the axis moves from one row to the next
+clockwise: null  # true if a fan's angles count the other way
 bin_width: null  # mm
 source_distance: null  # mm from the axis, for a fan or cone beam
 detector_distance: null
 values: null  # counts or line_integrals
 flat: null  # a file or folder
 dark: null
+air: null  # scale each view on the air beside the object; by default where counts need it
+padding: null  # bins to add at each side, for an object that is wider than the detector
 layout: null  # projections (views, rows, bins) or sinograms (rows, views, bins)
 rings: 0  # the ring filter's width in bins; true means 11
 view_step: 1  # keep every n-th view
 rows: null  # a row, or [first, after the last]
 weight: null  # the regulariser's; by default `strength` times an estimate from the noise
 strength: 1.0
+nonnegative: true  # for problem=pwls and for a cone beam
+
+# Paths within an HDF5 file of another layout.
+dataset: null  # the views, or the group that holds one scan
+flat_dataset: null
+dark_dataset: null
+angles_dataset: null
 
 # Cone beam. Its settings count rows, bins and voxels as they are before binning.
 beam: null  # cone makes one volume; with parallel or fan, each row is a scan of its own
@@ -24,7 +35,6 @@ middle_row: null  # the row that is level with the source; by default the middle
 rise: null  # for a helix, mm in each turn
 binning: 1
 roi: null  # [first, after the last] or null, for each of slices, rows and columns
-nonnegative: true
 
 # PET (problem=pet). Files are laid out as the counts are.
 background: null  # randoms and scatter: a file, or one number

@@ -6,7 +6,7 @@ defaults:
 command: reconstruct
 output: ???  # .tif, .nii, .nii.gz, .npy or .h5
 solver: null  # fbp, a config's name, a shipped name or a trained file; each problem has a default
-problem: null  # huber_tv, wavelet, tikhonov, tv, log_tv, pet, pet_tv, pet_likelihood or spectral
+problem: null  # pwls, huber_tv, wavelet, tikhonov, tv, log_tv, pet, pet_tv, pet_likelihood or spectral
 # With beam=cone, the problem is huber_tv, qggmrf, tv or tikhonov.
 iterations: null  # the most to take; 200 for CT
 tolerance: null  # stop when a step changes the image by less than this share; 1e-3 for CT

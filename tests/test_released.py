@@ -81,7 +81,9 @@ def test_a_half_finished_reconstruction_resumes(tmp_path):
     dv.reconstruct(RELEASED / "scan.npy", output, angles=angles, values="line_integrals", **options)
     np.testing.assert_allclose(np.load(output), np.load(RELEASED / "image.npy"), atol=1e-6)
     ours, released = tmp_path / "half.npy.json", RELEASED / "image.npy.json"
-    assert json.loads(ours.read_text()) == json.loads(released.read_text())
+    ours = json.loads(ours.read_text())
+    assert ours.pop("check")["rows_checked"] < 3  # its finished rows came without a check
+    assert ours == json.loads(released.read_text())
 
 
 def test_the_lightning_classes_fit_together_as_they_did(tmp_path):

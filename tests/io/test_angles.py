@@ -21,6 +21,15 @@ FILES = {
     "semicolons": PLAIN.replace(".", ",").replace("\n", ";").encode(),
     "signs": PLAIN.replace("\n", " °\n").encode(),
     "index": "\n".join(f"{i}\t{angle}" for i, angle in enumerate(DEGREES)).encode(),
+    "totals": "\n".join(
+        ["n,angle", *(f"{i},{a}" for i, a in enumerate(DEGREES)), "Total,630"]
+    ).encode(),
+    "bare totals": "\n".join(
+        ["n,angle", *(f"{i},{a}" for i, a in enumerate(DEGREES)), ",630"]
+    ).encode(),
+    "file names": "\n".join(f"view_{i}.tif {a}" for i, a in enumerate(DEGREES)).encode(),
+    "Python's list": str(DEGREES.tolist()).encode(),
+    "three decimals": "\n".join(f"{a:.3f}".replace(".", ",") for a in DEGREES).encode(),
     "table": "\n".join(
         ["time;angle_rad;mA", *(f"3,5;{a};9".replace(".", ",") for a in RADIANS)]
     ).encode(),
@@ -42,6 +51,8 @@ def test_every_way_of_saving_gives_the_same_angles(name, tmp_path):
         ("nan\n45\n90", "Line 1"),
         ("5 0.0 7\n6 90.0 7", "3 columns"),
         ("angles\n", "no angles"),
+        ("index,angle\n0,\n1,\n2,", r"Column 2 \(angle\) .* is empty"),
+        ("index\n0\n1\n2", "only the column 'index'"),
     ],
 )
 def test_ambiguity_is_named(text, cause, tmp_path):

@@ -14,6 +14,7 @@ from pydicom.data import get_testdata_file
 
 import deviopt as dv
 from deviopt.families.splits import bundled_splits, folder_splits, phantom_splits
+from deviopt.io.images.writers import write_images
 
 HU = np.random.default_rng(0).integers(-1100, 1500, (3, 10, 12)).astype(np.int16)
 EXPECTED = np.maximum(1 + HU / 1000, 0)
@@ -204,3 +205,37 @@ def test_simulated_noise_is_fresh_and_of_the_stated_size():
     clean, noisy = scanner.operator(image), scanner.measure(image)
     assert float((noisy - clean).std() / clean.abs().mean()) == pytest.approx(0.05, rel=0.02)
     assert not torch.equal(noisy, scanner.measure(image))
+
+
+@pytest.mark.parametrize("orientation", ["LPS", "RAS", "RPI", "ASL", "IRA"])
+def test_nifti_is_turned_as_dicom_has_it(orientation, tmp_path):
+    image = SimpleITK.GetImageFromArray(HU)  # which is LPS, as DICOM is
+    image.SetOrigin((5.0, -7.0, 2.0))
+    SimpleITK.WriteImage(SimpleITK.DICOMOrient(image, orientation), tmp_path / "a.nii.gz")
+    assert_reads_as(tmp_path / "a.nii.gz", EXPECTED)
+
+
+def test_our_own_nifti_is_read_as_it_was_written(tmp_path):
+    write_images(tmp_path / "a.nii", HU.astype(np.float32), HU.shape, 0.5, "1/mm")
+    assert_reads_as(tmp_path / "a.nii", EXPECTED)
+
+
+@pytest.mark.parametrize("unit", ["meter", "mm", "micron"])
+def test_nifti_lengths_become_mm(unit, tmp_path):
+    image = nibabel.Nifti1Image(HU.T, np.diag([2.0, 3, 4, 1]))
+    image.header.set_xyzt_units(unit, "msec")
+    nibabel.save(image, tmp_path / "a.nii")
+    expected = SimpleITK.ReadImage(tmp_path / "a.nii").GetSpacing()
+    np.testing.assert_allclose(
+        dv.read_volume(tmp_path / "a.nii").affine.diagonal()[:3], expected, 1e-6
+    )
+
+
+def test_dicom_in_another_unit_is_not_read_as_hu_in_silence(tmp_path):
+    with pytest.raises(dv.InputError, match="RescaleType is Z_EFF"):
+        dv.read_images(write_dicom(tmp_path / "a.dcm", RescaleType="Z_EFF"))
+    write_dicom(tmp_path / "b.dcm", RescaleType="HU")
+    with pytest.warns(UserWarning, match="Z_EFF, not HU. They are left out"):
+        assert len(dv.read_images(tmp_path)) == 1
+    with pytest.warns(UserWarning, match="US, not HU. They are read as HU"):
+        dv.read_images(write_dicom(tmp_path / "c.dcm", RescaleType="US"))

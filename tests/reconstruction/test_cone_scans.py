@@ -93,7 +93,7 @@ def test_every_format_holds_the_volume_and_its_voxel_size(scan, tmp_path):
             [sides, zooms, other["data"].attrs["voxel_size_mm"]], [VOXEL] * 3, 1e-5
         )
     preview = np.array(Image.open(tmp_path / "a.h5.png"))
-    assert preview.shape == (32, 3 * 32 + 8)
+    assert preview.shape == (32, 4 * 32 + 12)
     for panel, plane in (
         (preview[:, :32], expected[12]),
         (preview[14:16, 72:].mean(0), expected[11:13, :, 16].mean(0)),
@@ -153,6 +153,7 @@ def test_fdk_in_thin_slabs_is_the_whole_and_resumes_and_shards(scan, tmp_path, m
         return fdk(model, box, *arguments)
 
     monkeypatch.setattr(ConeModel, "fdk", noting)
+    monkeypatch.setattr(ConeModel, "fit_of_fdk", lambda *_: None)  # it makes a slab of its own
     options = scan | {"output": tmp_path / "a.npy", "solver": "fbp", "memory": 0.6009}
     with pytest.raises(KeyboardInterrupt):
         dv.reconstruct(**options)

@@ -158,7 +158,7 @@ def problem_maker(config: DictConfig) -> ProblemMaker:
 def measured_options(config: DictConfig) -> dict[str, Any]:
     """The settings for reading a measured scan and for posing its problem."""
     options = (*fields(ScanOptions), *fields(ModelOptions))
-    return {option.name: plain(config[option.name]) for option in options}
+    return {option.name: plain(config[option.name]) for option in options if option.name in config}
 
 
 def device(name: str) -> torch.device:

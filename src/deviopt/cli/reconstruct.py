@@ -21,6 +21,13 @@ _PASSED_ON = (
     "shards",
     "memory",
 )
+_CHECK = {
+    "verdict": "{verdict}",
+    "masked or filled in": "{masked_or_filled:.2%} of the readings ({starved:.2%} are starved)",
+    "residual": "{residual_over_noise:.2g} times the noise in row {worst_row}, the worst checked",
+    "misfit": "{misfit:.1%} in all, {view_misfit:.1%} in view {worst_view}, and {bin_misfit:.1%} "
+    "in bin {worst_bin}",
+}
 
 
 def run(config: DictConfig) -> None:
@@ -58,6 +65,7 @@ def run(config: DictConfig) -> None:
     elif result.path is None:
         print(f"Shard {config.shard} is done. The last shard to finish writes the output.")
     if result.path is not None:
+        _report(result.settings["check"])
         for label, path in zip(
             ("Image", "Preview", "Settings"), (result.path, *companions(result.path)), strict=True
         ):
@@ -69,9 +77,15 @@ def _announce(settings: dict[str, Any]) -> None:
         print(section.capitalize())
         for key, value in settings[section].items():
             if value is not None and key not in ("settings", "weights", "inputs"):
-                print(f"  {key.replace('_', ' '):<19}{_shown(value)}")
+                print(f"  {key.replace('_', ' '):<20}{_shown(value)}")
     if "memory" in settings:
-        print(f"Memory\n  {'needed':<19}about {settings['memory']:.1f} GB", flush=True)
+        print(f"Memory\n  {'needed':<20}about {settings['memory']:.1f} GB", flush=True)
+
+
+def _report(check: dict[str, Any]) -> None:
+    print("Check")
+    for name, line in _CHECK.items() if "misfit" in check else [*_CHECK.items()][:1]:
+        print(f"  {name:<20}{line.format(**check)}")
 
 
 def _shown(value: Any) -> str:

@@ -1,6 +1,5 @@
 """Array files, opened without reading their values."""
 
-import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,12 +12,15 @@ from numpy.typing import NDArray
 
 from deviopt.errors import InputError
 from deviopt.files import reading
+from deviopt.io import hdf5, tiff
 
 Values = NDArray[np.float32]
 
 MAX_SIDE = 1 << 16
 MAX_FRAME = 1 << 28
+MAX_FRAMES = 1 << 20
 MAX_VALUES = 1 << 40
+_BEST_DEFLATION = 1032
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
 _KINDS = {
     ".npy": "NumPy",
@@ -38,6 +40,8 @@ class LazyArray:
     path: Path
     shape: tuple[int, int, int]
     read: Callable[[Any], NDArray[Any]]
+    dtype: np.dtype[Any] = np.dtype(np.float32)  # noqa: RUF009
+    """As stored."""
 
     def __getitem__(self, index: Any) -> NDArray[np.float32]:
         with reading(self.path, kind_of(self.path) or "an array"):
@@ -61,17 +65,17 @@ def open_array(path: Path, dataset: str = "data") -> LazyArray:
     if len(shape) not in (2, 3) or 0 in shape or dtype.kind not in "biuf":
         raise InputError(f"{path} holds {dtype} {shape}, not a 2-D or 3-D array of real numbers.")
     count = shape[0] if len(shape) == 3 else 1
-    return LazyArray(path, (count, shape[-2], shape[-1]), partial(read, path, dataset))
+    return LazyArray(path, (count, shape[-2], shape[-1]), partial(read, path, dataset), dtype)
 
 
 def require_sane_size(path: Path, shape: tuple[int, ...]) -> None:
     """Refuse a header that declares more than any real scan, before memory is set aside for it."""
     frame = shape[-2:]
     too_wide = max(frame, default=0) > MAX_SIDE or math.prod(frame) > MAX_FRAME
-    if too_wide or math.prod(shape) > MAX_VALUES:
+    if too_wide or math.prod(shape[:-2]) > MAX_FRAMES or math.prod(shape) > MAX_VALUES:
         raise InputError(
             f"{path} declares the shape {shape}, above the size limit of {MAX_SIDE:,} a side, "
-            "2^28 values a frame and 2^40 in all. Its header is probably damaged."
+            "2^28 values a frame, 2^20 frames and 2^40 in all. Its header is probably damaged."
         )
 
 
@@ -98,59 +102,25 @@ def _read_numpy(path: Path, _: str, index: Any) -> Any:
 
 
 def _hdf5_header(path: Path, dataset: str) -> _Header:
-    import h5py
-
-    with h5py.File(path) as file:
-        if not isinstance(file.get(dataset), h5py.Dataset):
-            raise InputError(f"{path} has no dataset {dataset!r}.")
-        return file[dataset].shape, file[dataset].dtype
+    with hdf5.opened(path) as file:
+        found = hdf5.dataset_in(file, dataset)
+        require_sane_size(path, found.shape or ())
+        hdf5.require_whole(found)
+        return found.shape or (), found.dtype
 
 
 def _read_hdf5(path: Path, dataset: str, index: Any) -> Any:
-    import h5py
-
-    with h5py.File(path) as file:
+    with hdf5.opened(path) as file:
         return _as_stack(file[dataset], index)
 
 
 def _tiff_header(path: Path, _: str) -> _Header:
-    import tifffile
-
-    # tifffile only logs a broken chain of pages, and would return the part before the break.
-    def refuse(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
-            raise ValueError(record.getMessage())
-        return False
-
-    tifffile.logger().addFilter(refuse)
-    try:
-        with tifffile.TiffFile(path) as file:
-            first, last = file.pages.first, file.pages[-1]
-            require_sane_size(path, first.shape)
-            if last.dataoffsets[-1] + last.databytecounts[-1] > path.stat().st_size:
-                raise ValueError("its pixels end after the file does")
-            if len(file.pages) > 1 and len(first.shape) == 2:
-                return (len(file.pages), *first.shape), file.series[0].dtype
-            if file.series[0].axes.endswith("S"):
-                raise InputError(f"{path} is a colour image. Save it in grey values.")
-            return file.series[0].shape, file.series[0].dtype
-    finally:
-        tifffile.logger().removeFilter(refuse)
+    layout = tiff.layout_of(path)
+    return layout.shape, layout.dtype
 
 
 def _read_tiff(path: Path, _: str, index: Any) -> Any:
-    import tifffile
-
-    frames, *within = index if isinstance(index, tuple) else (index,)
-    with tifffile.TiffFile(path) as file:
-        series = file.series[0]
-        if len(file.series) == 1 and series.dataoffset is not None:
-            return _as_stack(tifffile.memmap(path, mode="r"), index)
-        if len(file.pages) == 1:
-            return _as_stack(series.asarray(), index)
-        pages = np.arange(len(file.pages))[frames]
-        parts = [file.pages[int(page)].asarray()[*within].copy() for page in pages.flat]
-        return np.stack(parts) if pages.ndim else parts[0]
+    return tiff.read(path, index)
 
 
 @lru_cache(maxsize=2)
@@ -164,7 +134,12 @@ def _nifti(path: Path, _modified: int) -> Any:
 def _nifti_header(path: Path, _: str) -> _Header:
     image = _nifti(path, path.stat().st_mtime_ns)
     shape = image.shape[:3] if math.prod(image.shape[3:]) == 1 else image.shape
-    return tuple(map(int, shape[::-1])), image.get_data_dtype()
+    shape, dtype = tuple(map(int, shape[::-1])), image.get_data_dtype()
+    require_sane_size(path, shape)
+    room = path.stat().st_size * (_BEST_DEFLATION if path.suffix.lower() == ".gz" else 1)
+    if math.prod(shape) * dtype.itemsize > room:
+        raise ValueError(f"it is too small for its shape {shape}")
+    return shape, dtype
 
 
 def _read_nifti(path: Path, _: str, index: Any) -> Any:

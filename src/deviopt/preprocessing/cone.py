@@ -10,18 +10,17 @@ from torch.nn.functional import avg_pool2d
 
 from deviopt.errors import InputError
 from deviopt.operators import ConeBeam
-from deviopt.operators.ray.redundancy import is_full_turn
-from deviopt.operators.ray3d.regions import Box, overlap
+from deviopt.operators.ray3d.regions import Box
 from deviopt.preprocessing.measured import MeasuredScan
 
 READ_AT_ONCE = 1 << 24  # readings, if that makes a row
-_WIDE_OFFSET = 0.1  # of the detector; beyond it, the volume grows to the whole field of view
 
 
 class ConeScan:
     """`geometry` has the binned detector, and the volume that its rows and bins span at the axis.
 
-    `wanted` is the part of that volume which the options ask for.
+    For a truncated scan both are padded, and the `field` is the part of the volume that all views
+    see. `wanted` is the part of the field which the options ask for.
     """
 
     def __init__(self, scan: MeasuredScan) -> None:
@@ -33,7 +32,13 @@ class ConeScan:
             )
         middle_row = scan.options.middle_row
         self.middle_row = (scan.height - 1) / 2 if middle_row is None else middle_row
+        padding = scan.survey.padding
+        self.first_bin = padding.before // self.binning  # of those that were measured
+        self._skipped = padding.before % self.binning
         self.geometry = self._geometry()
+        slices, size, _ = self.geometry.image_shape
+        margin = (size - self._size_for(scan.geometry.image_shape[0])) // 2
+        self.field: Box = range(slices), range(margin, size - margin), range(margin, size - margin)
         self.wanted = self._region(scan.options.roi)
 
     @property
@@ -43,16 +48,29 @@ class ConeScan:
 
     def projections(self, rows: range) -> Tensor:
         """Line integrals (views, rows, bins) for some rows of the binned detector."""
+        return self.weighted_projections(rows, with_weights=False)[0]
+
+    def weighted_projections(
+        self, rows: range, with_weights: bool = True
+    ) -> tuple[Tensor, Tensor | float, Tensor]:
+        """Also their weights, and the share of each row's readings that is starved."""
         scan, n = self.scan, self.binning
         found = torch.empty(len(scan.angles), len(rows), self.geometry.bins)
+        weights, starved = None, []
         count = max(READ_AT_ONCE // (len(scan.angles) * scan.bins * n), 1)
-        for first, part in zip(rows[::count], found.split(count, 1), strict=True):
-            y = scan.sinograms(n * first, n * (first + part.shape[1])).transpose(0, 1)
+        for first in range(0, len(rows), count):
+            part = rows[first : first + count]
+            readings = scan.readings(n * part.start, n * part.stop)
+            y, w = (a.transpose(0, 1)[..., self._skipped :] for a in scan.padded(readings))
             # Counts add up before their log is taken, as they would in a larger pixel.
-            part[:] = (
-                -avg_pool2d((-y).exp(), n).log() if scan.is_counts and n > 1 else avg_pool2d(y, n)
-            )
-        return found
+            y = -avg_pool2d((-y).exp(), n).log() if scan.is_counts and n > 1 else avg_pool2d(y, n)
+            found[:, first : first + count] = y
+            if with_weights and weights is None and (w != 1).any():
+                weights = torch.ones_like(found)
+            if weights is not None:
+                weights[:, first : first + count] = avg_pool2d(w, n)
+            starved.append(readings.is_starved.reshape(len(part), -1).mean(1))
+        return found, 1.0 if weights is None else weights, torch.from_numpy(np.concatenate(starved))
 
     def describe(self) -> dict[str, Any]:
         """What `MeasuredScan.describe` leaves out, or says of a fan."""
@@ -69,14 +87,13 @@ class ConeScan:
     def _geometry(self) -> ConeBeam:
         scan, n = self.scan, self.binning
         options: Any = scan.options
-        rows, bins = len(scan) // n, scan.bins // n
+        rows, bins = len(scan) // n, (scan.padded_geometry.bins - self._skipped) // n
         width, height = options.bin_width, options.row_height or options.bin_width
         v = (scan.rows.start + (n * rows - 1) / 2 - self.middle_row) * height
-        off_centre = (n * bins - 1) / 2 - scan.axis
-        is_wide = abs(off_centre) > _WIDE_OFFSET * n * bins and is_full_turn(scan.angles)
-        size = bins + is_wide * math.ceil(2 * abs(off_centre) / n)
+        off_centre = (n * bins - 1) / 2 - scan.axis - n * self.first_bin
+        size = self._size_for(scan.padded_geometry.image_shape[0])
         scale = options.source_distance / (options.source_distance + options.detector_distance)
-        turns = np.unwrap(scan.angles) / (2 * np.pi)
+        turns = np.unwrap(scan.survey.angles) / (2 * np.pi)
         heights = (options.rise or 0) * (turns - (turns.min() + turns.max()) / 2)
         slices = math.ceil(np.ptp(heights) / (n * height * scale)) or rows
         return ConeBeam(
@@ -94,8 +111,14 @@ class ConeScan:
             centre=(0, 0, scale * v),
         )
 
+    def _size_for(self, unbinned: int) -> int:
+        """It grows from the detector's width by whole voxels at each side."""
+        return self.scan.bins // self.binning + 2 * (
+            (unbinned - self.scan.bins) // (2 * self.binning)
+        )
+
     def _region(self, roi: Any) -> Box:
-        whole, n = [range(size) for size in self.geometry.image_shape], self.binning
+        whole, n = self.field, self.binning
         roi = [None] * 3 if roi is None else roi
         if not (isinstance(roi, list | tuple) and len(roi) == 3 and all(map(_is_span, roi))):
             raise InputError(
@@ -108,9 +131,7 @@ class ConeScan:
             sizes = tuple(n * len(span) for span in whole)
             raise InputError(f"roi={roi} reaches beyond the volume, which is {sizes} unbinned.")
         slices, rows, columns = (
-            overlap(range(min(pair[0] // n, len(span) - 1), -(-pair[1] // n)), span)
-            if pair
-            else span
+            span[min(pair[0] // n, len(span) - 1) : -(-pair[1] // n)] if pair else span
             for pair, span in zip(roi, whole, strict=True)
         )
         return slices, rows, columns

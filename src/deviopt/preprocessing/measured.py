@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from functools import cached_property
 from pathlib import Path
@@ -16,16 +17,18 @@ from deviopt.files import PathLike
 from deviopt.functions.poisson import as_counts
 from deviopt.io.arrays import LazyArray, Values
 from deviopt.io.scans.angles import read_angles, to_radians
-from deviopt.io.scans.formats import RawScan, frames_in, read_raw_scan, swapped
-from deviopt.io.scans.options import LENGTHS, ScanOptions, completed
+from deviopt.io.scans.formats import read_raw_scan
+from deviopt.io.scans.options import LENGTHS, ScanOptions, completed, with_geometry_file
+from deviopt.io.scans.raw import RawScan, swapped
 from deviopt.operators import FanBeam, Geometry, ParallelBeam
 from deviopt.operators.ray.geometry import Floats
-from deviopt.preprocessing import corrections
-from deviopt.preprocessing.estimates import find_axis, noise_level
+from deviopt.preprocessing.detector import Detector, Readings
+from deviopt.preprocessing.estimates import noise_level
+from deviopt.preprocessing.survey import Survey
 
 MAX_BINS = 1 << 14  # the image is bins × bins
 MAX_SINOGRAM = 1 << 28
-_RING_WIDTH = 11
+_PADDING_WEIGHT = 1e-5  # enough for a start, and too little to hold against the data
 
 
 class MeasuredScan:
@@ -35,64 +38,75 @@ class MeasuredScan:
     """
 
     def __init__(self, path: PathLike, **options: Any) -> None:
-        self.path = Path(path).expanduser()
-        raw = read_raw_scan(self.path)
-        self.kind, self.options = raw.kind, completed(ScanOptions(**options), raw)
+        self.path, given = Path(path).expanduser(), with_geometry_file(ScanOptions(**options))
+        raw = read_raw_scan(self.path, given.datasets)
+        self.kind, self.options = raw.kind, completed(given, raw)
         angles = _angles(self.options, self.path)
-        self._frames = _oriented(raw, len(angles), self.options.layout)
-        _, self.height, self.bins = self._frames.shape
+        frames = _oriented(raw, len(angles), self.options.layout)
+        _, self.height, self.bins = frames.shape
         if not 8 <= self.bins <= MAX_BINS or len(angles) * self.bins > MAX_SINOGRAM:
             raise InputError(
                 f"{self.path} declares {len(angles)} views of {self.bins} bins, outside the size "
                 f"limit of 8 to {MAX_BINS:,} bins and 2^28 values a sinogram."
             )
-        self.angles, self.rows = (
-            angles[:: self.options.view_step],
-            _rows(self.options.rows, self.height),
-        )
-        self._flat = self._field("flat", raw.flat)
-        self._dark = self._field("dark", raw.dark)
-        self.is_counts = self._holds_counts()
+        self.rows = _rows(self.options.rows, self.height)
+        self.detector = Detector(frames, raw, self.options, self.rows)
+        self.is_counts = self.detector.is_counts
+        self.survey = Survey(self.detector, angles[:: self.options.view_step])
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Line integrals (rows, views, bins) for a range of the chosen rows."""
-        rows, values = self._read(start, stop)
-        if self.is_counts:
-            dark = (
-                np.zeros_like(values[:, :1]) if self._dark is None else _typical(self._dark, rows)
+        return torch.from_numpy(np.ascontiguousarray(self.readings(start, stop).integrals))
+
+    def readings(self, start: int = 0, stop: int | None = None) -> Readings:
+        """`sinograms`, with their weights."""
+        return self.survey.upright(self.rows[start:stop])
+
+    def padded(self, readings: Readings) -> tuple[Tensor, Tensor]:
+        """The line integrals and their weights, for `padded_geometry`."""
+        y, weights = readings.integrals, readings.weights
+        if padding := self.survey.padding:
+            widths = (0, 0), (0, 0), (padding.before, padding.after)
+            y, weights = (
+                padding.applied(y),
+                np.pad(weights, widths, constant_values=_PADDING_WEIGHT),
             )
-            flat = _open_beam(values) if self._flat is None else _typical(self._flat, rows)
-            values = corrections.line_integrals(values, flat, dark)
-        values = corrections.fill_gaps(values)
-        if rings := self.options.rings:
-            values = corrections.remove_rings(values, _RING_WIDTH if rings is True else rings)
-        return torch.from_numpy(np.ascontiguousarray(values))
+        return torch.from_numpy(np.ascontiguousarray(y)), torch.from_numpy(
+            np.ascontiguousarray(weights)
+        )
+
+    @cached_property
+    def angles(self) -> Floats:
+        """In radians, and in the sense of `geometry`."""
+        return -self.survey.angles if self.survey.is_clockwise else self.survey.angles
 
     @cached_property
     def axis(self) -> float:
         """The bin that the rotation axis projects onto."""
-        if self.options.axis is not None:
-            return self.options.axis
-        is_fan = self.options.source_distance is not None
-        return round(find_axis(self._sample, self.angles, is_fan), 2)
+        return self.survey.axis.bin
 
     @cached_property
     def noise(self) -> float:
-        """The standard deviation of the line integrals' noise."""
-        return noise_level(self._sample)
+        """The standard deviation of the line integrals' noise, for a reading of weight 1."""
+        return noise_level(self.survey.sample)
+
+    @cached_property
+    def signal(self) -> float:
+        """The line integrals' root mean square."""
+        return float(np.sqrt(np.square(self.survey.sample, dtype=np.float64).mean()))
 
     @cached_property
     def usual_reading(self) -> float:
         """The median line integral, at which `noise` holds."""
-        return float(np.median(self._sample))
+        return float(np.median(self.survey.sample))
 
     @property
     def through_the_axis(self) -> Values:
         """Some line integrals of rays that meet the axis."""
-        return self._sample[..., min(max(round(self.axis), 0), self.bins - 1)]
+        return self.survey.sample[..., min(max(round(self.axis), 0), self.bins - 1)]
 
     @property
     def pixel_size(self) -> float | None:
@@ -102,83 +116,111 @@ class MeasuredScan:
 
     @cached_property
     def geometry(self) -> Geometry:
-        """An image that is centred on the axis and as wide as the detector."""
-        width, source, detector = (getattr(self.options, name) for name in LENGTHS)
-        pixel, offset = self.pixel_size or 1.0, ((self.bins - 1) / 2 - self.axis) * (width or 1.0)
-        shared: dict[str, Any] = {"bins": self.bins, "pixel_size": pixel, "detector_offset": offset}
-        if source is None:
-            return ParallelBeam(self.bins, self.angles, **shared)
-        distances = {"source_distance": source, "detector_distance": detector}
-        return FanBeam(self.bins, self.angles, **shared, **distances)
+        """An image that is centred on the axis. It is as wide as the detector, or as the larger
+        field that an offset detector sweeps out."""
+        return self._geometry(0, 0, self.survey.fills_a_wider_field)
+
+    @cached_property
+    def padded_geometry(self) -> Geometry:
+        """For an object that is wider than the field, a detector and an image that hold it."""
+        padding = self.survey.padding
+        return self._geometry(padding.before, padding.after, True) if padding else self.geometry
+
+    @property
+    def radius_in_pixels(self) -> float:
+        """From the axis to the outermost ray of `padded_geometry`."""
+        geometry = self.padded_geometry
+        magnification, k = geometry.perspective
+        t = (abs(geometry.bin_positions()).max() + geometry.bin_width / 2) / magnification
+        return float(t / math.hypot(1, k * t) / geometry.pixel_size)
 
     def describe(self) -> dict[str, Any]:
         """What was read and what was inferred, as plain values."""
-        flat = "flat fields" if self._flat else "the detector's ends as the flat field"
-        return {
-            "format": self.kind,
-            "rows": [self.rows.start, self.rows.stop],
-            "views": len(self.angles),
-            "bins": self.bins,
-            "angles_in_degrees": np.rad2deg(self.angles[[0, -1]]).round(4).tolist(),
-            "beam": "parallel" if self.options.source_distance is None else "fan",
-            **{name: getattr(self.options, name) for name in LENGTHS},
+        flat = "flat fields" if self.detector.flat else "the detector's ends as the flat field"
+        return self._as_stored() | {
             "values": f"counts, with {flat}" if self.is_counts else "line integrals",
             "rings": self.options.rings,
             "axis": self.axis,
             "noise": float(f"{self.noise:.4g}"),
             "pixel_size_mm": self.pixel_size,
+            **self.survey.corrections(),
         }
 
-    def _read(self, start: int, stop: int | None) -> tuple[slice, Values]:
-        chosen = self.rows[start:stop]
-        rows = slice(chosen.start, chosen.stop)
-        return rows, self._frames[:: self.options.view_step, rows].swapaxes(0, 1)
+    def doubts(self) -> list[str]:
+        """Reasons why an image could be wrong even if it fits the data."""
+        return self.survey.doubts()
 
-    @cached_property
-    def _sample(self) -> Values:
-        """A few rows for the estimates, since the middle one alone may be empty."""
-        rows = sorted({int(share * len(self)) for share in (0.25, 0.5, 0.75)})
-        return torch.cat([self.sinograms(row, row + 1) for row in rows]).numpy()
+    def _as_stored(self) -> dict[str, Any]:
+        return {
+            "format": self.kind,
+            "rows": [self.rows.start, self.rows.stop],
+            "views": len(self.angles),
+            "bins": self.bins,
+            "angles_in_degrees": np.rad2deg(self.survey.angles[[0, -1]]).round(4).tolist(),
+            "beam": "parallel" if self.options.source_distance is None else "fan",
+            **{name: getattr(self.options, name) for name in LENGTHS},
+        }
 
-    def _field(self, name: str, stored: LazyArray | None) -> LazyArray | None:
-        given, shape = getattr(self.options, name), self._frames.shape[1:]
-        field = stored if given is None else frames_in(Path(given).expanduser())
-        if field is not None and shape[0] == field.shape[0] == 1:  # lines for one sinogram
-            field = swapped(field)
-        if field is not None and field.shape[1:] != shape:
-            raise InputError(f"The {name} fields are {field.shape[1:]}, but the views are {shape}.")
-        return field
-
-    def _holds_counts(self) -> bool:
-        if self.options.values is not None:
-            return self.options.values == "counts"
-        if self._flat is not None or self._dark is not None:
-            return True
-        middle = self.rows[len(self) // 2]
-        values = self._frames[:, middle : middle + 1].swapaxes(0, 1)
-        # An object darkens counts, and raises line integrals.
-        finite = values[np.isfinite(values)]
-        return bool(finite.size and np.median(_open_beam(values)) > finite.mean() > 0)
+    def _geometry(self, before: int, after: int, is_wide: bool) -> Geometry:
+        width, source, detector = (getattr(self.options, name) for name in LENGTHS)
+        bins, pixel, size = before + self.bins + after, self.pixel_size or 1.0, self.bins
+        off_centre = (bins - 1) / 2 - self.axis - before
+        if is_wide:  # by whole pixels at each side, and never so far as to hold the source
+            widest = math.inf if source is None else math.sqrt(2) * source / pixel - 3
+            size += 2 * max(math.ceil((min(bins + 2 * abs(off_centre), widest) - size) / 2), 0)
+        shared: dict[str, Any] = {
+            "bins": bins,
+            "pixel_size": pixel,
+            "detector_offset": off_centre * (width or 1.0),
+        }
+        if source is None:
+            return ParallelBeam(size, self.angles, **shared)
+        distances = {"source_distance": source, "detector_distance": detector}
+        return FanBeam(size, self.angles, **shared, **distances)
 
 
 class CountedScan(MeasuredScan):
     """Counts that stay counts, for PET and spectral CT. By default the axis is in the middle."""
 
+    def __init__(self, path: PathLike, **options: Any) -> None:
+        super().__init__(path, **options)
+        for name in ("tilt", "air", "padding"):
+            if getattr(self.options, name):
+                raise InputError(f"{name}= is for line integrals, not PET or spectral CT.")
+
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
-        values = torch.from_numpy(np.ascontiguousarray(self._read(start, stop)[1]))
+        values = torch.from_numpy(np.ascontiguousarray(self.detector.stored(self.rows[start:stop])))
         return as_counts(f"The values in {self.path}", values)
+
+    @cached_property
+    def angles(self) -> Floats:
+        return -self.survey.angles if self.options.clockwise else self.survey.angles
 
     @cached_property
     def axis(self) -> float:
         return (self.bins - 1) / 2 if self.options.axis is None else self.options.axis
 
+    @cached_property
+    def geometry(self) -> Geometry:
+        return self._geometry(0, 0, False)
+
+    @cached_property
+    def padded_geometry(self) -> Geometry:
+        return self.geometry
+
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"values": "counts", "rings": None, "noise": None}
+        counted = {"values": "counts", "rings": None, "axis": self.axis, "noise": None}
+        turned = {"clockwise": True} if self.options.clockwise else {}
+        return self._as_stored() | counted | {"pixel_size_mm": self.pixel_size} | turned
+
+    def doubts(self) -> list[str]:
+        return []
 
 
 def _angles(options: ScanOptions, scan: Path) -> Floats:
     if options.angles is None:
-        raise InputError(f"{scan} carries no angles. Give angles=<file> or geometry=<file>.")
+        also = ", or angles_dataset=" if options.dataset else ""
+        raise InputError(f"{scan} carries no angles. Give angles=<file> or geometry=<file>{also}.")
     if isinstance(options.angles, str | os.PathLike):
         return read_angles(Path(options.angles).expanduser(), options.angle_units)
     return to_radians(options.angles, options.angle_units, f"the list for {scan}")
@@ -218,17 +260,3 @@ def _rows(chosen: Any, height: int) -> range:
             f"rows must be a row or [first, after the last] in 0 to {height}, not {chosen}."
         )
     return range(*bounds)
-
-
-def _typical(field: LazyArray, rows: slice) -> Values:
-    """The median of flat or dark frames, which a cosmic ray in one of them does not disturb."""
-    median: Values = np.median(field[:, rows], axis=0)[:, None]
-    return median
-
-
-def _open_beam(counts: Values) -> Values:
-    """The counts at the detector's ends, per row."""
-    border = max(counts.shape[-1] // 50, 1)
-    ends = np.nan_to_num(np.concatenate([counts[..., :border], counts[..., -border:]], axis=-1))
-    beam: Values = np.median(ends, axis=(-2, -1), keepdims=True)
-    return beam

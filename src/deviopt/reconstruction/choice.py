@@ -40,15 +40,15 @@ def scan_model(input: PathLike, problem: str | None = None, **options: Any) -> S
     scan = MODELS.get(name, TransmissionModel).reader(input, **options)
     is_cone = scan.options.beam == "cone"
     models = dict.fromkeys(ConeModel.problems, ConeModel) if is_cone else MODELS
+    name = "huber_tv" if is_cone and name == "pwls" else name  # a cone is always weighted
     if name not in models:
         whose = "cone beam's" if is_cone else "measured scan's"
         raise InputError(f"A {whose} problem must be one of {', '.join(models)}: {name!r}.")
     for key in names:
         if getattr(chosen, key) != getattr(ModelOptions, key) and key not in models[name].takes:
-            other = next(
-                (f"problem={k.problems[0]}" for k in _KINDS if key in k.takes), "beam=cone"
-            )
-            raise InputError(f"{key}= is for {other}, not {name}.")
+            other = next(kind.problems[0] for kind in _KINDS if key in kind.takes)
+            other = "pwls" if key == "nonnegative" else other
+            raise InputError(f"{key}= is for problem={other}, not {name}.")
     return models[name](scan, name, chosen)
 
 
@@ -101,12 +101,16 @@ def solver_for(
 
     With `may_switch`, that is the first problem of the model's kind that the solver fits.
     """
+    if may_switch and solver is None and model.usual_problem != model.name:
+        model = model.posing(model.usual_problem)
     candidates = [model.name, *(model.problems if may_switch and solver is not None else ())]
     solver = model.default_solver() if solver is None else solver
     name = type(solver).__name__ if isinstance(solver, Solver) else str(solver)
     solver = solver if isinstance(solver, Solver) else load_solver(solver)
     described: dict[str, Any] = {"solver": name}
     if isinstance(solver, LearnedSolver):
+        if may_switch and _was_trained_for(solver, model.usual_problem):
+            candidates.insert(0, model.usual_problem)
         candidates.sort(key=lambda candidate: not _was_trained_for(solver, candidate))
         described |= {"settings": solver.settings, "weights": digest(*solver.state_dict().values())}
     else:
@@ -117,7 +121,9 @@ def solver_for(
 
 def _was_trained_for(solver: LearnedSolver[Any], name: str) -> bool:
     problem, family = (str(solver.trained_for.get(key)) for key in ("problem", "family"))
-    return f".{name}_problem" in problem or ("WeightedCTFamily" in family and repr(name) in family)
+    is_of_its_family = repr("huber_tv" if name == "pwls" else name) in family
+    is_of_its_family |= name in ("pwls", "huber_tv") and "priors" not in family  # the usual ones
+    return f".{name}_problem" in problem or ("WeightedCTFamily" in family and is_of_its_family)
 
 
 def _first_that_fits(model: ScanModel, solver: Solver[Any], names: list[str]) -> ScanModel:

@@ -1,12 +1,14 @@
 """The one problem that a measured cone-beam scan poses."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from deviopt.functions import LeastSquares
 from deviopt.operators import ConeBeam, RayTransform
 from deviopt.operators.ray3d.fdk import fdk, voxel_positions
 from deviopt.operators.ray3d.regions import (
@@ -29,6 +31,7 @@ from deviopt.problems import (
     TotalVariation,
     pwls_problem,
 )
+from deviopt.reconstruction.fit import Fit, Yardstick
 from deviopt.reconstruction.model import Device, ModelOptions, ScanModel
 from deviopt.solvers import PDHG, Solver
 
@@ -55,10 +58,8 @@ class ConeModel(ScanModel):
         _, height, width = cone.geometry.image_shape
         whole = slices_seen(cone.geometry, cone.radius), range(height), range(width)
         slices, rows, columns = (
-            all_of if len(span) == size else overlap(_widened(span), all_of)
-            for span, size, all_of in zip(
-                cone.wanted, cone.geometry.image_shape, whole, strict=True
-            )
+            all_of if span == field else overlap(_widened(span), all_of)
+            for span, field, all_of in zip(cone.wanted, cone.field, whole, strict=True)
         )
         self.solved: Box = slices, rows, columns
         self.geometry, self.rows = self.part(self.solved)
@@ -81,7 +82,10 @@ class ConeModel(ScanModel):
             "image": super().describe()["image"]
             | {
                 "voxel_size_mm": self.geometry.image_shape.voxel_size,
-                "first_voxel": tuple(span.start for span in wanted),
+                "first_voxel": tuple(
+                    span.start - field.start
+                    for span, field in zip(wanted, self.cone.field, strict=True)
+                ),
             },
         }
 
@@ -107,11 +111,31 @@ class ConeModel(ScanModel):
         return fdk(geometry, lambda views: y[views].to(device), filter_name)
 
     def problem(self, index: int, device: Device = "cpu", distributed: bool = False) -> Problem:
-        y = self.cone.projections(self.rows).to(device)
-        weights = self._weights(y)
+        y, weights, self._starved = self.cone.weighted_projections(self.rows)
+        y, weights = y.to(device), weights.to(device) if isinstance(weights, Tensor) else weights
         if self.surroundings is not None:
             self._take_away(self.surroundings, y)
         return self._posed(RayTransform(self.geometry, distributed=distributed), y, weights)
+
+    def fit_of_a_solution(self, problem: Problem, x: Tensor) -> Fit:
+        """`problem` is the last that was posed."""
+        data = problem.data.function
+        assert isinstance(data, LeastSquares)
+        return self._fit(self.rows, problem.y, problem.operator(x), data.weight, self._starved)
+
+    def fit_of_fdk(self, filter_name: str, device: Device) -> Fit | None:
+        """Of the row nearest to the source's plane, where alone FDK is exact. A helix has none."""
+        cone = self.cone
+        if cone.geometry.is_helix:
+            return None
+        row = int((cone.middle_row - self.scan.rows.start + 0.5) // cone.binning)
+        rows = range(cone.geometry.rows)[min(max(row, 0), cone.geometry.rows - 1) :][:1]
+        detector, side = with_rows(cone.geometry, rows), range(cone.geometry.image_shape[2])
+        box = slices_seen(detector, cone.radius), side, side
+        x = self.fdk(box, filter_name, device)
+        expected = RayTransform(with_box(detector, box))(x.mul_(self._in_view(x)))
+        y, weights, starved = cone.weighted_projections(rows)
+        return self._fit(rows, y, expected, weights, starved)
 
     def specimen(self) -> Problem:
         A = RayTransform(self._voxels_at_the_axis(2).subset([0]))
@@ -131,6 +155,25 @@ class ConeModel(ScanModel):
         prior: Prior = kinds[self.name](*numbers)
         return pwls_problem(A, y, weights, prior, nonnegative=self.options.nonnegative)
 
+    def _fit(
+        self, rows: range, y: Tensor, expected: Tensor, weights: Tensor | float, starved: Tensor
+    ) -> Fit:
+        scan, n = self.scan, self.cone.binning
+        measured = slice(self.cone.first_bin, self.cone.first_bin + scan.bins // n)
+        y, expected, weights = (
+            torch.as_tensor(a).expand_as(y)[..., measured].transpose(0, 1)
+            for a in (y, expected, weights)
+        )
+        numbers = (scan.rows.start + n * row for row in rows)
+        yardstick = Yardstick(scan.noise / n, scan.signal, scan.survey.air_reading)
+        fit = yardstick.fit(numbers, y, expected, weights, starved)
+        return replace(fit, rows=n * fit.rows, bin=n * fit.bin)
+
+    def _in_view(self, like: Tensor) -> Tensor:
+        _, down, across = map(like.new_tensor, voxel_positions(self.cone.geometry))
+        outermost = self.scan.radius_in_pixels * self.scan.geometry.pixel_size
+        return torch.hypot(down[:, None], across) <= min(self.cone.radius, outermost)
+
     def _weights(self, y: Tensor) -> Tensor | float:
         """In proportion to the counts. Line integrals may have any unit, so they count alike."""
         return (self.scan.usual_reading - y).exp_() if self.scan.is_counts else 1.0
@@ -139,11 +182,9 @@ class ConeModel(ScanModel):
         """Subtract what lies in the field of view, but outside the volume that is solved."""
         slices, *plane = surroundings
         detector = with_rows(self.cone.geometry, self.rows)
-        _, down, across = map(y.new_tensor, voxel_positions(detector))
-        in_view = torch.hypot(down[:, None], across) <= self.cone.radius
         for first in slices[::OUTSIDE_SLAB]:
             box = overlap(range(first, first + OUTSIDE_SLAB), slices), plane[0], plane[1]
-            outside = self.fdk(box, device=y.device).mul_(in_view)
+            outside = self.fdk(box, device=y.device).mul_(self._in_view(y))
             outside[within(self.solved, box)] = 0
             y -= RayTransform(with_box(detector, box))(outside)
 

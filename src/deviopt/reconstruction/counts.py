@@ -1,6 +1,7 @@
 """PET and spectral CT problems of measured counts."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any, Self
@@ -16,6 +17,7 @@ from deviopt.io.images.volumes import read_volume
 from deviopt.preprocessing.measured import CountedScan, MeasuredScan
 from deviopt.problems import Problem, TotalVariation, pet_problem, spectral_problem
 from deviopt.problems.pet import USUAL_PIXEL_SIZE, emission_operator
+from deviopt.reconstruction.fit import Fit, Yardstick, combined
 from deviopt.reconstruction.model import Device, ModelOptions, ScanModel, digest, digest_of_all
 from deviopt.solvers import MLEM, MOCCA, SPDHG, SVRG, Solver
 
@@ -75,6 +77,16 @@ class EmissionModel(ScanModel):
         size = self.scan.pixel_size or USUAL_PIXEL_SIZE
         return pet_problem(A, counts.to(device), background, prior, guide=guide, pixel_size=size)
 
+    def fit(self, start: int, images: Tensor) -> Fit | None:
+        return combined(map(self._fit_of_a_slice, range(start, len(self)), images))
+
+    def _fit_of_a_slice(self, index: int, image: Tensor) -> Fit:
+        counts, background, factors, _ = self._parts(index)
+        A = emission_operator(self.transform, factors, self.options.resolution or 0)
+        return _poisson_fit(
+            [self.scan.rows[index]], counts[None], (A(image).cpu() + background)[None]
+        )
+
     def default_solver(self) -> Solver[Any]:
         solvers: list[Solver[Any]] = [SVRG(), SPDHG(diagonal=True), MLEM()]
         return solvers[self.problems.index(self.name)]
@@ -102,6 +114,11 @@ class EmissionModel(ScanModel):
         if (other.height, other.bins) != (self.scan.height, self.scan.bins):
             raise InputError(f"The {name} in {other.path} must have the shape of the counts.")
         return other
+
+
+def _poisson_fit(rows: Iterable[int], counts: Tensor, expected: Tensor) -> Fit:
+    """Where next to nothing is expected, a count or two is still no surprise."""
+    return Yardstick().fit(rows, counts, expected, 1 / expected.clamp(min=1))
 
 
 def _guided_name(name: str, options: ModelOptions) -> str:
@@ -147,6 +164,16 @@ class MaterialModel(ScanModel):
         return spectral_problem(
             self.transform, counts, self.model, chosen["tv_bounds"], chosen["fit"]
         )
+
+    def fit(self, start: int, images: Tensor) -> Fit:
+        """On line integrals, since in counts the bright air would hide the object."""
+        counts, expected = (
+            self.scan.sinograms(),
+            self.model(self.transform(images)).cpu().clamp(min=0.5),
+        )
+        beam = self.model.open_beam[:, None, None]
+        measured = (beam / expected).log() + 1 - counts / expected
+        return Yardstick().fit(self.scan.rows, measured, (beam / expected).log(), expected)
 
     def default_solver(self) -> Solver[Any]:
         return MOCCA()

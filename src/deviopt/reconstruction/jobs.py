@@ -1,5 +1,6 @@
 """The ways to make an output's slices: row by row, or as one volume."""
 
+import sys
 import time
 import warnings
 from abc import ABC, abstractmethod
@@ -13,24 +14,29 @@ from tqdm.auto import tqdm
 
 from deviopt.errors import InputError
 from deviopt.memory import large_blocks_returned
-from deviopt.operators import fbp
 from deviopt.operators.ray3d.regions import Box, within
+from deviopt.preprocessing.measured import MeasuredScan
 from deviopt.problems import Problem
 from deviopt.reconstruction import footprint
 from deviopt.reconstruction.cone import OUTSIDE_SLAB, ConeModel
+from deviopt.reconstruction.fit import Fit
 from deviopt.reconstruction.model import ScanModel
 from deviopt.reconstruction.staging import Staging
+from deviopt.reconstruction.transmission import TransmissionModel
 from deviopt.solvers import Solver, solve
 
 SLICES_PER_BATCH = 8  # of a volume
 CHECKPOINT_SECONDS = 30.0
 _SLAB_GIGABYTES = 3.0  # thicker slabs than fit in this gain little
-Batches = Iterator[tuple[int, Tensor]]
+Batches = Iterator[tuple[int, Tensor, Fit | None]]
 
 
 @dataclass
 class Job(ABC):
-    """Makes the output in batches of `batch_size` slices, each known by its first."""
+    """Makes the output in batches of `batch_size` slices, each known by its first.
+
+    With a batch may come the check of some rows.
+    """
 
     method: dict[str, Any]
     batch_size: int
@@ -55,8 +61,9 @@ class Job(ABC):
         if not result.x.isfinite().all():
             raise InputError(f"{type(solver).__name__} diverged. Choose a solver with a guarantee.")
         if not result.stopped.all():
-            warnings.warn(f"Stopped at iterations={limit}, before tolerance.", stacklevel=1)
-        return result.x.cpu().contiguous()
+            with tqdm.external_write_mode(sys.stderr):
+                warnings.warn(f"Stopped at iterations={limit}, before tolerance.", stacklevel=1)
+        return result.x
 
 
 @dataclass
@@ -68,14 +75,27 @@ class RowByRow(Job):
 
     def batches(self, starts: Sequence[int], staging: Staging | None) -> Batches:
         for start in tqdm(starts, "Reconstructing", unit="batch", disable=not self.progress):
-            yield start, self._batch(start, start + self.batch_size)
+            images = self._batch(start, start + self.batch_size)
+            size = self.model.shape[-1]
+            field = slice(margin := (images.shape[-1] - size) // 2, margin + size)
+            checked = images if self.solver else images * _in_view(self.model.scan, images)
+            yield start, images[:, field, field].cpu().contiguous(), self.model.fit(start, checked)
 
     def _batch(self, start: int, stop: int) -> Tensor:
         if self.solver is None:
-            sinograms = self.model.scan.sinograms(start, stop).to(self.device)
-            return fbp(self.model.scan.geometry, sinograms, self.method["filter"]).cpu()
-        posed, plane = self.model.problems_in(start, stop, self.device), self.model.shape[-2:]
-        return torch.cat([self._solved(one, self.solver).view(-1, *plane) for one in posed])
+            assert isinstance(self.model, TransmissionModel)
+            return self.model.fbp(start, stop, self.method["filter"], self.device)
+        posed, plane = (
+            self.model.problems_in(start, stop, self.device),
+            self.model.transform.input_shape,
+        )
+        return torch.cat([self._solved(one, self.solver).reshape(-1, *plane) for one in posed])
+
+
+def _in_view(scan: MeasuredScan, images: Tensor) -> Tensor:
+    """Further out, the detector loses sight of a pixel, and FBP means nothing."""
+    axis = torch.arange(size := images.shape[-1], device=images.device) - (size - 1) / 2
+    return torch.hypot(axis[:, None], axis) <= min(scan.radius_in_pixels, size / 2)
 
 
 @dataclass
@@ -107,7 +127,11 @@ class SlabBySlab(Job):
                 box = self._slab(now[0], now[-1] + self.batch_size)
                 with large_blocks_returned():
                     slab = self.model.fdk(box, self.method["filter"], self.device).cpu()
-                yield from ((s, slab[s - now[0] :][: self.batch_size].clone()) for s in now)
+                for start in now:
+                    fit = (
+                        None if start else self.model.fit_of_fdk(self.method["filter"], self.device)
+                    )
+                    yield start, slab[start - now[0] :][: self.batch_size].clone(), fit
                 del slab, left[: len(now)]
                 bar.update(len(now))
 
@@ -170,5 +194,7 @@ class WholeVolume(Job):
             x = self._solved(
                 problem, self.solver, done, x0=x0, callback=keep, progress=self.progress
             )
-        x = x[within(self.model.cone.wanted, self.model.solved)]
-        yield from ((start, x[start : start + self.batch_size].contiguous()) for start in starts)
+            fit = self.model.fit_of_a_solution(problem, x)
+        x = x[within(self.model.cone.wanted, self.model.solved)].cpu()
+        for start in starts:
+            yield start, x[start : start + self.batch_size].contiguous(), None if start else fit

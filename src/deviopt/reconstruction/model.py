@@ -16,6 +16,7 @@ from deviopt.files import PathLike
 from deviopt.operators import RayTransform
 from deviopt.preprocessing.measured import MeasuredScan
 from deviopt.problems import Problem
+from deviopt.reconstruction.fit import Fit
 from deviopt.solvers import Solver
 
 Device = torch.device | str
@@ -27,7 +28,7 @@ class ModelOptions:
 
     Args:
         weight: The regulariser's. By default `strength` times an estimate.
-        nonnegative: For a cone beam, whether to keep the volume at zero or above.
+        nonnegative: For "pwls" and a cone beam, whether to keep the image at zero or above.
         background: For PET, the mean randoms and scatter: a number, or a file like the counts'.
         attenuation: For PET, a file like the counts' of factors from 0 to 1.
         resolution: For PET, the FWHM of the scanner's blur, in the unit of `bin_width`.
@@ -75,7 +76,7 @@ class ScanModel(ABC):
     @cached_property
     def transform(self) -> RayTransform:
         """Of one slice."""
-        return RayTransform(self.scan.geometry)
+        return RayTransform(self.scan.padded_geometry)
 
     def __len__(self) -> int:
         return len(self.scan)
@@ -90,7 +91,7 @@ class ScanModel(ABC):
     @property
     def shape(self) -> tuple[int, ...]:
         """Of the output."""
-        return (len(self), *self.transform.input_shape)[len(self) == 1 :]
+        return (len(self), *self.scan.geometry.image_shape)[len(self) == 1 :]
 
     @property
     def units(self) -> str:
@@ -117,6 +118,15 @@ class ScanModel(ABC):
     def problems_in(self, start: int, stop: int, device: Device) -> list[Problem]:
         """The problems of some slices, as one batch if they can share an operator."""
         return [self.problem(index, device) for index in range(len(self))[start:stop]]
+
+    def fit(self, start: int, images: Tensor) -> Fit | None:
+        """How well some slices, from `start` on and as they were solved, explain their readings."""
+        return None
+
+    @property
+    def usual_problem(self) -> str:
+        """The one to pose when the user names neither a problem nor a solver."""
+        return self.name
 
     @abstractmethod
     def default_solver(self) -> Solver[Any] | str:

@@ -15,15 +15,17 @@ from deviopt import __version__
 from deviopt.errors import InputError, require_count
 from deviopt.files import PathLike, atomic_write, refuse_existing
 from deviopt.io.arrays import open_array
-from deviopt.io.images.pictures import auto_window, png_bytes, three_planes
 from deviopt.io.images.writers import write_images, writer_for
 from deviopt.operators.ray.shared import join_processes
 from deviopt.preprocessing.measured import MeasuredScan
 from deviopt.reconstruction.choice import Choice, job_for, scan_model
+from deviopt.reconstruction.fit import Fit, combined
 from deviopt.reconstruction.jobs import Job, WholeVolume
 from deviopt.reconstruction.model import ScanModel, digest
+from deviopt.reconstruction.preview import preview_of_a_slice, preview_of_a_volume
 from deviopt.reconstruction.staging import Staging, require_room, staging_folder
 from deviopt.reconstruction.transmission import TransmissionModel
+from deviopt.reconstruction.verdict import check_of
 from deviopt.solvers import Solver
 
 FORMAT, VERSION = "deviopt reconstruction", 1
@@ -69,13 +71,16 @@ def reconstruct(
 ) -> Reconstruction:
     """Reconstruct a measured scan. CT gives attenuation per mm, or per pixel of unknown size.
 
+    The result's `settings["check"]` says whether the image fits the data. If not, it also warns.
+
     Args:
         output: A TIFF, NIfTI, NumPy or HDF5 file, beside which a preview and the settings are
             written. An interrupted run resumes. Without it the images stay in memory.
         solver: A solver, a shipped name, a trained file, or "fbp". For CT, by default guarded.
-        problem: "huber_tv", "wavelet", "tikhonov", "tv" or "log_tv"; by default the first that
-            the solver fits. For counts "pet", "pet_tv", "pet_likelihood" or "spectral". With
-            `beam="cone"`, "huber_tv", "qggmrf", "tv" or "tikhonov".
+        problem: "huber_tv", "wavelet", "tikhonov", "tv", "log_tv", or the weighted "pwls", which
+            is the default for raw counts. A solver that is named gets the first that it fits. Also
+            "pet", "pet_tv", "pet_likelihood" or "spectral". With `beam="cone"`, "huber_tv",
+            "qggmrf", "tv" or "tikhonov".
         iterations: The most to take, unless `tolerance` is met. Each problem has its defaults.
         shard: This job's part of the stack, out of `shards`. The last to finish writes the output.
         announce: Called with the settings before the work starts.
@@ -107,21 +112,31 @@ def reconstruct(
     mine = job.share(starts, shard, shards)
     if announce is not None:
         announce(settings | ({"memory": job.gigabytes} if job.gigabytes else {}))
+    doubts = model.scan.doubts()
+    _warn(doubts)
+
+    def checked(fit: Fit | None) -> dict[str, Any]:
+        check = check_of(fit, model.scan, job.method, doubts)
+        _warn(check["warnings"][len(doubts) :])
+        return settings | {"check": check}
 
     if path is None:
-        images = torch.cat([batch for _, batch in job.batches(starts, None)])
-        return Reconstruction(settings, in_memory=images.view(shape))
+        _, images, fits = zip(*job.batches(starts, None), strict=True)
+        return Reconstruction(checked(combined(fits)), in_memory=torch.cat(images).view(shape))
     if distributed and isinstance(job, WholeVolume) and torch.distributed.get_rank():
         list(job.batches([], None))
         return Reconstruction(settings)
     identity = {**settings, "source": _fingerprint(model.scan), "batch": job.batch_size}
     staging = Staging(path, identity, overwrite)
-    for start, images in job.batches([s for s in mine if not staging.has(s)], staging):
-        staging.store(start, images.numpy())
+    for start, batch, fit in job.batches([s for s in mine if not staging.has(s)], staging):
+        if fit is not None:
+            staging.store_fit(start, fit)
+        staging.store(start, batch.numpy())
     with staging.lock():
         if not all(map(staging.has, starts)):
             return Reconstruction(settings)
-        _publish(path, staging, starts, shape, settings)
+        settings = checked(fit := combined(staging.fits(starts)))
+        _publish(path, staging, starts, settings, fit)
         staging.remove()
     return Reconstruction(settings, path)
 
@@ -129,6 +144,11 @@ def reconstruct(
 def companions(output: Path) -> tuple[Path, Path]:
     """The preview and the settings that go with an output."""
     return output.with_name(f"{output.name}.png"), output.with_name(f"{output.name}.json")
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, stacklevel=3)
 
 
 def _point_to_cone_beam(model: ScanModel) -> None:
@@ -168,16 +188,20 @@ def _fingerprint(scan: MeasuredScan) -> str:
 
 
 def _publish(
-    output: Path, staging: Staging, starts: range, shape: tuple[int, ...], settings: dict[str, Any]
+    output: Path, staging: Staging, starts: range, settings: dict[str, Any], fit: Fit | None
 ) -> None:
-    (preview, record), units = companions(output), settings["image"]["units"]
+    (preview, record), shape, units = (
+        companions(output),
+        settings["image"]["shape"],
+        settings["image"]["units"],
+    )
     if voxel := settings["image"].get("voxel_size_mm"):
-        middle = three_planes(staging.slices(starts), shape[0], voxel[0] / voxel[2])
+        png = preview_of_a_volume(staging.slices(starts), shape, voxel[0] / voxel[2], fit)
     else:
-        middle = torch.from_numpy(next(staging.slices(starts[len(starts) // 2 :])))
+        png = preview_of_a_slice(next(staging.slices(starts[len(starts) // 2 :])), fit)
     # Both drafts are complete before the output is touched, and replace nothing if that fails.
     with atomic_write(preview) as picture, atomic_write(record) as text:
-        picture.write_bytes(png_bytes(middle, auto_window(middle)))
+        picture.write_bytes(png)
         text.write_text(json.dumps(settings, indent=2) + "\n", encoding="utf-8")
         write_images(
             output, staging.slices(starts), shape, voxel or settings["scan"]["pixel_size_mm"], units

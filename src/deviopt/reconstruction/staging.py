@@ -12,6 +12,7 @@ from filelock import FileLock
 from deviopt.errors import InputError
 from deviopt.files import atomic_write, reading, write_text, writing
 from deviopt.io.arrays import Values
+from deviopt.reconstruction.fit import Fit
 
 _ITERATE = "iterate.npz"
 
@@ -55,6 +56,18 @@ class Staging:
             with reading(self._path(start), "a finished batch"):
                 images = np.load(self._path(start))
             yield from images
+
+    def store_fit(self, start: int, fit: Fit) -> None:
+        with atomic_write(self._path(start).with_suffix(".npz")) as draft:
+            np.savez(draft, **vars(fit))
+
+    def fits(self, starts: range) -> Iterator[Fit]:
+        """Of those batches that have one."""
+        for start in starts:
+            if (path := self._path(start).with_suffix(".npz")).exists():
+                with reading(path, "a finished check"), np.load(path) as stored:
+                    fit = Fit(**{name: a if a.ndim else a.item() for name, a in stored.items()})
+                yield fit
 
     def store_iterate(self, iterations: int, x: Values) -> None:
         """Keep a solver's unfinished volume, in place of the last."""

@@ -57,17 +57,29 @@ def dicom_frames(
     wanted = " or ".join(modalities)
     frames: list[Frame] = []
     skipped: Counter[str] = Counter()
+    units = set()
     for path in paths:
         # pydicom's warnings quote the values that they dislike, patients' names among them.
         with reading(path, "DICOM"), warnings.catch_warnings(action="ignore"):
             header = pydicom.dcmread(path, defer_size=1024, force=True)
             if reason := _reason_to_skip(path, header, modalities):
                 skipped[reason] += 1
-            else:
+                continue
+            unit = _ct_unit(header)
+            if unit in ("HU", "US"):
                 frames.extend(_frames(path, header))
+            else:
+                skipped[f"images whose RescaleType is {unit}, not HU"] += 1
+            units.add(unit)
     if not frames:
         found = ", ".join(f"{reason} ({count})" for reason, count in skipped.items())
         raise InputError(f"{paths[0].parent} has DICOM files but no {wanted} slice: only {found}.")
+    for unit in sorted(units - {"HU"}):
+        fate = "They are read as HU; check that water is 0" if unit == "US" else "They are left out"
+        warnings.warn(
+            f"Images in {paths[0].parent} have the RescaleType {unit}, not HU. {fate}.",
+            stacklevel=1,
+        )
     numbers = sorted({frame.series[1] for frame in frames})
     if series is not None and series not in numbers:
         raise InputError(f"There is no {wanted} series {series}. Choose one of {numbers}.")
@@ -96,6 +108,15 @@ def _reason_to_skip(path: Path, header: Any, modalities: Sequence[str]) -> str |
     if is_picture or header.get("SamplesPerPixel", 1) != 1 or "SCREEN SAVE" in image_type:
         return "screenshots"
     return None
+
+
+def _ct_unit(header: Any) -> str:
+    """The standard lets a CT image leave out HU. US means unspecified, and is most often HU too."""
+    if (header.get("Modality") or "CT") != "CT":
+        return "HU"
+    unit = str(_frame_value(header, 0, "PixelValueTransformationSequence", "RescaleType") or "HU")
+    unit = unit.strip().upper()[:16]
+    return "HU" if unit.startswith(("HOUNSFIELD", "HOUNDSFIELD")) else unit
 
 
 def _frames(path: Path, header: Any) -> Iterator[Frame]:

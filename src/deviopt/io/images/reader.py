@@ -14,6 +14,7 @@ from torch import Tensor
 from deviopt.errors import InputError
 from deviopt.files import PathLike
 from deviopt.io.arrays import LazyArray, Values, kind_of, open_array
+from deviopt.io.images.nifti import as_dicom_has_it
 from deviopt.io.images.slices import Slice, pseudonym
 
 UNITS: dict[str, Callable[[Values], NDArray[np.floating]]] = {  # each to 1 + HU/1000
@@ -87,6 +88,7 @@ def _is_lodopab_sinogram(array: LazyArray) -> bool:
 
 def _array_slices(array: LazyArray, units: str | None, root: Path) -> list[Slice]:
     units = units or ("lodopab" if kind_of(array.path) == "HDF5" else "hu")
+    array = as_dicom_has_it(array) if kind_of(array.path) == "NIfTI" else array
     # A volume is a patient, and so is a subfolder of single images.
     is_grouped = array.shape[0] == 1 and array.path.parent not in (root, root.parent)
     patient = pseudonym(str((array.path.parent if is_grouped else array.path).resolve()))

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.ndimage import map_coordinates
 
 from deviopt.errors import InputError
 from deviopt.files import PathLike, reading
 from deviopt.io.arrays import Values, kind_of, open_array
+from deviopt.io.images.nifti import Affine as Affine, affine_of
 from deviopt.io.images.reader import list_files
 
-Affine = NDArray[np.float64]
 _EDGE = 0.5  # a voxel reaches this far beyond its centre
 
 
@@ -74,17 +73,8 @@ def read_volume(path: PathLike) -> Volume:
     path = Path(str(path)).expanduser()
     if not kind_of(path):
         return _dicom_volume(path)
-    values, affine = open_array(path)[:], None
-    if kind_of(path) == "NIfTI":
-        import nibabel
-
-        with reading(path, "NIfTI"):
-            header = nibabel.load(path).header
-            assert isinstance(header, nibabel.Nifti1Header)
-            if header["sform_code"] or header["qform_code"]:
-                affine = np.array(header.get_best_affine(), float)
-    is_usable = affine is not None and abs(np.linalg.det(affine)) > 0
-    return Volume(path, np.nan_to_num(values), affine if is_usable else None)
+    values = np.nan_to_num(open_array(path)[:])
+    return Volume(path, values, affine_of(path) if kind_of(path) == "NIfTI" else None)
 
 
 def _dicom_volume(path: Path) -> Volume:

@@ -1,8 +1,6 @@
 """Angle lists, as people save them."""
 
-import csv
 import re
-import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from deviopt.errors import InputError
 from deviopt.files import reading
-from deviopt.io.tables import read_text
+from deviopt.io.arrays import MAX_FRAMES
+from deviopt.io.tables import Table, read_cells, unit_in
+from deviopt.io.text import read_text as read_text
 from deviopt.operators.ray.geometry import Floats
 
-_NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)\s*(°|deg\w*|rad\w*)?", re.I)
 _ANGLE_COLUMN = re.compile(r"angle|theta|θ|phi|omega|rot|tilt|deg|rad|winkel|°", re.I)
-_MISSING = re.compile(r"[+-]?(nan|inf\w*)|#?n/?a|null|none", re.I)
+_INDEX_COLUMN = re.compile(r"\W*(index|idx|i|n|no|nr|number|frame|view|image|projection)\W*", re.I)
 _GOLDEN_STEPS = np.pi * (np.sqrt(5) - 1) * np.array([0.5, 1, (np.sqrt(5) - 1) / 2])
 
 
@@ -24,12 +23,16 @@ def read_angles(path: Path, units: str | None = None) -> Floats:
     if path.suffix.lower() == ".npy":
         with reading(path, "NumPy"):
             return to_radians(np.load(path, mmap_mode="r"), units, str(path))
-    header, values = _parse(read_text(path), path)
-    return to_radians(values, units or _units_in(header), str(path))
+    table = read_cells(path, "angles", may_be_a_list=True)
+    values = table.numbers(column := _angle_column(table), "angle")
+    hints = " ".join({*map(unit_in, table.cells(column))}), table.names[column], table.header
+    return to_radians(values, units or next(filter(None, map(_units_in, hints)), None), str(path))
 
 
 def to_radians(values: ArrayLike, units: str | None, source: str) -> Floats:
     """Convert from "degrees" or "radians". Without units, the range must leave no doubt."""
+    if isinstance(values, np.ndarray) and values.size > MAX_FRAMES:
+        raise InputError(f"{source} has more angles than the size limit of {MAX_FRAMES:,}.")
     try:
         angles = np.atleast_1d(np.array(values, dtype=np.float64).squeeze())
     except (TypeError, ValueError) as error:
@@ -56,86 +59,20 @@ def _units_in(text: str) -> str | None:
     return None if bool(is_degrees) == bool(is_radians) else "degrees" if is_degrees else "radians"
 
 
-def _parse(text: str, path: Path) -> tuple[str, list[float]]:
-    """The words that may name the units, and the numbers."""
-    text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("\ufeff", "")
-    header: list[str] = []
-    lines: dict[int, str] = {}
-    for number, raw in enumerate(text.splitlines(), 1):
-        line = raw.strip().strip("\x1a[]")
-        cells = re.split(r"[\s,;|]+", line.replace('"', " ").strip(" \t,;"))
-        if not any(cells):
-            continue
-        is_comment = line.startswith(("#", "%", "//")) and not _MISSING.fullmatch(line)
-        is_words = not any(pattern.fullmatch(cells[0]) for pattern in (_NUMBER, _MISSING))
-        has_label = is_words and len(cells) > 1 and _ANGLE_COLUMN.search("".join(header[-1:]))
-        if not lines and (
-            is_comment or (is_words and not (has_label and _NUMBER.fullmatch(cells[-1])))
-        ):
-            header.append(line)
-        elif not is_comment:
-            lines[number] = line.partition(" #")[0]
-    if not lines:
-        raise InputError(f"{path} holds no angles. Write one number on each line.")
-
-    names = header[-1].lstrip("#%/ ") if header else ""
-    separator = _separator(list(lines.values()), names, path)
-    rows = {number: _split(line, separator) for number, line in lines.items()}
-    column, hint = _angle_column(list(rows.values()), _split(names, separator), path)
-    values = []
-    for number, row in rows.items():
-        for cell in [*row[column:], ""][:1] if column is not None else row:
-            if not (match := _NUMBER.fullmatch(cell)):
-                raise InputError(f"Line {number} of {path} has {cell[:20]!r}, which is no angle.")
-            values.append(float(match[1].replace(",", ".")))
-            hint = match[2] or hint
-    return hint if _units_in(hint) else " ".join(header), values
-
-
-def _separator(lines: list[str], names: str, path: Path) -> str:
-    """What divides a line's cells. A comma may instead be a decimal mark."""
-    body = "\n".join(lines)
-    if found := next((mark for mark in ";\t|" if mark in body), None):
-        return found
-    if "," not in body:
-        return " "
-    if any(mark in body for mark in ('"', ".", ", ")) or all(line.endswith(",") for line in lines):
-        return ","
-    if all(cell.count(",") <= 1 for cell in body.split()):
-        pairs = [line.split(",") for line in lines if re.fullmatch(r"\d+,\d+", line)]
-        if len(pairs) < max(len(lines), 2) or any(re.match(r"0\d", pair[1]) for pair in pairs):
-            return " "
-        whole, rest = np.array(pairs, dtype=float).T
-        if (np.diff(whole) != 1).any() or (rest == rest[0]).all():
-            return " "
-        if names.count(",") != 1:
-            raise InputError(
-                f"In {path}, a line such as {lines[1]!r} could be one angle with a decimal comma "
-                "or an index and an angle. Use a decimal point, or the header 'index,angle'."
-            )
-    return ","
-
-
-def _split(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        line = re.sub(r"\s+(?=°|deg|rad|[(\[])", "", line)
-    [cells] = csv.reader([line.rstrip(separator)], delimiter=separator, skipinitialspace=True)
-    return [cell.strip() for cell in cells]
-
-
-def _angle_column(rows: list[list[str]], names: list[str], path: Path) -> tuple[int | None, str]:
-    """The column and its name, or None if every cell is an angle."""
-    width = max(map(len, rows))
-    if width == 1 or len(rows) == 1:
-        return None, ""
-    named = [i for i, name in enumerate(names) if _ANGLE_COLUMN.search(name)]
-    if len(named) == 1 and len(names) == width:
-        return named[0], names[named[0]]
-    if width == 2 and [row[0] for row in rows] in (
-        [str(i + first) for i in range(len(rows))] for first in (0, 1)
-    ):
-        return 1, ""
+def _angle_column(table: Table) -> int:
+    width = len(table.names)
+    named = [column for column, name in enumerate(table.names) if _ANGLE_COLUMN.search(name)]
+    numeric = [column for column in range(width) if not table.is_text(column)]
+    if len(named) == 1:
+        return named[0]
+    if width == 1 and _INDEX_COLUMN.fullmatch(table.names[0]):
+        raise InputError(f"{table.path} has only the column {table.names[0]!r}. Add the angles.")
+    if len(numeric) == 1 or width == 1:
+        return [*numeric, 0][0]
+    indices = ([str(i + first) for i in range(len(table.rows))] for first in (0, 1))
+    if len(numeric) == 2 and table.cells(numeric[0]) in indices:
+        return numeric[1]
     raise InputError(
-        f"{path} has {width} columns, and its header does not say which holds the angles. "
+        f"{table.path} has {width} columns, and its header does not say which holds the angles. "
         "Name that one 'angle', or remove the others."
     )

@@ -1,23 +1,24 @@
 """How to read a measured scan: what the user says, a geometry file, and the scan's own file."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
-import yaml
 from numpy.typing import ArrayLike
 
 from deviopt.errors import InputError, require_count, require_positive
-from deviopt.files import PathLike, reading
-from deviopt.io.scans.formats import RawScan
-from deviopt.io.tables import read_text
+from deviopt.files import PathLike
+from deviopt.io.scans.geometry_file import read_geometry
+from deviopt.io.scans.hdf5_layouts import DATASETS
+from deviopt.io.scans.raw import RawScan
 
 LENGTHS = ("bin_width", "source_distance", "detector_distance")
 _CONE_NUMBERS = ("row_height", "middle_row", "rise")
-_GEOMETRY_KEYS = ("angles", "angle_units", "axis", *LENGTHS, "beam", *_CONE_NUMBERS)
+_NUMBERS = ("axis", "tilt", *LENGTHS, *_CONE_NUMBERS)
+_GEOMETRY_KEYS = ("angles", "angle_units", "beam", "clockwise", *_NUMBERS, *DATASETS)
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,15 @@ class ScanOptions:
         rise: For a helix, the mm by which the source rises as the angle grows by a turn.
         binning: Merge so many rows, and so many bins. Other settings count them unbinned.
         roi: For slices, rows and columns of the volume, [first, after the last] or None for all.
+        tilt: The bins by which the axis moves from one row to the next. `axis` then holds in the
+            middle of `rows`. By default both are fitted, and with an `axis` the tilt is 0.
+        clockwise: Whether the angles count the other way than `FanBeam`'s do.
+        air: Whether to scale each view so that the air beside the object reads as the open beam.
+            By default this is done for counts, where they are off.
+        padding: The bins to add at each side of the detector, for an object that is wider. By
+            default as many as it seems to need.
+        dataset: In an HDF5 file, the path of the views, or of the group that holds one scan.
+            `flat_dataset`, `dark_dataset` and `angles_dataset` give those of the rest.
     """
 
     angles: PathLike | ArrayLike | None = None
@@ -65,16 +75,35 @@ class ScanOptions:
     rise: float | None = None
     binning: int = 1
     roi: Sequence[Sequence[int] | None] | None = None
+    tilt: float | None = None
+    clockwise: bool | None = None
+    air: bool | None = None
+    padding: int | None = None
+    dataset: str | None = None
+    flat_dataset: str | None = None
+    dark_dataset: str | None = None
+    angles_dataset: str | None = None
+
+    @property
+    def datasets(self) -> dict[str, str]:
+        """The paths within an HDF5 file that are given."""
+        return {name: str(path) for name in DATASETS if (path := getattr(self, name)) is not None}
+
+
+def with_geometry_file(given: ScanOptions) -> ScanOptions:
+    """Fill in the options from the file that they name."""
+    if given.geometry is None:
+        return given
+    return _filled(given, read_geometry(given.geometry, _GEOMETRY_KEYS, _NUMBERS))
 
 
 def completed(given: ScanOptions, raw: RawScan) -> ScanOptions:
     """Fill in the options from the geometry file and then the scan's own, and check them."""
-    options = given
-    for source in (_read_geometry(given.geometry), raw.settings):
-        missing = {key: value for key, value in source.items() if getattr(options, key) is None}
-        if "angles" in source and "angles" not in missing:
-            missing.pop("angle_units", None)  # they describe a list that is not used
-        options = replace(options, **missing)
+    options = with_geometry_file(given)
+    for name, note in raw.notes.items():
+        if getattr(options, name) is None:
+            warnings.warn(note, stacklevel=1)
+    options = _filled(options, raw.settings)
     for name, choices in (
         ("values", ("counts", "line_integrals")),
         ("layout", ("projections", "sinograms")),
@@ -84,6 +113,15 @@ def completed(given: ScanOptions, raw: RawScan) -> ScanOptions:
             raise InputError(
                 f"{name} must be {' or '.join(choices)}, not {getattr(options, name)!r}."
             )
+    for name in ("clockwise", "air"):
+        if not isinstance(getattr(options, name), bool | None):
+            raise InputError(f"{name} must be true or false, not {getattr(options, name)!r}.")
+    for name in ("tilt", *_CONE_NUMBERS):
+        value = getattr(options, name)
+        if not (value is None or (isinstance(value, Real) and math.isfinite(value))):
+            raise InputError(f"{name} must be a finite number, not {value!r}.")
+    if options.padding is not None:
+        require_count("padding", options.padding, least=0)
     require_count("view_step", options.view_step)
     if not isinstance(options.rings, bool):
         require_count("rings", options.rings, least=0)
@@ -111,23 +149,10 @@ def _check_beam(options: ScanOptions) -> None:
         value = getattr(options, name)
         if value != getattr(ScanOptions, name) and options.beam != "cone":
             raise InputError(f"{name}= is for a cone beam. Set beam=cone, or leave it out.")
-        is_number = isinstance(value, Real) and math.isfinite(value)
-        if name in _CONE_NUMBERS and not (value is None or is_number):
-            raise InputError(f"{name} must be a finite number, not {value!r}.")
 
 
-def _read_geometry(file: PathLike | None) -> dict[str, Any]:
-    if file is None:
-        return {}
-    path = Path(file).expanduser()
-    with reading(path, "YAML or JSON"):
-        text = read_text(path).expandtabs(2)
-        contents = {str(key): value for key, value in yaml.safe_load(text).items()}
-        if unknown := sorted(contents.keys() - set(_GEOMETRY_KEYS)):
-            raise InputError(f"{path} has unknown keys {unknown}. Use {', '.join(_GEOMETRY_KEYS)}.")
-        for key in contents.keys() & {"axis", *LENGTHS, *_CONE_NUMBERS}:
-            if isinstance(contents[key], str):  # YAML takes 1e-3 and 0,2 for text
-                contents[key] = float(contents[key].replace(",", "."))
-    if isinstance(contents.get("angles"), str):
-        contents["angles"] = path.parent / contents["angles"]
-    return contents
+def _filled(options: ScanOptions, source: dict[str, Any]) -> ScanOptions:
+    missing = {key: value for key, value in source.items() if getattr(options, key) is None}
+    if "angles" in source and "angles" not in missing:
+        missing.pop("angle_units", None)  # they describe a list that is not used
+    return replace(options, **missing)
