@@ -100,9 +100,7 @@ def test_every_kind_of_solver_is_one_override_away(run, scan, solver):
     assert "axis" in printed
 
 
-@pytest.mark.parametrize(
-    ("solver", "problem"), [("primal-dual-tv", "tv"), ("guarded-ct", "huber_tv")]
-)
+@pytest.mark.parametrize(("solver", "problem"), [("primal-dual-tv", "tv"), ("guarded-ct", "pwls")])
 def test_a_solver_from_the_weighted_family_gets_its_own_prior(run, scan, solver, problem, tmp_path):
     run("reconstruct", "input=scan.h5", "output=a.npy", f"solver={solver}")
     assert relative_error(np.load("a.npy"), IMAGES) < 0.3

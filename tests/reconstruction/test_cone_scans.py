@@ -96,7 +96,7 @@ def test_every_format_holds_the_volume_and_its_voxel_size(scan, tmp_path):
     assert preview.shape == (32, 4 * 32 + 12)
     for panel, plane in (
         (preview[:, :32], expected[12]),
-        (preview[14:16, 72:].mean(0), expected[11:13, :, 16].mean(0)),
+        (preview[14:16, 72:104].mean(0), expected[11:13, :, 16].mean(0)),
     ):
         assert np.corrcoef(panel.ravel(), plane.ravel())[0, 1] > 0.99
 
@@ -140,6 +140,7 @@ def test_a_region_of_interest_is_that_part_of_the_whole(scan, solver, error):
     whole = dv.reconstruct(**scan, solver=solver).images
     part = dv.reconstruct(**scan, solver=solver, roi=[[13, 17], [9, 14], [18, 24]])
     assert part.settings["image"]["first_voxel"] == (13, 9, 18)
+    assert part.settings["check"]["warnings"] == []
     assert relative_error(part.images, whole[13:17, 9:14, 18:24]) < error
 
 

@@ -150,11 +150,16 @@ def _is_value(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell))
 
 
+def _is_several_values(cell: str) -> bool:
+    return " " in cell.strip() and not _is_value(cell.strip()) and all(map(_is_value, cell.split()))
+
+
 def _separator(lines: list[str], names: str, path: Path, may_be_a_list: bool) -> str:
     """What divides a line's cells. A comma may instead be a decimal mark."""
     body = "\n".join(line.strip() for line in lines)
     if found := next((mark for mark in ";\t|" if mark in body or mark in lines[0][1:]), None):
-        return found
+        has_spaces_too = any(_is_several_values(cell) for cell in re.split("[\t\n]", body))
+        return " " if found == "\t" and has_spaces_too else found
     if "," not in body:
         return " "
     if any(mark in body for mark in ('"', ".", ", ")) or all(line.endswith(",") for line in lines):
@@ -181,7 +186,7 @@ def _separator(lines: list[str], names: str, path: Path, may_be_a_list: bool) ->
 
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
-        line = re.sub(r"\s+(?=°|deg|rad|[(\[])", "", line.strip())
+        line = re.sub(r"\s+(?=°|deg|rad|[(\[])", "", " ".join(line.split()))
     [cells] = csv.reader([line], delimiter=separator, skipinitialspace=True)
     cells = [cell.strip().strip("'") for cell in cells]
     return cells[: max((index + 1 for index, cell in enumerate(cells) if cell), default=0)]

@@ -81,7 +81,7 @@ def _upright(geometry: ConeBeam, y: Tensor) -> Tensor:
     across = (cos * t + sin * v[:, None]) / (geometry.bins * geometry.bin_width / 2)
     up = (cos * v[:, None] - sin * t) / (geometry.rows * geometry.row_height / 2)
     grid, planes = y.new_tensor(np.stack([across, up], -1))[None], y.reshape(1, -1, *y.shape[-2:])
-    return grid_sample(planes, grid, padding_mode="border", align_corners=False).view(y.shape)
+    return grid_sample(planes, grid, "bicubic", "border", align_corners=False).view(y.shape)
 
 
 def _smeared(

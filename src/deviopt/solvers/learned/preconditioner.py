@@ -36,8 +36,8 @@ class Preconditioner:
             return self.squares(v.real) + self.squares(v.imag)
         u = _diffused(v, self.conductances)
         spectrum = torch.view_as_real(self._analysed(u))
-        # In a half spectrum, all columns but these stand for two.
-        single = spectrum[..., [0] if v.shape[-1] % 2 else [0, -1], :]
+        # In a half spectrum, all columns stand for two, but the first and an even width's last.
+        single = spectrum[..., :: (v.shape[-1] + 1) // 2, :]
         diagonal = dot(self.inner * u, u, self.ndim) + dot(self.outer * v, v, self.ndim)
         return (
             2 * dot(spectrum, spectrum, self.ndim + 1)
