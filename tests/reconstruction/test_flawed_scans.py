@@ -63,7 +63,7 @@ def test_on_a_full_turn_the_axis_is_found_up_to_either_edge(axis, source):
     lines = sample.integrals(np.sign(source) * FULL, axis, abs(source))
     noisy = lines.swapaxes(0, 1) + np.random.default_rng(0).normal(0, 0.008, (1, len(FULL), BINS))
     found = estimate_axis(noisy, np.deg2rad(FULL), np.isfinite(source), abs(source))
-    assert found == (pytest.approx(axis, abs=0.2), 0)
+    assert found[:2] == (pytest.approx(axis, abs=0.2), 0)
 
 
 @pytest.mark.parametrize(("axis", "solver", "most"), [(12.4, None, GOOD), (70.7, "fbp", 0.08)])
@@ -240,10 +240,11 @@ def cone(bins=44, rows=16, sense=1, **changes):
         (cone(), 0.8, "", 0.1),
         (cone(bins=28, offsets=(0, 5.4)), 1, "", 0.1),
         (cone(bins=26), 1, "truncated", 0.15),
+        (cone(rows=24, tilt=0.08), 1, "", 0.1),
         (cone(sense=-1), 1, "clockwise", 0.1),
         (cone(), np.where(np.arange(60) // 8 == 2, 1e-3, 1)[:, None, None], "starved", 0.1),
     ],
-    ids=["dim", "offset", "truncated", "clockwise", "hidden"],
+    ids=["dim", "offset", "truncated", "tilted", "clockwise", "hidden"],
 )
 def test_the_same_flaws_are_mended_in_a_cone_beam(geometry, beam, word, most, tmp_path):
     counts = counted(0.12 * exact_cone_scan(geometry, finer=2), BEAM * beam)
@@ -255,12 +256,14 @@ def test_the_same_flaws_are_mended_in_a_cone_beam(geometry, beam, word, most, tm
     assert side >= min(geometry.bins + 2 * geometry.offsets[1] / 0.6 - 1, 40)
     assert relative_error(ours, truth) < most
     assert word in said if word else said == ""
+    assert abs(result.settings["scan"].get("tilt", 0)) == pytest.approx(geometry.tilt, abs=0.015)
     assert result.settings["check"]["verdict"] != MISFITS
 
 
 def middle_of(volume, side):
     margin, at = (volume.shape[-1] - side) // 2, np.arange(side) - (side - 1) / 2
-    square = np.asarray(volume)[2:-2, margin : margin + side, margin : margin + side]
+    first = len(volume) // 2 - 6
+    square = np.asarray(volume)[first : first + 12, margin : margin + side, margin : margin + side]
     return square[:, np.hypot(at, at[:, None]) < side / 2 - 1]
 
 

@@ -24,6 +24,8 @@ class Axis(NamedTuple):
 
     bin: float
     error: float = 0.0
+    mismatch: float = 0.0
+    """Of the opposite rays, where there are any."""
 
 
 def find_axis(sinograms: Values, angles: Floats, is_fan: bool) -> float:
@@ -49,7 +51,7 @@ def estimate_axis(sinograms: Values, angles: Floats, is_fan: bool, focal: float 
     mismatch, best = min(rays.best_axis(rough.bin, sinogram.shape[1] / 6) for rays in senses)
     if mismatch > _POOR_MATCH / 10:
         return rough
-    return Axis(best if abs(best - rough.bin) > 0.25 else rough.bin)
+    return Axis(best if abs(best - rough.bin) > 0.25 else rough.bin, 0.0, mismatch)
 
 
 def noise_level(sinograms: Values) -> float:
@@ -77,11 +79,12 @@ def _on_a_full_turn(profile: Floats, senses: list[OppositeRays]) -> Axis:
     rough = _mirror_point(*senses[0].opposite_views(), _LEAST_OVERLAP - 1)
     mismatch, best = min(rays.best_axis(rough.bin, 1 + bins / 100) for rays in senses)
     is_central = abs(usual.bin - bins / 2) < 0.3 * bins
-    if min(rays.mismatch(usual.bin) for rays in senses) <= mismatch * (3 if is_central else 1):
+    usual = usual._replace(mismatch=min(rays.mismatch(usual.bin) for rays in senses))
+    if usual.mismatch <= mismatch * (3 if is_central else 1):
         return usual
     if is_central and abs(best - usual.bin) < 1:
         return usual
-    return Axis(best, 0.0 if mismatch < _POOR_MATCH else math.inf)
+    return Axis(best, 0.0 if mismatch < _POOR_MATCH else math.inf, mismatch)
 
 
 def _mirror_point(first: Floats, second: Floats, margin: int) -> Axis:
@@ -101,7 +104,7 @@ def _mirror_point(first: Floats, second: Floats, margin: int) -> Axis:
     before, here, after = mismatch[best - 1 : best + 2]
     bend = before - 2 * here + after
     shift = np.clip((before - after) / (2 * bend), -1, 1) if bend > 0 else 0
-    return Axis(float(best + shift) / 2, 0.0 if here < _POOR_MATCH else math.inf)
+    return Axis(float(best + shift) / 2, 0.0 if here < _POOR_MATCH else math.inf, float(here))
 
 
 def _centre_of_orbit(sinogram: Floats, angles: Floats) -> Axis:

@@ -13,9 +13,9 @@ from deviopt.preprocessing import alignment
 from deviopt.preprocessing.detector import Detector, Readings
 from deviopt.preprocessing.edges import Padding
 from deviopt.preprocessing.estimates import Axis, estimate_axis
+from deviopt.preprocessing.tilt import fitted_tilt, straightened
 
 _WIDE_OFFSET = 0.1  # of the detector; beyond it, a full turn may be meant to widen the field
-_FITS = 3
 _UNSURE = 1.0  # bins
 _STEEPEST_TURN = 0.2  # bins per row; no detector leans more, so such rows were only shifted
 
@@ -136,8 +136,8 @@ class Survey:
         if axis is not None:
             return Axis(axis), tilt or 0.0
         may_lean = tilt != 0 and len(self.rows) > 1 and not self.options.rise
-        if may_lean and (line := self._fitted_line()) and line.is_clear:
-            return Axis(round(line.axis, 2)), tilt or float(f"{line.tilt:.4g}")
+        if may_lean and (line := fitted_tilt(self._axes_at, tilt)):
+            return Axis(round(line[0], 2)), tilt or float(f"{line[1]:.4g}")
         found = self._estimate(self.sample)
         return Axis(round(found.bin, 2), found.error), tilt or 0.0
 
@@ -154,27 +154,26 @@ class Survey:
         read = range(max(rows.start - margin, 0), min(rows.stop + margin, height))
         places = wanted - read.start + rise, np.arange(self.bins) + tilt * (wanted - middle)
         leaning = self.detector.readings(read)
-        starved = alignment.straightened(leaning.is_starved.view(np.uint8), *places, order=0)
+        starved = straightened(leaning.is_starved.view(np.uint8), *places, order=0)
         return Readings(
-            alignment.straightened(leaning.integrals, *places, order=3),
-            alignment.straightened(leaning.weights, *places, order=0),
+            straightened(leaning.integrals, *places, order=3),
+            straightened(leaning.weights, *places, order=0),
             starved.astype(bool),
         )
 
-    def _fitted_line(self) -> alignment.Line | None:
-        """A leaning row cuts through several slices, which misleads. So the fit is repeated."""
+    def _axes_at(self, axis: float, tilt: float) -> dict[float, Axis]:
+        return {
+            row - self._middle: self._estimate(
+                self._straightened(range(row, row + 1), axis, tilt).integrals
+            )
+            for row in self._rows_with_an_object
+        }
+
+    @cached_property
+    def _rows_with_an_object(self) -> list[int]:
         rows = [row for row in self.detector.spread_rows(9) if self.detector.is_usable(row)]
-        line: alignment.Line | None = alignment.Line(0.0, 0.0, False)
-        for _ in range(_FITS):
-            if line is None:
-                break
-            axes = {}
-            for row in rows:
-                readings = self._straightened(range(row, row + 1), line.axis, line.tilt)
-                found, away = self._estimate(readings.integrals), row - self._middle
-                axes[away] = Axis(found.bin + line.tilt * away, found.error)
-            line = alignment.line_through(axes, self.options.tilt)
-        return line
+        contrasts = np.array([self._row(row).mean(1).std() for row in rows])
+        return [row for row, c in zip(rows, contrasts, strict=True) if c >= contrasts.max() / 5]
 
     @property
     def _middle(self) -> float:

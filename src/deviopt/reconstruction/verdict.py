@@ -12,6 +12,7 @@ FITS, DOUBTFUL = "the image fits the data", "the image fits the data, but heed t
 MISFITS, UNCHECKED = "the image does not fit the data", "not checked"
 _MANY_LOST = 0.02  # of the readings
 _FINE_GRID = 128  # bins; a coarser grid fits less well, in proportion
+_FOR_A_TILT = 1.5  # resampling the views misplaces sharp edges a little
 _FOR_FBP = 3  # it does not try to fit the data, and it also stands in around a region
 
 
@@ -29,6 +30,7 @@ def check_of(
         )
     leniency = max(_FINE_GRID * scan.options.binning / scan.bins, 1)
     leniency *= _FOR_FBP if method["solver"] == "fbp" or scan.options.roi else 1
+    leniency *= _FOR_A_TILT if not isinstance(scan, CountedScan) and scan.survey.tilt else 1
     if is_wrong := fit.excess > leniency:
         causes = "; ".join(_causes(fit, leniency, scan, method))
         found.append(f"The image does not fit the data, and may be wrong. Likely causes: {causes}.")
