@@ -97,7 +97,7 @@ class Detector:
         """What is taken from each view, so that air reads 0."""
         if not (self.is_counts if self.options.air is None else self.options.air):
             return None
-        level = self.edges.air_level()
+        level = self.edges.air_level
         if level is None and self.options.air:
             raise InputError("air=true needs air at an end of the detector, and there is none.")
         return (

@@ -5,6 +5,7 @@ Sinograms are (rows, views, bins) line integrals without gaps.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,6 +43,7 @@ class Edges:
         self.is_air = has_air[..., None] & (abs(slope) < allowed) & (height < allowed)
         """(ends, rows, views)"""
 
+    @cached_property
     def air_level(self) -> Floats | None:
         """The line integral that air has in each view, if there is any air."""
         if not (counts := self.is_air.sum((0, 1))).any():

@@ -184,9 +184,9 @@ class Survey:
         off_centre = abs(self.axis.bin - (self.bins - 1) / 2)
         return off_centre > _WIDE_OFFSET * self.bins and is_full_turn(self.angles)
 
-    @cached_property
+    @property
     def _air_level(self) -> Floats | float:
-        level = self.detector.edges.air_level()
+        level = self.detector.edges.air_level
         return 0.0 if level is None else level
 
     @property

@@ -1,7 +1,6 @@
 """PET and spectral CT problems of measured counts."""
 
 import os
-from collections.abc import Iterable
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any, Self
@@ -83,9 +82,10 @@ class EmissionModel(ScanModel):
     def _fit_of_a_slice(self, index: int, image: Tensor) -> Fit:
         counts, background, factors, _ = self._parts(index)
         A = emission_operator(self.transform, factors, self.options.resolution or 0)
-        return _poisson_fit(
-            [self.scan.rows[index]], counts[None], (A(image).cpu() + background)[None]
-        )
+        expected = (A(image).cpu() + background)[None]
+        # Where next to nothing is expected, a count or two is still no surprise.
+        weights = 1 / expected.clamp(min=1)
+        return Yardstick().fit([self.scan.rows[index]], counts[None], expected, weights)
 
     def default_solver(self) -> Solver[Any]:
         solvers: list[Solver[Any]] = [SVRG(), SPDHG(diagonal=True), MLEM()]
@@ -114,11 +114,6 @@ class EmissionModel(ScanModel):
         if (other.height, other.bins) != (self.scan.height, self.scan.bins):
             raise InputError(f"The {name} in {other.path} must have the shape of the counts.")
         return other
-
-
-def _poisson_fit(rows: Iterable[int], counts: Tensor, expected: Tensor) -> Fit:
-    """Where next to nothing is expected, a count or two is still no surprise."""
-    return Yardstick().fit(rows, counts, expected, 1 / expected.clamp(min=1))
 
 
 def _guided_name(name: str, options: ModelOptions) -> str:
@@ -167,13 +162,10 @@ class MaterialModel(ScanModel):
 
     def fit(self, start: int, images: Tensor) -> Fit:
         """On line integrals, since in counts the bright air would hide the object."""
-        counts, expected = (
-            self.scan.sinograms(),
-            self.model(self.transform(images)).cpu().clamp(min=0.5),
-        )
-        beam = self.model.open_beam[:, None, None]
-        measured = (beam / expected).log() + 1 - counts / expected
-        return Yardstick().fit(self.scan.rows, measured, (beam / expected).log(), expected)
+        expected = self.model(self.transform(images)).cpu().clamp(min=0.5)
+        integrals = (self.model.open_beam[:, None, None] / expected).log()
+        measured = integrals + 1 - self.scan.sinograms() / expected
+        return Yardstick().fit(self.scan.rows, measured, integrals, expected)
 
     def default_solver(self) -> Solver[Any]:
         return MOCCA()

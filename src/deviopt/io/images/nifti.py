@@ -16,7 +16,10 @@ _SPACE_BITS = 0b111
 
 def affine_of(path: Path) -> Affine | None:
     """From (column, row, slice, 1) to mm, if the header says."""
-    header = _header(path)
+    return _affine_in(_header(path))
+
+
+def _affine_in(header: Any) -> Affine | None:
     if not (header["sform_code"] or header["qform_code"]):
         return None
     affine = np.array(header.get_best_affine(), float)
@@ -31,8 +34,8 @@ def as_dicom_has_it(array: LazyArray) -> LazyArray:
     """
     from nibabel.orientations import io_orientation
 
-    affine = affine_of(array.path)
-    if affine is None or _is_a_placeholder(affine, _header(array.path)):
+    affine = _affine_in(header := _header(array.path))
+    if affine is None or _is_a_placeholder(affine, header):
         return array
     # For each stored axis, the world's axis that it follows: z, y or x in turn are 0, 1 and 2.
     follows, signs = io_orientation(np.diag([-1, -1, 1, 1]) @ affine)[::-1].T
