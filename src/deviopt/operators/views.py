@@ -11,6 +11,7 @@ Indices = NDArray[np.intp]
 
 _USUAL_COUNT = 25
 _FEWEST_GROUPS = 3  # with fewer, a subset's views would bunch up
+_WIDEST_GAP = 3  # between a subset's views, in times the even one
 
 
 def select_views(data: Tensor, views: Indices, axis: int) -> Tensor:
@@ -38,6 +39,8 @@ def deal_views(groups: list[Indices], count: int) -> list[Indices]:
         raise InputError(f"There are {count} subsets for {views} views. Choose at most {views}.")
     if len(groups) >= _FEWEST_GROUPS * count:
         dealt = [np.sort(np.concatenate(groups[first::count])) for first in range(count)]
-        if max(map(len, dealt)) <= 1.25 * min(map(len, dealt)):
+        # With an odd number of views, every second group may come from the same half of the arc.
+        widest = max(np.diff(part, append=part[0] + views).max() for part in dealt)
+        if max(map(len, dealt)) <= 1.25 * min(map(len, dealt)) and widest <= _WIDEST_GAP * count:
             return dealt
     return [np.arange(first, views, count) for first in range(count)]
