@@ -28,6 +28,8 @@ evaluation:
   starts: null  # a list of zero and fbp, or for PET flat and osem; by default each solver's own
   target_gap: 1.0e-5  # calls and seconds are counted up to this (F − F*)/F*
   stop_gap: null  # end each run at this relative gap
+  fair: true  # add each trained solver's untrained twin, and the strongest classical rivals
+  set_up: true  # each run's seconds include the norms, tables and models that it needs
 reference:  # the classical run for F*
   iterations: 2000
   tolerance: 1.0e-6

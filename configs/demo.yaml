@@ -1,11 +1,19 @@
 defaults:
   - base
   - _self_
+  - override problem: pwls
+  - override solver: guarded_quasi_newton
+  - override loss: log_rate
 
 command: train
 output: outputs/demo/${now:%Y-%m-%d_%H-%M-%S}
 name: trained just now
-solver: {alpha: 0.99}
-solvers: [gd, nesterov, lbfgs, guarded-huber-tv-512]
-training: {steps: 200, recompute: false}
-batches: {smallest_crop: 0.3}  # one slice has to stand in for a data set
+scan: {size: 96}
+loss: {runs: 6, until: 1.0e-5, longest: 25}
+training: {steps: 300, unroll: [5, 5], optimiser: muon, learning_rate: 4.0e-3, recompute: false}
+batches: {pool: 8, smallest_crop: 0.3}  # one slice has to stand in for a data set
+epoch_steps: 100
+reference: {warm_start: guarded_quasi_newton, warm_iterations: 100, iterations: 10}
+validation: {slices: 1, baselines: [guarded_quasi_newton]}
+solvers: [guarded-ct]
+evaluation: {iterations: 150}

@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 import torch
 
 from deviopt.errors import InputError
+from deviopt.evaluation.entrants import fair_entrants
+from deviopt.evaluation.progress import RaceProgress
 from deviopt.evaluation.race import Case, race
 from deviopt.evaluation.reference import ReferenceRun, with_best_classical
 from deviopt.evaluation.results import Results
@@ -120,6 +122,7 @@ def train(
             reference=reference,
             device=device or "cpu",
             overwrite=True,
+            progress=progress,
         )
     return solver
 
@@ -135,11 +138,13 @@ def evaluate(
     reference: ReferenceRun = _USUAL_REFERENCE,
     device: torch.device | str = "cpu",
     overwrite: bool = False,
+    progress: bool = False,
 ) -> Results:
     """Race solvers, given by their labels, on a family's test problems: the seeds 0, 1, 2 and on.
 
     Args:
-        rivals: Add the usual classical solvers that fit, and the best one that is known.
+        rivals: Add the usual classical solvers that fit, the best one that is known, and each
+            trained solver's untrained twin.
         output: A folder for the report. Without it nothing is written.
         device: For the families that come with deviopt. A function chooses its own.
     """
@@ -151,12 +156,16 @@ def evaluate(
     if folder is not None and not overwrite:
         refuse_existing(*(folder / name for name in FILES))
     makers, device = family.held_out("test", problems), torch.device(device)
+    twins: dict[str, str | None] = {}
     if rivals:
         problem = makers[0](device).problem
         solvers = {**with_best_classical(fitting(BASELINES, problem), problem), **solvers}
+        solvers, twins = fair_entrants(solvers, problem)
     cases = (Case(index, *make(device)) for index, make in enumerate(makers))
     group = _described(family).partition("(")[0]
-    results = race(cases, solvers, iterations, group=group, reference=reference)
+    with RaceProgress(len(makers), progress) as bar:
+        results = race(cases, solvers, iterations, group=group, reference=reference, progress=bar)
+    results.twins[group] = twins
     results.settings[group] = {"family": _described(family), "iterations": iterations}
     if folder is not None:
         write_report(results, folder, overwrite=True)

@@ -9,11 +9,12 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
-from tqdm.auto import tqdm
 
 from deviopt.cli import build
 from deviopt.errors import InputError, require_count, require_positive
+from deviopt.evaluation.entrants import fair_entrants
 from deviopt.evaluation.overview import gap_table
+from deviopt.evaluation.progress import RaceProgress
 from deviopt.evaluation.race import Case, race
 from deviopt.evaluation.reference import ReferenceRun, with_best_classical
 from deviopt.evaluation.report import FILES, write_report
@@ -44,26 +45,31 @@ def evaluate(config: DictConfig, folder: Path, trained: Mapping[str, Solver[Any]
     is_measured = config.input is not None and not is_own
     count, make_case, described = (_measured if is_measured else _of_family)(config)
     indices = _shard(config, count)
+    problem = make_case(0).problem
     if config.solvers is None:
-        problem = make_case(0).problem
         solvers = build.fitting(build.named_solvers(config.rivals), problem)
         solvers = with_best_classical(solvers, problem) if is_own else solvers
     else:
         solvers = build.named_solvers(config.solvers)
     if not (solvers := {**solvers, **trained}):
         raise InputError("There is no solver to evaluate. Name some in solvers=[...].")
+    twins: dict[str, str | None] = {}
+    if settings.get("fair", False):  # a saved config that lacks the key races as it did
+        solvers, twins = fair_entrants(solvers, problem)
     group = config.title or _title(config)
-    results = race(
-        map(
-            make_case, tqdm(indices, desc="Evaluating", unit="problem", disable=not config.progress)
-        ),
-        solvers,
-        settings.iterations,
-        group=group,
-        starts=settings.starts or [None],
-        stop_gap=settings.stop_gap,
-        reference=reference_run(config),
-    )
+    with RaceProgress(len(indices), config.progress) as progress:
+        results = race(
+            map(make_case, indices),
+            solvers,
+            settings.iterations,
+            group=group,
+            starts=settings.starts or [None],
+            stop_gap=settings.stop_gap,
+            reference=reference_run(config),
+            set_up=settings.get("set_up", True),
+            progress=progress,
+        )
+    results.twins[group] = twins
     results.settings[group] = {**described, "evaluation": build.plain(settings)}
     publish(results, folder, settings.target_gap)
 

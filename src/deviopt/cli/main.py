@@ -66,14 +66,15 @@ def run_job(config: Any) -> None:
 def _launch(command: str, overrides: list[str]) -> None:
     import hydra
 
-    from deviopt.cli.overrides import flags_last, quote_paths, without_groups
+    from deviopt.cli.overrides import demo_for, flags_last, quote_paths, without_groups
 
     argv, environment = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
     overrides = flags_last(quote_paths(overrides))
     sys.argv = [argv[0], *(without_groups(overrides) if command == "reconstruct" else overrides)]
+    config = demo_for(overrides) if command == "demo" else command
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra pass errors on instead of printing them
     try:
-        hydra.main(str(config_folder()), command, version_base="1.3")(run_job)()
+        hydra.main(str(config_folder()), config, version_base="1.3")(run_job)()
     finally:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, environment
 

@@ -13,7 +13,16 @@ _TEXT_KEYS |= {"attenuation", "guide", "grid", "spectra", "scan.spectra"}
 _PATH_OR_VALUE_KEYS = {"angles", "background", "materials", "scan.materials"}
 _FLAGS_WITH_VALUES = {"-c", "--cfg", "-p", "--package", "-cp", "--config-path", "-i", "--info"}
 _FLAGS_WITH_VALUES |= {"-cn", "--config-name", "-cd", "--config-dir"}
+_OF_THE_PAPER = re.compile(
+    r"\+*((problem|scan|solver|loss)=|problem\.(weight|delta)|scan\.(noise|gain|bins)"
+    r"|solver\.(alpha|bounded|network|rescale)|solvers=.*(gd|nesterov|lbfgs\b|-512))"
+)
 CHOSEN = "chosen"
+
+
+def demo_for(arguments: list[str]) -> str:
+    """The config of the weighted demo, unless the arguments need the paper's problem and solver."""
+    return "demo_paper" if any(map(_OF_THE_PAPER.match, arguments)) else "demo"
 
 
 def without_groups(arguments: list[str]) -> list[str]:

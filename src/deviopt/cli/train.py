@@ -29,6 +29,7 @@ def run(config: DictConfig) -> None:
     solver: Any = build.solver(config.solver)
     require_learnable(solver)
     untrained = {"untrained": deepcopy(solver).eval()} if is_own and config.test else {}
+    solver.remember_untrained()
     _load_initial_weights(solver, config.initial_weights)
     decisive = (*_DECISIVE, *(("family",) if is_own else _OF_SCANS))
     decisive += ("data",) * build.reads_data(config)

@@ -4,23 +4,29 @@ from __future__ import annotations
 
 import base64
 import io
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from PIL import Image
 
+from deviopt.evaluation.export import as_text
 from deviopt.evaluation.results import Results
-from deviopt.evaluation.summary import figure, optimum_accuracy, summarise
+from deviopt.evaluation.summary import figure, optimum_accuracy, resolution, summarise
+from deviopt.evaluation.tables import gains_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def gap_table(results: Results, target_gap: float = 1e-5) -> str:
-    """Each solver's mean gap F − F* at a few iterations, and its seconds to a relative gap."""
+    """Each solver's mean gap F − F* at a few iterations, and its seconds to a relative gap.
+
+    What each trained solver gains follows, with the range over the problems.
+    """
     lines = []
     for group, solvers in results.grouped().items():
-        floor = optimum_accuracy([run for runs in solvers.values() for run in runs])
+        floor = resolution(optimum_accuracy([run for runs in solvers.values() for run in runs]))
         rows = [summarise(runs, target_gap) for runs in solvers.values()]
         milestones = sorted({n for row in rows for n in row.mean_gap})
         width = max(len(row.solver) for row in rows)
@@ -36,6 +42,8 @@ def gap_table(results: Results, target_gap: float = 1e-5) -> str:
             lines.append(
                 f"{row.solver:<{width}}{gaps}{seconds:>13}{'  diverged' * bool(row.diverged)}"
             )
+        if (gains := gains_table(results, group, target_gap)).rows:
+            lines += ["", as_text(replace(gains, title=f"{gains.title}: their cost over its own"))]
     return "\n".join(lines[1:])
 
 
@@ -43,7 +51,7 @@ def plot_results(results: Results, group: str | None = None) -> Figure:
     """One group's gaps, above its first problem's truth, minimiser and tenth iterates."""
     from matplotlib.figure import Figure
 
-    from deviopt.evaluation.plots import draw_convergence
+    from deviopt.evaluation.plots import convergence_plot
 
     groups = results.grouped()
     group = next(iter(groups)) if group is None else group
@@ -52,12 +60,13 @@ def plot_results(results: Results, group: str | None = None) -> Figure:
         for caption, png in results.pictures.get(group, {}).items()
         if caption in ("truth", "minimiser") or caption.endswith(", n = 10")
     }
+    plot = convergence_plot(groups[group], results.twins.get(group))
     whole = Figure(figsize=(12, 6.4 if pictures else 4.4), layout="constrained")
     if not pictures:
-        draw_convergence(whole, groups[group])
+        plot.draw(whole)
         return whole
     above, below = whole.subfigures(2, height_ratios=(2.2, 1), squeeze=False)[:, 0]
-    draw_convergence(above, groups[group])
+    plot.draw(above)
     axes = below.subplots(1, len(pictures), squeeze=False)[0]
     for axis, (caption, picture) in zip(axes, pictures.items(), strict=True):
         axis.imshow(picture, cmap="gray", vmin=0, vmax=255)

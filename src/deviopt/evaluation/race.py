@@ -1,26 +1,28 @@
 """Run every solver on the same cases."""
 
-import base64
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from deviopt.evaluation.gallery import PICTURED, caption, encoded
 from deviopt.evaluation.metrics import psnr, ssim
 from deviopt.evaluation.petric import LIMITS, PSNR, PetricMeasures
+from deviopt.evaluation.progress import RaceProgress
 from deviopt.evaluation.reference import Reference, ReferenceRun
-from deviopt.evaluation.results import Results, Run
-from deviopt.io.images.pictures import Window, auto_window, picture, png_bytes
+from deviopt.evaluation.results import Results, Run, labelled
+from deviopt.evaluation.set_up import as_new
+from deviopt.io.images.pictures import Window
 from deviopt.problems import Problem
 from deviopt.samples import squares
-from deviopt.solvers import Result, Solver, solve
+from deviopt.solvers import LearnedSolver, Result, Solver, State, solve
 from deviopt.solvers.starts import Start
 
 _DEFAULT_REFERENCE = ReferenceRun()
-_START_NAMES = {"fbp": "FBP", "osem": "OSEM"}
 _DIVERGED = 1e3  # a gap that ends this far above its best so far, and above where it started
 
 
@@ -45,41 +47,78 @@ def race(
     reference: Callable[[Problem], Reference] = _DEFAULT_REFERENCE,
     warm_up: bool = True,
     pictures: bool = True,
+    set_up: bool = True,
+    progress: RaceProgress | None = None,
 ) -> Results:
     """Run each solver from each start on each case, one at a time so that timings compare.
 
-    `stop_gap` ends a run at that relative gap. `warm_up` keeps compilation and each operator's
-    set-up out of the timings. Case 0 supplies the `pictures`. Each sample of a batch counts as a
-    case, with its share of the seconds.
+    `stop_gap` ends a run at that relative gap. `warm_up` keeps compilation out of the timings.
+    With `set_up`, each run pays for its own norms, tables and models. Case 0 supplies the
+    `pictures`. Each sample of a batch counts as a case, with its share of the seconds.
     """
-    results = Results()
+    results, progress = Results(), progress or RaceProgress(0, is_shown=False)
+    results.with_set_up[group] = set_up
+    results.roles[group] = {name: _role(solver) for name, solver in solvers.items()}
+    entries = [(start, *entry) for start in starts for entry in solvers.items()]
     for position, case in enumerate(cases):
         problem = case.problem
         if warm_up and position == 0:
+            progress.show(0, "warming up")
             for solver in solvers.values():  # this also refuses a misfit before any long run
                 solve(problem, solver, min(iterations, 2), x0=starts[-1])
+        progress.show(position, "finding F*")
         optimum = reference(problem)
         target = None if stop_gap is None else optimum.value + stop_gap * optimum.value.abs()
-        is_pictured = pictures and case.index == 0
-        images = {"truth": case.truth, "minimiser": optimum.x}
+        images: dict[str, Tensor] | None = {} if pictures and case.index == 0 else None
         measures = None
         if problem.is_emission and len(problem.shape) >= 2 and not problem.batch_shape:
             measures = PetricMeasures(optimum.x)
-        for start in starts:
-            for name, solver in solvers.items():
-                is_named = start == "fbp" or (isinstance(start, str) and start != starts[0])
-                label = f"{name}, from {_START_NAMES.get(str(start), start)}" if is_named else name
-                result = solve(
-                    problem, solver, iterations, x0=start, target=target, measures=measures
-                )
-                for one, run, best in _samples(case, result, optimum):
-                    results.runs.append(recorded(group, one, label, solver, run, best))
-                images[f"{label}, n = {len(result.objective) - 1}"] = result.x
-                if is_pictured and len(result.objective) > 11:
-                    images[f"{label}, n = 10"] = solve(problem, solver, 10, x0=start).x
-        if is_pictured:
-            results.pictures[group] = _pictures(images, case)
+        for place, (start, name, solver) in enumerate(entries):
+            is_named = start == "fbp" or (isinstance(start, str) and start != starts[0])
+            label = labelled(name, str(start)) if is_named else name
+            share = (
+                position + (place + 1) / (len(entries) + 1),
+                1 / (len(entries) + 1) / (iterations or 1),
+            )
+            watch = partial(_watch, label, images, progress, *share)
+            posed = as_new(problem) if set_up else problem
+            result = solve(
+                posed,
+                solver,
+                iterations,
+                x0=start,
+                target=target,
+                measures=measures,
+                callback=watch,
+            )
+            for one, run, best in _samples(case, result, optimum):
+                results.runs.append(recorded(group, one, label, solver, run, best))
+            if images is not None:
+                images[caption(label, len(result.objective) - 1)] = result.x
+        if images is not None:
+            drawn = encoded(images, case.truth, optimum.x, problem.shape, case.window)
+            results.pictures[group], results.differences[group] = drawn
     return results
+
+
+def _watch(
+    label: str,
+    images: dict[str, Tensor] | None,
+    progress: RaceProgress,
+    done: float,
+    each: float,
+    n: int,
+    state: State,
+) -> None:
+    progress.show(done + n * each, label)
+    if images is not None and n in PICTURED:
+        images[caption(label, n)] = state.x
+
+
+def _role(solver: Solver[Any]) -> str:
+    if not isinstance(solver, LearnedSolver):
+        return "classical"
+    return "trained" if solver.trained_for else "untrained"
 
 
 def recorded(
@@ -133,13 +172,3 @@ def _samples(
             ),
             Reference(optimum.value[i], optimum.accuracy[i], optimum.x[i]),
         )
-
-
-def _pictures(images: Mapping[str, Tensor | None], case: Case) -> dict[str, str]:
-    """PNGs of the first sample, in base64. The first image sets the window of all."""
-    shown = {
-        name: x.reshape(-1, *case.problem.shape)[0] for name, x in images.items() if x is not None
-    }
-    window = case.window or auto_window(next(iter(shown.values())))
-    pngs = {name: png_bytes(picture(x, window), (0, 1)) for name, x in shown.items()}
-    return {name: base64.b64encode(png).decode() for name, png in pngs.items()}

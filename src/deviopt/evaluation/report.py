@@ -1,32 +1,35 @@
-"""Write an evaluation as JSON, CSV, TensorBoard curves and one self-contained HTML page."""
+"""Write an evaluation as one self-contained page, and as files for papers and other programs."""
 
 import base64
-import csv
-import io
 import json
 import math
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import jinja2
-from matplotlib.figure import Figure
+from matplotlib import rc_context
+from matplotlib.backends.backend_pdf import PdfPages
 from torch.utils.tensorboard import SummaryWriter
 
-from deviopt.evaluation.plots import convergence_figure, petric_figure, png_of
+from deviopt.evaluation import tables
+from deviopt.evaluation.export import as_csv, as_latex
+from deviopt.evaluation.gallery import DIFFERENCE_SHARE, gallery
+from deviopt.evaluation.plots import Plot, convergence_plot, petric_plot, png_of
 from deviopt.evaluation.results import Results, Run
 from deviopt.evaluation.summary import (
     MILESTONES,
     Summary,
-    figure,
-    optimum_accuracy,
+    figure as figure,
     padded,
+    relative_accuracy,
     summarise,
 )
-from deviopt.files import PathLike, refuse_existing, write_text, writing
+from deviopt.files import PathLike, atomic_write, refuse_existing, write_text, writing
 
-FILES = ("report.html", "results.json", "summary.csv", "curves.csv")
-_OPTIONAL = {"rejections": "rejected", "psnr": "PSNR, dB", "ssim": "SSIM"}  # shown where they apply
+_FOR_PAPERS = "costs.csv", "tables.tex", "figures.pdf"
+FILES = ("report.html", "results.json", "summary.csv", "curves.csv", *_FOR_PAPERS)
 _SUMMARY_FIELDS = [name for name in Summary.__annotations__ if not name.endswith("_gap")]
 
 
@@ -34,64 +37,61 @@ def write_report(
     results: Results, folder: PathLike, *, target_gap: float = 1e-5, overwrite: bool = False
 ) -> Path:
     """Write all of `FILES` and a `tensorboard` folder. Returns the path of the page."""
-    page, raw, summary, curves = (Path(folder) / name for name in FILES)
+    page, raw, summary, curves, costs, latex, pdf = paths = [Path(folder) / name for name in FILES]
     if not overwrite:
-        refuse_existing(page, raw, summary, curves)
+        refuse_existing(*paths)
     results.save(raw)
     groups = results.grouped()
-    tables = {
+    summaries = {
         group: [summarise(runs, target_gap) for runs in solvers.values()]
         for group, solvers in groups.items()
     }
-    write_text(summary, _csv(_summary_rows(tables)))
-    write_text(curves, _csv(_curve_rows(results.runs)))
+    sections = [_section(results, group, summaries[group], target_gap) for group in groups]
+    write_text(summary, as_csv(_summary_rows(summaries)))
+    write_text(curves, as_csv(_curve_rows(results.runs)))
+    write_text(costs, as_csv(tables.cost_rows(results, target_gap)))
+    write_text(latex, as_latex({section["name"]: section["tables"] for section in sections}))
+    _write_pdf([plot for section in sections for plot in section["plots"]], pdf)
     _write_tensorboard(groups, Path(folder) / "tensorboard")
-    sections = [_section(results, group, groups[group], tables[group]) for group in groups]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("deviopt.evaluation", "."), autoescape=True
     )
-    environment.filters["figure"] = figure
+    environment.filters["png"] = lambda panel: base64.b64encode(png_of(panel, 150)).decode()
     template = environment.get_template("report.html.jinja")
-    write_text(page, template.render(sections=sections, target_gap=target_gap))
+    # The page comes last, since a run that has one counts as finished.
+    write_text(page, template.render(sections=sections, target=target_gap, share=DIFFERENCE_SHARE))
     return page
 
 
-def _section(
-    results: Results, group: str, solvers: dict[str, list[Run]], rows: list[Summary]
-) -> dict[str, Any]:
-    runs = [run for runs in solvers.values() for run in runs]
+def _section(results: Results, group: str, rows: list[Summary], target: float) -> dict[str, Any]:
+    solvers, twins = results.grouped()[group], results.twins.get(group)
+    runs, set_up = list(chain(*solvers.values())), results.with_set_up.get(group, False)
     optima = {run.case: run.optimum for run in runs}
+    made = [
+        tables.gains_table(results, group, target),
+        *(tables.cost_table(solvers, target, what, set_up) for what in ("calls", "seconds")),
+        tables.gaps_table(solvers, rows),
+        tables.measures_table(rows),
+    ]
+    plots = [convergence_plot, *[petric_plot] * bool(runs[0].measures)]
     return {
         "name": group,
         "cases": len(optima),
         "optimum": sum(optima.values()) / len(optima),
-        "accuracy": optimum_accuracy(runs),
-        "plot": _embedded(convergence_figure(solvers)),
-        "petric": _embedded(petric_figure(solvers)) if runs[0].measures else None,
-        "rows": rows,
-        "columns": {
-            name: heading
-            for name, heading in _OPTIONAL.items()
-            if any(_is_known(getattr(r, name)) for r in rows)
-        },
-        "milestones": sorted({n for row in rows for n in row.mean_gap}),
-        "pictures": results.pictures.get(group, {}),
+        "accuracy": relative_accuracy(runs),
+        "least": tables.least_gap(solvers),
+        "plots": [plot(solvers, twins) for plot in plots],
+        "tables": [table for table in made if table.rows],
+        "twins": twins or {},
+        "gallery": gallery(results, group),
         "settings": json.dumps(results.settings.get(group, {}), indent=2, ensure_ascii=False),
     }
 
 
-def _is_known(value: float | None) -> bool:
-    return value is not None and not math.isnan(value)
-
-
-def _embedded(plot: Figure) -> str:
-    return base64.b64encode(png_of(plot)).decode()
-
-
-def _summary_rows(tables: dict[str, list[Summary]]) -> Iterable[Sequence[Any]]:
+def _summary_rows(summaries: dict[str, list[Summary]]) -> Iterable[Sequence[Any]]:
     gap_fields = [f"{kind}_gap_{n}" for n in MILESTONES for kind in ("mean", "worst")]
     yield ["group", *_SUMMARY_FIELDS, *gap_fields]
-    for group, rows in tables.items():
+    for group, rows in summaries.items():
         for row in rows:
             gaps = [kind.get(n) for n in MILESTONES for kind in (row.mean_gap, row.worst_gap)]
             yield [group, *(getattr(row, name) for name in _SUMMARY_FIELDS), *gaps]
@@ -105,14 +105,13 @@ def _curve_rows(runs: list[Run]) -> Iterable[Sequence[Any]]:
             yield [run.group, run.solver, run.case, iteration, *values]
 
 
-def _csv(rows: Iterable[Sequence[Any]]) -> str:
-    def as_text(cell: Any) -> Any:
-        is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{cell}" if is_formula else cell
-
-    buffer = io.StringIO()
-    csv.writer(buffer).writerows(map(as_text, row) for row in rows)
-    return buffer.getvalue()
+def _write_pdf(plots: list[Plot], path: Path) -> None:
+    """A page for each, in the kind of font that publishers accept."""
+    with atomic_write(path) as draft, rc_context({"pdf.fonttype": 42}):
+        draft.touch()  # matplotlib writes no file that has no page
+        with PdfPages(draft) as pages:
+            for plot in plots:
+                pages.savefig(plot.whole())
 
 
 def _write_tensorboard(groups: dict[str, dict[str, list[Run]]], folder: Path) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -15,7 +16,9 @@ from numpy.typing import NDArray
 from deviopt.errors import InputError
 from deviopt.files import PathLike, reading, write_text
 
-FORMAT, VERSION = "deviopt results", 1
+FORMAT, VERSION = "deviopt results", 2
+_SINCE_VERSION_2 = "differences", "roles", "twins", "with_set_up"
+_START_NAMES = {"fbp": "FBP", "osem": "OSEM"}
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,11 @@ class Run:
         gaps = np.array(self.objective, dtype=float) - self.optimum
         return np.where(np.isfinite(gaps), gaps, np.nan)
 
+    @property
+    def scale(self) -> float:
+        """What a relative gap is relative to: |F*|, or 1 where that is 0."""
+        return abs(self.optimum) or 1.0
+
 
 @dataclass
 class Results:
@@ -53,6 +61,14 @@ class Results:
     runs: list[Run] = field(default_factory=list)
     pictures: dict[str, dict[str, str]] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
+    differences: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
+    """For each pictured iterate, its relative "distance" from the minimiser, and a "png" of it."""
+    roles: dict[str, dict[str, str]] = field(default_factory=dict)
+    """By group and solver: "trained", "untrained" or "classical"."""
+    twins: dict[str, dict[str, str | None]] = field(default_factory=dict)
+    """By group, the label of each trained solver's untrained twin."""
+    with_set_up: dict[str, bool] = field(default_factory=dict)
+    """By group, whether the seconds include each operator's set-up."""
 
     def grouped(self) -> dict[str, dict[str, list[Run]]]:
         """The runs by group, then by solver."""
@@ -63,17 +79,20 @@ class Results:
 
     def save(self, path: PathLike) -> None:
         """Write strict JSON, in which a value that is not finite is null."""
-        contents = {"format": FORMAT, "version": VERSION, **_without_nan(asdict(self))}
+        parts = {k: v for k, v in asdict(self).items() if v or k not in _SINCE_VERSION_2}
+        version = VERSION if parts.keys() & _SINCE_VERSION_2 else 1  # the lowest that will do
+        contents = {"format": FORMAT, "version": version, **_without_nan(parts)}
         write_text(path, json.dumps(contents, allow_nan=False))
 
     @classmethod
     def load(cls, path: PathLike) -> Results:
         with reading(Path(path), "results"):
             contents = json.loads(Path(path).read_text(encoding="utf-8"))
-            if (contents.get("format"), contents.get("version")) != (FORMAT, VERSION):
-                raise InputError(f"{path} is not a {FORMAT} file of version {VERSION}.")
+            if contents.get("format") != FORMAT or contents.get("version") not in (1, VERSION):
+                raise InputError(f"{path} is not a {FORMAT} file of version 1 or {VERSION}.")
             runs = [Run(**run) for run in contents["runs"]]
-            return cls(runs, contents["pictures"], contents["settings"])
+            later = {name: contents.get(name, {}) for name in _SINCE_VERSION_2}
+            return cls(runs, contents["pictures"], contents["settings"], **later)
 
     @classmethod
     def merge(cls, parts: Iterable[Results]) -> Results:
@@ -82,10 +101,23 @@ class Results:
         for part in parts:
             runs.update({(run.group, run.case, run.solver): run for run in part.runs})
             merged.settings.update(part.settings)
-            for group, pictures in part.pictures.items():
-                merged.pictures.setdefault(group, {}).update(pictures)
+            merged.with_set_up.update(part.with_set_up)
+            for name in ("pictures", "differences", "roles", "twins"):
+                for group, entries in getattr(part, name).items():
+                    getattr(merged, name).setdefault(group, {}).update(entries)
         merged.runs = list(runs.values())
         return merged
+
+
+def labelled(solver: str, start: str) -> str:
+    """The label of a solver's runs from a named start."""
+    return f"{solver}, from {_START_NAMES.get(start, start)}"
+
+
+def unlabelled(label: str) -> tuple[str, str]:
+    """The solver's own label, and the words that name the start, if there are any."""
+    start = re.search(", from (FBP|OSEM|zero|flat)$", label)
+    return (label[: start.start()], start[0]) if start else (label, "")
 
 
 def _without_nan(value: Any) -> Any:

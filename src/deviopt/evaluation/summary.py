@@ -1,6 +1,7 @@
 """Reduce each solver's runs to one row of a table."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,15 +38,38 @@ class Summary:
     """Half the calls up to PETRIC's pass mark; None unless every case met it."""
 
 
+@dataclass(frozen=True)
+class Cost:
+    """What each case spent to reach a gap. One that ended short counts with all that it spent."""
+
+    ends: list[int]
+    """The iterations at which they arrived, or −1."""
+    calls: NDArray[np.float64]
+    seconds: NDArray[np.float64]
+
+    @property
+    def reached(self) -> int:
+        return sum(end >= 0 for end in self.ends)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.reached == len(self.ends)
+
+
+def cost_to(gap: float, runs: list[Run]) -> Cost:
+    """`gap` is relative to F*."""
+    hits = [np.flatnonzero(run.gaps <= gap * run.scale) for run in runs]
+    ends = [int(hit[0]) if len(hit) else -1 for hit in hits]
+    spent = [(r.operator_calls[end], r.seconds[end]) for r, end in zip(runs, ends, strict=True)]
+    return Cost(ends, *np.array(spent, dtype=float).T)
+
+
 def summarise(runs: list[Run], target_gap: float) -> Summary:
     """One solver's row. `target_gap` is relative to F*."""
     gaps = padded([run.gaps for run in runs])
     last = gaps.shape[1] - 1
     milestones = sorted({n for n in MILESTONES if n <= last} | ({last} if last < 5 else set()))
-    hits = [np.flatnonzero(run.gaps <= target_gap * abs(run.optimum)) for run in runs]
-    ends = [(run, hit[0] if len(hit) else -1) for run, hit in zip(runs, hits, strict=True)]
-    calls = [run.operator_calls[end] for run, end in ends]
-    seconds = [run.seconds[end] for run, end in ends]
+    cost = cost_to(target_gap, runs)
     with np.errstate(invalid="ignore", divide="ignore"):
         rises = [np.nanmax(np.diff(run.gaps), initial=0) / np.abs(run.optimum) for run in runs]
     passes = [first_pass(run.measures) if run.measures else None for run in runs]
@@ -56,16 +80,16 @@ def summarise(runs: list[Run], target_gap: float) -> Summary:
         diverged=sum(run.diverged for run in runs),
         mean_gap={n: float(gaps[:, n].mean()) for n in milestones},
         worst_gap={n: float(gaps[:, n].max()) for n in milestones},
-        reached=sum(len(hit) > 0 for hit in hits),
-        mean_calls=float(np.mean(calls)),
-        worst_calls=max(calls),
-        mean_seconds=float(np.mean(seconds)),
-        worst_seconds=max(seconds),
+        reached=cost.reached,
+        mean_calls=float(cost.calls.mean()),
+        worst_calls=float(cost.calls.max()),
+        mean_seconds=float(cost.seconds.mean()),
+        worst_seconds=float(cost.seconds.max()),
         largest_rise=float(np.max(rises)),
         rejections=_mean(
             [
                 None if run.rejections is None else sum(end < 0 or n <= end for n in run.rejections)
-                for run, end in ends
+                for run, end in zip(runs, cost.ends, strict=True)
             ]
         ),
         psnr=_mean([run.psnr for run in runs]),
@@ -77,6 +101,24 @@ def summarise(runs: list[Run], target_gap: float) -> Summary:
 def optimum_accuracy(runs: list[Run]) -> float:
     """The largest error of F*: the reference's own estimate, or how far a solver got below it."""
     return max(max(run.accuracy, -np.nanmin(run.gaps, initial=0)) for run in runs)
+
+
+def relative_gaps(runs: list[Run]) -> NDArray[np.float64]:
+    """(cases, iterations + 1)."""
+    return padded([run.gaps / run.scale for run in runs])
+
+
+def relative_accuracy(runs: Iterable[Run]) -> float:
+    """`optimum_accuracy`, relative to F*."""
+    return float(max(optimum_accuracy([run]) / run.scale for run in runs))
+
+
+def resolution(accuracy: float) -> float:
+    """The least gap to show: ten times the error of F*, rounded up to one digit."""
+    if not 0 < accuracy < math.inf:
+        return accuracy
+    unit = 10.0 ** math.floor(math.log10(10 * accuracy))
+    return float(f"{math.ceil(10 * accuracy / unit - 1e-9) * unit:.1g}")
 
 
 def padded(curves: list[NDArray[np.float64]] | list[list[float]]) -> NDArray[np.float64]:

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -102,7 +102,8 @@ class LinearOperator(HoldsTensors, ABC):
 
     def remembered(self, key: Hashable, compute: Callable[[], V]) -> V:
         """`compute()` outside any graph: once, and again if an optimiser changes an entry."""
-        known, now = vars(self).setdefault("_remembered", _Memory()).values, versions(self)
+        known = vars(self).setdefault("_remembered", _Memory()).values
+        now = _Memory.era, versions(self)
         if key not in known or known[key][0] != now:
             with torch.inference_mode(False), torch.no_grad():
                 known[key] = now, compute()
@@ -412,6 +413,12 @@ class _Memory:
     """A box that `held_tensors` does not look into."""
 
     values: dict[Hashable, Any] = field(default_factory=dict)
+    era: ClassVar[int] = 0
+
+
+def forget_remembered() -> None:
+    """Have every operator compute again what it has `remembered`."""
+    _Memory.era += 1
 
 
 def _require_equal(action: str, what: str, first: Shape, second: Shape) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 from lightning import Callback, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 from torch import Tensor
@@ -29,6 +29,7 @@ from deviopt.training.batches import BatchFeed
 from deviopt.training.checkpoints import CHECKPOINT, SafeCheckpoints
 from deviopt.training.losses import Loss
 from deviopt.training.module import Schedule, SolverTraining
+from deviopt.training.progress import StepBar
 from deviopt.training.termination import Termination
 from deviopt.training.validation import Validation
 
@@ -70,6 +71,7 @@ class Harness:
     def __post_init__(self) -> None:
         require_learnable(self.solver)
         self.solver.check(self.first_problem)
+        self.solver.remember_untrained()
 
     @cached_property
     def batches(self) -> Dataset[Batch]:
@@ -118,7 +120,7 @@ class Harness:
             # Lightning's own launcher would run the command again, and with it a whole sweep.
             is_launched = SLURMEnvironment.detect() or TorchElasticEnvironment.detect()
             options.setdefault("strategy", "ddp" if is_launched else "ddp_spawn")
-        callbacks = [*options.pop("callbacks", ()), *[TQDMProgressBar()] * self.progress]
+        callbacks = [*options.pop("callbacks", ()), *[StepBar()] * self.progress]
         logger: TensorBoardLogger | bool = False
         if self.folder is not None:
             logger = TensorBoardLogger(
@@ -135,7 +137,7 @@ class Harness:
                 plugins=plugins,
                 default_root_dir=self.folder or gettempdir(),
                 enable_checkpointing=self.folder is not None,
-                enable_progress_bar=self.progress,
+                enable_progress_bar=False,
                 enable_model_summary=False,
                 use_distributed_sampler=False,
                 **options,

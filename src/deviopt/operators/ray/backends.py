@@ -28,6 +28,9 @@ class Projectors:
 
     def __init__(self, scan: Scan | Lines) -> None:
         self.scan = scan
+        self.forget()
+
+    def forget(self) -> None:
         self.norm: float | None = None
         self._by_device: dict[torch.device, Projector] = {}
 
@@ -83,6 +86,12 @@ def projectors_of(code: Tensor, ndim: int) -> Projectors:
         return projectors_for(code.numpy().tobytes())
     known = _in_use.get(key := Lines.key(code))
     return known or _in_use.setdefault(key, Projectors(Lines.decode(code)))
+
+
+def forget_tables() -> None:
+    """Have every scan build its tables, and find its norm, again."""
+    for projectors in list(_in_use.values()):
+        projectors.forget()
 
 
 @cache

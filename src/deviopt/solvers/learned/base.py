@@ -1,7 +1,9 @@
 """What learned solvers share: settings that can be stored, and a way to call a network."""
 
+import inspect
 import math
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -34,6 +36,40 @@ class LearnedSolver(nn.Module, Solver[S]):
         """The configs that parts were built from, if any."""
         self.trained_for: dict[str, Any] = {}
         """The problems and horizon of its training. Empty if it is untrained."""
+        self.untrained_weights: dict[str, Tensor] | None = None
+        """What training began with, if the settings alone cannot give that again."""
+
+    def untrained(self) -> Solver[Any] | None:
+        """Its twin: the same solver without training. None if those weights are not known."""
+        if self.untrained_weights is not None:
+            twin = deepcopy(self)
+            twin.load_state_dict(self.untrained_weights)
+            twin.trained_for = {}
+            return twin.eval()
+        if self.own_parts():
+            return None
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            try:
+                return type(self)(**self.settings).eval()
+            except TypeError:  # a subclass that does not pass on its arguments
+                return None
+
+    def remember_untrained(self) -> None:
+        """Call this before the weights change, so that `untrained` can give them."""
+        if self.own_parts() and self.untrained_weights is None and not self.trained_for:
+            self.untrained_weights = {k: v.cpu().clone() for k, v in self.state_dict().items()}
+
+    def own_parts(self) -> dict[str, Any]:
+        """The networks and proposers that the user passed to its constructor."""
+        takes = inspect.signature(type(self)).parameters
+        takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in takes.values())
+        return {
+            name: part
+            for name, part in {**dict.fromkeys(self.part_configs), **self.given_parts}.items()
+            if (part is not None or name in self.part_configs)
+            and (name in takes or (takes_any and not type(part).__module__.startswith("deviopt.")))
+        }
 
 
 def require_precision(precision: str) -> str:

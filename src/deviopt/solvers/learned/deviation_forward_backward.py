@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +11,8 @@ from deviopt.errors import InputError, require_positive
 from deviopt.networks import ConvNet
 from deviopt.problems import Point, Problem
 from deviopt.samples import products, squares, total
-from deviopt.solvers.base import State
+from deviopt.solvers.base import Solver, State
+from deviopt.solvers.gradient.descent import ISTA
 from deviopt.solvers.learned.deviation import DeviationSolver, gradient_unit
 
 
@@ -55,6 +57,12 @@ class DeviationForwardBackward(DeviationSolver[DeviationForwardBackwardState]):
             raise InputError(f"step_size must be below 2 to converge, but is {step_size}.")
         self.networks = nn.ModuleList(networks or (ConvNet(3), ConvNet(4)))
         self.given_parts["networks"] = networks
+
+    def untrained(self) -> Solver[Any]:
+        """With no deviations, which does better than those of random networks."""
+        return (
+            ISTA() if self.step_size == 1 else DeviationForwardBackward(0, step_size=self.step_size)
+        )
 
     def init(self, problem: Problem, x0: Tensor) -> DeviationForwardBackwardState:
         w, zero, unused = problem.start(x0), torch.zeros_like(x0), 0 * problem.ones()

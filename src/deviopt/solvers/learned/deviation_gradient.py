@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from deviopt.networks import ConvNet
 from deviopt.problems import Problem
 from deviopt.solvers.base import ProjectedState, needs_gradient
+from deviopt.solvers.gradient.descent import GradientDescent
 from deviopt.solvers.learned.deviation import DeviationSolver, gradient_unit
 
 
@@ -40,6 +41,10 @@ class DeviationGradient(DeviationSolver[DeviationGradientState]):
         self.given_parts["network"] = network
 
     needs = staticmethod(needs_gradient)
+
+    def untrained(self) -> GradientDescent:
+        """With no deviation, which does better than that of a random network."""
+        return GradientDescent()
 
     def init(self, problem: Problem, x0: Tensor) -> DeviationGradientState:
         unused = 0 * problem.ones()

@@ -1,6 +1,5 @@
 """Trained solvers on disk."""
 
-import inspect
 import io
 import warnings
 from pathlib import Path
@@ -35,7 +34,7 @@ def save_solver(solver: LearnedSolver[Any], path: PathLike, *, overwrite: bool =
     contents = {
         "format": FORMAT,
         "version": VERSION if parts else 1,  # the lowest that will do
-        **({"parts": parts} if parts else {}),
+        **({"parts": parts, "untrained_weights": solver.untrained_weights} if parts else {}),
         "solver": type(solver).__name__,
         "settings": plain_values(solver.settings),
         "trained_for": plain_values(solver.trained_for),
@@ -54,10 +53,11 @@ def load_solver(source: PathLike, *, imports: Imports = (), **settings: Any) -> 
     """
     path, allowed = _located(source), Allowed(imports)
     with torch.random.fork_rng(devices=[]):  # the initial weights are about to be replaced
+        contents = {} if path.suffix == ".npz" else load_tensors(path, FORMAT, VERSION)
         kind, stored, weights, trained_for = (
-            read_published(path, settings)
-            if path.suffix == ".npz"
-            else _read_ours(path, settings, allowed)
+            _read_ours(path, contents, settings, allowed)
+            if contents
+            else read_published(path, settings)
         )
         try:
             solver = kind(**{**stored, **settings})
@@ -67,7 +67,7 @@ def load_solver(source: PathLike, *, imports: Imports = (), **settings: Any) -> 
                 f"{path} does not fit {kind.__name__}: {' '.join(str(error).split())[:200]}. "
                 "If it was trained with your own network, pass a new one of those to load_solver."
             ) from error
-    solver.trained_for = trained_for
+    solver.trained_for, solver.untrained_weights = trained_for, contents.get("untrained_weights")
     return solver.eval()
 
 
@@ -114,31 +114,24 @@ def _located(source: PathLike) -> Path:
 
 
 def _described_parts(solver: LearnedSolver[Any]) -> dict[str, Any]:
-    """The parts that its constructor takes. One that cannot be described is None."""
-    takes = inspect.signature(type(solver)).parameters
+    """A part that cannot be described is None."""
     described: dict[str, Any] = {}
-    takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in takes.values())
-    for name, part in {**dict.fromkeys(solver.part_configs), **solver.given_parts}.items():
-        is_ours = name not in takes and type(part).__module__.startswith("deviopt.")
-        if (
-            (part is not None or name in solver.part_configs)
-            and (name in takes or takes_any)
-            and not is_ours
-        ):
-            try:
-                described[name] = describe(part, solver.part_configs.get(name))
-            except Indescribable as cause:
-                described[name] = None
-                warnings.warn(
-                    f"The {name} is or holds {cause}, so only its weights are saved. To load it, "
-                    f"pass a new one as load_solver(path, {name}=...).",
-                    stacklevel=3,
-                )
+    for name, part in solver.own_parts().items():
+        try:
+            described[name] = describe(part, solver.part_configs.get(name))
+        except Indescribable as cause:
+            described[name] = None
+            warnings.warn(
+                f"The {name} is or holds {cause}, so only its weights are saved. To load it, "
+                f"pass a new one as load_solver(path, {name}=...).",
+                stacklevel=3,
+            )
     return described
 
 
-def _read_ours(path: Path, given: dict[str, Any], allowed: Allowed) -> Stored:
-    contents = load_tensors(path, FORMAT, VERSION)
+def _read_ours(
+    path: Path, contents: dict[str, Any], given: dict[str, Any], allowed: Allowed
+) -> Stored:
     with reading(path, f"a {FORMAT} file"):
         kinds = [kind for kind in solver_kinds() if kind.__name__ == contents["solver"]]
         if not (learned := [kind for kind in kinds if issubclass(kind, LearnedSolver)]):

@@ -1,0 +1,62 @@
+"""Who has to be in a race for it to say whether training pays."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from deviopt.evaluation.reference import best_classical
+from deviopt.problems import Problem
+from deviopt.solvers import OSLALM, LearnedSolver, Solver
+from deviopt.solvers.choice import BASELINES
+
+
+class Entrants(NamedTuple):
+    """Solvers by their labels, and each trained solver's twin by its label, if it has one."""
+
+    solvers: dict[str, Solver[Any]]
+    twins: dict[str, str | None]
+
+
+def fair_entrants(given: Mapping[str, Solver[Any]], problem: Problem) -> Entrants:
+    """These solvers, then each trained one's untrained twin, and the strongest classical rivals.
+
+    A solver that is there already is not added again.
+    """
+    solvers, found = dict(given), dict[str, str | None]()
+
+    def entered(label: str, new: Solver[Any]) -> str:
+        usual = {name: solver for name, solver in BASELINES.items() if name not in solvers}
+        same = (name for name, solver in (solvers | usual).items() if _is_same(solver, new))
+        solvers.setdefault(label := next(same, label), new)
+        return label
+
+    for label, solver in given.items():
+        if isinstance(solver, LearnedSolver) and solver.trained_for:
+            twin = solver.untrained()
+            found[label] = None if twin is None else entered(f"{label}, untrained", twin)
+            if twin is None:
+                warnings.warn(
+                    f"{label} does not hold its own parts' untrained weights, so the report lacks "
+                    "its twin. Add a new, untrained solver of its kind to the race.",
+                    stacklevel=2,
+                )
+    if found:
+        best = best_classical(problem)
+        entered(f"{type(best).__name__} (as for F*)", best)
+        has_subsets = any(isinstance(solver, OSLALM) for solver in solvers.values())
+        if problem.is_tomography and problem.box and not (has_subsets or OSLALM.needs(problem)):
+            entered("os_lalm", OSLALM())
+    return Entrants(solvers, found)
+
+
+def _is_same(one: Solver[Any], other: Solver[Any]) -> bool:
+    if isinstance(one, LearnedSolver) and isinstance(other, LearnedSolver):
+        if one.trained_for or (type(one), one.settings) != (type(other), other.settings):
+            return False
+        if not (one.own_parts() or other.own_parts()):
+            return True  # ours start from random weights whose output is zero
+        ours, theirs = one.state_dict(), other.state_dict()
+        return ours.keys() == theirs.keys() and all(
+            v.cpu().equal(theirs[k].cpu()) for k, v in ours.items()
+        )
+    return one == other

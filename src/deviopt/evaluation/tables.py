@@ -1,0 +1,199 @@
+"""The report's tables, before they are set as HTML, LaTeX or plain text."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from deviopt.evaluation.results import Results, Run, unlabelled
+from deviopt.evaluation.summary import (
+    Cost,
+    Summary,
+    cost_to,
+    figure,
+    relative_accuracy,
+    relative_gaps,
+    resolution,
+)
+
+Runs = dict[str, list[Run]]
+_MEASURES = {
+    "largest_rise": "largest rise",
+    "rejections": "rejected",
+    "psnr": "PSNR, dB",
+    "ssim": "SSIM",
+    "epochs_to_pass": "epochs to pass",
+}
+
+
+class Cell(NamedTuple):
+    """A figure, and its spread over the problems or another remark."""
+
+    text: str
+    remark: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first cell of a row names it."""
+
+    title: str
+    explanation: str
+    headings: list[str]
+    rows: list[list[Cell]]
+
+
+def short(gap: float, floor: float = -math.inf) -> str:
+    """Two digits, or a bound where the gap is below `floor`."""
+    if not math.isfinite(gap):
+        return figure(gap)
+    if gap < floor:
+        return f"< {short(floor)}"
+    digits, _, power = f"{gap:.1e}".partition("e")
+    return f"{gap:.2g}" if 0.01 <= gap < 99 else f"{digits.removesuffix('.0')}e{int(power)}"
+
+
+def least_gap(solvers: Runs) -> float:
+    """The smallest relative gap that the accuracy of F* can bear."""
+    return resolution(relative_accuracy(chain(*solvers.values())))
+
+
+def accuracies(solvers: Runs, target_gap: float) -> list[float]:
+    """The target and three decades before it, as far as F* resolves them."""
+    gaps, least = [float(f"{target_gap * 10**k:.6g}") for k in (3, 2, 1, 0)], least_gap(solvers)
+    return [gap for gap in gaps if least <= gap and (gap < 1 or gap == gaps[-1])]
+
+
+def gains_table(results: Results, group: str, target_gap: float) -> Table:
+    """Each trained solver beside its twin and the best classical rival, from their best starts."""
+    solvers, roles = results.grouped()[group], results.roles.get(group, {})
+    classical, rows = [name for name, role in roles.items() if role == "classical"], []
+    for name in (name for name, role in roles.items() if role == "trained"):
+        tried = ((gap, _costs(solvers, [name], gap)) for gap in accuracies(solvers, target_gap))
+        reached = [(gap, own) for gap, own in tried if any(c.is_whole for c in own.values())]
+        if not reached:
+            continue
+        (gap, own), twin = reached[-1], results.twins.get(group, {}).get(name)
+        others = _costs(solvers, [twin] if twin else [], gap), _costs(solvers, classical, gap)
+        cells = (
+            _gain(own, theirs, what, is_named)
+            for is_named, theirs in enumerate(others)
+            for what in ("calls", "seconds")
+        )
+        rows.append([Cell(name), Cell(short(gap)), *cells])
+    return Table(
+        "What training gains",
+        "Each entry divides the other solver's mean cost by the trained one's, so above 1 training "
+        "pays. The gap is the smallest that the trained solver reached on every problem. The rival "
+        "is the classical solver that does best in that column.",
+        ["trained solver", "gap", "twin, calls", "twin, seconds", "rival, calls", "rival, seconds"],
+        rows,
+    )
+
+
+def cost_table(solvers: Runs, target_gap: float, what: str, with_set_up: bool) -> Table:
+    """`what` is "calls" or "seconds"."""
+    gaps, rows = accuracies(solvers, target_gap), []
+    for name, runs in solvers.items() if gaps else ():
+        costs = [cost_to(gap, runs) for gap in gaps]
+        cells = (_spread(getattr(cost, what), is_bound=not cost.is_whole) for cost in costs)
+        rows.append([Cell(name), *cells])
+    counted = "A call is one product with A or with its adjoint."
+    if what == "seconds":
+        counted = f"They {'include' if with_set_up else 'leave out'} the operator's set-up."
+    return Table(
+        f"{'Seconds' if what == 'seconds' else 'Operator calls'} to each relative gap",
+        f"{counted} A run that ended short counts with all that it spent, after the sign >.",
+        ["solver", *map(short, gaps)],
+        rows,
+    )
+
+
+def gaps_table(solvers: Runs, summaries: list[Summary]) -> Table:
+    """The relative gap at a few iterations."""
+    milestones, least = sorted({n for row in summaries for n in row.mean_gap}), least_gap(solvers)
+    rows = []
+    for runs, row in zip(solvers.values(), summaries, strict=True):
+        gaps = relative_gaps(runs)
+        cells = (_spread(gaps[:, n], least) if n in row.mean_gap else Cell("–") for n in milestones)
+        fate = f"diverged on {row.diverged} of {row.cases}" if row.diverged else ""
+        rows.append([Cell(row.solver, fate), *cells])
+    return Table(
+        "The relative gap after n iterations",
+        "A run that stopped early keeps its last gap.",
+        ["solver", *(f"n = {n}" for n in milestones)],
+        rows,
+    )
+
+
+def measures_table(summaries: list[Summary]) -> Table:
+    """Those of the other measures that apply."""
+    known = [m for m in _MEASURES if any(_is_known(getattr(row, m)) for row in summaries)]
+    notes = {
+        "largest_rise": "The rise is that of F in one step, relative to F*.",
+        "rejections": "Rejected proposals are counted up to the target gap.",
+        "psnr": "The image's quality is that of the last iterate against the truth.",
+    }
+    return Table(
+        "Other measures",
+        " ".join(notes[name] for name in known if name in notes),
+        ["solver", *(_MEASURES[name] for name in known)],
+        [[Cell(row.solver), *(Cell(figure(getattr(row, m))) for m in known)] for row in summaries],
+    )
+
+
+def cost_rows(results: Results, target_gap: float) -> Iterator[list[object]]:
+    """The figures of the cost tables, for a spreadsheet."""
+    kinds = [f"{of}_{what}" for what in ("calls", "seconds") for of in ("mean", "best", "worst")]
+    yield ["group", "solver", "relative_gap", "cases", "reached", *kinds]
+    for group, solvers in results.grouped().items():
+        for gap in accuracies(solvers, target_gap):
+            for name, runs in solvers.items():
+                cost = cost_to(gap, runs)
+                spent = (f(v) for v in (cost.calls, cost.seconds) for f in (np.mean, min, max))
+                yield [group, name, gap, len(runs), cost.reached, *map(float, spent)]
+
+
+def _costs(solvers: Runs, names: Iterable[str], gap: float) -> dict[str, Cost]:
+    """Of those solvers, from every start."""
+    return {
+        label: cost_to(gap, sorted(runs, key=lambda run: run.case))
+        for label, runs in solvers.items()
+        if label in names or unlabelled(label)[0] in names
+    }
+
+
+def _gain(own: dict[str, Cost], others: dict[str, Cost], what: str, is_named: int) -> Cell:
+    def cheapest(costs: dict[str, Cost]) -> str:
+        return min(costs, key=lambda k: (not costs[k].is_whole, getattr(costs[k], what).mean()))
+
+    if not others:
+        return Cell("–")
+    label = cheapest(others)
+    ours, theirs = getattr(own[cheapest(own)], what), getattr(others[label], what)
+    if len(ours) != len(theirs) or not ours.all():
+        return Cell("–")
+    ratios, bound = theirs / ours, "" if others[label].is_whole else "> "
+    remarks = [f"{ratios.min():.2f} to {ratios.max():.2f}"] * (len(ours) > 1)
+    remarks += [label if others[label].is_whole else "none arrived"] * is_named
+    return Cell(f"{bound}{theirs.mean() / ours.mean():.2f}×", ", ".join(remarks))
+
+
+def _spread(
+    values: NDArray[np.float64], floor: float | None = None, is_bound: bool = False
+) -> Cell:
+    """The mean, and the range. Gaps come with a `floor`."""
+
+    def shown(value: float) -> str:
+        return figure(value) if floor is None else short(value, floor)
+
+    low, high = shown(values.min()), shown(values.max())
+    return Cell("> " * is_bound + shown(values.mean()), "" if low == high else f"{low} to {high}")
+
+
+def _is_known(value: float | None) -> bool:
+    return value is not None and not math.isnan(value)
