@@ -1,22 +1,19 @@
-"""The cone-beam projector against its peers: python benchmarks/cone_beam.py <task>
+"""The cone-beam projector against its peers, which need `pip install itk-rtk mbirtorch`."""
 
-`speed` and `accuracy` need `pip install itk-rtk mbirtorch`. `limits` sets the pair beside what the
-machine can do.
-"""
-
-import argparse
 import statistics
 
 import numpy as np
 import torch
 from cone_peers import RTK, mbirtorch_pair
-from timing import ratio, row, seconds, spread, table
+from store import Rows, Store
+from timing import ratio, seconds, spread
 
 import deviopt as dv
 from deviopt.operators.ray3d.columns import Columns
 from deviopt.operators.ray3d.cpu import AnyRayProjector
 
 SIZES = {128: 128, 256: 360}  # and their views
+REPEATS = 3
 FLOPS_PER_SAMPLE = 8  # four weights, each multiplied and added
 
 
@@ -33,7 +30,7 @@ def in_turns(works: dict, repeats: int) -> dict[str, list[float]]:
     return dict(zip(works, map(list, zip(*rounds[1:], strict=True)), strict=True))
 
 
-def timed(size: int, repeats: int) -> dict[str, list[float]]:
+def timed(size: int) -> dict[str, list[float]]:
     geometry, x = scan(size, SIZES[size]), torch.tensor(dv.ellipsoid_phantom(size, 0))
     A, general = dv.RayTransform(geometry), AnyRayProjector(geometry.lines())
     y = A(x)
@@ -48,59 +45,64 @@ def timed(size: int, repeats: int) -> dict[str, list[float]]:
         "RTK FDK": rtk.fdk,
         "mbirtorch": mbirtorch_pair(geometry, x.numpy()),
     }
-    return in_turns(works, repeats)
+    return in_turns(works, REPEATS)
 
 
-def speed(given: argparse.Namespace) -> None:
-    table("size", "ours", "seconds", "against", "seconds", "theirs over ours")
-    for size in given.sizes:
-        times = timed(size, given.repeats)
+def cone_speed(store: Store) -> Rows:
+    yield "size", "ours", "time", "against", "time", "theirs over ours"
+    for size, times in store("cone-speed", SIZES, timed).items():
         for ours, against, parts in (
             ("pair", "RTK's fastest pair", ["RTK forward", "RTK back"]),
             ("pair", "mbirtorch's pair", ["mbirtorch"]),
             ("FDK", "RTK's FDK", ["RTK FDK"]),
             ("general", "RTK's Joseph pair", ["RTK forward", "RTK Joseph back"]),
         ):
-            theirs = np.sum([times[part] for part in parts], 0).tolist()
-            row(
-                f"{size}³",
-                ours,
-                spread(times[ours]),
-                against,
-                spread(theirs),
-                ratio(theirs, times[ours]),
-            )
+            mine, theirs = times[ours], np.sum([times[part] for part in parts], 0).tolist()
+            label = "pair of any rays" if ours == "general" else ours
+            yield f"{size}³", label, spread(mine), against, spread(theirs), ratio(theirs, mine)
 
 
-def accuracy(_: argparse.Namespace) -> None:
-    """RTK leaves out the half voxel at the volume's faces, so the phantom has air around it."""
-    x = torch.nn.functional.pad(torch.tensor(dv.ellipsoid_phantom(120, 0)), [4] * 6)
-    table("scan", "our projections' distance from RTK's", "our FDK's")
-    for name, changes in {
-        "circle": {},
-        "circle, offset": {"offsets": (7.0, -3.0)},
-        "helix": {"rows": 48, "heights": np.linspace(-60, 60, 128)},
-    }.items():
-        A = dv.RayTransform(geometry := scan(128, 128, **changes))
+def cone_accuracy(store: Store) -> Rows:
+    scans = {
+        "a circle": {},
+        "a circle, with offsets": {"offsets": (7.0, -3.0)},
+        "a helix": {"rows": 48, "heights": np.linspace(-60, 60, 128)},
+    }
+
+    def distances(name: str) -> list[float]:
+        # RTK leaves out the half voxel at the volume's faces, so the phantom has air around it.
+        x = torch.nn.functional.pad(torch.tensor(dv.ellipsoid_phantom(120, 0)), [4] * 6)
+        A = dv.RayTransform(geometry := scan(128, 128, **scans[name]))
         rtk = RTK(geometry, x.numpy(), (y := A(x)).numpy())
         pairs = [(y, rtk.project())] + ([] if geometry.is_helix else [(dv.fbp(A, y), rtk.fdk())])
-        row(name, *(f"{np.linalg.norm(a.numpy() - b) / np.linalg.norm(b):.1e}" for a, b in pairs))
+        return [float(np.linalg.norm(a.numpy() - b) / np.linalg.norm(b)) for a, b in pairs]
+
+    yield "scan", "projections", "FDK"
+    for name, (projections, *fdk) in store("cone-accuracy", scans, distances).items():
+        yield name, f"{projections:.1e}", f"{fdk[0]:.1e}" if fdk else "RTK has none"
 
 
-def limits(given: argparse.Namespace) -> None:
-    """The machine's peaks are those of a large copy and a large product of matrices."""
+def rates(size: int) -> dict[str, float]:
+    """Per second. The machine's peaks are those of a large copy and a large product of matrices."""
     source, target, matrix = torch.rand(1 << 27), torch.rand(1 << 27), torch.rand(3072, 3072)
-    bandwidth = 2 * source.nbytes / min(seconds(lambda: target.copy_(source), 5))
     products = (min(seconds(lambda m=m: m @ m, 3)) for m in (matrix, matrix.numpy()))
-    peak = 2 * len(matrix) ** 3 / min(products)
-    print(f"The machine moves {bandwidth / 1e9:.0f} GB/s, and does {peak / 1e9:.0f} GFLOP/s.")
-    table("size", "samples a second", "of the arithmetic peak", "of the bandwidth")
-    for size in given.sizes:
-        A, x = dv.RayTransform(geometry := scan(size, SIZES[size])), torch.rand([size] * 3)
-        duration = statistics.median(seconds(lambda A=A, x=x: A.adjoint(A(x)), given.repeats))
-        samples, traffic = _work_of_a_pair(geometry)
-        shares = FLOPS_PER_SAMPLE * samples / duration / peak, traffic / duration / bandwidth
-        row(f"{size}³", f"{samples / duration:.2g}", *(f"{share:.0%}" for share in shares))
+    A, x = dv.RayTransform(geometry := scan(size, SIZES[size])), torch.rand([size] * 3)
+    duration = statistics.median(seconds(lambda: A.adjoint(A(x)), REPEATS))
+    samples, traffic = _work_of_a_pair(geometry)
+    return {
+        "operations": FLOPS_PER_SAMPLE * samples / duration,
+        "most operations": 2 * len(matrix) ** 3 / min(products),
+        "bytes": traffic / duration,
+        "most bytes": 2 * source.nbytes / min(seconds(lambda: target.copy_(source), 5)),
+    }
+
+
+def cone_limits(store: Store) -> Rows:
+    yield "size", "GFLOP/s", "the machine's", "share", "GB/s", "the machine's", "share"
+    for size, rate in store("cone-limits", SIZES, rates).items():
+        pairs = ((rate[what], rate[f"most {what}"]) for what in ("operations", "bytes"))
+        cells = ((f"{a / 1e9:.1f}", f"{b / 1e9:.0f}", f"{a / b:.0%}") for a, b in pairs)
+        yield f"{size}³", *(cell for three in cells for cell in three)
 
 
 def _work_of_a_pair(geometry: dv.ConeBeam) -> tuple[float, float]:
@@ -117,12 +119,4 @@ def _work_of_a_pair(geometry: dv.ConeBeam) -> tuple[float, float]:
     return 2 * float((steps * inside).sum()), 4 * float(data + volume)
 
 
-if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (speed, accuracy, limits)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=tasks)
-    parser.add_argument("--sizes", type=int, nargs="+", default=list(SIZES), choices=SIZES)
-    parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
-    dv.reuse_memory()
-    tasks[arguments.task](arguments)
+TABLES = cone_speed, cone_accuracy, cone_limits

@@ -1,19 +1,14 @@
-"""The memory that volumes need: python benchmarks/cone_memory.py <task>
+"""The memory that volumes need. Each measurement has a process of its own."""
 
-`pair` is the projector's, `solvers` sets what `reconstruct` announces beside what it takes, and
-`large` reconstructs 512³ voxels from 720 views. Each measurement has a process of its own.
-"""
-
-import argparse
 import os
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import torch
 from cone_beam import SIZES, scan
-from timing import in_new_process, peak_megabytes, row, table
+from store import Rows, Store
+from timing import in_new_process, peak_megabytes
 
 import deviopt as dv
 
@@ -53,10 +48,10 @@ def write_counts(folder: str, size: int, views: int) -> None:
 
 
 def reconstructed(folder: str, name: str, iterations: int, memory: float | None) -> list:
-    """The solver, the announced GB, the GB at the peak, and the seconds."""
+    """The solver, the announced GB, and the GB at the peak."""
     dv.reuse_memory()
     (views, size, _), said = np.load(f"{folder}/scan.npy", mmap_mode="r").shape, {}
-    geometry, (solver, problem), start = scan(size, views), SOLVERS[name](), time.perf_counter()
+    geometry, (solver, problem) = scan(size, views), SOLVERS[name]()
     dv.reconstruct(
         f"{folder}/scan.npy",
         f"{folder}/volume.npy",
@@ -76,46 +71,55 @@ def reconstructed(folder: str, name: str, iterations: int, memory: float | None)
         overwrite=True,
         announce=said.update,
     )
-    return [
-        said["method"]["solver"],
-        said["memory"],
-        peak_megabytes() / 1e3,
-        time.perf_counter() - start,
-    ]
+    return [said["method"]["solver"], said["memory"], peak_megabytes() / 1e3]
 
 
-def measure(size: int, views: int, names: list[str], iterations: int, memory: float | None) -> None:
-    with tempfile.TemporaryDirectory(dir=Path.cwd()) as folder:
-        in_new_process("cone_memory", f"write_counts({folder!r}, {size}, {views})")
-        for name in names:
-            call = f"reconstructed({folder!r}, {name!r}, {iterations}, {memory})"
-            solver, announced, peak, duration = in_new_process("cone_memory", call)
-            row(
-                f"{size}³, {views} views",
-                name,
-                solver,
-                f"{announced:.2f}",
-                f"{peak:.2f}",
-                f"{duration:.0f}",
+def in_own_process(call: str) -> list:
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # as the command does
+    return in_new_process("cone_memory", call)
+
+
+def reconstructions(store: Store, table: str, cases: list[tuple], memory: float | None) -> Rows:
+    """A case is a size, a number of views, a number of iterations and a name in `SOLVERS`."""
+    with tempfile.TemporaryDirectory() as scratch:
+
+        def measure(case: tuple) -> list:
+            size, views, iterations, name = case
+            if not (folder := Path(scratch, f"{size}-{views}")).exists():
+                folder.mkdir()
+                in_own_process(f"write_counts({str(folder)!r}, {size}, {views})")
+            return in_own_process(
+                f"reconstructed({str(folder)!r}, {name!r}, {iterations}, {memory})"
             )
 
+        measured = store(table, cases, measure)
+    yield "scan", "asked for", "solver", "GB announced", "GB at the peak"
+    for (size, views, _, name), (solver, announced, peak) in measured.items():
+        yield f"{size}³, {views} views", name, f"`{solver}`", f"{announced:.2f}", f"{peak:.2f}"
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=["pair", "solvers", "large"])
-    parser.add_argument("--names", nargs="+", default=list(SOLVERS)[:-1], choices=SOLVERS)
-    parser.add_argument("--iterations", type=int, default=22)
-    arguments = parser.parse_args()
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # as the command does
-    if arguments.task == "pair":
-        table("size", "MB for a pair", "MB of the volume plus the data", "ratio")
-        for size in SIZES:
-            used, held = in_new_process("cone_memory", f"growth_by_a_pair({size})")
-            row(f"{size}³", f"{used:.0f}", f"{held:.0f}", f"{used / held:.2f}")
-    else:
-        table("scan", "asked for", "solver", "GB announced", "GB at the peak", "seconds")
-        if arguments.task == "large":
-            measure(512, 720, ["fbp", "the default"], 2, 12.0)
-        else:
-            measure(160, 32, arguments.names, arguments.iterations, None)
-            measure(64, 4000, arguments.names, 3, None)
+
+def cone_large(store: Store) -> Rows:
+    cases = [(512, 720, 2, name) for name in ("fbp", "the default")]
+    return reconstructions(store, "cone-large", cases, 12.0)
+
+
+def cone_footprints(store: Store) -> Rows:
+    """On one scan the volume outweighs the data, and on the other the reverse."""
+    scans = (160, 32, 22), (64, 4000, 3)
+    cases = [(*scan, name) for scan in scans for name in list(SOLVERS)[:-1]]
+    return reconstructions(store, "cone-footprints", cases, None)
+
+
+def cone_pair(store: Store) -> Rows:
+    measured = store("cone-pair", SIZES, lambda size: in_own_process(f"growth_by_a_pair({size})"))
+    yield "scan", "a pair", "the volume plus the data", "ratio"
+    for size, (used, held) in measured.items():
+        yield (
+            f"{size}³, {SIZES[size]} views",
+            f"{used:.0f} MB",
+            f"{held:.0f} MB",
+            f"{used / held:.2f}",
+        )
+
+
+TABLES = cone_pair, cone_large, cone_footprints

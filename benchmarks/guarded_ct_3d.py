@@ -1,24 +1,20 @@
-"""Race guarded-ct-3d at 128³: python benchmarks/guarded_ct_3d.py <task> <data folder>
+"""guarded-ct-3d against its twin and the classical solvers, and the tuning of those."""
 
-`race` is the table, on volumes that training has not seen. `prepare` only finds their minimisers,
-and may share the machine. `weight`, `twin` and `rivals` choose settings on validation volumes.
-"""
-
-import argparse
-from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 import torch
-from timing import row, table
-from weighted_scans import Scan, gain, hounsfield, mean, minimiser, race, shown
+from store import Rows, Store
+from weighted_scans import Outcome, Scan, gain, hounsfield, race, shown
 
 import deviopt as dv
 from deviopt.families.base import held_out_seeds
 from deviopt.families.weighted import usual_prior
 from deviopt.io.images.volumes import read_volume
 
-STRENGTH = 2.0  # by `weight`
-OURS = "`guarded-ct-3d`"
+STRENGTH = 2.0  # by `cone_weight`
+TUNING_SIZE = 64
+VOLUMES = "the patient", "phantom 1", "phantom 2"
 TWIN_CHANGES = {
     "prior_share": (0.1, 0.9),
     "ladder": (2.0, 4.0),
@@ -28,100 +24,87 @@ TWIN_CHANGES = {
     "memory": (6, 10),
     "period": (10,),
 }
-BEST_TWIN: dict = {}
-BEST_SUBSETS = 4
+BEST_TWIN = {"ladder": 2.0, "memory": 6, "period": 10}
+SUBSETS = 6, 9, 12  # 6 is the best at 64³, which has half of the views
 
 
-def volumes(data: Path, split: str, phantoms: int) -> Iterator[torch.Tensor]:
-    """A patient, and phantoms. No other patient has a volume, so validation uses training's."""
+def volume(data: Path, split: str, index: int) -> torch.Tensor:
+    """No third patient has a volume, so validation uses training's."""
+    if index:
+        return torch.tensor(dv.ellipsoid_phantom(256, held_out_seeds(split, 8)[index - 1]))
     name = "pet/STS_001_crop/CT.nii.gz" if split == "test" else "ct-volume/LIDC-IDRI-0001.nii.gz"
-    yield torch.tensor(1 + read_volume(data / name).values / 1000).relu()
-    yield from (
-        torch.tensor(dv.ellipsoid_phantom(256, s)) for s in held_out_seeds(split, 8)[:phantoms]
-    )
+    return torch.tensor(1 + read_volume(data / name).values / 1000).relu()
 
 
-def scans(given: argparse.Namespace, split: str, strength: float = STRENGTH) -> list[Scan]:
-    scanner = dv.ConeScanner(given.size)
+@cache
+def scan(data: Path, split: str, index: int, size: int, strength: float = STRENGTH) -> Scan:
+    scanner = dv.ConeScanner(size)
     (factor, A), prior = scanner.operator.unscaled(), usual_prior("huber_tv", scanner, strength)
-    return [
-        Scan(factor, A.geometry, *scanner.measure(volume, seed), prior)
-        for seed, volume in enumerate(volumes(given.data, split, given.phantoms))
+    return Scan(factor, A.geometry, *scanner.measure(volume(data, split, index), index), prior)
+
+
+def cone_weight(store: Store) -> Rows:
+    def error(strength: float, index: int) -> float:
+        problem = scan(store.data, "val", index, TUNING_SIZE, strength).problem()
+        truth = dv.ConeScanner(TUNING_SIZE).truth(volume(store.data, "val", index))
+        return hounsfield(dv.solve(problem, dv.load_solver("guarded-ct"), 20).x, truth)
+
+    errors = store("cone-weight", (1, 2, 4, 8, 16), lambda s: [error(s, i) for i in range(3)])
+    yield "strength", *(f"{name}, HU" for name in VOLUMES)
+    for strength, values in errors.items():
+        yield strength, *(f"{value:.1f}" for value in values)
+
+
+def tuning(store: Store, name: str, solvers: dict[str, dv.Solver]) -> Rows:
+    def measure(label: str) -> list[Outcome]:
+        scans = [scan(store.data, "val", index, TUNING_SIZE) for index in (0, 1)]
+        return race(scans, {label: solvers[label]}, 120)[label]
+
+    yield "solver", "operator calls", "seconds"
+    for label, values in store(name, solvers, measure).items():
+        outcomes = [Outcome(*outcome) for outcome in values]
+        yield f"`{label}`", shown(outcomes, "calls"), shown(outcomes, "seconds")
+
+
+def cone_twin(store: Store) -> Rows:
+    changes = [
+        {},
+        BEST_TWIN,
+        BEST_TWIN | {"prior_share": 0.9},
+        *({key: v} for key, values in TWIN_CHANGES.items() for v in values),
     ]
+    labels = (", ".join(f"{k}={v}" for k, v in change.items()) or "defaults" for change in changes)
+    solvers = (dv.GuardedQuasiNewton(**change) for change in changes)
+    return tuning(store, "cone-twin", dict(zip(labels, solvers, strict=True)))
 
 
-def prepare(given: argparse.Namespace) -> None:
-    for scan in scans(given, given.split):
-        minimiser(scan)
-
-
-def weight(given: argparse.Namespace) -> None:
-    truths = [*map(dv.ConeScanner(given.size).truth, volumes(given.data, "val", given.phantoms))]
-    table("strength", "RMS error of each volume, HU")
-    for strength in (1, 2, 4, 8, 16):
-        found = (
-            dv.solve(s.problem(), dv.load_solver("guarded-ct"), 20).x
-            for s in scans(given, "val", strength)
-        )
-        row(
-            strength,
-            ", ".join(f"{hounsfield(*pair):.1f}" for pair in zip(found, truths, strict=True)),
-        )
-
-
-def tuned(given: argparse.Namespace, solvers: dict[str, dv.Solver], most: int) -> None:
-    table("solver", "operator calls", "seconds")
-    for name, outcomes in race(scans(given, "val"), solvers, most).items():
-        row(name, shown(outcomes, "calls"), shown(outcomes, "seconds"))
-
-
-def twin(given: argparse.Namespace) -> None:
-    changes = [{}, BEST_TWIN, *({key: v} for key, values in TWIN_CHANGES.items() for v in values)]
-    tuned(given, {str(change): dv.GuardedQuasiNewton(**change) for change in changes}, 120)
-
-
-def rivals(given: argparse.Namespace) -> None:
+def cone_rivals(store: Store) -> Rows:
     solvers = [*map(dv.OSLALM, (2, 3, 4, 5, 6, 8)), *map(dv.OSMomentum, (2, 3, 4))]
     named = {f"{type(solver).__name__}({solver.subsets})": solver for solver in solvers}
-    tuned(given, named | {f"LBFGSB(scaling={s})": dv.LBFGSB(scaling=s) for s in (0.8, 1)}, 120)
+    named |= {f"LBFGSB(scaling={s})": dv.LBFGSB(scaling=s) for s in (0.8, 1)}
+    return tuning(store, "cone-rivals", named)
 
 
-def main(given: argparse.Namespace) -> None:
+def cone_race(store: Store) -> Rows:
     entrants = {
-        OURS: dv.load_solver(given.weights),
+        "`guarded-ct-3d`": dv.load_solver("guarded-ct-3d"),
         "its tuned twin": dv.GuardedQuasiNewton(**BEST_TWIN),
-        f"`OSLALM({BEST_SUBSETS})`": dv.OSLALM(BEST_SUBSETS),
+        **{f"`OSLALM({subsets})`": dv.OSLALM(subsets) for subsets in SUBSETS},
         "`LBFGSB(scaling=1)`": dv.LBFGSB(scaling=1),
     }
-    outcomes = race(scans(given, given.split), entrants, most=200)
-    table(
-        "solver",
-        "operator calls",
-        "seconds",
-        "calls over ours",
-        "seconds over ours",
-        "the patient's seconds",
-    )
+
+    def measure(name: str) -> dict[str, list[Outcome]]:
+        return race([scan(store.data, "test", VOLUMES.index(name), 128)], entrants, most=150)
+
+    rounds = store("cone-race", VOLUMES, measure).values()
+    outcomes = {name: [Outcome(*one[name][0]) for one in rounds] for name in entrants}
+    ours = next(iter(outcomes.values()))
+    yield "solver", "operator calls", "seconds", "calls over ours", "seconds over ours"
     for name, theirs in outcomes.items():
-        gains = (gain(theirs, outcomes[OURS], what) for what in ("calls", "seconds"))
-        row(
-            name,
-            shown(theirs, "calls"),
-            shown(theirs, "seconds"),
-            *gains,
-            f"{mean(theirs[:1], 'seconds'):.1f}",
+        gains = (
+            "" if theirs is ours else gain(theirs, ours, what) for what in ("calls", "seconds")
         )
+        yield name, shown(theirs, "calls"), shown(theirs, "seconds"), *gains
 
 
-if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (prepare, weight, twin, rivals)} | {"race": main}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=tasks)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--split", default="test")
-    parser.add_argument("--size", type=int, default=128)
-    parser.add_argument("--phantoms", type=int, default=2)
-    parser.add_argument("--weights", default="guarded-ct-3d")
-    arguments = parser.parse_args()
-    dv.reuse_memory()
-    tasks[arguments.task](arguments)
+TABLES = cone_race, cone_weight, cone_twin, cone_rivals

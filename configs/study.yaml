@@ -8,6 +8,8 @@ defaults:
 command: train
 output: outputs/study/${now:%Y-%m-%d_%H-%M-%S}
 solvers: []  # one variant runs the baselines for all
+training: {steps: 1500}
+evaluation: {slices: 8}
 
 hydra:
   mode: MULTIRUN

@@ -1,6 +1,6 @@
 """Make a figure of the docs from an evaluation's results.
 
-python docs/figures.py <results.json> <figure.png> gap | petric | <start of a caption> ...
+python benchmarks/figures.py <results.json> <figure.png> gap | petric | <start of a caption> ...
 
 "gap" and "petric" plot the first group. Anything else sets the matching pictures side by side.
 """
