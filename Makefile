@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint types api install
+.PHONY: demo test test-slow lint types manual api install
 
 demo: .venv/installed
 	$(BIN)/deviopt demo
@@ -23,8 +23,10 @@ lint: .venv/installed-dev
 types: .venv/installed-dev
 	$(BIN)/mypy
 
-api: .venv/installed-dev
-	$(BIN)/python docs/api.py build/api
+manual: .venv/installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+api: manual
 
 install: .venv/installed-dev
 

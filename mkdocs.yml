@@ -1,0 +1,82 @@
+site_name: deviopt
+site_dir: build/manual
+strict: true  # a broken link fails the build
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  absolute_links: warn
+  anchors: warn
+exclude_docs: |
+  site/*.py
+  __pycache__/
+not_in_nav: /repository/
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+extra_css: [site/manual.css]
+hooks: [docs/site/api.py, docs/site/formulas.py, docs/site/repository.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            merge_init_into_class: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+markdown_extensions:
+  - tables
+  - toc: {permalink: true, toc_depth: 2}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+
+nav:
+  - Start:
+      - index.md
+      - tutorial.md
+      - terms.md
+  - Reconstruct:
+      - scans.md
+      - imperfect-scans.md
+      - cone-beam-scans.md
+  - Train and compare:
+      - examples.md
+      - families.md
+      - data.md
+      - reports.md
+      - clusters.md
+  - Pose a problem:
+      - weighted-ct.md
+      - volumes.md
+      - pet.md
+      - non-convex.md
+      - extending.md
+      - operators.md
+      - gradients.md
+  - Reference:
+      - solvers.md
+      - configuration.md
+      - ray-transform.md
+      - methods.md
+      - architecture.md
+      - Python API:
+          - api/solvers.md
+          - api/problems.md
+          - api/functions.md
+          - api/operators.md
+          - api/families.md
+          - api/training.md
+          - api/files.md
+  - Measurements:
+      - results.md
+      - volume-results.md
+      - speed.md
+      - benchmarks.md
