@@ -15,5 +15,8 @@ batches: {pool: 8, smallest_crop: 0.3}  # one slice has to stand in for a data s
 epoch_steps: 100
 reference: {warm_start: guarded_quasi_newton, warm_iterations: 100, iterations: 10}
 validation: {slices: 1, baselines: [guarded_quasi_newton]}
-solvers: [guarded-ct]
-evaluation: {iterations: 150}
+solvers:
+  - {use: deviation-ct-128, label: "the paper's solver"}
+  - guarded-ct
+  - {use: os_lalm, subsets: 3}  # the best number for this scan
+evaluation: {iterations: 150, target_gap: 1.0e-4}

@@ -55,7 +55,14 @@ def test_the_demo_says_where_to_look(run, tmp_path):
     [report] = tmp_path.glob("outputs/demo/*/report.html")
     assert str(report) in printed
     assert "tensorboard --logdir" in printed
-    assert "guarded-huber-tv-512" in printed
+    assert "What training gains" in printed
+    assert "the paper's solver" in printed
+
+
+def test_a_key_of_the_papers_solver_gives_its_demo(run):
+    printed = run("demo", "solver.alpha=0.5", "--cfg", "job")
+    assert "DeviationGradient" in printed
+    assert "huber_tv_problem" in printed
 
 
 def test_evaluate_takes_configs_files_and_changed_settings(run, tmp_path):

@@ -48,13 +48,13 @@ def test_a_diverging_solver_is_shown_as_such_and_labels_stay_text(tmp_path):
     torch.nn.init.constant_(wild.network.weight, -1e4)
     label = "=1+1 <b>$x^{$</b>"
     case = Case(0, small_problem("huber_tv", dtype=torch.float32), torch.rand(16, 16))
-    results = race([case], {label: wild, "nesterov": dv.Nesterov()}, 30, group="<i>")
+    results = race([case], {label: wild, "nesterov": dv.Nesterov()}, 30, group="<u>")
     page = write_report(results, tmp_path).read_text(encoding="utf-8")
 
     assert [run.diverged for run in results.runs] == [True, False]
     assert "diverged on 1 of 1" in page
     assert "<b>" not in page
-    assert "<i>" not in page
+    assert "<u>" not in page
     assert "http" not in page.replace("base64,", " ").split("<body>")[0]
     with (tmp_path / "summary.csv").open(encoding="utf-8") as file:
         assert [row["solver"] for row in csv.DictReader(file)] == [f"'{label}", "nesterov"]

@@ -162,6 +162,13 @@ def test_the_absolute_operator_bounds_every_entry(name):
     assert (dense(OPERATORS[name].absolute()) >= abs(dense(OPERATORS[name])) - 1e-12).all()
 
 
+@pytest.mark.parametrize(("views", "count"), [(135, 2), (181, 4), (180, 6)])
+def test_every_subset_spans_the_whole_arc(views, count):
+    A = dv.RayTransform(dv.ParallelBeam(8, (np.arange(views) + 0.5) * np.pi / views, 12))
+    for part in A.partition(count):
+        assert np.diff(part.views, append=part.views[0] + views).max() <= 3 * count
+
+
 def test_subsets_keep_the_views_that_share_their_rays():
     A = dv.RayTransform(dv.ParallelBeam(8, (np.arange(96) + 0.5) * np.pi / 48))
     assert [[len(group) for group in part.operator.view_groups()] for part in A.partition(4)] == [

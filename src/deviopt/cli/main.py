@@ -13,7 +13,7 @@ from deviopt import __version__
 from deviopt.memory import reuse_memory
 
 COMMANDS = {
-    "demo": "train a small solver on a real CT slice and report on it",
+    "demo": "train a small solver on a real CT slice, and see what it gains",
     "train": "train a learned solver, then test it",
     "evaluate": "race solvers on the same problems and write a report",
     "reconstruct": "turn a measured scan into an image",

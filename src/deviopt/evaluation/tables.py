@@ -73,18 +73,18 @@ def gains_table(results: Results, group: str, target_gap: float) -> Table:
     solvers, roles = results.grouped()[group], results.roles.get(group, {})
     classical, rows = [name for name, role in roles.items() if role == "classical"], []
     for name in (name for name, role in roles.items() if role == "trained"):
-        tried = ((gap, _costs(solvers, [name], gap)) for gap in accuracies(solvers, target_gap))
-        reached = [(gap, own) for gap, own in tried if any(c.is_whole for c in own.values())]
-        if not reached:
+        tried = [(gap, _costs(solvers, [name], gap)) for gap in accuracies(solvers, target_gap)]
+        if not tried:
             continue
-        (gap, own), twin = reached[-1], results.twins.get(group, {}).get(name)
+        reached = [(gap, own) for gap, own in tried if any(c.is_whole for c in own.values())]
+        (gap, own), twin = (reached or tried[:1])[-1], results.twins.get(group, {}).get(name)
         others = _costs(solvers, [twin] if twin else [], gap), _costs(solvers, classical, gap)
         cells = (
             _gain(own, theirs, what, is_named)
             for is_named, theirs in enumerate(others)
             for what in ("calls", "seconds")
         )
-        rows.append([Cell(name), Cell(short(gap)), *cells])
+        rows.append([Cell(name), Cell(short(gap), "" if reached else "not reached"), *cells])
     return Table(
         "What training gains",
         "Each entry divides the other solver's mean cost by the trained one's, so above 1 training "
@@ -173,13 +173,14 @@ def _gain(own: dict[str, Cost], others: dict[str, Cost], what: str, is_named: in
 
     if not others:
         return Cell("–")
-    label = cheapest(others)
-    ours, theirs = getattr(own[cheapest(own)], what), getattr(others[label], what)
-    if len(ours) != len(theirs) or not ours.all():
+    label, mine = cheapest(others), own[cheapest(own)]
+    rival = others[label]
+    ours, theirs = getattr(mine, what), getattr(rival, what)
+    if len(ours) != len(theirs) or not ours.all() or not (mine.is_whole or rival.is_whole):
         return Cell("–")
-    ratios, bound = theirs / ours, "" if others[label].is_whole else "> "
+    ratios, bound = theirs / ours, "> " * (not rival.is_whole) + "< " * (not mine.is_whole)
     remarks = [f"{ratios.min():.2f} to {ratios.max():.2f}"] * (len(ours) > 1)
-    remarks += [label if others[label].is_whole else "none arrived"] * is_named
+    remarks += [label if rival.is_whole else "none arrived"] * is_named
     return Cell(f"{bound}{theirs.mean() / ours.mean():.2f}×", ", ".join(remarks))
 
 
