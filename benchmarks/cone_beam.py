@@ -9,7 +9,7 @@ from store import Rows, Store
 from timing import ratio, seconds, spread
 
 import deviopt as dv
-from deviopt.operators.ray3d.columns import Columns
+from deviopt.operators.ray3d.columns import _BAND, _VIEWS, Columns
 from deviopt.operators.ray3d.cpu import AnyRayProjector
 
 SIZES = {128: 128, 256: 360}  # and their views
@@ -113,9 +113,9 @@ def _work_of_a_pair(geometry: dv.ConeBeam) -> tuple[float, float]:
     inside = np.minimum(
         depth / abs(columns.rises[:, 2] + (first + stop) / 2 * columns.rises[:, 3]), rows
     )
-    # A column's data are read for each band of 16 planes, and written too on the way forward.
-    data = 3 * (np.ceil(steps / 16) * rows).sum() + 6 * np.prod(geometry.sinogram_shape)
-    volume = 3 * 2 * -(-views // 48) * np.prod(geometry.image_shape)
+    # A column's data are read for each band of planes, and written too on the way forward.
+    data = 3 * (np.ceil(steps / _BAND) * rows).sum() + 6 * np.prod(geometry.sinogram_shape)
+    volume = 3 * 2 * -(-views // _VIEWS) * np.prod(geometry.image_shape)
     return 2 * float((steps * inside).sum()), 4 * float(data + volume)
 
 

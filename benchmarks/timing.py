@@ -62,8 +62,8 @@ def row(*cells: object) -> None:
 
 
 def peak_megabytes() -> float:
-    """The most memory that this process has held. Linux counts it in kB."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    """The most memory that this process has held. Linux counts it in KiB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
 
 
 def in_new_process(module: str, call: str) -> Any:

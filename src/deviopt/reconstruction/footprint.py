@@ -19,10 +19,10 @@ _PROGRAM = 0.6  # GB, with its compiled kernels
 _READING = 10  # copies of the readings that are being corrected
 _USABLE = 0.9  # of a machine's memory
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
-# Copies of the volume and of the data at the peak, by benchmarks/cone_memory.py. L-BFGS's pairs
+# Copies of the volume and of the data at the peak, by the benchmark cone-footprints. L-BFGS's pairs
 # come on top.
-_COPIES: dict[type, tuple[float, float]] = {OSLALM: (12, 5), GuardedQuasiNewton: (95, 7)}
-_USUAL_COPIES = 25, 13
+_COPIES: dict[type, tuple[float, float]] = {OSLALM: (12, 5), GuardedQuasiNewton: (100, 7)}
+_USUAL_COPIES = 25, 14
 _COPIES_FOR_A_PRIOR = {"qggmrf": 100, "tv": 10}
 
 

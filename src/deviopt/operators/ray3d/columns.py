@@ -17,7 +17,7 @@ from deviopt.operators.ray3d import column_kernels as kernels
 from deviopt.operators.ray3d.lines import FAR, TIE, Lines
 from deviopt.operators.ray3d.resampling import LANES, packing_for, whole_vectors
 
-_VIEWS = 48  # at a time, which bounds the scratch memory
+_VIEWS = 40  # at a time, which bounds the scratch memory
 _BAND = 16  # planes that are finished together, so that they stay in cache
 _MOST_ROWS_PER_SLICE = 16  # or slices per row; beyond that, tracing each ray is as quick
 _TALLEST = 30_000  # what the fixed point of `resampling` can hold

@@ -113,20 +113,25 @@ class OSLALM(Solver[LALMState]):
         return LALMState(x0, subsets, diagonal, 0, g, g)
 
     def step(self, problem: Problem, state: LALMState) -> LALMState:
-        x, g, h, D, alpha = state.x, state.g, state.h, state.diagonal, self.relaxation
-        end = state.updates + len(state.subsets)
-        for update in range(state.updates, end):
-            rho = self._penalty(update)
-            slope = g.lerp(h, rho) + problem.regulariser_gradient(x)
-            x, before = (
-                problem.prox(x - ratio(slope, rho * D + _prior_diagonal(problem, x)), 1.0),
-                x,
-            )
-            zeta = state.data_gradient(x, update)
-            g = g.lerp(zeta, alpha * rho / (rho + 1))
-            # This h is D·x less theirs, whose rounding would swamp the gradient in float32.
-            h = torch.addcmul(h, D, x - before).lerp(zeta, alpha)
-        return replace(state, x=x, g=g, h=h, updates=end)
+        for _ in state.subsets:
+            state = self._updated(problem, state)
+        return state
+
+    def _updated(self, problem: Problem, state: LALMState) -> LALMState:
+        """Its own frame, so that no update's volumes outlive it."""
+        rho, alpha = self._penalty(state.updates), self.relaxation
+        x = problem.prox(state.x - self._descent(problem, state, rho), 1.0)
+        zeta = state.data_gradient(x, state.updates)
+        # This h is D·x less theirs, whose rounding would swamp the gradient in float32.
+        h = torch.addcmul(state.h, state.diagonal, x - state.x).lerp(zeta, alpha)
+        g = state.g.lerp(zeta, alpha * rho / (rho + 1))
+        return replace(state, x=x, g=g, h=h, updates=state.updates + 1)
+
+    @staticmethod
+    def _descent(problem: Problem, state: LALMState, rho: float) -> Tensor:
+        D = state.diagonal
+        steps = ratio(D.new_ones(()), _prior_diagonal(problem, state.x).add(D, alpha=rho))
+        return (problem.regulariser_gradient(state.x) + state.g.lerp(state.h, rho)) * steps
 
     def _penalty(self, update: int) -> float:
         share = math.pi / (self.relaxation * (update + 1))
