@@ -1,8 +1,9 @@
 """Make a figure of the docs from an evaluation's results.
 
-python benchmarks/figures.py <results.json> <figure.png> gap | petric | <start of a caption> ...
+python benchmarks/figures.py <results.json> <figure.png> gap | seconds | petric | <start of a caption> ...
 
-"gap" and "petric" plot the first group. Anything else sets the matching pictures side by side.
+"gap", its last panel "seconds", and "petric" plot the first group. Anything else sets the matching
+pictures side by side.
 """
 
 import base64
@@ -14,7 +15,7 @@ import textwrap
 from matplotlib.figure import Figure
 from PIL import Image
 
-from deviopt.evaluation.plots import convergence_figure, petric_figure, png_of
+from deviopt.evaluation.plots import convergence_plot, petric_plot, png_of
 from deviopt.evaluation.results import Results
 
 
@@ -39,9 +40,20 @@ def montage(results: Results, captions: tuple[str, ...]) -> Figure:
     return figure
 
 
+def plotted(results: Results, kind: str) -> Figure:
+    group, solvers = next(iter(results.grouped().items()))
+    plot = (petric_plot if kind == "petric" else convergence_plot)(
+        solvers, results.twins.get(group)
+    )
+    if kind != "seconds":
+        return plot.whole()
+    figure = Figure(figsize=(6.4, 4.5), layout="constrained")
+    plot._replace(panels=dict([plot.panels.popitem()])).draw(figure)
+    return figure
+
+
 if __name__ == "__main__":
     source, output, *kinds = sys.argv[1:]
-    results = Results.load(source)
-    plot = {"gap": convergence_figure, "petric": petric_figure}.get(kinds[0])
-    figure = plot(next(iter(results.grouped().values()))) if plot else montage(results, (*kinds,))
+    results, is_plot = Results.load(source), kinds[0] in ("gap", "seconds", "petric")
+    figure = plotted(results, kinds[0]) if is_plot else montage(results, (*kinds,))
     Image.open(io.BytesIO(png_of(figure))).convert("RGB").quantize(128).save(output)

@@ -25,7 +25,7 @@ TWIN_CHANGES = {
     "period": (10,),
 }
 BEST_TWIN = {"ladder": 2.0, "memory": 6, "period": 10}
-SUBSETS = 6, 9, 12  # 6 is the best at 64³, which has half of the views
+SUBSETS = 12, 15, 18  # at 64³, which has half of the views, 6 is the best
 
 
 def volume(data: Path, split: str, index: int) -> torch.Tensor:
@@ -99,12 +99,18 @@ def cone_race(store: Store) -> Rows:
     rounds = store("cone-race", VOLUMES, measure).values()
     outcomes = {name: [Outcome(*one[name][0]) for one in rounds] for name in entrants}
     ours = next(iter(outcomes.values()))
-    yield "solver", "operator calls", "seconds", "calls over ours", "seconds over ours"
+    yield "solver", *VOLUMES, "calls over ours", "seconds over ours"
     for name, theirs in outcomes.items():
-        gains = (
-            "" if theirs is ours else gain(theirs, ours, what) for what in ("calls", "seconds")
+        spent = (
+            f"{'over ' * (one.distance > 1)}{one.calls:.0f} calls, {one.seconds:.1f} s"
+            for one in theirs
         )
-        yield name, shown(theirs, "calls"), shown(theirs, "seconds"), *gains
+        over = "over " * any(one.distance > 1 for one in theirs)
+        gains = (
+            "" if theirs is ours else over + gain(theirs, ours, what)
+            for what in ("calls", "seconds")
+        )
+        yield name, *spent, *gains
 
 
 TABLES = cone_race, cone_weight, cone_twin, cone_rivals

@@ -54,7 +54,10 @@ class Plot(NamedTuple):
             axis.set_ylabel("")
         handles = [Line2D([], [], **key.style) for key in self.legend]
         labels = [key.label for key in self.legend]
-        legend = figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+        columns = min(len(axes) + 1, 4)
+        legend = figure.legend(
+            handles, labels, loc="outside lower center", ncols=columns, frameon=False
+        )
         for text in legend.get_texts():
             text.set_parse_math(False)
 
