@@ -1,5 +1,6 @@
 site_name: deviopt
 site_dir: build/manual
+use_directory_urls: false  # so that its links work without a server
 strict: true  # a broken link fails the build
 validation:
   omitted_files: warn
@@ -27,6 +28,7 @@ plugins:
             docstring_options: {warnings: false}
             docstring_section_style: list
             merge_init_into_class: true
+            separate_signature: true
             show_root_heading: true
             show_root_full_path: false
             show_source: false

@@ -1,9 +1,9 @@
 """Make a figure of the docs from an evaluation's results.
 
-python benchmarks/figures.py <results.json> <figure.png> gap | seconds | petric | <start of a caption> ...
+python benchmarks/figures.py <results.json> <figure.png> gap | seconds | petric | <caption> ...
 
-"gap", its last panel "seconds", and "petric" plot the first group. Anything else sets the matching
-pictures side by side.
+"gap", its last panel "seconds", and "petric" plot the first group. Anything else sets the
+pictures whose captions start so side by side.
 """
 
 import base64

@@ -16,7 +16,7 @@ epoch_steps: 100
 reference: {warm_start: guarded_quasi_newton, warm_iterations: 100, iterations: 10}
 validation: {slices: 1, baselines: [guarded_quasi_newton]}
 solvers:
-  - {use: deviation-ct-128, label: "the paper's solver"}
+  - {use: deviation-ct-128, alpha: 0.9, label: "the paper's solver"}  # see its card for this α
   - guarded-ct
   - {use: os_lalm, subsets: 3}  # the best number for this scan
 evaluation: {iterations: 150, target_gap: 1.0e-4}

@@ -6,7 +6,9 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
+import tifffile
 from helpers import ROOT, TINY, phantom_scan, python, write_data_exchange
 
 import deviopt as dv
@@ -54,10 +56,30 @@ def test_the_notebooks_run(path, tmp_path):
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("src/*/weights/*.md")]
 
 
+def blocks(language, text):
+    return "\n".join(re.findall(rf"```{language}\n(.*?)```", text, re.S))
+
+
+@pytest.mark.slow
+def test_the_tutorial_works_with_a_shorter_training(run, tmp_path):
+    text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    code = (
+        blocks("python", text).replace("steps=300", "steps=3").replace("problems=4", "problems=1")
+    )
+    exec(code, names := {"__name__": "__main__"})
+    run(*blocks("bash", text).splitlines()[-1].split()[1:])
+    image = tifffile.imread(tmp_path / "image.tif").squeeze()
+    margin = (len(image) - 96) // 2  # the command's image is as wide as the detector
+    middle = image[margin:, margin:][:96, :96]
+    assert np.corrcoef(middle.ravel(), names["result"].x.ravel())[0, 1] > 0.98
+    assert (tmp_path / "runs/race/report.html").exists()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_each_pages_python_runs_and_its_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), {"__name__": "__main__"})
+    if page.stem != "tutorial":
+        exec(blocks("python", text), {"__name__": "__main__"})
     for name, anchor in re.findall(r"]\((?!http)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / (name or page.name)
         assert target.exists(), name

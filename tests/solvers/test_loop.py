@@ -105,7 +105,18 @@ def test_guarded_solvers_beat_acceleration_and_their_untrained_twins_on_other_sc
     assert ours.objective[2] - ours.objective[-1] < 0.95 * (twin.objective[2] - ours.objective[-1])
 
 
-WEIGHTED = {"guarded-ct", "guarded-ct-3d", "primal-dual-tv"}  # tested beside their solvers
+def test_the_papers_solver_for_weighted_ct_beats_fista_within_its_horizon():
+    scanner = dv.WeightedScanner(64)
+    data = scanner.measure(torch.tensor(dv.ellipse_phantom(128, 0)), 0)
+    problem = dv.pwls_problem(scanner.operator, *data, dv.HuberTV(16.0))
+    ours, fista = (
+        dv.solve(problem, s, 15) for s in (dv.load_solver("deviation-ct-128"), dv.FISTA())
+    )
+    assert ours.objective[-1] < fista.objective[-1] / 2
+
+
+# These have tests of their own.
+WEIGHTED = {"guarded-ct", "guarded-ct-3d", "primal-dual-tv", "deviation-ct-128"}
 
 
 @pytest.mark.parametrize("name", sorted({*dv.shipped_solvers()} - WEIGHTED))
