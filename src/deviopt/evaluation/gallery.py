@@ -49,8 +49,9 @@ def encoded(
     reach, differences = DIFFERENCE_SHARE * (window[1] - window[0]), {}
     for name in iterates:
         error = shown[name] - best
+        distance = error.norm() / best.norm()
         differences[name] = {
-            "distance": float(error.norm() / best.norm()),
+            "distance": float(distance) if distance.isfinite() else None,
             "png": _png(error.abs() if error.is_complex() else error, (-reach, reach)),
         }
     return {name: _png(x, window) for name, x in shown.items()}, differences
