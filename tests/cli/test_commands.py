@@ -95,7 +95,8 @@ def test_the_study_is_one_sweep_with_one_report(run, tmp_path):
         run("train", "-cn", "study", *TINY, "training.steps=1", "validation.slices=0", "output=a")
     groups = Results.load(tmp_path / "a/results.json").grouped()
     assert list(groups) == ["huber_tv at 16×16", "wavelet at 16×16"]
-    assert [len(solvers) for solvers in groups.values()] == [9, 9]
+    for solvers in groups.values():  # six variants, three baselines and the best classical rival
+        assert (len(solvers), sum("as for F*" in label for label in solvers)) == (10, 1)
 
 
 @pytest.mark.parametrize(
@@ -177,7 +178,8 @@ def test_users_add_a_config_folder_and_a_solver_class(run, tmp_path):
         "import deviopt\nclass Own(deviopt.DeviationGradient): ..."
     )
     run("train", "--config-dir", "mine", "solver=own", "solvers=[own]", *TINY, "output=a")
-    assert [r.solver for r in Results.load(tmp_path / "a/results.json").runs] == ["own", "learned"]
+    labels = [r.solver for r in Results.load(tmp_path / "a/results.json").runs]
+    assert labels == ["own", "learned", "gd", "LBFGS (as for F*)"]
     evaluate = [sys.executable, ROOT / "evaluate.py", *TINY, "solvers=[a/solver.pt]"]
     failed = subprocess.run(evaluate, capture_output=True, text=True)
     assert failed.stderr.count("\n") == 1

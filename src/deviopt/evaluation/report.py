@@ -71,7 +71,7 @@ def _section(results: Results, group: str, rows: list[Summary], target: float) -
         tables.gains_table(results, group, target),
         *(tables.cost_table(solvers, target, what, set_up) for what in ("calls", "seconds")),
         tables.gaps_table(solvers, rows),
-        tables.measures_table(rows),
+        tables.measures_table(rows, has_pass_mark=bool(runs[0].measures)),
     ]
     plots = [convergence_plot, *[petric_plot] * bool(runs[0].measures)]
     return {

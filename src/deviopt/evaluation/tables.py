@@ -130,13 +130,15 @@ def gaps_table(solvers: Runs, summaries: list[Summary]) -> Table:
     )
 
 
-def measures_table(summaries: list[Summary]) -> Table:
+def measures_table(summaries: list[Summary], has_pass_mark: bool) -> Table:
     """Those of the other measures that apply."""
     known = [m for m in _MEASURES if any(_is_known(getattr(row, m)) for row in summaries)]
+    known += ["epochs_to_pass"] * (has_pass_mark and "epochs_to_pass" not in known)
     notes = {
         "largest_rise": "The rise is that of F in one step, relative to F*.",
         "rejections": "Rejected proposals are counted up to the target gap.",
         "psnr": "The image's quality is that of the last iterate against the truth.",
+        "epochs_to_pass": "A dash for the epochs means that a solver did not always pass.",
     }
     return Table(
         "Other measures",
