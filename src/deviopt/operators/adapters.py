@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,10 @@ def _parts(thing: Any, shape: Shape | None, output_shape: Sequence[int] | None) 
     if _is_from(thing, "deepinv"):
         return _deepinv(thing, shape)
     if _is_from(thing, "astra"):
-        return _flat(thing, shape or tuple(thing.vshape), output_shape or thing.sshape)
+        shapes = shape or tuple(thing.vshape), output_shape or thing.sshape
+        if hasattr(thing, "FP"):  # its own matvec fails with SciPy 1.18
+            thing = SimpleNamespace(shape=thing.shape, matvec=thing.FP, rmatvec=thing.BP)
+        return _flat(thing, *shapes)
     if hasattr(thing, "matvec") and hasattr(thing, "rmatvec"):
         return _flat(thing, shape or (thing.shape[1],), output_shape or (thing.shape[0],))
     if not callable(thing):
