@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from deviopt.evaluation.reference import best_classical
+from deviopt.evaluation.reference import with_best_classical
 from deviopt.problems import Problem
 from deviopt.solvers import OSLALM, LearnedSolver, Solver
 from deviopt.solvers.choice import BASELINES
@@ -41,8 +41,8 @@ def fair_entrants(given: Mapping[str, Solver[Any]], problem: Problem) -> Entrant
                     stacklevel=2,
                 )
     if found:
-        best = best_classical(problem)
-        entered(f"{type(best).__name__} (as for F*)", best)
+        [best] = with_best_classical({}, problem).items()
+        entered(*best)
         has_subsets = any(isinstance(solver, OSLALM) for solver in solvers.values())
         if problem.is_tomography and problem.box and not (has_subsets or OSLALM.needs(problem)):
             entered("os_lalm", OSLALM())

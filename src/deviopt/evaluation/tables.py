@@ -72,16 +72,18 @@ def gains_table(results: Results, group: str, target_gap: float) -> Table:
     """Each trained solver beside its twin and the best classical rival, from their best starts."""
     solvers, roles = results.grouped()[group], results.roles.get(group, {})
     classical, rows = [name for name, role in roles.items() if role == "classical"], []
-    for name in (name for name, role in roles.items() if role == "trained"):
-        tried = [(gap, _costs(solvers, [name], gap)) for gap in accuracies(solvers, target_gap)]
-        if not tried:
-            continue
+    gaps = accuracies(solvers, target_gap)
+    for name in (name for name, role in roles.items() if role == "trained" and gaps):
+        tried = [(gap, _costs(solvers, [name], gap)) for gap in gaps]
         reached = [(gap, own) for gap, own in tried if any(c.is_whole for c in own.values())]
         (gap, own), twin = (reached or tried[:1])[-1], results.twins.get(group, {}).get(name)
-        others = _costs(solvers, [twin] if twin else [], gap), _costs(solvers, classical, gap)
+        twins, rivals = (
+            _costs(solvers, [twin] if twin else [], gap),
+            _costs(solvers, classical, gap),
+        )
         cells = (
-            _gain(own, theirs, what, is_named)
-            for is_named, theirs in enumerate(others)
+            _gain(own, theirs, what, is_named=theirs is rivals)
+            for theirs in (twins, rivals)
             for what in ("calls", "seconds")
         )
         rows.append([Cell(name), Cell(short(gap), "" if reached else "not reached"), *cells])
@@ -169,7 +171,7 @@ def _costs(solvers: Runs, names: Iterable[str], gap: float) -> dict[str, Cost]:
     }
 
 
-def _gain(own: dict[str, Cost], others: dict[str, Cost], what: str, is_named: int) -> Cell:
+def _gain(own: dict[str, Cost], others: dict[str, Cost], what: str, is_named: bool) -> Cell:
     def cheapest(costs: dict[str, Cost]) -> str:
         return min(costs, key=lambda k: (not costs[k].is_whole, getattr(costs[k], what).mean()))
 
