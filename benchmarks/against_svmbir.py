@@ -1,28 +1,34 @@
-"""Race guarded-ct against svmbir: python benchmarks/against_svmbir.py <folder of slices>
+"""guarded-ct against svmbir, which needs `pip install svmbir`.
 
-It needs `pip install svmbir`. The problem is svmbir's own, with the σs that it chooses. Its
-projector differs from ours, so each side runs to 1 HU from its own minimiser. Its matrix is cached,
-and it is told the fewest iterations that suffice. Both pay for FBP.
+The problem is svmbir's own, with the σs that it chooses. Its projector differs from ours, so each
+side runs to 1 HU from its own minimiser. Its matrix is cached, and it is told the fewest iterations
+that suffice. Both pay for FBP.
 """
 
-import argparse
 import statistics
 import time
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-import svmbir
 import torch
-from timing import row, table
-from weighted_scans import CACHE, Outcome, Scan, gain, hounsfield, minimiser, race, shown, simulated
+from contest import Contest, race_rows
+from optima import CACHE, cached, hounsfield
+from races import Outcome, by_solver
+from store import Rows, Store
+from weighted_ct import MOST, ROLES_AT_256
+from weighted_scans import Scan, simulated
 
 import deviopt as dv
 
-SIZE, CONVERGED = 256, 300  # iterations
+SIZE, CONVERGED = 256, 100  # iterations
+RELAXATIONS = 1.0, 1.3, 1.6, 1.8  # the first is its default
 
 
-def as_svmbir_poses_it(scan: Scan) -> Scan:
+def as_svmbir_poses_it(data: Path, split: str, index: int) -> Scan:
+    import svmbir
+
+    scan = simulated(dv.WeightedScanner(SIZE), dv.QGGMRF(), data / "ct" / split, index)
     sinogram = scan.y[:, None].numpy()
     weights = svmbir.calc_weights(sinogram, "transmission")
     counts = torch.from_numpy(weights[:, 0] / svmbir.auto_sigma_y(sinogram, weights) ** 2).float()
@@ -34,6 +40,8 @@ def as_svmbir_poses_it(scan: Scan) -> Scan:
 
 
 def reconstructed(scan: Scan, iterations: int, relaxation: float) -> tuple[torch.Tensor, float]:
+    import svmbir
+
     transform = dv.RayTransform(scan.geometry)
     began = time.perf_counter()
     start = dv.fbp(transform, scan.y, "hann").relu() * scan.support
@@ -59,47 +67,60 @@ def reconstructed(scan: Scan, iterations: int, relaxation: float) -> tuple[torch
     return torch.from_numpy(image[0]).T / scan.factor, time.perf_counter() - began
 
 
-def raced(scan: Scan, target: torch.Tensor, relaxation: float) -> Outcome:
+def their_minimiser(scan: Scan) -> torch.Tensor:
+    return cached(lambda: reconstructed(scan, CONVERGED, 1.0)[0], "svmbir", scan.y)
+
+
+def raced(scan: Scan, relaxation: float) -> Outcome:
+    target = their_minimiser(scan)
+
     @cache
     def attempt(iterations: int) -> Outcome:
         image, seconds = reconstructed(scan, iterations, relaxation)
         return Outcome(2 * iterations, seconds, hounsfield(image, target))
 
     too_few, enough = 0, 8
-    while attempt(enough).distance > 1 and enough < CONVERGED:
+    while attempt(enough).miss > 1 and enough < CONVERGED:
         too_few, enough = enough, 2 * enough
     while enough - too_few > 1:
         middle = (too_few + enough) // 2
-        too_few, enough = (middle, enough) if attempt(middle).distance > 1 else (too_few, middle)
+        too_few, enough = (middle, enough) if attempt(middle).miss > 1 else (too_few, middle)
     return attempt(enough)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--slices", type=int, default=8)
-    parser.add_argument("--relaxations", type=float, nargs="+", default=[1.0, 1.6])
-    parser.add_argument("--weights", default="guarded-ct")
-    given = parser.parse_args()
-    dv.reuse_memory()
-    solvers = {
-        "`guarded-ct`": dv.load_solver(given.weights),
-        "its untrained twin": dv.GuardedQuasiNewton(),
-    }
-    outcomes, apart = {}, []
-    for raw in simulated(dv.WeightedScanner(SIZE), dv.QGGMRF(), given.folder, given.slices):
-        scan = as_svmbir_poses_it(raw)
-        theirs, _ = reconstructed(scan, CONVERGED, 1.0)
-        apart.append(hounsfield(theirs, minimiser(scan)))
-        results = race([scan], solvers, most=400)
-        results |= {f"svmbir, relaxed by {r}": [raced(scan, theirs, r)] for r in given.relaxations}
-        outcomes = {name: outcomes.get(name, []) + new for name, new in results.items()}
-    table("solver", "operator calls", "seconds", "seconds over ours")
-    for name, runs in outcomes.items():
-        row(
-            name,
-            shown(runs, "calls"),
-            shown(runs, "seconds"),
-            gain(runs, outcomes["`guarded-ct`"], "seconds"),
-        )
-    print(f"\nThe two minimisers are {statistics.mean(apart):.1f} HU apart.")
+def measured(store: Store) -> tuple[dict[str, object], list[dict]]:
+    """The labels, and for each test slice the outcomes and the distance between the minimisers."""
+
+    def calls(key: str) -> float:
+        scans = (as_svmbir_poses_it(store.data, "val", index) for index in contest.validation)
+        return sum(raced(scan, float(key.split()[-1])).calls for scan in scans)
+
+    def measure(index: int) -> dict:
+        scan = as_svmbir_poses_it(store.data, "test", index)
+        theirs = {role: raced(scan, relaxation) for role, relaxation in relaxations.items()}
+        apart = hounsfield(their_minimiser(scan), scan.minimiser())
+        return {"outcomes": contest.round(chosen, index) | theirs, "apart": apart}
+
+    def course(split: str, index: int) -> object:
+        return as_svmbir_poses_it(store.data, split, index).course()
+
+    contest = Contest("svmbir", "ours", course, ROLES_AT_256, MOST)
+    tried = store("svmbir", (f"relaxed by {r}" for r in RELAXATIONS), calls)
+    best = float(min(tried, key=tried.get).split()[-1])
+    chosen, relaxations = contest.chosen(store), {"svmbir": RELAXATIONS[0], "svmbir, tuned": best}
+    labels = chosen | {role: f"`relax_factor={r}`" for role, r in relaxations.items()}
+    return labels, list(store("svmbir", contest.tests, measure).values())
+
+
+def svmbir_race(store: Store) -> Rows:
+    labels, slices = measured(store)
+    return race_rows(labels, by_solver(one["outcomes"] for one in slices))
+
+
+def svmbir_apart(store: Store) -> Rows:
+    distances = [one["apart"] for one in measured(store)[1]]
+    yield "between the two minimisers", "mean", "largest"
+    yield "HU", f"{statistics.mean(distances):.1f}", f"{max(distances):.1f}"
+
+
+TABLES = svmbir_race, svmbir_apart

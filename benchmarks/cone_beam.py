@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from cone_peers import RTK, mbirtorch_pair
 from store import Rows, Store
-from timing import ratio, seconds, spread
+from timing import in_turns, ratio, seconds, spread
 
 import deviopt as dv
 from deviopt.operators.ray3d.columns import _BAND, _VIEWS, Columns
@@ -22,12 +22,6 @@ def scan(size: int, views: int, **changes) -> dv.ConeBeam:
     shape = {"rows": size * 3 // 2, "bins": size * 3 // 2, "bin_width": 1.5}
     distances = {"source_distance": 400 * size / 128, "detector_distance": 200 * size / 128}
     return dv.ConeBeam(size, np.arange(views) * 2 * np.pi / views, **shape | distances | changes)
-
-
-def in_turns(works: dict, repeats: int) -> dict[str, list[float]]:
-    """After a warm-up. They take turns, so that they share the machine's changes of speed."""
-    rounds = [[seconds(work, 1, False)[0] for work in works.values()] for _ in range(repeats + 1)]
-    return dict(zip(works, map(list, zip(*rounds[1:], strict=True)), strict=True))
 
 
 def timed(size: int) -> dict[str, list[float]]:

@@ -7,7 +7,7 @@ import sys
 from importlib.util import find_spec
 
 import torch
-from timing import geometries, our_pair, ratio, row, seconds, spread, table
+from timing import geometries, our_pair, ratio, seconds, spread
 
 import deviopt as dv
 
@@ -22,7 +22,8 @@ def check_and_time(name: str, geometry: dv.Geometry) -> bool:
     x = x.cuda()
     repeats = torch.equal(A.adjoint(A(x)), A.adjoint(A(x)))
     gpu, cpu = seconds(lambda: (A.adjoint(A(x)), torch.cuda.synchronize()), 9), our_pair(geometry)
-    row(name, f"{error:.1e}", f"{mismatch:.1e}", repeats, spread(gpu), ratio(cpu, gpu))
+    print(f"{name}: error {error:.1e}, adjoint mismatch {mismatch:.1e}, repeatable: {repeats}")
+    print(f"  a pair takes {spread(gpu)}, and the CPU's takes {ratio(cpu, gpu)} as long")
     return error < 1e-4 and mismatch < 1e-12 and repeats
 
 
@@ -30,6 +31,5 @@ if __name__ == "__main__":
     if not (torch.cuda.is_available() and find_spec("triton")):
         sys.exit("This needs a CUDA GPU, a CUDA build of PyTorch, and triton.")
     print(f"{torch.cuda.get_device_name()} against {torch.get_num_threads()} CPU threads")
-    table("case", "error", "adjoint mismatch", "repeats exactly", "pair", "against the CPU")
     passed = [check_and_time(name, geometry) for name, geometry in geometries().items()]
     sys.exit(0 if all(passed) else "The GPU kernels disagree with the CPU's.")

@@ -4,8 +4,10 @@ from functools import cache
 from pathlib import Path
 
 import torch
+from optima import hounsfield
+from races import Outcome, gain, raced, shown
 from store import Rows, Store
-from weighted_scans import Outcome, Scan, gain, hounsfield, race, shown
+from weighted_scans import Scan
 
 import deviopt as dv
 from deviopt.families.base import held_out_seeds
@@ -58,7 +60,7 @@ def cone_weight(store: Store) -> Rows:
 def tuning(store: Store, name: str, solvers: dict[str, dv.Solver]) -> Rows:
     def measure(label: str) -> list[Outcome]:
         scans = [scan(store.data, "val", index, TUNING_SIZE) for index in (0, 1)]
-        return race(scans, {label: solvers[label]}, 120)[label]
+        return [raced(one.course(), solvers[label], 120) for one in scans]
 
     yield "solver", "operator calls", "seconds"
     for label, values in store(name, solvers, measure).items():
@@ -94,7 +96,8 @@ def cone_race(store: Store) -> Rows:
     }
 
     def measure(name: str) -> dict[str, list[Outcome]]:
-        return race([scan(store.data, "test", VOLUMES.index(name), 128)], entrants, most=150)
+        course = scan(store.data, "test", VOLUMES.index(name), 128).course()
+        return {label: [raced(course, solver, 150)] for label, solver in entrants.items()}
 
     rounds = store("cone-race", VOLUMES, measure).values()
     outcomes = {name: [Outcome(*one[name][0]) for one in rounds] for name in entrants}
@@ -102,14 +105,10 @@ def cone_race(store: Store) -> Rows:
     yield "solver", *VOLUMES, "calls over ours", "seconds over ours"
     for name, theirs in outcomes.items():
         spent = (
-            f"{'over ' * (one.distance > 1)}{one.calls:.0f} calls, {one.seconds:.1f} s"
+            f"{'over ' * (not one.arrived)}{one.calls:.0f} calls, {one.seconds:.1f} s"
             for one in theirs
         )
-        over = "over " * any(one.distance > 1 for one in theirs)
-        gains = (
-            "" if theirs is ours else over + gain(theirs, ours, what)
-            for what in ("calls", "seconds")
-        )
+        gains = ("" if theirs is ours else gain(theirs, ours, w) for w in ("calls", "seconds"))
         yield name, *spent, *gains
 
 

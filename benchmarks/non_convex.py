@@ -1,19 +1,19 @@
-"""log-TV against TV, plain against stable MOCCA, and spectral CT from noiseless counts.
-
-python benchmarks/non_convex.py
-"""
+"""log-TV against TV, plain against stable MOCCA, and spectral CT from noiseless counts."""
 
 import math
 
 import numpy as np
 import torch
-from timing import row, table
+from store import Rows, Store
 
 import deviopt as dv
+from deviopt.evaluation.tables import short
 
 BLOCKS = torch.zeros(25, 25, dtype=torch.float64)
 BLOCKS[2:9, 3:11], BLOCKS[11:22, 5:13], BLOCKS[5:19, 15:23], BLOCKS[9:14, 17:21] = 10, 6, 4, 12
 TUNING, TESTING, NOISE = range(100, 104), range(20), 10.0
+PENALTIES = {"TV": math.inf, "log-TV, β = 3": 3.0}
+GAMMAS = 1e-4, 1e-3, 3e-3, 1e-2, 0.1, 1, None
 
 
 def block_problem(seed: int, weight: float, beta: float) -> dv.Problem:
@@ -30,43 +30,52 @@ def errors(seeds: range, weight: float, beta: float) -> np.ndarray:
     return np.array([float((run.x - BLOCKS).square().mean().sqrt()) for run in runs])
 
 
-def log_tv_against_tv() -> float:
-    """Returns log-TV's weight."""
-    table("penalty", "tuned weight", "RMSE, mean", "lowest", "highest")
-    found = []
-    for name, beta in (("TV", math.inf), ("log-TV, β = 3", 3.0)):
-        weight = min(
-            [25, 50, 100, 200, 400, 800], key=lambda w, b=beta: errors(TUNING, w, b).mean()
-        )
-        found.append(errors(TESTING, weight, beta))
-        row(name, weight, *(f"{f(found[-1]):.3f}" for f in (np.mean, np.min, np.max)))
-    print(f"\nlog-TV is closer on {(found[1] < found[0]).sum()} of {len(TESTING)} seeds.")
-    return weight
+def tuned_and_tested(store: Store) -> dict[str, tuple[float, list[float]]]:
+    def measure(name: str) -> tuple[float, list[float]]:
+        beta = PENALTIES[name]
+        weight = min((25, 50, 100, 200, 400, 800), key=lambda w: errors(TUNING, w, beta).mean())
+        return weight, errors(TESTING, weight, beta).tolist()
+
+    return store("log-tv", PENALTIES, measure)
 
 
-def plain_against_stable(weight: float) -> None:
-    problem, gammas = block_problem(0, weight, 3.0), [1e-4, 1e-3, 3e-3, 1e-2, 0.1, 1, None]
-    table("residual and F at n = 2000", *(f"γ = {g}" if g else "default" for g in gammas))
-    for stable in (False, True):
-        runs = [dv.solve(problem, dv.MOCCA(gamma=g, stable=stable), 2000) for g in gammas]
-        ends = (f"{r.diagnostics['residual'][-1]:.0e}, {r.objective[-1]:.0f}" for r in runs)
-        row("stable" if stable else "plain", *ends)
+def log_tv(store: Store) -> Rows:
+    measured = tuned_and_tested(store)
+    least = np.min([found for _, found in measured.values()], axis=0)
+    yield "penalty", "weight", "RMSE, mean", "lowest", "highest", "seeds on which it is closer"
+    for name, (weight, found) in measured.items():
+        spread = (f"{f(found):.3f}" for f in (np.mean, np.min, np.max))
+        yield name, weight, *spread, (found == least).sum()
 
 
-def spectral_recovery() -> None:
-    scanner, head = dv.SpectralScanner(noisy=False), torch.tensor(dv.head_phantom(128, 0))
-    truth = scanner.truth(head)
+def mocca_steps(store: Store) -> Rows:
+    def measure(form: str) -> list[list[float]]:
+        problem = block_problem(0, tuned_and_tested(store)["log-TV, β = 3"][0], 3.0)
+        runs = (dv.solve(problem, dv.MOCCA(gamma=g, stable=form == "stable"), 2000) for g in GAMMAS)
+        return [[float(r.diagnostics["residual"][-1]), float(r.objective[-1])] for r in runs]
 
-    def relative(x: torch.Tensor) -> dict[str, torch.Tensor]:
-        return {"errors": (x - truth).flatten(1).norm(dim=1) / truth.flatten(1).norm(dim=1)}
-
-    run = dv.solve(scanner.pose(dv.spectral_problem, head), dv.MOCCA(), 3000, measures=relative)
-    table("iterations", "seconds", "bone, RMSE/RMS", "brain, RMSE/RMS")
-    for n in (300, 1000, 2000, 3000):
-        row(n, f"{run.seconds[n]:.0f}", *(f"{e:.2%}" for e in run.diagnostics["errors"][n - 1]))
+    measured = store("mocca-steps", ("plain", "stable"), measure)
+    least = min(value for ends in measured.values() for _, value in ends)
+    yield "γ", *(gamma or "default" for gamma in GAMMAS)
+    for form, ends in measured.items():
+        yield form, *(short(left) + ", far off" * (value > 1.3 * least) for left, value in ends)
 
 
-if __name__ == "__main__":
-    dv.reuse_memory()
-    plain_against_stable(log_tv_against_tv())
-    spectral_recovery()
+def spectral_recovery(store: Store) -> Rows:
+    def measure(_: str) -> dict[int, list[float]]:
+        scanner, head = dv.SpectralScanner(noisy=False), torch.tensor(dv.head_phantom(128, 0))
+        truth = scanner.truth(head)
+
+        def relative(x: torch.Tensor) -> dict[str, torch.Tensor]:
+            return {"errors": (x - truth).flatten(1).norm(dim=1) / truth.flatten(1).norm(dim=1)}
+
+        run = dv.solve(scanner.pose(dv.spectral_problem, head), dv.MOCCA(), 2000, measures=relative)
+        found = run.diagnostics["errors"]
+        return {n: [float(run.seconds[n]), *found[n - 1].tolist()] for n in (300, 1000, 2000)}
+
+    yield "iterations", "seconds", "bone, RMSE as a share of its RMS", "brain"
+    for n, (took, *shares) in store("spectral-recovery", ["head"], measure)["head"].items():
+        yield n, f"{took:.0f}", *(f"{share:.2%}" for share in shares)
+
+
+TABLES = log_tv, mocca_steps, spectral_recovery

@@ -1,68 +1,90 @@
-"""Train GuardedQuasiNewton on two of the examples: python benchmarks/own_families.py [names]
+"""Training on the examples' problems: each example's own solver, and `GuardedQuasiNewton`."""
 
-Training runs on one thread. The table counts the iterations to a relative gap of 1e-5.
-"""
-
-import argparse
-import importlib
+import runpy
 import sys
 import time
-from pathlib import Path
+from collections.abc import Callable
+from contextlib import chdir
+from functools import cache, partial
+from unittest.mock import patch
 
 import torch
-from timing import row, table
+from contest import OURS, RIVAL, TWIN, Contest, entrant, heat_rows, summary_rows
+from optima import optimum
+from races import Course
+from store import ROOT, Rows, Store
+from timing import threads
 
 import deviopt as dv
-from deviopt.families.base import as_family
+from deviopt.families.base import as_family, held_out_seeds
 
-sys.path.append(str(Path(__file__).parents[1] / "examples"))
-GAP, TEST_SEEDS, TUNING_SEEDS = 1e-5, range(16), range(1 << 23, (1 << 23) + 3)
-STEPS = {"deblurring": 4500, "mri": 2500}  # as many as fit into ten minutes
-CHOICES = {"prior_share": (0.1, 1), "ladder": (1.5, 6), "smoothing": (0, 0.04), "diagonal": (0.05,)}
-
-
-def costs(solver: dv.Solver, cases: list[tuple[dv.Problem, torch.Tensor]]) -> torch.Tensor:
-    """The mean iterations and seconds."""
-    runs = [dv.solve(problem, solver, 500, target=best * (1 + GAP)) for problem, best in cases]
-    return torch.tensor([[len(run.seconds) - 1, run.seconds[-1]] for run in runs]).mean(0)
+GAP, MOST, TESTS = 1e-5, 500, 16
+STEPS = {"deblurring": 4500, "mri": 2500}  # as many as fit into ten minutes of one core
+RECIPE = {"unroll": 5, "optimiser": "muon", "learning_rate": 2e-3, "recompute": False, "pool": 100}
+RIVALS = [entrant("LBFGS"), entrant("LBFGS", memory=30), entrant("Nesterov", restart=True)]
+TRAINED = ROOT / "build/own-families"
 
 
-def compare(name: str, steps: int) -> None:
-    family = as_family(importlib.import_module(name).family)
-    tuning, tests = (
-        [(problem, dv.ReferenceRun().value(problem)) for problem in map(family, seeds)]
-        for seeds in (TUNING_SEEDS, TEST_SEEDS)
+@cache
+def family_of(name: str) -> dv.Family:
+    return as_family(runpy.run_path(str(ROOT / f"examples/{name}.py"))["family"])
+
+
+@cache
+def after_running(name: str) -> dict:
+    """The example's variables. It leaves its picture in the manual."""
+    with chdir(ROOT / "docs/images"), patch.object(sys, "argv", [name]):
+        return runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
+
+
+def contest(file: str, name: str, roles: dict, load: Callable[[str], dv.Solver]) -> Contest:
+    def course(split: str, index: int) -> Course:
+        problem = family_of(name)(held_out_seeds(split, TESTS)[index])
+        return Course.to_gap(problem, optimum(name, problem, [dv.LBFGS()], GAP / 10, 100), GAP)
+
+    problems = {"starts": [None], "validation": range(3), "tests": range(TESTS)}
+    return Contest(file, name, course, roles | {RIVAL: RIVALS}, MOST, load=load, **problems)
+
+
+def trained(name: str, _: str) -> dv.Solver:
+    if not (path := TRAINED / f"{name}.pt").exists():
+        torch.manual_seed(0)
+        began, solver = time.process_time(), dv.GuardedQuasiNewton()
+        with threads(1):
+            dv.train(
+                solver, family_of(name), STEPS[name], loss=dv.LogRate(), progress=False, **RECIPE
+            )
+        print(f"Training for {name} took {(time.process_time() - began) / 60:.1f} minutes.")
+        dv.save_solver(solver, path)
+    return dv.load_solver(path)
+
+
+def twins(_: dv.Problem) -> list:
+    """The search scales the floats. `ladder` must stay above 1, so it is given as choices."""
+    floats = {"prior_share": 0.3, "smoothing": 0.09, "diagonal": 0.004}
+    return [entrant("GuardedQuasiNewton", ladder=ladder, **floats) for ladder in (3, 2, 6)]
+
+
+def general() -> list[Contest]:
+    roles = {OURS: [entrant("trained")], TWIN: twins}
+    return [contest("own-families", name, roles, partial(trained, name)) for name in STEPS]
+
+
+def own_families(store: Store) -> Rows:
+    return summary_rows(store, "example", general())
+
+
+def own_families_tuning(store: Store) -> Rows:
+    return heat_rows(store, general())
+
+
+def examples(store: Store) -> Rows:
+    roles = {OURS: [entrant("solver")], TWIN: [entrant("untrained")]}
+    contests = (
+        contest("examples", name, roles, lambda variable, name=name: after_running(name)[variable])
+        for name in ("mri", "deblurring", "logistic")
     )
-    settings = {}
-    for key, values in CHOICES.items():
-        options = [settings, *({**settings, key: value} for value in values)]
-        settings = min(options, key=lambda one: costs(dv.GuardedQuasiNewton(**one), tuning)[0])
-
-    torch.manual_seed(0)
-    began, solver = time.perf_counter(), dv.GuardedQuasiNewton()
-    recipe = {"unroll": 5, "optimiser": "muon", "learning_rate": 2e-3, "recompute": False}
-    dv.train(
-        solver,
-        family,
-        steps,
-        loss=dv.LogRate(),
-        pool=100,
-        epoch_steps=500,
-        progress=False,
-        **recipe,
-    )
-    minutes = (time.perf_counter() - began) / 60
-    solvers = solver, dv.GuardedQuasiNewton(), dv.GuardedQuasiNewton(**settings), dv.LBFGS()
-    row(
-        name, f"{minutes:.1f}", *("{:.1f} ({:.2f} s)".format(*costs(one, tests)) for one in solvers)
-    )
+    return summary_rows(store, "example", contests)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(STEPS))
-    given = parser.parse_args()
-    torch.set_num_threads(1)
-    table("example", "minutes of training", "trained", "untrained", "untrained and tuned", "L-BFGS")
-    for example in given.names:
-        compare(example, STEPS[example])
+TABLES = own_families, own_families_tuning, examples

@@ -1,47 +1,83 @@
-"""The paper's schemes: its published weights at 512², and ours at 128².
+"""The paper's schemes with its authors' weights, at 512². Nothing is timed."""
 
-python benchmarks/paper.py <folder of test slices> <one slice> <folder of the authors' weights>
-"""
+from collections.abc import Iterator
 
-import argparse
-from pathlib import Path
-
-import torch
-from timing import row, table
+import numpy as np
+from paper_race import GAP, at_512
+from store import Rows, Store
 
 import deviopt as dv
-from deviopt.evaluation.reference import ReferenceRun
-from deviopt.evaluation.report import figure
+from deviopt.evaluation.reference import best_classical
+from deviopt.evaluation.summary import figure, resolution
+from deviopt.evaluation.tables import short
 
-PROBLEMS = {  # its maker, the plain and the accelerated baseline, and the published weights
-    "huber-tv": (dv.huber_tv_problem, dv.GradientDescent, dv.Nesterov, "smooth", [0.5, 0.9, 0.999]),
-    "wavelet": (dv.wavelet_problem, dv.ISTA, dv.FISTA, "nonsmooth", [0.5, 0.999]),
+PROBLEMS = {  # the plain and the accelerated baseline, and the published weights
+    "huber-tv": (dv.GradientDescent, dv.Nesterov, "smooth", (0.5, 0.9, 0.999)),
+    "wavelet": (dv.ISTA, dv.FISTA, "nonsmooth", (0.5, 0.999)),
 }
+SLICES, HORIZON = range(32), (5, 10, 20)
+CHECKED_SLICE, CHECKED = 21, (5, 10, 20, 50, 100)  # the file 010.dcm
 
 
-def gaps(kind: str, images: torch.Tensor, solvers: dict[str, dv.Solver], marks: list[int]) -> None:
-    scanner, guarded = dv.Scanner(images.shape[-1]), dv.load_solver(f"guarded-{kind}-512")
-    problem = PROBLEMS[kind][0](scanner.operator, scanner.measure(images, seed=0))
-    optimum = ReferenceRun(30, warm_start=guarded, warm_iterations=12)(problem)
-    title = f"{kind}, {len(images)} at {scanner.size}², F* = {optimum.value.mean():.4g}"
-    table(title, *(f"n = {n}" for n in marks))
-    for name, solver in solvers.items():
-        mean = (dv.solve(problem, solver, marks[-1]).objective - optimum.value).mean(1)
-        row(name, *(figure(float(mean[n]), float(optimum.accuracy.max())) for n in marks))
+def solvers(store: Store, kind: str, problem: dv.Problem, alphas: slice) -> dict[str, dv.Solver]:
+    twin, accelerated, prefix, published = PROBLEMS[kind]
+    best, folder = best_classical(problem), store.data / "published-weights"
+    learned = {
+        f"the authors', α = {alpha}": dv.load_solver(folder / f"learned_{prefix}_{alpha}.npz")
+        for alpha in published[alphas]
+    }
+    classical = {accelerated.__name__: accelerated(), type(best).__name__: best}
+    return learned | {f"{twin.__name__}, the twin": twin()} | classical
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    for argument in ("slices", "slice", "weights"):
-        parser.add_argument(argument, type=Path)
-    arguments = parser.parse_args()
-    dv.reuse_memory()
-    large, small = dv.read_images(arguments.slice), dv.read_images(arguments.slices, size=128)
-    for kind, (_, plain, accelerated, prefix, alphas) in PROBLEMS.items():
-        baselines = {baseline.__name__: baseline() for baseline in (plain, accelerated)}
-        files = {f"α = {a}": arguments.weights / f"learned_{prefix}_{a}.npz" for a in alphas}
-        published = {name: dv.load_solver(file) for name, file in files.items()}
-        gaps(kind, large, baselines | published, [5, 10, 20, 50, 100])
-        solvers = baselines | {"ours": dv.load_solver(f"deviation-{kind}-128")}
-        gaps(kind, small, solvers, [10, 20])
-        gaps(kind, small[8::16], solvers, [10, 100, 300, 1000])
+def gaps(problem: dv.Problem, optimum: float, solver: dv.Solver, start: str, marks: tuple) -> list:
+    return (dv.solve(problem, solver, marks[-1], x0=start).objective - optimum)[[*marks]].tolist()
+
+
+def paper_weights(store: Store) -> Rows:
+    """Relative gaps within the training horizon, each from the start that is better at that n."""
+
+    def measure(key: str) -> dict[str, list]:
+        kind, index = key.split()
+        problem, optimum = at_512(store.data, kind, "test", int(index))
+        return {
+            name: [
+                [gap / optimum for gap in gaps(problem, optimum, solver, start, HORIZON)]
+                for start in ("zero", "fbp")
+            ]
+            for name, solver in solvers(store, kind, problem, slice(-1, None)).items()
+        }
+
+    def cells(found: np.ndarray) -> Iterator[str]:
+        for by_start in found.T:
+            start = by_start.mean(1).argmin()
+            mean, worst = (short(f(by_start[start]), GAP) for f in (np.mean, np.max))
+            yield f"{mean} ({worst}) from {('zero', 'FBP')[start]}"
+
+    yield "problem", "solver", *(f"n = {n}" for n in HORIZON)
+    for kind in PROBLEMS:
+        slices = [*store("paper-weights", (f"{kind} {i:02}" for i in SLICES), measure).values()]
+        for name in slices[0]:
+            yield kind, name, *cells(np.array([one[name] for one in slices]))
+
+
+def paper_check(store: Store) -> Rows:
+    """Absolute gaps from zero on one slice, for comparison with other implementations."""
+
+    def measure(kind: str) -> dict[str, list[float]]:
+        problem, optimum = at_512(store.data, kind, "test", CHECKED_SLICE)
+        entrants = solvers(store, kind, problem, slice(None)).items()
+        found = {name: gaps(problem, optimum, one, "zero", CHECKED) for name, one in entrants}
+        return {"optimum": optimum, "gaps": found}
+
+    yield "problem", "solver", *(f"n = {n}" for n in CHECKED)
+    for kind, found in store("paper-check", PROBLEMS, measure).items():
+        problem, floor = (
+            f"{kind}, F* = {found['optimum']:.1f}",
+            resolution(GAP / 10 * found["optimum"]),
+        )
+        for name, values in found["gaps"].items():
+            yield problem, name, *(figure(value, floor) for value in values)
+
+
+TABLES = paper_weights, paper_check

@@ -1,112 +1,145 @@
-"""Race primal-dual-tv on weighted scans: python benchmarks/primal_dual_tv.py <data folder>
+"""The learned primal-dual solvers against their twins, PDHG and SPDHG, with all steps tuned."""
 
-PDHG and the untrained twin are tuned anew for each scan, size and iteration count, on a validation
-slice. Nothing is timed, so it may share the machine.
-"""
+from collections.abc import Iterator
+from functools import partial
 
-import argparse
-from collections.abc import Callable
-from pathlib import Path
-
-import torch
-from timing import row, table
-from weighted_scans import VARIANTS, Scan, cached, variant
+from contest import (
+    OURS,
+    RIVAL,
+    TWIN,
+    Contest,
+    Entrant,
+    contest_rows,
+    entrant,
+    heat_rows,
+    rounded,
+    summary_rows,
+)
+from optima import optimum
+from races import Course
+from store import Rows, Store
+from weighted_scans import VARIANTS, indices_of, variant
 
 import deviopt as dv
+from deviopt.families.splits import pet_splits, phantom_splits
 
-MARKS = 10, 20, 50
-FACTOR, MOST_POWERS = 3.0, 4
-Maker = Callable[[int, int], dv.Solver]
-
-
-def values(problem: dv.Problem, solver: dv.Solver, marks: tuple[int, ...]) -> dict[int, float]:
-    found = {}
-
-    def note(n: int, state: dv.State) -> None:
-        if n in marks:
-            found[n] = float(problem.objective(state.x))
-
-    dv.solve(problem, solver, max(marks), history=False, callback=note)
-    return found
+MOST = 600  # iterations
+GAPS = 0.1, 0.01  # primal-dual-tv reaches the first within its 50 learned iterations
+CT_GAPS, PET_GAPS = (0.01, 0.001), (1e-5, 1e-6)  # PET's F* holds a large constant
+PET_SLICES = 59
+CONVERGING = dv.SPDHG(diagonal=True, seed=1)
 
 
-def tuned(
-    problem: dv.Problem, makers: list[Maker], others: list[dv.Solver]
-) -> dict[int, dv.Solver]:
-    """For each mark, the best that a descent over two powers of `FACTOR` finds."""
+def stepped(name: str, *choices: dict) -> partial:
+    """Candidates that start their search from the γ that the solver finds for itself."""
 
-    candidates = [(values(problem, solver, MARKS), solver) for solver in others]
-    for make in makers:
-        tried = {(0, 0): values(problem, make(0, 0), MARKS)}
-        for n in MARKS:
-            while True:
-                a, b = min(tried, key=lambda powers: tried[powers][n])
-                near = (a - 1, b), (a + 1, b), (a, b - 1), (a, b + 1)
-                new = [p for p in near if p not in tried and max(map(abs, p)) <= MOST_POWERS]
-                if not new:
-                    break
-                tried |= {powers: values(problem, make(*powers), MARKS) for powers in new}
-        candidates += [(found, make(*powers)) for powers, found in tried.items()]
-    return {n: min(candidates, key=lambda candidate: candidate[0][n])[1] for n in MARKS}
+    def candidates(choices: tuple[dict, ...], problem: dv.Problem) -> Iterator[Entrant]:
+        for settings in choices:
+            yield entrant(name, **settings)
+            weights = dv.solve(problem, getattr(dv, name)(**settings), 10).run.state.steps.weights
+            yield entrant(name, **settings, gamma=[rounded(1 / float(w)) for w in weights])
+
+    return partial(candidates, choices)
 
 
-def pdhg_around_its_guess(problem: dv.Problem, diagonal: bool) -> Maker:
-    guess = dv.solve(problem, dv.PDHG(diagonal=diagonal), 0).run.state.steps.weights
-    return lambda *powers: dv.PDHG(
-        diagonal=diagonal, gamma=[FACTOR**p / float(w) for p, w in zip(powers, guess, strict=True)]
-    )
-
-
-def twin(learned: int) -> Maker:
+def twins(_: dv.Problem) -> list[Entrant]:
     """With `learned=1` it takes the late, fixed inertias at once, which is sometimes better."""
-    return lambda data, prior: dv.AdaptivePrimalDual(
-        learned=learned, data_step=FACTOR**data, prior_step=FACTOR**prior
-    )
+    steps = {"data_step": 1.0, "prior_step": 1.0}
+    return [entrant("AdaptivePrimalDual", learned=learned, **steps) for learned in (1, 50)]
 
 
-def optimum(scan: Scan) -> torch.Tensor:
-    """The least F of a long run. Gaps that are near its error are only roughly right."""
-    problem = scan.problem()
-    found = values(problem, dv.AdaptivePrimalDual(learned=1), tuple(range(300, 501, 50)))
-    return torch.tensor(min(found.values()), dtype=torch.float64)
+PDHG = stepped("PDHG", {"diagonal": True}, {})
+SPDHG = stepped("SPDHG", *({"subsets": count, "diagonal": True} for count in (12, 6, 24)))
 
 
-def compared(name: str, size: int, ours: dv.Solver, given: argparse.Namespace) -> list[str]:
-    tuning = next(variant(name, given.data, "val", size, 1, exact_tv=True)).problem()
-    pdhg = [pdhg_around_its_guess(tuning, diagonal) for diagonal in (False, True)]
-    twins = [twin(1), twin(max(MARKS))]
-    rivals = tuned(tuning, pdhg, [dv.PDHG(), dv.PDHG(diagonal=True)]), tuned(tuning, twins, [])
-    gaps = []
-    for scan in variant(name, given.data, given.split, size, given.slices, exact_tv=True):
-        problem = scan.problem()
-        found = [[*values(problem, ours, MARKS).values()]]
-        found += [[values(problem, best[n], (n,))[n] for n in MARKS] for best in rivals]
-        best = cached(scan, optimum)
-        gaps.append(((torch.tensor(found, dtype=torch.float64) - best) / best).clamp(min=1e-6))
-    means, gaps = torch.stack(gaps).mean(0), torch.stack(gaps)
-    gains = [" / ".join(f"{gain:.1f}" for gain in theirs / means[0]) for theirs in means[1:]]
+def classical(problem: dv.Problem) -> list[Entrant]:
+    return [*SPDHG(problem), *PDHG(problem)]
+
+
+def to_gap(name: str, problem: dv.Problem, gap: float, least: float) -> Course:
+    return Course.to_gap(problem, optimum(name, problem, [CONVERGING], least / 10), gap)
+
+
+def clinical(store: Store, gap: float) -> Contest:
+    def course(split: str, index: int) -> Course:
+        scan = variant("as usual", store.data, split, 256, index, exact_tv=True)
+        return to_gap("as usual", scan.problem(), gap, min(GAPS))
+
+    roles = {OURS: [entrant("primal-dual-tv")], TWIN: twins}
+    roles |= {"classical, subsets": SPDHG, "classical, whole scan": PDHG}
+    return Contest("tv-race", f"to {gap}", course, roles, MOST)
+
+
+def other(store: Store, name: str) -> Contest:
+    def course(split: str, index: int) -> Course:
+        scan = variant(name, store.data, split, 128, index, exact_tv=True)
+        return to_gap(name, scan.problem(), max(GAPS), max(GAPS))
+
+    roles = {OURS: [entrant("primal-dual-tv")], TWIN: twins, RIVAL: classical}
+    return Contest("tv-variants", name, course, roles, MOST, **indices_of(name))
+
+
+def others(store: Store) -> list[Contest]:
+    return [other(store, name) for name in VARIANTS if name != "q-GGMRF"]
+
+
+def single_scans(store: Store) -> list[Contest]:
+    """The two solvers that were each trained for one scan. PET is tuned on phantoms."""
+
+    def ct(gap: float, split: str, index: int) -> Course:
+        scanner, item = dv.Scanner(), dv.open_images(store.data / "ct" / split)[index]
+        problem = scanner.pose(dv.tv_problem, scanner.image_of(item), index)
+        return to_gap("CT", problem, gap, min(CT_GAPS))
+
+    def pet(gap: float, split: str, index: int) -> Course:
+        files = (store.data / f"pet/STS_001_crop/{name}.nii.gz" for name in ("PET", "CT"))
+        if split == "val":
+            item = phantom_splits(held_out=2, size=256, kind="emission").val[index]
+        else:
+            item = pet_splits(*files).test[index]
+        scanner, make = dv.PetScanner(), partial(dv.pet_problem, prior=dv.TotalVariation(0.003))
+        return to_gap("PET", scanner.pose(make, scanner.image_of(item), index), gap, min(PET_GAPS))
+
+    def roles(weights: str) -> dict:
+        return {OURS: [entrant(weights)], TWIN: [entrant("DeviationPrimalDual")], RIVAL: classical}
+
+    emission = {"starts": ("osem", "flat"), "validation": range(2), "tests": range(PET_SLICES)}
     return [
-        " / ".join(f"{gap:.2g}" for gap in means[0]),
-        *gains,
-        f"{(gaps[:, 1:] / gaps[:, :1]).min():.2f}",
+        Contest("tv-single", f"{name} to {gap}", partial(course, gap), roles(weights), MOST, **more)
+        for name, course, weights, gaps, more in (
+            ("CT", ct, "primal-dual-tv-128", CT_GAPS, {}),
+            ("PET", pet, "primal-dual-pet-128", PET_GAPS, emission),
+        )
+        for gap in gaps
     ]
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--split", default="test")
-    parser.add_argument("--slices", type=int, default=8)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[64, 128, 256])
-    parser.add_argument(
-        "--rows", nargs="+", default=[name for name in VARIANTS if name != "q-GGMRF"]
-    )
-    parser.add_argument("--weights", default="primal-dual-tv")
-    arguments = parser.parse_args()
-    dv.reuse_memory()
-    table(
-        "size", "scan", "relative gap", "PDHG's over ours", "the twin's over ours", "least of all"
-    )
-    for size in arguments.sizes:
-        for name in arguments.rows:
-            row(size, name, *compared(name, size, dv.load_solver(arguments.weights), arguments))
+def tv_race(store: Store) -> Rows:
+    for gap in GAPS:
+        headings, *rows = contest_rows(store, clinical(store, gap))
+        if gap == GAPS[0]:
+            yield "relative gap", *headings
+        yield from ((gap, *row) for row in rows)
+
+
+def tv_race_tuning(store: Store) -> Rows:
+    return heat_rows(store, (clinical(store, gap) for gap in GAPS))
+
+
+def tv_variants(store: Store) -> Rows:
+    return summary_rows(store, "scan", others(store))
+
+
+def tv_variants_tuning(store: Store) -> Rows:
+    return heat_rows(store, others(store))
+
+
+def tv_single(store: Store) -> Rows:
+    return summary_rows(store, "problem and relative gap", single_scans(store))
+
+
+def tv_single_tuning(store: Store) -> Rows:
+    return heat_rows(store, single_scans(store))
+
+
+TABLES = tv_race, tv_race_tuning, tv_variants, tv_variants_tuning, tv_single, tv_single_tuning

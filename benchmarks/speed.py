@@ -1,92 +1,82 @@
-"""The projector and the training step beside their peers: python benchmarks/speed.py
+"""The 2-D projector beside its peers, and its share of the processor's peak."""
 
-It takes several minutes. Peers that are not installed are named and passed over.
-"""
-
-import argparse
 import statistics
 
 import numpy as np
 import peers
 import torch
+from store import Rows, Store
 from timing import (
     geometries,
     in_new_process,
+    in_turns,
     our_pair,
     peak_megabytes,
     ratio,
-    row,
     seconds,
     spread,
-    table,
+    threads,
 )
 
 import deviopt as dv
 from deviopt.operators.ray.plan import plan_passes
 from deviopt.operators.ray.rays import Scan
 
-
-def against_peers(repeats: int) -> None:
-    (paper_name, paper), (random_name, random), (fan_name, fan) = geometries().items()
-    table("case", "against", "theirs", "ours, per image", "ratio", "threads, theirs : ours")
-    for name, geometry, batches, label, make in [
-        (paper_name, paper, [1], "ASTRA `linear`", peers.astra_pair),
-        (random_name, random, [1, 16], "ASTRA `linear`", peers.astra_pair),
-        (fan_name, fan, [1], "ASTRA `line_fanflat`", peers.astra_pair),
-        (paper_name, paper, [1], "deepinv", peers.deepinv_pair),
-        (paper_name, paper, [1], "scikit-image", peers.scikit_image_pair),
-    ]:
-        try:
-            make(geometry.subset(slice(4)))[0]()  # a short warm-up, since a whole one is slow
-        except ImportError as error:
-            row(name, label, f"not run: {error}", "", "", "")
-            continue
-        work, threads = make(geometry)
-        theirs = seconds(work, repeats, warm_up=False)
-        del work
-        for batch in batches:
-            ours = our_pair(geometry, repeats if batch > 1 else 3 * repeats, batch)
-            case = f"{name}, batch of {batch}" if batch > 1 else name
-            both = f"{threads} : {torch.get_num_threads()}"
-            row(case, label, spread(theirs), spread(ours), ratio(theirs, ours), both)
+REPEATS = 5
+EVEN, RANDOM, FAN = geometries()
+PEERS = {
+    f"{EVEN}: ASTRA `linear`": peers.astra_pair,
+    f"{RANDOM}: ASTRA `linear`": peers.astra_pair,
+    f"{FAN}: ASTRA `line_fanflat`": peers.astra_pair,
+    f"{EVEN}: scikit-image": peers.scikit_image_pair,
+    f"{RANDOM}: scikit-image": peers.scikit_image_pair,
+}
+SUBSETS = 10, 12, 25
 
 
-def training(repeats: int) -> None:
-    table("training step", "time", "ours is faster by", "peak memory", "threads")
-    ours = None
-    for name, plain, reuse in [
-        ("ours", False, True),
-        ("plain eager float32", True, False),
-        ("plain eager float32 after `reuse_memory()`", True, True),
-    ]:
-        durations, peak = in_new_process("training_step", f"measure({plain}, {reuse}, {repeats})")
-        gain, ours = ratio(durations, ours) if ours else "", ours or durations
-        row(name, spread(durations), gain, f"{peak / 1e3:.2f} GB", torch.get_num_threads())
+def projector_peers(store: Store) -> Rows:
+    def measure(key: str) -> dict[str, list[float]]:
+        geometry = geometries()[key.partition(":")[0]]
+        A, x = dv.RayTransform(geometry), torch.rand(geometry.image_shape)
+
+        def ours(count: int) -> None:
+            with threads(count):
+                A.adjoint(A(x))
+
+        works = {"theirs": PEERS[key](geometry), "1": lambda: ours(1), "2": lambda: ours(2)}
+        return in_turns(works, REPEATS)
+
+    yield "scan", "peer", "theirs, one thread", "ours, one thread", "theirs over ours", "ours, two"
+    for key, times in store("projector-peers", PEERS, measure).items():
+        theirs, one, two = times.values()
+        yield *key.split(": "), spread(theirs), spread(one), ratio(theirs, one), spread(two)
 
 
-def share_of_peak() -> None:
+def projector_peak(store: Store) -> Rows:
     """Two multiply-adds per traced ray, row and copy, against a matrix product."""
-    table("case", "threads", "pair", "GFLOP/s", "matrix product", "share", "gain over one thread")
-    most, square = torch.get_num_threads(), torch.rand(2048, 2048)
-    for name, geometry in geometries().items():
+
+    def measure(name: str) -> dict[str, float]:
+        geometry, square, speeds = geometries()[name], torch.rand(2048, 2048), {}
         passes = plan_passes(Scan.decode(Scan.encode(geometry).numpy().tobytes()))
         work = 2 * 4 * sum(len(p.copies) * int(np.diff(p.rays[:, 2:]).sum()) for p in passes)
-        single = None
-        for threads in sorted({1, most}):
-            torch.set_num_threads(threads)
-            peak = 2 * 2048**3 / min(seconds(lambda: square @ square, 3)) / 1e9
-            ours = our_pair(geometry)
-            speed = work / statistics.median(ours) / 1e9
-            gain, single = ratio(single, ours) if single else "", single or ours
-            row(
-                name,
-                threads,
-                spread(ours),
-                f"{speed:.1f}",
-                f"{peak:.0f}",
-                f"{speed / peak:.0%}",
-                gain,
-            )
+        for count in (1, 2):
+            with threads(count):
+                speeds[f"ours {count}"] = work / statistics.median(our_pair(geometry)) / 1e9
+                product = min(seconds(lambda: square @ square, 3))
+                speeds[f"peak {count}"] = 2 * len(square) ** 3 / product / 1e9
+        alone, batched = our_pair(geometry), our_pair(geometry, 3, batch=16)
+        return speeds | {"batch": statistics.median(alone) / statistics.median(batched)}
+
+    speeds = "GFLOP/s on one thread", "on two", "share of the peak on one", "on two"
+    yield "scan", *speeds, "gain from a batch of 16"
+    for name, found in store("projector-peak", geometries(), measure).items():
+        shares = (f"{found[f'ours {n}'] / found[f'peak {n}']:.0%}" for n in (1, 2))
+        yield (
+            name,
+            *(f"{found[f'ours {n}']:.1f}" for n in (1, 2)),
+            *shares,
+            f"{found['batch']:.1f}×",
+        )
 
 
 def at_size(size: int) -> tuple[list[float], float]:
@@ -98,25 +88,31 @@ def at_size(size: int) -> tuple[list[float], float]:
     return our_pair(geometry(size), 3 if size > 512 else 15), peak_megabytes() - before
 
 
-def scaling() -> None:
-    table("size", "pair", "ns per pixel and view", "added peak memory", "× (image + sinogram)")
-    for size in (128, 256, 512, 1024, 2048):
-        durations, added = in_new_process("speed", f"at_size({size})")
+def projector_scaling(store: Store) -> Rows:
+    sizes = 128, 256, 512, 1024, 2048
+    measured = store("projector-scaling", sizes, lambda n: in_new_process("speed", f"at_size({n})"))
+    yield "size", "pair", "ns per pixel and view", "added peak memory", "× (image + sinogram)"
+    for size, (durations, added) in measured.items():
         each, arrays = statistics.median(durations) / (2 * size**3), 4 * 5 * size**2 / 1e6
-        row(
-            f"{size}²",
-            spread(durations),
-            f"{1e9 * each:.2f}",
-            f"{added:.0f} MB",
-            f"{added / arrays:.1f}",
-        )
+        memory = f"{added:.0f} MB", f"{added / arrays:.1f}"
+        yield f"{size}²", spread(durations), f"{1e9 * each:.2f}", *memory
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3)
-    count = parser.parse_args().repeats
-    against_peers(count)
-    training(count)
-    share_of_peak()
-    scaling()
+def projector_subsets(store: Store) -> Rows:
+    weighted = {"parallel, 720 views": dv.WeightedScanner(512).operator.unscaled()[1].geometry}
+    scans = weighted | geometries()
+
+    def measure(name: str) -> dict[str, list[float]]:
+        A, x = dv.RayTransform(scans[name]), torch.rand(512, 512)
+        groups = {"1": [A]} | {str(n): [part.operator for part in A.partition(n)] for n in SUBSETS}
+        works = {
+            n: lambda parts=parts: [K.adjoint(K(x)) for K in parts] for n, parts in groups.items()
+        }
+        return in_turns(works, 15)
+
+    yield "scan", *(f"{count} subsets" for count in SUBSETS)
+    for name, times in store("projector-subsets", scans, measure).items():
+        yield name, *(ratio(times[str(count)], times["1"]) for count in SUBSETS)
+
+
+TABLES = projector_peers, projector_peak, projector_scaling, projector_subsets

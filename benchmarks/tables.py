@@ -18,7 +18,27 @@ from store import ROOT, Rows, Store
 import deviopt as dv
 from deviopt.files import write_text
 
-MODULES = ("cone_beam", "cone_memory", "guarded_ct_3d", "study")
+MODULES = (
+    "against_odl",
+    "against_svmbir",
+    "cone_beam",
+    "cone_memory",
+    "gradients",
+    "guarded_ct_3d",
+    "measured_scans",
+    "non_convex",
+    "own_families",
+    "paper",
+    "paper_race",
+    "pet_3d",
+    "petric",
+    "primal_dual_tv",
+    "speed",
+    "stack",
+    "study",
+    "training_step",
+    "weighted_ct",
+)
 TABLES: dict[str, Callable[[Store], Rows]] = {
     rows.__name__.replace("_", "-"): rows
     for module in MODULES

@@ -6,7 +6,8 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,6 @@ import numpy as np
 import torch
 
 import deviopt as dv
-from deviopt.operators.ray import backends
 
 
 def seconds(work: Callable[[], object], repeats: int, warm_up: bool = True) -> list[float]:
@@ -27,10 +27,20 @@ def seconds(work: Callable[[], object], repeats: int, warm_up: bool = True) -> l
     return durations[warm_up:]
 
 
-def forget_geometries() -> None:
-    """So that the next solve pays for all of its set-up."""
-    backends.projectors_for.cache_clear()
-    backends._in_use.clear()
+def in_turns(works: dict[str, Callable[[], object]], repeats: int) -> dict[str, list[float]]:
+    """After a warm-up. They take turns, so that they share the machine's changes of speed."""
+    rounds = [[seconds(work, 1, False)[0] for work in works.values()] for _ in range(repeats + 1)]
+    return dict(zip(works, map(list, zip(*rounds[1:], strict=True)), strict=True))
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def spread(durations: list[float]) -> str:
@@ -38,27 +48,10 @@ def spread(durations: list[float]) -> str:
     return f"{statistics.median(durations):.3g} s ({min(durations):.3g}–{max(durations):.3g})"
 
 
-def mean_and_worst(values: Sequence[float], digits: int, arrived: bool) -> str:
-    """A solver that did not always arrive is marked with the word "over" in front."""
-    over = "" if arrived else "over "
-    return f"{over}{statistics.mean(values):.{digits}f} ({max(values):.{digits}f})"
-
-
 def ratio(theirs: list[float], ours: list[float]) -> str:
     """Of the medians, with the least and most favourable pairing."""
     typical = statistics.median(theirs) / statistics.median(ours)
     return f"**{typical:.3g}×** ({min(theirs) / max(ours):.3g}–{max(theirs) / min(ours):.3g})"
-
-
-def table(*headings: str) -> None:
-    """Start a Markdown table."""
-    print()
-    row(*headings)
-    print("|---" * len(headings) + "|")
-
-
-def row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 def peak_megabytes() -> float:

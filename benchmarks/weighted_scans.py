@@ -1,24 +1,18 @@
-"""The scans of the weighted CT benchmarks, their minimisers, and the race to within 1 HU."""
+"""The scans of the weighted CT benchmarks."""
 
-import math
-import statistics
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
-from timing import forget_geometries, mean_and_worst
+from optima import cached, hounsfield, minimised
+from races import Course
 
 import deviopt as dv
-from deviopt.families.base import evenly_chosen
 from deviopt.families.weighted import usual_prior
-from deviopt.files import atomic_write
 from deviopt.preprocessing.measured import MeasuredScan
-from deviopt.reconstruction.model import digest
 
-CACHE = Path(__file__).parents[1] / "build/minimisers"
 VARIANTS = {  # of the scanner at 256², and the factor on the prior's weight
     "as usual": ({}, 1),
     "60 views": ({"views": 60}, 1),
@@ -47,24 +41,25 @@ class Scan:
         data = self.y.to(dtype), self.counts.to(dtype)
         return dv.pwls_problem(A, *data, self.prior, support=self.support)
 
+    def minimiser(self) -> torch.Tensor:
+        weights = "guarded-ct-3d" if isinstance(self.geometry, dv.ConeBeam) else "guarded-ct"
+        return cached(
+            lambda: minimised(self.problem, dv.load_solver(weights)),
+            (self.prior, self.geometry, self.support is None),
+            self.y,
+            self.counts,
+        )
 
-class Outcome(NamedTuple):
-    calls: float
-    seconds: float
-    distance: float
+    def course(self) -> Course:
+        """To within 1 HU of the minimiser."""
+        target = self.minimiser().float()
+        return Course(self.problem(), lambda state: hounsfield(state.x, target))
 
 
-def hounsfield(x: torch.Tensor, other: torch.Tensor) -> float:
-    return 1000 * float((x - other).square().mean().sqrt())
-
-
-def simulated(
-    scanner: dv.WeightedScanner, prior: dv.Prior, folder: Path, count: int
-) -> Iterator[Scan]:
-    slices, (factor, transform) = dv.open_images(folder), scanner.operator.unscaled()
-    for index in evenly_chosen(len(slices), count):
-        data = scanner.measure(scanner.image_of(slices[index]), seed=index)
-        yield Scan(factor, transform.geometry, *data, prior)
+def simulated(scanner: dv.WeightedScanner, prior: dv.Prior, folder: Path, index: int) -> Scan:
+    factor, transform = scanner.operator.unscaled()
+    data = scanner.measure(scanner.image_of(dv.open_images(folder)[index]), seed=index)
+    return Scan(factor, transform.geometry, *data, prior)
 
 
 def measured(folder: Path, size: int, prior: str) -> Iterator[Scan]:
@@ -85,84 +80,19 @@ def measured(folder: Path, size: int, prior: str) -> Iterator[Scan]:
 
 
 def variant(
-    name: str, data: Path, split: str, size: int, count: int, exact_tv: bool = False
-) -> Iterator[Scan]:
-    """One row of the table of other scans. At other sizes the views keep their proportion."""
+    name: str, data: Path, split: str, size: int, index: int, exact_tv: bool = False
+) -> Scan:
+    """At other sizes the views keep their proportion."""
     prior = "tv" if exact_tv else "qggmrf" if name == "q-GGMRF" else "huber_tv"
     if name == "measured":
-        return measured(data / "sinograms", size, prior)
+        return list(measured(data / "sinograms", size, prior))[index]
     changes, strength = VARIANTS[name]
     scanner = dv.WeightedScanner(size, **changes)
     if "views" in changes:
         scanner = replace(scanner, views=changes["views"] * size // 256)
-    return simulated(scanner, usual_prior(prior, scanner, strength), data / "ct" / split, count)
+    return simulated(scanner, usual_prior(prior, scanner, strength), data / "ct" / split, index)
 
 
-def cached(scan: Scan, compute) -> torch.Tensor:
-    """Minimisers take longer than the races, so they are kept in build/."""
-    text = torch.tensor(list(repr((scan.prior, scan.geometry, scan.support is None)).encode()))
-    path = CACHE / f"{digest(scan.y, scan.counts, text)}.pt"
-    if not path.exists():
-        result = compute(scan)
-        with atomic_write(path, overwrite=True) as draft:
-            torch.save(result, draft)
-    return torch.load(path)
-
-
-def minimiser(scan: Scan) -> torch.Tensor:
-    return cached(scan, _minimised)
-
-
-def _minimised(scan: Scan) -> torch.Tensor:
-    """In float32, then in float64 until a quarter more iterations move x by less than 0.02 HU."""
-    x, done, is_volume = None, 0, isinstance(scan.geometry, dv.ConeBeam)
-    solver = dv.load_solver("guarded-ct-3d" if is_volume else "guarded-ct")
-    for dtype, enough in ((torch.float32, 0.3), (torch.float64, 0.02)):
-        problem, moved = scan.problem(dtype), math.inf
-        result = dv.solve(problem, solver, 0, x0=x, history=False)
-        while moved > enough:
-            x, more = result.x, max(8, done // 4)
-            result = dv.solve(problem, solver, more, resume=result, history=False)
-            moved, done = hounsfield(result.x, x), done + more
-        x = result.x
-    return x
-
-
-def raced(scan: Scan, solver: dv.Solver, most: int) -> Outcome:
-    """From FBP to 1 HU. Nothing is known about the geometry beforehand."""
-    target = minimiser(scan).float()
-    forget_geometries()
-    result = dv.solve(
-        scan.problem(),
-        solver,
-        most,
-        history=False,
-        callback=lambda _, s: hounsfield(s.x, target) <= 1,
-    )
-    return Outcome(
-        float(result.operator_calls[-1]), float(result.seconds[-1]), hounsfield(result.x, target)
-    )
-
-
-def race(scans: list[Scan], solvers: dict[str, dv.Solver], most: int) -> dict[str, list[Outcome]]:
-    """The solvers take turns on each scan, so that they share the machine's changes of speed."""
-    for solver in solvers.values():  # compiles the kernels
-        dv.solve(scans[0].problem(), solver, 2)
-    rounds = [[raced(scan, solver, most) for solver in solvers.values()] for scan in scans]
-    return dict(zip(solvers, map(list, zip(*rounds, strict=True)), strict=True))
-
-
-def mean(outcomes: list[Outcome], what: str) -> float:
-    return statistics.mean(getattr(outcome, what) for outcome in outcomes)
-
-
-def shown(outcomes: list[Outcome], what: str) -> str:
-    values = [getattr(outcome, what) for outcome in outcomes]
-    fell_short = any(outcome.distance > 1 for outcome in outcomes)
-    return mean_and_worst(values, 0 if what == "calls" else 1, not fell_short)
-
-
-def gain(theirs: list[Outcome], ours: list[Outcome], what: str) -> str:
-    """The ratio of the means, and the least on any one scan."""
-    least = min(getattr(a, what) / getattr(b, what) for a, b in zip(theirs, ours, strict=True))
-    return f"{mean(theirs, what) / mean(ours, what):.2f}× ({least:.2f})"
+def indices_of(name: str) -> dict[str, range]:
+    """For a `Contest`. The measured scans have no validation set, so their first stands in."""
+    return {"validation": range(1), "tests": range(4)} if name == "measured" else {}
