@@ -115,6 +115,8 @@ class Contest:
 
     def _tuned(self, course: Course, who: Entrant) -> Entrant:
         who = who._replace(start=self.starts[0])
+        if not any(who.neighbours()):
+            return who
         outcome, seen = self._raced(course, who), [who]
         for _ in range(MOST_MOVES):
             for other in [one for one in who.neighbours() if one not in seen]:

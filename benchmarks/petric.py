@@ -10,10 +10,11 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import product
+from pathlib import Path
 
 import torch
 from store import Rows, Store
@@ -65,9 +66,9 @@ def shown(spent: float | None, most: float) -> str:
     return f"over {most:,.0f}" if spent is None else f"{spent:.1f}"
 
 
-def middle_slice(store: Store) -> torch.Tensor:
-    slices = pet_splits(*(store.data / f"pet/STS_001_crop/{n}.nii.gz" for n in ("PET", "CT"))).test
-    return slices[len(slices) // 2].image()
+@cache
+def patient_slices(data: Path) -> Sequence:
+    return pet_splits(*(data / f"pet/STS_001_crop/{n}.nii.gz" for n in ("PET", "CT"))).test
 
 
 def petric(store: Store) -> Rows:
@@ -78,7 +79,8 @@ def petric(store: Store) -> Rows:
     def measure(key: str) -> dict:
         beta, counts = cases[key]
         make = partial(dv.pet_problem, prior=dv.RelativeDifference(beta, epsilon=1e-7 * counts))
-        problem = dv.PetScanner(counts=counts).pose(make, middle_slice(store), 0)
+        slices = patient_slices(store.data)
+        problem = dv.PetScanner(counts=counts).pose(make, slices[len(slices) // 2].image(), 0)
         converge = partial(dv.solve, problem, CONVERGING_SVRG, history=False)
         early = converge(round(0.12 / beta) + 30).x
         measures = PetricMeasures(converge(round(0.06 / beta) + 15, x0=early).x)

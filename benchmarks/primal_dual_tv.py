@@ -1,6 +1,6 @@
 """The learned primal-dual solvers against their twins, PDHG and SPDHG, with all steps tuned."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from contest import (
@@ -16,12 +16,13 @@ from contest import (
     summary_rows,
 )
 from optima import optimum
+from petric import patient_slices
 from races import Course
 from store import Rows, Store
 from weighted_scans import VARIANTS, indices_of, variant
 
 import deviopt as dv
-from deviopt.families.splits import pet_splits, phantom_splits
+from deviopt.families.splits import phantom_splits
 
 MOST = 600  # iterations
 GAPS = 0.1, 0.01  # primal-dual-tv reaches the first within its 50 learned iterations
@@ -30,16 +31,16 @@ PET_SLICES = 59
 CONVERGING = dv.SPDHG(diagonal=True, seed=1)
 
 
-def stepped(name: str, *choices: dict) -> partial:
+def stepped(name: str, *choices: dict) -> Callable[[dv.Problem], Iterator[Entrant]]:
     """Candidates that start their search from the γ that the solver finds for itself."""
 
-    def candidates(choices: tuple[dict, ...], problem: dv.Problem) -> Iterator[Entrant]:
+    def candidates(problem: dv.Problem) -> Iterator[Entrant]:
         for settings in choices:
             yield entrant(name, **settings)
             weights = dv.solve(problem, getattr(dv, name)(**settings), 10).run.state.steps.weights
             yield entrant(name, **settings, gamma=[rounded(1 / float(w)) for w in weights])
 
-    return partial(candidates, choices)
+    return candidates
 
 
 def twins(_: dv.Problem) -> list[Entrant]:
@@ -92,11 +93,10 @@ def single_scans(store: Store) -> list[Contest]:
         return to_gap("CT", problem, gap, min(CT_GAPS))
 
     def pet(gap: float, split: str, index: int) -> Course:
-        files = (store.data / f"pet/STS_001_crop/{name}.nii.gz" for name in ("PET", "CT"))
         if split == "val":
             item = phantom_splits(held_out=2, size=256, kind="emission").val[index]
         else:
-            item = pet_splits(*files).test[index]
+            item = patient_slices(store.data)[index]
         scanner, make = dv.PetScanner(), partial(dv.pet_problem, prior=dv.TotalVariation(0.003))
         return to_gap("PET", scanner.pose(make, scanner.image_of(item), index), gap, min(PET_GAPS))
 

@@ -99,17 +99,16 @@ def projector_scaling(store: Store) -> Rows:
 
 
 def projector_subsets(store: Store) -> Rows:
-    weighted = {"parallel, 720 views": dv.WeightedScanner(512).operator.unscaled()[1].geometry}
-    scans = weighted | geometries()
-
     def measure(name: str) -> dict[str, list[float]]:
-        A, x = dv.RayTransform(scans[name]), torch.rand(512, 512)
+        geometry = geometries().get(name) or dv.WeightedScanner(512).operator.unscaled()[1].geometry
+        A, x = dv.RayTransform(geometry), torch.rand(512, 512)
         groups = {"1": [A]} | {str(n): [part.operator for part in A.partition(n)] for n in SUBSETS}
         works = {
             n: lambda parts=parts: [K.adjoint(K(x)) for K in parts] for n, parts in groups.items()
         }
         return in_turns(works, 15)
 
+    scans = "parallel, 720 views", *geometries()
     yield "scan", *(f"{count} subsets" for count in SUBSETS)
     for name, times in store("projector-subsets", scans, measure).items():
         yield name, *(ratio(times[str(count)], times["1"]) for count in SUBSETS)

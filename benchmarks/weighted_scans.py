@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
 import torch
@@ -85,7 +86,7 @@ def variant(
     """At other sizes the views keep their proportion."""
     prior = "tv" if exact_tv else "qggmrf" if name == "q-GGMRF" else "huber_tv"
     if name == "measured":
-        return list(measured(data / "sinograms", size, prior))[index]
+        return next(islice(measured(data / "sinograms", size, prior), index, None))
     changes, strength = VARIANTS[name]
     scanner = dv.WeightedScanner(size, **changes)
     if "views" in changes:
