@@ -92,6 +92,17 @@ def test_a_trained_solver_brings_its_twin_and_the_strongest_rivals():
     assert list(fair_entrants({"fista": dv.FISTA()}, problem).solvers) == ["fista"]
 
 
+@pytest.mark.parametrize(
+    ("kind", "rival"),
+    [("huber_tv", dv.Nesterov(restart=True)), ("wavelet", dv.FISTA(restart=True))],
+)
+def test_a_rival_with_cheap_iterations_enters_too(kind, rival):
+    ours = {"ours": dv.load_solver(f"deviation-{kind.replace('_', '-')}-128")}
+    solvers, twins = fair_entrants(ours, problem := small_problem(kind))
+    assert [*solvers.values()].count(rival) == 1
+    assert fair_entrants(solvers, problem) == (solvers, twins)
+
+
 def test_the_twin_of_the_papers_solver_is_the_plain_method():
     ours = {"ours": dv.load_solver("deviation-huber-tv-128")}
     solvers, twins = fair_entrants(ours, small_problem("huber_tv"))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from deviopt.evaluation.reference import with_best_classical
 from deviopt.problems import Problem
-from deviopt.solvers import OSLALM, LearnedSolver, Solver
+from deviopt.solvers import FISTA, OSLALM, LearnedSolver, Nesterov, Solver
 from deviopt.solvers.choice import BASELINES
 
 
@@ -43,10 +43,24 @@ def fair_entrants(given: Mapping[str, Solver[Any]], problem: Problem) -> Entrant
     if found:
         [best] = with_best_classical({}, problem).items()
         entered(*best)
-        has_subsets = any(isinstance(solver, OSLALM) for solver in solvers.values())
-        if problem.is_tomography and problem.box and not (has_subsets or OSLALM.needs(problem)):
-            entered("os_lalm", OSLALM())
+        if quick := _with_cheap_iterations(problem, solvers):
+            entered(*quick)
     return Entrants(solvers, found)
+
+
+def _with_cheap_iterations(
+    problem: Problem, solvers: Mapping[str, Solver[Any]]
+) -> tuple[str, Solver[Any]] | None:
+    """A rival that needs more iterations than the best one, but often fewer seconds."""
+    if problem.is_tomography and problem.box and not OSLALM.needs(problem):
+        has_subsets = any(isinstance(solver, OSLALM) for solver in solvers.values())
+        return None if has_subsets else ("os_lalm", OSLALM())
+    if not Nesterov.needs(problem):
+        return "nesterov_restart", Nesterov(restart=True)
+    has_exact_prox = all(term.operator.is_orthogonal for term in problem.nonsmooth)
+    if has_exact_prox and not FISTA.needs(problem):
+        return "fista_restart", FISTA(restart=True)
+    return None
 
 
 def _is_same(one: Solver[Any], other: Solver[Any]) -> bool:
