@@ -241,7 +241,8 @@ def test_unrolling_far_past_convergence_keeps_the_minimisers_gradient(name, dtyp
     runs = [dv.solve(problem, solver, 200, differentiable=mode) for mode in (True, "implicit")]
     assert len(runs[0].objective) == 201
     ours, expected = (float(torch.autograd.grad(loss(run.x), weight)[0]) for run in runs)
-    assert ours == pytest.approx(expected, rel=1e-6 if dtype == torch.float64 else 2e-3)
+    # In float32 the last steps' rounding scatters it: by 0.03% as a rule, and by up to 0.7%.
+    assert ours == pytest.approx(expected, rel=1e-6 if dtype == torch.float64 else 2e-2)
     with pytest.warns(UserWarning, match="already the minimiser"):
         dv.solve(problem, solver, 2, x0=runs[1].x.detach(), differentiable=True)
 
