@@ -72,10 +72,8 @@ def paper_check(store: Store) -> Rows:
 
     yield "problem", "solver", *(f"n = {n}" for n in CHECKED)
     for kind, found in store("paper-check", PROBLEMS, measure).items():
-        problem, floor = (
-            f"{kind}, F* = {found['optimum']:.1f}",
-            resolution(GAP / 10 * found["optimum"]),
-        )
+        problem = f"{kind}, F* = {found['optimum']:.1f}"
+        floor = resolution(GAP / 10 * found["optimum"])
         for name, values in found["gaps"].items():
             yield problem, name, *(figure(value, floor) for value in values)
 

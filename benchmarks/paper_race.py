@@ -43,6 +43,7 @@ ELSEWHERE = {  # the scanner's changes at 256², and the factor on the prior's w
     "10 × the weight": ({}, 10),
     "data × 1,000": ({"gain": 1000}, 1),
 }
+UNFAMILIAR = "a skull and ellipses"
 MEASURED = "tooth.h5", "htc2022_ta_full.mat", "htc2022_tb_full.mat"
 
 
@@ -90,16 +91,18 @@ def elsewhere(store: Store, kind: str) -> list[Contest]:
     def to_gap(name: str, problem: dv.Problem) -> Course:
         return Course.to_gap(problem, optimum_of(kind, name, problem, GAP_ELSEWHERE), GAP_ELSEWHERE)
 
-    def simulated(name: str, split: str, index: int) -> Course:
+    def simulated(name: str, image: torch.Tensor, seed: int) -> Course:
         changes, strength = ELSEWHERE.get(name, ({}, 1))
-        if name in ELSEWHERE:
-            image = dv.open_images(store.data / "ct" / split)[index].image(256)
-        elif index:
-            image = torch.tensor(dv.ellipse_phantom(256, index))
-        else:
-            image = bundled_splits().train[0].image(256)
         scanner = dv.Scanner(256, **changes)
-        return to_gap(name, posed(kind, scanner, scanner.measure(image, seed=index), strength))
+        return to_gap(name, posed(kind, scanner, scanner.measure(image, seed), strength))
+
+    def patient(name: str, split: str, index: int) -> Course:
+        return simulated(name, dv.open_images(store.data / "ct" / split)[index].image(256), index)
+
+    def unfamiliar(_: str, index: int) -> Course:
+        """The skull, and then phantoms."""
+        skull, phantom = bundled_splits().train[0].image(256), dv.ellipse_phantom(256, index)
+        return simulated(UNFAMILIAR, torch.tensor(phantom) if index else skull, index)
 
     def measured(_: str, index: int) -> Course:
         model = scan_model(store.data / "sinograms" / MEASURED[index], kind.replace("-", "_"))
@@ -107,10 +110,9 @@ def elsewhere(store: Store, kind: str) -> list[Contest]:
 
     field = [candidate for candidates in FIELDS[kind].values() for candidate in candidates]
     race = partial(Contest, f"elsewhere-{kind}", roles=ours(kind) | {RIVAL: field}, most=600)
-    other = "a skull and ellipses"
     return [
-        race(other, partial(simulated, other), validation=[8], tests=range(8)),
-        *(race(name, partial(simulated, name)) for name in ELSEWHERE),
+        race(UNFAMILIAR, unfamiliar, validation=[8], tests=range(8)),
+        *(race(name, partial(patient, name)) for name in ELSEWHERE),
         race("measured", measured, validation=[0], tests=range(len(MEASURED))),
     ]
 

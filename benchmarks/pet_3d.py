@@ -27,10 +27,8 @@ def simulated(folder: Path) -> tuple:
     layers = torch.stack([item.image() for item in emission_slices(*files, SIZE, FIELD_OF_VIEW)], 1)
     first = max((layers.shape[1] - SLICES) // 2, 0)
     activity, density, guide = layers[:, first : first + SLICES]
-    thickness, width = (
-        float(np.linalg.norm(read_volume(files[0]).affine[:3, 2])),
-        FIELD_OF_VIEW / SIZE,
-    )
+    thickness = float(np.linalg.norm(read_volume(files[0]).affine[:3, 2]))
+    width = FIELD_OF_VIEW / SIZE
     scanner = dv.CylindricalPET(
         activity.shape,
         radius=200,

@@ -63,6 +63,16 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return torch.where(usable, numerator / torch.where(usable, denominator, 1), 0)
 
 
+def reciprocal(values: Tensor) -> Tensor:
+    """`ratio` of 1 and the values."""
+    return ratio(torch.ones_like(values), values)
+
+
+def sample_mean(values: Tensor, ndim: int) -> Tensor:
+    """Each sample's mean, shaped to broadcast against it."""
+    return unsqueezed(values.flatten(-ndim).mean(-1), ndim)
+
+
 def spread(values: Tensor, over: Tensor) -> Tensor:
     """One value per sample, shaped to broadcast against `over`."""
     return unsqueezed(values, over.ndim - values.ndim)

@@ -184,9 +184,7 @@ def _described(item: Any) -> str:
     name = getattr(item, "__name__", type(item).__name__)
     settings = {f.name: getattr(item, f.name) for f in fields(item)} if is_dataclass(item) else {}
     if isinstance(item, partial):
-        name, settings = (
-            _described(item.func),
-            {f"#{i}": a for i, a in enumerate(item.args)} | item.keywords,
-        )
+        name = _described(item.func)
+        settings = {f"#{i}": argument for i, argument in enumerate(item.args)} | item.keywords
     listed = ", ".join(f"{key}={_described(value)}" for key, value in settings.items())
     return f"{name}({listed})" if listed else name

@@ -129,16 +129,7 @@ def _title(config: DictConfig) -> str:
         )
     size = config.scan.size
     what = f"at {size}×{size}" if config.input is None else "on a measured scan"
-    keys = [
-        "scan.",
-        "problem.",
-        "data=",
-        "seed=",
-        "weight=",
-        "strength=",
-        "view_step=",
-        "rows=",
-    ]
+    keys = "scan.", "problem.", "data=", "seed=", "weight=", "strength=", "view_step=", "rows="
     changes = build.overrides_of(*keys, *(["input="] if build.is_sweep() else []))
     shown = [change for change in changes if not change.startswith("scan.size")]
     return ", ".join([f"{_problem_name()} {what}", *shown])

@@ -12,15 +12,7 @@ from deviopt.errors import InputError
 from deviopt.reconstruction.pipeline import companions, reconstruct
 from deviopt.solvers import shipped_solvers
 
-_PASSED_ON = (
-    "iterations",
-    "tolerance",
-    "batch_size",
-    "overwrite",
-    "shard",
-    "shards",
-    "memory",
-)
+_PASSED_ON = "iterations", "tolerance", "batch_size", "overwrite", "shard", "shards", "memory"
 _CHECK = {
     "verdict": "{verdict}",
     "masked or filled in": "{masked_or_filled:.2%} of the readings ({starved:.2%} are starved)",

@@ -77,10 +77,8 @@ def gains_table(results: Results, group: str, target_gap: float) -> Table:
         tried = [(gap, _costs(solvers, [name], gap)) for gap in gaps]
         reached = [(gap, own) for gap, own in tried if any(c.is_whole for c in own.values())]
         (gap, own), twin = (reached or tried[:1])[-1], results.twins.get(group, {}).get(name)
-        twins, rivals = (
-            _costs(solvers, [twin] if twin else [], gap),
-            _costs(solvers, classical, gap),
-        )
+        twins = _costs(solvers, [twin] if twin else [], gap)
+        rivals = _costs(solvers, classical, gap)
         cells = (
             _gain(own, theirs, what, is_named=theirs is rivals)
             for theirs in (twins, rivals)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -22,10 +21,15 @@ from deviopt.families.base import (
     Seeds,
     held_out_seeds,
 )
+from deviopt.families.draws import log_uniform, pick, require_choices, require_crop, require_range
 from deviopt.families.phantoms import ellipsoid_phantom
-from deviopt.families.scans import log_uniform, require_choices, require_crop, require_range
 from deviopt.families.simulator import poisson
-from deviopt.families.weighted import VIEWS_PER_PIXEL, laboratory_traits, usual_prior
+from deviopt.families.weighted import (
+    air_margin,
+    laboratory_traits,
+    usual_prior,
+    usual_views,
+)
 from deviopt.files import PathLike
 from deviopt.io.images.volumes import read_volume
 from deviopt.operators import ConeBeam, LinearOperator, RayTransform
@@ -61,7 +65,7 @@ class ConeScanner:
 
     def __post_init__(self) -> None:
         require_count("size", self.size, least=2)
-        for name, usual in (("slices", self.size), ("views", round(VIEWS_PER_PIXEL * self.size))):
+        for name, usual in (("slices", self.size), ("views", usual_views(self.size))):
             given = getattr(self, name)
             object.__setattr__(self, name, usual if given is None else require_count(name, given))
         for name in ("arc", "photons", "thickness", "distance", "attenuation", "fill"):
@@ -87,10 +91,8 @@ class ConeScanner:
         angles, heights = turned * np.deg2rad(self.arc), None
         if self.turns:  # it starts and ends half a turn beyond the volume
             rows = math.ceil(slices / (self.turns - 1))
-            angles, heights = (
-                2 * np.pi * turned,
-                (turned - self.turns / 2) * height / (self.turns - 1),
-            )
+            angles = 2 * np.pi * turned
+            heights = (turned - self.turns / 2) * height / (self.turns - 1)
         make = partial(
             ConeBeam, source_distance=source, detector_distance=source / 2, heights=heights
         )
@@ -98,10 +100,8 @@ class ConeScanner:
         whole = make(
             shape.tolist(), angles, rows, bins, 1.5, 1.5 * self.thickness, pixel_size=voxel.tolist()
         )
-        counts, sides = (
-            (finer * whole.rows, finer * whole.bins),
-            (1.5 / finer, whole.row_height / finer),
-        )
+        counts = finer * whole.rows, finer * whole.bins
+        sides = 1.5 / finer, whole.row_height / finer
         return make(
             (finer * shape).tolist(), angles, *counts, *sides, pixel_size=(voxel / finer).tolist()
         )
@@ -115,13 +115,12 @@ class ConeScanner:
 
     def truth(self, volume: Tensor) -> Tensor:
         """What a perfect reconstruction would be."""
-        return adaptive_avg_pool3d(
-            self._scanned(volume)[None], (self.slices, self.size, self.size)
-        )[0]
+        shape = self.slices, self.size, self.size
+        return adaptive_avg_pool3d(self._scanned(volume)[None], shape)[0]
 
     def _scanned(self, volume: Tensor) -> Tensor:
         side, depth = _FINER * self.size, _FINER * (self.slices or 0)
-        margin = min(round((1 - self.fill) * side / 2), (side - 1) // 2)
+        margin = air_margin(side, self.fill)
         shape = depth, side - 2 * margin, side - 2 * margin
         slices, rows, columns = map(min, shape, volume.shape)
         averaged = adaptive_avg_pool3d(volume[None, None], (slices, rows, columns))
@@ -157,15 +156,8 @@ class ConeBeamFamily(Family):
     smallest_crop: float = 0.4
 
     def __post_init__(self) -> None:
-        for name in (
-            "shapes",
-            "view_shares",
-            "arcs",
-            "turns",
-            "thicknesses",
-            "distances",
-            "priors",
-        ):
+        lists = "shapes", "view_shares", "arcs", "turns", "thicknesses", "distances", "priors"
+        for name in lists:
             require_choices(name, getattr(self, name))
         if isinstance(self.volumes, str):
             raise InputError(f"volumes must be a list of paths, such as [{self.volumes}].")
@@ -188,20 +180,20 @@ class ConeBeamFamily(Family):
 
     def _example(self, seed: int, device: torch.device) -> Example:
         random = np.random.default_rng([seed, 1])
-
-        def pick(choices: Sequence[Any]) -> Any:
-            return choices[int(random.integers(len(choices)))]
-
-        slices, size = pick(self.shapes)
-        views = max(round(pick(self.view_shares) * VIEWS_PER_PIXEL * size), 1)
-        shape = pick(self.thicknesses), pick(self.distances), pick(self.turns)
+        slices, size = pick(random, self.shapes)
+        views = usual_views(size, pick(random, self.view_shares))
+        shape = (
+            pick(random, self.thicknesses),
+            pick(random, self.distances),
+            pick(random, self.turns),
+        )
         photons, strength = log_uniform(random, self.photons), log_uniform(random, self.strengths)
-        scanner = ConeScanner(size, slices, views, pick(self.arcs), photons, *shape)
+        scanner = ConeScanner(size, slices, views, pick(random, self.arcs), photons, *shape)
         if random.random() < self.samples:
             scanner = replace(scanner, **laboratory_traits(random))
-        prior = usual_prior(pick(self.priors), scanner, strength)
+        prior = usual_prior(pick(random, self.priors), scanner, strength)
         if self.volumes and seed >= FIRST_SEED["train"] and random.random() >= self.phantoms:
-            volume = self._cropped(pick(self._patients), slices / size, random)
+            volume = self._cropped(pick(random, self._patients), slices / size, random)
         else:
             volume = torch.tensor(
                 ellipsoid_phantom([_FINER * n for n in (slices, size, size)], seed)
@@ -214,9 +206,8 @@ class ConeBeamFamily(Family):
         side = max(round(min(volume.shape[1:]) * random.uniform(self.smallest_crop, 1)), 1)
         depth = min(max(round(side * tallness * random.uniform(0.5, 1)), 1), len(volume))
         for axis, length in enumerate((depth, side, side)):
-            volume = volume.narrow(
-                axis, int(random.integers(volume.shape[axis] - length + 1)), length
-            )
+            first = int(random.integers(volume.shape[axis] - length + 1))
+            volume = volume.narrow(axis, first, length)
         return volume.rot90(int(random.integers(4)), (1, 2)).flip([0] * int(random.integers(2)))
 
 

@@ -68,10 +68,8 @@ def emission_phantom(size: int, seed: int) -> NDArray[np.float32]:
     activity, density = body.copy(), body.copy()
     for _ in range(random.integers(5, 13)):
         organ = body * _random_ellipse(size, random, 0.5, 0.04, 0.28) > 0
-        activity[organ], density[organ] = (
-            np.exp(random.uniform(-1.5, 1.5)),
-            random.uniform(0.6, 1.4),
-        )
+        activity[organ] = np.exp(random.uniform(-1.5, 1.5))
+        density[organ] = random.uniform(0.6, 1.4)
     for _ in range(random.integers(1, 5)):
         activity += random.uniform(2, 12) * body * _random_ellipse(size, random, 0.4, 0.02, 0.12)
     # Real images are smooth, because of the scanner that made them.

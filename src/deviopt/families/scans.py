@@ -13,6 +13,7 @@ from torch.utils.data import Dataset
 
 from deviopt.errors import InputError, require_count
 from deviopt.families.base import Batch, Example, ExampleMaker, Family, draw, evenly_chosen
+from deviopt.families.draws import log_uniform, require_crop, require_range
 from deviopt.families.simulator import ProblemMaker, Simulator
 from deviopt.families.splits import Splits
 from deviopt.io.images.slices import Slice, resize
@@ -145,26 +146,3 @@ class ScanFamily(ImageFamily):
         scanner = self.simulation.scanner
         example = self.simulation.example(scanner.image_of(item).to(device), seed)
         return example._replace(window=scanner.window(self.window))
-
-
-def require_choices(name: str, choices: Sequence[Any]) -> None:
-    """Refuse what is not a list to pick from."""
-    if isinstance(choices, str | int | float) or not len(choices):
-        raise InputError(f"{name} must be a list of choices, not {choices!r}.")
-
-
-def require_range(name: str, pair: Sequence[float]) -> None:
-    """Refuse what `log_uniform` cannot draw from."""
-    if np.shape(pair) != (2,) or not 0 < pair[0] <= pair[1]:
-        raise InputError(f"{name} must be [lowest, highest] above 0, not {pair}.")
-
-
-def log_uniform(random: np.random.Generator, pair: Sequence[float]) -> float:
-    """A number from the range, with each decade as likely as the next."""
-    return float(np.exp(random.uniform(*np.log(pair))))
-
-
-def require_crop(share: float) -> None:
-    """Refuse a crop that is no share of the side."""
-    if not 0 < share <= 1:
-        raise InputError(f"smallest_crop must be in (0, 1], but is {share}.")

@@ -14,14 +14,8 @@ from torch.utils.data import Dataset
 
 from deviopt.errors import InputError, require_count, require_positive
 from deviopt.families.base import Batch, Example
-from deviopt.families.scans import (
-    ImageFamily,
-    TrainingBatches,
-    log_uniform,
-    require_choices,
-    require_crop,
-    require_range,
-)
+from deviopt.families.draws import log_uniform, pick, require_choices, require_crop, require_range
+from deviopt.families.scans import ImageFamily, TrainingBatches
 from deviopt.families.simulator import ProblemMaker, Simulator, poisson, require_beam
 from deviopt.families.splits import Splits, phantom_splits
 from deviopt.functions import LeastSquares
@@ -68,7 +62,7 @@ class WeightedScanner(Simulator):
     def __post_init__(self) -> None:
         require_count("scan.size", self.size, least=2)
         if self.views is None:
-            object.__setattr__(self, "views", round(VIEWS_PER_PIXEL * self.size))
+            object.__setattr__(self, "views", usual_views(self.size))
         require_count("scan.views", self.views or 0)
         require_count("scan.metal", self.metal, least=0)
         require_positive("scan.arc", self.arc)
@@ -126,7 +120,7 @@ class WeightedScanner(Simulator):
             distance = torch.hypot(axis[:, None] - 0.15 * np.sin(turn), axis - 0.15 * np.cos(turn))
             images = torch.where(distance <= _IMPLANT_RADIUS, _METAL, images)
         side = images.shape[-1]
-        margin = min(round((1 - self.fill) * side / 2), (side - 1) // 2)
+        margin = air_margin(side, self.fill)
         return pad(resize(images, side - 2 * margin), (margin,) * 4)
 
 
@@ -193,23 +187,28 @@ class WeightedCTFamily(ImageFamily):
 
     def _posed(self, image: Tensor, seed: int) -> tuple[WeightedScanner, Problem]:
         random = np.random.default_rng([seed, 1])
-
-        def pick(choices: Sequence[Any]) -> Any:
-            return choices[int(random.integers(len(choices)))]
-
-        lists = self.sizes, self.view_shares, self.arcs, self.beams, self.priors
-        size, share, arc, beam, prior = map(pick, lists)
+        size, share = pick(random, self.sizes), pick(random, self.view_shares)
+        arc, beam = pick(random, self.arcs), pick(random, self.beams)
+        prior = pick(random, self.priors)
         photons, strength = log_uniform(random, self.photons), log_uniform(random, self.strengths)
-        views, implants = (
-            max(round(share * VIEWS_PER_PIXEL * size), 1),
-            2 * int(random.random() < self.metal),
-        )
+        views = usual_views(size, share)
+        implants = 2 * int(random.random() < self.metal)
         scanner = WeightedScanner(size, views, arc, beam, photons, implants)
         kind = _unweighted_problem if random.random() < self.unweighted else pwls_problem
         if random.random() < self.samples:
             scanner = replace(scanner, **laboratory_traits(random))
         make = partial(kind, prior=usual_prior(prior, scanner, strength))
         return scanner, scanner.pose(make, image, seed)
+
+
+def usual_views(size: int, share: float = 1.0) -> int:
+    """A share of the number of views that suits an image of this size."""
+    return max(round(share * VIEWS_PER_PIXEL * size), 1)
+
+
+def air_margin(side: int, fill: float) -> int:
+    """The pixels at each side of an object that fills this share of the width."""
+    return min(round((1 - fill) * side / 2), (side - 1) // 2)
 
 
 def laboratory_traits(random: np.random.Generator) -> dict[str, Any]:

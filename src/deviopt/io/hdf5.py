@@ -138,9 +138,8 @@ def _require_sources(dataset: Any, where: str, depth: int) -> None:
                 raise InputError(f"{where} needs more frames than {file_name} has. Copy it again.")
         start, stride, count, block = (int(values[0]) for values in _slabs(part))
         since = np.arange(len(dataset) - start)
-        is_covered[start:] |= (since // max(stride, block) < count) & (
-            since % max(stride, block) < block
-        )
+        slab, place = np.divmod(since, max(stride, block))
+        is_covered[start:] |= (slab < count) & (place < block)
     if not is_covered.all():
         raise InputError(
             f"{where} has no source for {(~is_covered).sum()} of its frames, from frame "

@@ -234,11 +234,8 @@ def _adds_up(rows: Rows) -> bool:
 def _names(header: list[str], separator: str, width: int) -> list[str]:
     """From the header's last row, joined with the one above if it gives units."""
     rows = [_split(line, separator) for line in header[-2:]]
-    rows = (
-        rows
-        if rows and any(map(_UNIT.fullmatch, rows[-1])) and len(rows[0]) >= width
-        else rows[-1:]
-    )
+    has_units = rows and any(map(_UNIT.fullmatch, rows[-1])) and len(rows[0]) >= width
+    rows = rows if has_units else rows[-1:]
     names = [" ".join(parts).strip() for parts in zip_longest(*rows, fillvalue="")]
     has_empty_columns = separator != " " and len(names) > width
     return names if len(names) == width or has_empty_columns else [""] * width

@@ -318,11 +318,9 @@ class Composition(LinearOperator):
 
     def absolute(self) -> LinearOperator | None:
         outer, inner = self.outer.absolute(), self.inner.absolute()
-        return (
-            self
-            if (outer, inner) == (self.outer, self.inner)
-            else outer and inner and outer @ inner
-        )
+        if (outer, inner) == (self.outer, self.inner):
+            return self
+        return outer and inner and outer @ inner
 
     def subset(self, views: Indices) -> LinearOperator:
         return self.outer.subset(views) @ self.inner

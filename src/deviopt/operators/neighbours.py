@@ -40,9 +40,8 @@ class NeighbourDifferences(LinearOperator):
         return apply_linear(self._transpose, self._differences, y)
 
     def _norm_bound(self) -> float:
-        block = 3 ** len(
-            self._space
-        )  # DᵀD is this, less a box filter whose least value is −block/3
+        # DᵀD is `block`, less a box filter whose least value is −block/3.
+        block = 3 ** len(self._space)
         return math.sqrt(block * 4 / 3 if self._sign < 0 else 2 * (block - 1))
 
     def absolute(self) -> LinearOperator:

@@ -63,9 +63,8 @@ class Wavelet(LinearOperator):
         for level, (block, low) in enumerate(pairwise(self._blocks)):
             highs = [(torch.arange(n) >= low[axis]) * 2**axis for axis, n in enumerate(block)]
             kind = torch.stack(torch.meshgrid(highs, indexing="ij")).sum(0)
-            index[tuple(map(slice, block))] = (self._kinds * (self.levels - level - 1) + kind) * (
-                kind > 0
-            )
+            coarser = self._kinds * (self.levels - level - 1)
+            index[tuple(map(slice, block))] = (coarser + kind) * (kind > 0)
         return index.view(self.input_shape[-index.ndim :]).expand(self.input_shape)
 
     def scales(self) -> Tensor:

@@ -113,9 +113,8 @@ class ConeScan:
 
     def _size_for(self, unbinned: int) -> int:
         """It grows from the detector's width by whole voxels at each side."""
-        return self.scan.bins // self.binning + 2 * (
-            (unbinned - self.scan.bins) // (2 * self.binning)
-        )
+        margin = (unbinned - self.scan.bins) // (2 * self.binning)
+        return self.scan.bins // self.binning + 2 * margin
 
     def _region(self, roi: Any) -> Box:
         whole, n = self.field, self.binning

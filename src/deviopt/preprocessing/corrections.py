@@ -19,13 +19,18 @@ def line_integrals(counts: Values, flat: Values, dark: Values) -> Values:
         return np.where(usable, -np.log(signal / beam), np.nan).astype(np.float32)
 
 
+def is_usable(sinogram: Values) -> bool:
+    """Whether enough is known of a row to fill its gaps."""
+    return bool(np.isfinite(sinogram).mean() >= 0.5)
+
+
 def fill_gaps(sinograms: Values) -> Values:
     """Interpolate over non-finite values: along the detector, or else along the views."""
     if np.isfinite(sinograms).all():
         return sinograms
     filled = sinograms.copy()
     for sinogram in filled:
-        if np.isfinite(sinogram).mean() < 0.5:
+        if not is_usable(sinogram):
             raise InputError(
                 "Most values of a detector row are non-finite, or not above the dark field. "
                 "Check `values`, `flat` and `dark`, or leave the row out with `rows`."

@@ -73,7 +73,7 @@ class Detector:
         return Readings(y, weights, is_starved)
 
     def is_usable(self, row: int) -> bool:
-        return bool(np.isfinite(self._first_look(row)[0]).mean() >= 0.5)
+        return corrections.is_usable(self._first_look(row)[0])
 
     def spread_rows(self, count: int) -> list[int]:
         """So many, from the first to the last."""
@@ -85,8 +85,8 @@ class Detector:
         y, signal = self._probe
         if signal is not None:
             y = np.where(self._starvation(y, signal), np.nan, y)
-        is_usable = np.isfinite(y).mean((1, 2)) >= 0.5
-        return corrections.fill_gaps(y[is_usable] if is_usable.any() else y)
+        is_usable = [*map(corrections.is_usable, y)]
+        return corrections.fill_gaps(y[is_usable] if any(is_usable) else y)
 
     @cached_property
     def edges(self) -> Edges:
@@ -100,11 +100,8 @@ class Detector:
         level = self.edges.air_level
         if level is None and self.options.air:
             raise InputError("air=true needs air at an end of the detector, and there is none.")
-        return (
-            level
-            if level is not None and (self.options.air or self.edges.is_beam_off(level))
-            else None
-        )
+        is_needed = level is not None and (self.options.air or self.edges.is_beam_off(level))
+        return level if is_needed else None
 
     @cached_property
     def _probe(self) -> tuple[Values, Values | None]:

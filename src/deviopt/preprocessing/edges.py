@@ -101,9 +101,8 @@ class Padding:
         bend = max(bend, *heights**2 / (widest * (widest + 2 * reach)), 1e-30)
         # The grid is a little wider than the guess, so that a solver can correct it.
         needed = 1.3 * (np.sqrt(reach**2 + heights**2 / bend) - reach) + 2
-        before, after = (
-            np.minimum(np.ceil(needed), widest) if bins is None else [bins] * 2
-        ) * sides
+        widths = np.minimum(np.ceil(needed), widest) if bins is None else [bins] * 2
+        before, after = widths * sides
         return cls(int(before), int(after), axis, float(bend))
 
     def __bool__(self) -> bool:

@@ -65,9 +65,8 @@ def noise_level(sinograms: Values) -> float:
 
 def _view_at(sinogram: Floats, travelled: Floats, angle: float) -> Floats:
     nearest = np.argsort(np.abs(travelled - angle))[:3]
-    view: Floats = np.polynomial.polynomial.polyfit(
-        travelled[nearest] - angle, sinogram[nearest], 1
-    )[0]
+    offsets = travelled[nearest] - angle
+    view: Floats = np.polynomial.polynomial.polyfit(offsets, sinogram[nearest], 1)[0]
     return view
 
 
@@ -97,9 +96,8 @@ def _mirror_point(first: Floats, second: Floats, margin: int) -> Axis:
     # Relative to the contrast in the overlap, so that air matching air does not win.
     contrast = energy - 2 * count * mean**2
     floor = 1e-6 * contrast.max() + 1e-30
-    mismatch = (energy - 2 * fftconvolve(first, second, axes=1).mean(0) + floor) / (
-        contrast + floor
-    )
+    difference = energy - 2 * fftconvolve(first, second, axes=1).mean(0)
+    mismatch = (difference + floor) / (contrast + floor)
     best = margin + int(mismatch[margin:-margin].argmin())
     before, here, after = mismatch[best - 1 : best + 2]
     bend = before - 2 * here + after

@@ -59,7 +59,7 @@ class MeasuredScan:
 
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Line integrals (rows, views, bins) for a range of the chosen rows."""
-        return torch.from_numpy(np.ascontiguousarray(self.readings(start, stop).integrals))
+        return _tensor(self.readings(start, stop).integrals)
 
     def readings(self, start: int = 0, stop: int | None = None) -> Readings:
         """`sinograms`, with their weights."""
@@ -70,13 +70,9 @@ class MeasuredScan:
         y, weights = readings.integrals, readings.weights
         if padding := self.survey.padding:
             widths = (0, 0), (0, 0), (padding.before, padding.after)
-            y, weights = (
-                padding.applied(y),
-                np.pad(weights, widths, constant_values=_PADDING_WEIGHT),
-            )
-        return torch.from_numpy(np.ascontiguousarray(y)), torch.from_numpy(
-            np.ascontiguousarray(weights)
-        )
+            y = padding.applied(y)
+            weights = np.pad(weights, widths, constant_values=_PADDING_WEIGHT)
+        return _tensor(y), _tensor(weights)
 
     @cached_property
     def angles(self) -> Floats:
@@ -189,7 +185,7 @@ class CountedScan(MeasuredScan):
                 raise InputError(f"{name}= is for line integrals, not PET or spectral CT.")
 
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
-        values = torch.from_numpy(np.ascontiguousarray(self.detector.stored(self.rows[start:stop])))
+        values = _tensor(self.detector.stored(self.rows[start:stop]))
         return as_counts(f"The values in {self.path}", values)
 
     @cached_property
@@ -215,6 +211,10 @@ class CountedScan(MeasuredScan):
 
     def doubts(self) -> list[str]:
         return []
+
+
+def _tensor(values: Values) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(values))
 
 
 def _angles(options: ScanOptions, scan: Path) -> Floats:
@@ -247,13 +247,9 @@ def _oriented(raw: RawScan, views: int, layout: str | None) -> LazyArray:
 
 
 def _rows(chosen: Any, height: int) -> range:
-    bounds = (
-        (0, height)
-        if chosen is None
-        else (chosen, chosen + 1)
-        if isinstance(chosen, int)
-        else chosen
-    )
+    if chosen is None:
+        return range(height)
+    bounds = (chosen, chosen + 1) if isinstance(chosen, int) else chosen
     is_pair = len(bounds) == 2 and all(isinstance(bound, int) for bound in bounds)
     if not (is_pair and 0 <= bounds[0] < bounds[1] <= height):
         raise InputError(

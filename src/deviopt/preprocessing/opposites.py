@@ -29,9 +29,8 @@ class OppositeRays:
         """Some views, and those half a turn on."""
         places, _ = self._places(self.angles[self.views] + np.pi)
         last, share = places.astype(int).clip(max=len(self.angles) - 2), places[:, None] % 1
-        return self.sinogram[self.views], (1 - share) * self.sinogram[last] + share * self.sinogram[
-            last + 1
-        ]
+        opposite = (1 - share) * self.sinogram[last] + share * self.sinogram[last + 1]
+        return self.sinogram[self.views], opposite
 
     def mismatch(self, axis: float) -> float:
         """From 0 for agreement to about 1 for none. It is infinite if few rays repeat."""

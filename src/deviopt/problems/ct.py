@@ -30,10 +30,8 @@ def wavelet_problem(
 ) -> Problem:
     """‖Ax − y‖² + weight·Σ growthʲ·|(Wx)ᵢ|, from j = 0 on the approximation to the finest level."""
     W = Wavelet(A.input_shape, wavelet, levels)
-    weight, growth = (
-        require_number("weight", weight),
-        require_number("growth", growth, or_zero=False),
-    )
+    weight = require_number("weight", weight)
+    growth = require_number("growth", growth, or_zero=False)
     weights = weight * growth ** W.scales().to(getattr(weight, "device", "cpu"), torch.float64)
     return Problem(Term(LeastSquares(y), A), Term(L1(weights), W))
 

@@ -51,6 +51,8 @@ class ConeModel(ScanModel):
 
     problems = "huber_tv", "qggmrf", "tv", "tikhonov"
     takes = "weight", "strength", "nonnegative"
+    _starved: Tensor
+    """In the last problem that was posed, the share of each row's readings."""
 
     def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:
         super().__init__(scan, name, options)

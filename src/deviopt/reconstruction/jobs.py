@@ -85,10 +85,8 @@ class RowByRow(Job):
         if self.solver is None:
             assert isinstance(self.model, TransmissionModel)
             return self.model.fbp(start, stop, self.method["filter"], self.device)
-        posed, plane = (
-            self.model.problems_in(start, stop, self.device),
-            self.model.transform.input_shape,
-        )
+        posed = self.model.problems_in(start, stop, self.device)
+        plane = self.model.transform.input_shape
         return torch.cat([self._solved(one, self.solver).reshape(-1, *plane) for one in posed])
 
 

@@ -190,11 +190,9 @@ def _fingerprint(scan: MeasuredScan) -> str:
 def _publish(
     output: Path, staging: Staging, starts: range, settings: dict[str, Any], fit: Fit | None
 ) -> None:
-    (preview, record), shape, units = (
-        companions(output),
-        settings["image"]["shape"],
-        settings["image"]["units"],
-    )
+    preview, record = companions(output)
+    shape = settings["image"]["shape"]
+    units = settings["image"]["units"]
     if voxel := settings["image"].get("voxel_size_mm"):
         png = preview_of_a_volume(staging.slices(starts), shape, voxel[0] / voxel[2], fit)
     else:

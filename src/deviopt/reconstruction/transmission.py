@@ -73,7 +73,8 @@ class TransmissionModel(ScanModel):
     def fit(self, start: int, images: Tensor) -> Fit:
         scan, rows = self.scan, self.scan.rows[start : start + len(images)]
         readings, first = self._readings(start, start + len(images)), scan.survey.padding.before
-        measured, weights, is_starved = map(torch.from_numpy, vars(readings).values())
+        parts = readings.integrals, readings.weights, readings.is_starved
+        measured, weights, is_starved = map(torch.from_numpy, parts)
         expected = self.transform(images)[..., first : first + scan.bins]
         yardstick = Yardstick(scan.noise, scan.signal, scan.survey.air_reading)
         return yardstick.fit(rows, measured, expected, weights, is_starved.double().mean((1, 2)))
@@ -101,12 +102,10 @@ class TransmissionModel(ScanModel):
     @cached_property
     def _weight_in_the_object(self) -> float:
         """Divided by this, the weights let the prior smooth as much as it does without them."""
+        if not self.scan.is_counts:
+            return 1.0
         y = self.scan.survey.sample.clip(0).astype(np.float64)
-        return (
-            float(np.average(np.exp(self.scan.usual_reading - y), weights=y + 1e-30))
-            if self.scan.is_counts
-            else 1.0
-        )
+        return float(np.average(np.exp(self.scan.usual_reading - y), weights=y + 1e-30))
 
     def _estimated_weight(self) -> float:
         if self.name == "tikhonov":

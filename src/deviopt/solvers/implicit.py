@@ -17,7 +17,7 @@ from deviopt.errors import InputError
 from deviopt.operators.autograd import Map
 from deviopt.operators.probing import noise
 from deviopt.problems import Problem, Term
-from deviopt.samples import finite, ratio, scaled, spread
+from deviopt.samples import finite, ratio, reciprocal, scaled, spread
 
 _POWER_STEPS, _CHECK_STEPS, _MOST_STEPS = 4, 50, 10_000
 _SLACK = 1e4  # on the squared residual, where rounding keeps it from its goal
@@ -74,7 +74,7 @@ class _Condition:
         self.H = _jacobian(self.gradient, x)
         v = noise(x.shape, x)
         for _ in range(_POWER_STEPS):
-            v = self.H(scaled(ratio(problem.ones(), problem.norm(v)), v))
+            v = self.H(scaled(reciprocal(problem.norm(v)), v))
         self.tau = spread(1 / torch.where(problem.norm(v) > 0, problem.norm(v), 1), x)
         self.P = _jacobian(self.prox, x - self.tau * self.gradient(x).detach())
 
@@ -117,7 +117,7 @@ class _Condition:
         dot, size = self.problem.dot, self.problem.norm(b)
         goal = max(10 * torch.finfo(b.dtype).eps, 1e-10) ** 2
         u = torch.zeros_like(b)
-        direction = residual = scaled(ratio(torch.ones_like(size), size), b)
+        direction = residual = scaled(reciprocal(size), b)
         squared, is_flat = dot(residual, residual), torch.zeros_like(size, dtype=torch.bool)
         best, least = u, squared
         for _ in range(steps):

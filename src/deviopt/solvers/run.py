@@ -61,9 +61,8 @@ class Options:
 
     @property
     def criteria(self) -> tuple[Any, ...]:
-        return self.tolerance, None if self.target is None else torch.as_tensor(
-            self.target
-        ).tolist()
+        target = None if self.target is None else torch.as_tensor(self.target).tolist()
+        return self.tolerance, target
 
     @property
     def needs_objective(self) -> bool:
@@ -170,21 +169,19 @@ class Run:
         return run.result()
 
     def _record(self) -> None:
-        measures, residual = self.options.measures, self.state.residual(self.problem)
-        records = self.solver.diagnose(self.problem, self.state) | (
-            measures(self.state.x) if measures else {}
-        )
-        for name, value in (
-            records if residual is None else {**records, "residual": residual}
-        ).items():
+        records = self.solver.diagnose(self.problem, self.state)
+        if measures := self.options.measures:
+            records = records | measures(self.state.x)
+        if (residual := self.state.residual(self.problem)) is not None:
+            records = records | {"residual": residual}
+        for name, value in records.items():
             self.records.setdefault(name, []).append(value.detach())
 
     def _has_settled(self, previous: Tensor, tolerance: float) -> Tensor:
         if (residual := self.state.residual(self.problem)) is not None:
             return torch.as_tensor(residual <= tolerance)
-        return self.problem.norm(self.state.x - previous) <= tolerance * self.problem.norm(
-            self.state.x
-        )
+        x, norm = self.state.x, self.problem.norm
+        return norm(x - previous) <= tolerance * norm(x)
 
     def _notice_rest(self, previous: Tensor) -> None:
         norm = self.problem.norm

@@ -36,9 +36,8 @@ class Muon(torch.optim.Adam):
     def _level_step(self, weight: Tensor, gradient: Tensor) -> None:
         state = self.state[weight]
         state.setdefault("step", torch.zeros(()))  # Adam looks for it when it loads a state
-        momentum = state.setdefault("momentum", torch.zeros_like(weight)).lerp_(
-            gradient, 1 - _MOMENTUM
-        )
+        momentum = state.setdefault("momentum", torch.zeros_like(weight))
+        momentum.lerp_(gradient, 1 - _MOMENTUM)
         left, sizes, right = torch.linalg.svd(gradient.lerp(momentum, _MOMENTUM).flatten(1), False)
         levelled = (left * (sizes / (sizes + _SOFTNESS * sizes[0])).nan_to_num(0)) @ right
         weight.sub_(levelled.view(weight.shape), alpha=_GAIN * self.param_groups[0]["lr"])

@@ -36,12 +36,10 @@ class RunPool:
         """A run to go on with for `stride` iterations."""
         self._taken = int(random.integers(self.loss.runs))
         if self._taken not in self._slots:
-            episode, head_start = (
-                new(),
-                stride * random.integers(self.loss.longest // stride // 2 + 1),
-            )
+            episode = new()
+            head_start = stride * random.integers(self.loss.longest // stride // 2 + 1)
             self.put_back(episode, solve(episode.problem, self.solver, int(head_start)))
-            return self._slots[self._taken] or episode if head_start else episode
+            return (self._slots[self._taken] or episode) if head_start else episode
         return self._slots[self._taken] or new()
 
     def put_back(self, episode: Episode, result: Result) -> None:

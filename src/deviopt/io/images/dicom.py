@@ -102,9 +102,8 @@ def _reason_to_skip(path: Path, header: Any, modalities: Sequence[str]) -> str |
         return f"{modality} images"
     if "LOCALIZER" in (image_type := header.get("ImageType") or ()):
         return "scouts"
-    is_picture = "RescaleIntercept" not in header and "Secondary Capture" in getattr(
-        kind, "name", ""
-    )
+    is_capture = "Secondary Capture" in getattr(kind, "name", "")
+    is_picture = is_capture and "RescaleIntercept" not in header
     if is_picture or header.get("SamplesPerPixel", 1) != 1 or "SCREEN SAVE" in image_type:
         return "screenshots"
     return None

@@ -99,9 +99,8 @@ def _hdf5(
         data = file.create_dataset("data", shape, np.float32)
         data.attrs["units"] = units
         if pixel_size:
-            data.attrs["voxel_size_mm" if isinstance(pixel_size, tuple) else "pixel_size_mm"] = (
-                pixel_size
-            )
+            name = "voxel_size_mm" if isinstance(pixel_size, tuple) else "pixel_size_mm"
+            data.attrs[name] = pixel_size
         for index, image in enumerate(slices):
             data[index if len(shape) == 3 else ...] = image
 

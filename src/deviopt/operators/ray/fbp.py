@@ -12,7 +12,7 @@ from deviopt.errors import InputError, require_finite, require_shape
 from deviopt.operators.autograd import on_parts
 from deviopt.operators.base import LinearOperator, at_least_float32
 from deviopt.operators.channels import Channels
-from deviopt.operators.ray.geometry import FanBeam, Geometry
+from deviopt.operators.ray.geometry import FanBeam, Geometry, centred
 from deviopt.operators.ray.ramp import WINDOWS as WINDOWS, ramp_filter as ramp_filter
 from deviopt.operators.ray.redundancy import (
     is_full_turn,
@@ -45,9 +45,8 @@ def fbp(
             lambda real: fdk(A, lambda views: real[..., views, :, :], filter_name),
             at_least_float32(y),
         )
-    factor, transform = (
-        RayTransform(A) if isinstance(A, Geometry | VolumeGeometry) else A
-    ).unscaled()
+    operator = RayTransform(A) if isinstance(A, Geometry | VolumeGeometry) else A
+    factor, transform = operator.unscaled()
     if isinstance(transform, Channels):
         return fbp(transform.operator, y, filter_name) / factor
     if not isinstance(transform, RayTransform):
@@ -80,10 +79,8 @@ def _parallel_fbp(geometry: Geometry, y: Tensor, filter_name: str) -> Tensor:
 
 
 def _fan_fbp(geometry: FanBeam, y: Tensor, filter_name: str) -> Tensor:
-    t, focal_length = (
-        geometry.bin_positions(),
-        geometry.source_distance + geometry.detector_distance,
-    )
+    t = geometry.bin_positions()
+    focal_length = geometry.source_distance + geometry.detector_distance
     weights = ray_weights(geometry.angles, t, focal_length) * np.cos(np.arctan(t / focal_length))
     weights *= geometry.perspective[0] / geometry.bin_width
     return _distance_weighted_backprojection(
@@ -105,8 +102,8 @@ def _filtered(geometry: Geometry, y: Tensor, filter_name: str) -> tuple[Geometry
 def _distance_weighted_backprojection(geometry: Geometry, filtered: Tensor) -> Tensor:
     """The adjoint falls off as 1/distance from the source, but FBP needs 1/distance²."""
     (height, width), (magnification, k) = geometry.image_shape, geometry.perspective
-    x = (torch.arange(width).to(filtered) - (width - 1) / 2) * geometry.pixel_size
-    y = ((height - 1) / 2 - torch.arange(height).to(filtered))[:, None] * geometry.pixel_size
+    x = filtered.new_tensor(centred(width)) * geometry.pixel_size
+    y = filtered.new_tensor(-centred(height))[:, None] * geometry.pixel_size
     views = filtered.reshape(-1, *filtered.shape[-2:]).transpose(0, 1)[:, :, None]
     angles = filtered.new_tensor(geometry.angles)[:, None, None]
     half_detector = geometry.bins * geometry.bin_width / 2

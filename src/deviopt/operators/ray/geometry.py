@@ -44,7 +44,7 @@ class Geometry(ABC):
         require_constant("detector_offset", detector_offset)
         if not math.isfinite(detector_offset):
             raise InputError(f"detector_offset must be finite, but is {detector_offset}.")
-        self.angles = _snap_to_symmetries(_as_angles(angles))
+        self.angles = _snap_to_symmetries(as_angles(angles))
         self.pixel_size = require_positive("pixel_size", pixel_size)
         self.bin_width = require_positive("bin_width", bin_width)
         self.detector_offset = float(detector_offset)
@@ -63,7 +63,7 @@ class Geometry(ABC):
 
     def bin_positions(self) -> Floats:
         """The coordinate t of each bin's centre."""
-        return (np.arange(self.bins) - (self.bins - 1) / 2) * self.bin_width + self.detector_offset
+        return centred(self.bins) * self.bin_width + self.detector_offset
 
     def subset(self, views: Views) -> Self:
         """The same scan with only some of its views."""
@@ -72,7 +72,7 @@ class Geometry(ABC):
             chosen = self.angles[views.cpu().numpy() if isinstance(views, Tensor) else views]
         except IndexError as error:
             raise InputError(f"The scan has {len(self.angles)} views: {error}.") from error
-        subset.angles = _as_angles(chosen)
+        subset.angles = as_angles(chosen)
         return subset
 
     @property
@@ -153,6 +153,35 @@ class FanBeam(Geometry):
         return 1 + self.detector_distance / self.source_distance, 1 / self.source_distance
 
 
+def centred(count: int) -> Floats:
+    """Each index less the middle one."""
+    return np.linspace(1 - count, count - 1, count, dtype=np.float64) / 2
+
+
+def as_floats(name: str, values: ArrayLike | Tensor, form: str = "", *shape: int | None) -> Floats:
+    """A finite array. If a `form` is named, it has this shape, where None stands for any length."""
+    require_constant(name, values)
+    if isinstance(values, Tensor):
+        values = values.detach().cpu().to(torch.float64).numpy()
+    try:
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}.") from error
+    fits = array.ndim == len(shape) and all(
+        wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+    )
+    if not array.size or (form and not fits):
+        raise InputError(f"{name} must be {form or 'points'}, but has the shape {array.shape}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds non-finite values (NaN or infinity). Remove them.")
+    return array
+
+
+def as_angles(angles: ArrayLike | Tensor) -> Floats:
+    """A scan's list of views."""
+    return as_floats("angles", angles, "a non-empty 1-D list", None)
+
+
 def symmetry_classes(angles: Floats) -> list[NDArray[np.intp]]:
     """Group the views that the square's eight symmetries map onto each other."""
     folded = np.abs(_from_nearest_axis(angles))
@@ -171,15 +200,3 @@ def _snap_to_symmetries(angles: Floats) -> Floats:
     for views in symmetry_classes(angles):
         shift[views] = np.copysign(signed[views.min()], signed[views]) - signed[views]
     return np.where((abs(shift) > 1e-13) & (abs(shift) <= _ANGLE_TOLERANCE), angles + shift, angles)
-
-
-def _as_angles(angles: ArrayLike | Tensor) -> Floats:
-    require_constant("angles", angles)
-    if isinstance(angles, Tensor):
-        angles = angles.detach().cpu().to(torch.float64).numpy()
-    values = np.array(angles, dtype=np.float64)
-    if values.ndim != 1 or values.size == 0:
-        raise InputError(f"angles must be a non-empty 1-D list, but has shape {values.shape}.")
-    if not np.isfinite(values).all():
-        raise InputError("angles holds non-finite values (NaN or infinity). Remove those views.")
-    return values

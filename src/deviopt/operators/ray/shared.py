@@ -46,9 +46,8 @@ class SharedViews:
         self._require_agreement(x)
         y = x.new_zeros(x.shape[: -len(self.input_shape)] + self.output_shape)
         if self.own is not None:
-            y.movedim(-len(self.output_shape), 0)[self.views] = self.own(x).movedim(
-                -len(self.output_shape), 0
-            )
+            axis = -len(self.output_shape)
+            y.movedim(axis, 0)[self.views] = self.own(x).movedim(axis, 0)
         dist.all_reduce(y)
         return y
 

@@ -36,10 +36,8 @@ def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
 
 def _permute(builder: Any, vector: Any, places: Any) -> Any:
     """LLVM turns this into one instruction, where the machine has it."""
-    result, indices = (
-        vector.type(None),
-        builder.fptosi(places, ir.VectorType(_INT32, vector.type.count)),
-    )
+    result = vector.type(None)
+    indices = builder.fptosi(places, ir.VectorType(_INT32, vector.type.count))
     for lane in map(_INT32, range(vector.type.count)):
         value = builder.extract_element(vector, builder.extract_element(indices, lane))
         result = builder.insert_element(result, value, lane)

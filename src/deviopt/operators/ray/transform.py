@@ -21,10 +21,8 @@ from deviopt.operators.ray.shared import SharedViews
 from deviopt.operators.ray3d.geometry import VolumeGeometry
 from deviopt.operators.views import Indices
 
-_NORM_TOLERANCES = {
-    2: 1e-4,
-    3: 0.05,
-}  # slices are barely coupled, so a volume's bound is slow to settle
+# By the number of axes. Slices are barely coupled, so a volume's bound is slow to settle.
+_NORM_TOLERANCES = {2: 1e-4, 3: 0.05}
 
 
 class RayTransform(LinearOperator):

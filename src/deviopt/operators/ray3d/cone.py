@@ -8,15 +8,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from deviopt.errors import InputError, require_count, require_positive
-from deviopt.operators.ray.geometry import Floats
+from deviopt.operators.ray.geometry import Floats, as_angles, as_floats, centred
 from deviopt.operators.ray3d.geometry import (
     ConeVectors,
     ParallelVectors,
     Sides,
     Size,
     VolumeGeometry,
-    as_floats,
-    centred,
     cone_rays,
 )
 
@@ -60,7 +58,7 @@ class ConeBeam(VolumeGeometry):
         centre: Sequence[float] = (0.0, 0.0, 0.0),
     ) -> None:
         super().__init__(volume_size, pixel_size, centre)
-        self.angles = as_floats("angles", angles, "a non-empty 1-D list", None)
+        self.angles = as_angles(angles)
         views = len(self.angles)
         heights = np.zeros(views) if heights is None else heights
         self.heights = as_floats("heights", heights, f"one for each of {views} views", views)
@@ -83,12 +81,9 @@ class ConeBeam(VolumeGeometry):
             "row_height", self.bin_width if row_height is None else row_height
         )
         tall, wide = self._shadow()
-        self.rows = require_count(
-            "rows", math.ceil(tall / self.row_height) if rows is None else rows
-        )
-        self.bins = require_count(
-            "bins", math.ceil(wide / self.bin_width) if bins is None else bins
-        )
+        rows = math.ceil(tall / self.row_height) if rows is None else rows
+        bins = math.ceil(wide / self.bin_width) if bins is None else bins
+        self.rows, self.bins = require_count("rows", rows), require_count("bins", bins)
 
     @property
     def sinogram_shape(self) -> tuple[int, ...]:
@@ -162,7 +157,7 @@ def laminography(
 
     The detector faces the rays. They are parallel unless a `source_distance` is given.
     """
-    across, level, z = _frames(as_floats("angles", angles, "a non-empty 1-D list", None))
+    across, level, z = _frames(as_angles(angles))
     rise, width = as_floats("elevation", elevation, "one angle"), bin_width
     towards, up = np.cos(rise) * level + np.sin(rise) * z, np.cos(rise) * z - np.sin(rise) * level
     middle = require_positive("detector_distance", detector_distance, or_zero=True) * towards

@@ -10,11 +10,10 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
 from deviopt.operators.fused import can_fuse
-from deviopt.operators.ray.geometry import Floats
+from deviopt.operators.ray.geometry import Floats, centred
 from deviopt.operators.ray.ramp import ramp_filter
 from deviopt.operators.ray.redundancy import is_full_turn, missing_bins, offset_weights, ray_weights
 from deviopt.operators.ray3d.cone import ConeBeam
-from deviopt.operators.ray3d.geometry import centred
 
 VIEWS_AT_ONCE = 32
 _FILTERED_AT_ONCE = 1 << 17  # readings; their spectra then stay in cache

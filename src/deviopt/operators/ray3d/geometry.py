@@ -9,13 +9,12 @@ from copy import copy
 from typing import ClassVar, Self
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from deviopt.errors import InputError, require_constant, require_count
+from deviopt.errors import InputError, require_count
 from deviopt.operators.grid import VolumeShape
-from deviopt.operators.ray.geometry import Floats, Views
+from deviopt.operators.ray.geometry import Floats, Views, as_floats, centred
 from deviopt.operators.ray3d.lines import Lines
 
 Size = int | Sequence[int]
@@ -171,30 +170,6 @@ def cone_rays(vectors: Floats, rows: int, bins: int) -> tuple[Floats, Floats]:
     """The rays of `cone_vec` vectors, in two parts."""
     source, across, up = _detector(vectors, rows, bins)
     return _paired(source, across - source), _paired(0.0, up)
-
-
-def centred(count: int) -> Floats:
-    """Each index less the middle one."""
-    return np.linspace(1 - count, count - 1, count, dtype=np.float64) / 2
-
-
-def as_floats(name: str, values: ArrayLike | Tensor, form: str = "", *shape: int | None) -> Floats:
-    """A finite array. If a `form` is named, it has this shape, where None stands for any length."""
-    require_constant(name, values)
-    if isinstance(values, Tensor):
-        values = values.detach().cpu().to(torch.float64).numpy()
-    try:
-        array = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}.") from error
-    fits = array.ndim == len(shape) and all(
-        wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
-    )
-    if not array.size or (form and not fits):
-        raise InputError(f"{name} must be {form or 'points'}, but has the shape {array.shape}.")
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds non-finite values (NaN or infinity). Remove them.")
-    return array
 
 
 def _detector(vectors: Floats, rows: int, bins: int) -> tuple[Floats, Floats, Floats]:

@@ -38,10 +38,8 @@ def normal_symbol(geometry: ConeBeam) -> Tensor:
     )
     fan.image_shape = tuple(plane)
     waves = 2 * math.pi * torch.fft.fftfreq(depth, dtype=torch.float64).view(-1, 1, 1)
-    rows_per_slice, footprint = (
-        thickness * magnification / geometry.row_height,
-        (2 + waves.cos()) / 3,
-    )
+    rows_per_slice = thickness * magnification / geometry.row_height
+    footprint = (2 + waves.cos()) / 3
     return normal.normal_symbol(fan) * (rows_per_slice * footprint)
 
 

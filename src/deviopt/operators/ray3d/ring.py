@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from deviopt.errors import InputError, require_count, require_positive
-from deviopt.operators.ray.geometry import Floats
-from deviopt.operators.ray3d.geometry import Sides, Size, VolumeGeometry, centred
+from deviopt.operators.ray.geometry import Floats, centred
+from deviopt.operators.ray3d.geometry import Sides, Size, VolumeGeometry
 from deviopt.operators.views import Indices
 
 

@@ -11,7 +11,7 @@ from deviopt.operators.ray.normal import SECTORS, enlarged
 from deviopt.operators.ray3d import normal as cone_normal
 from deviopt.problems import Problem
 from deviopt.samples import like
-from deviopt.solvers.gradient.certainty import certainty
+from deviopt.solvers.gradient.certainty import certainty, data_weights
 from deviopt.solvers.gradient.hessian_models import plane_symbol, unweighted
 
 _FLOOR = 1e-3  # of a mean: no pixel, direction or frequency counts for less
@@ -81,8 +81,7 @@ def _of_rays(problem: Problem) -> tuple[Tensor, Tensor, Tensor, cone_normal.Miss
     ndim = len(A.input_shape)
     model, axis = normal if ndim == 2 else cone_normal, -ndim - 1
     symbol = A.remembered("normal symbol", lambda: model.normal_symbol(A.geometry))
-    stiffness = like(problem.data.function.stiffness, y) * torch.ones_like(y)
-    sums, counts = model.sector_sums(A.geometry, stiffness)
+    sums, counts = model.sector_sums(A.geometry, data_weights(problem))
     weights = sums.sum(axis)
     weights = weights.maximum(_FLOOR * _mean(weights, ndim)).clamp(min=_TINY)
     # A sector with few rays keeps to the mean, since the symbol already knows that it is empty.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from deviopt.operators.autograd import Map
 from deviopt.problems import Point, Problem
-from deviopt.samples import dot, finite, like, ratio, scaled, spread
+from deviopt.samples import dot, finite, like, ratio, reciprocal, scaled, spread
 from deviopt.solvers.gradient.subspace import subspace_step
 
 Pair = tuple[Tensor, Tensor, Tensor]
@@ -24,7 +24,7 @@ def remembered(
 ) -> tuple[Pair, ...]:
     """The last `most` pairs, with a new one."""
     curvature = problem.dot(s, y)
-    return (*pairs, (s, y, ratio(torch.ones_like(curvature), curvature)))[-most:]
+    return (*pairs, (s, y, reciprocal(curvature)))[-most:]
 
 
 def inverse_hessian(

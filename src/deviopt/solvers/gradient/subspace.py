@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from deviopt.problems import Point, Problem
-from deviopt.samples import dot, like, ratio
+from deviopt.samples import dot, like, reciprocal
 
 
 def subspace_step(
@@ -72,7 +72,7 @@ def refine_step(
 def solve_small(matrix: Tensor, vector: Tensor) -> Tensor:
     """Solve a tiny semi-definite system whose rows may be zero, parallel or unevenly scaled."""
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).detach()
-    scale = ratio(torch.ones_like(diagonal), diagonal.sqrt())
+    scale = reciprocal(diagonal.sqrt())
     ridge = 100 * torch.finfo(matrix.dtype).eps * torch.ones_like(diagonal).diag_embed()
     balanced = scale[..., None] * matrix * scale[..., None, :] + ridge
     solution: Tensor = torch.linalg.solve_ex(balanced, (scale * vector)[..., None]).result

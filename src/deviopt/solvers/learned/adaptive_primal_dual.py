@@ -12,7 +12,8 @@ from deviopt.networks import CoarseNet
 from deviopt.networks.perceptron import Perceptron
 from deviopt.operators.autograd import on_parts
 from deviopt.problems import Problem
-from deviopt.samples import like, ratio, scaled, spread, unsqueezed
+from deviopt.samples import ratio, reciprocal, sample_mean, scaled, spread, unsqueezed
+from deviopt.solvers.gradient.certainty import data_weights
 from deviopt.solvers.learned.base import rms, unit_free
 from deviopt.solvers.learned.deviation_primal_dual import (
     DeviationPrimalDual,
@@ -25,7 +26,6 @@ from deviopt.solvers.learned.step_metric import (
     Metric,
     dual_step,
     fourier_metric,
-    sample_mean,
     weighted_metric,
 )
 from deviopt.solvers.primal_dual.splitting import Pair
@@ -113,7 +113,7 @@ class AdaptivePrimalDual(DeviationPrimalDual):
         strength = (dual_step(edges, level) * level / 10).unsqueeze(-3)  # for TV, about its weight
         push = state.metric.sigmas[1] * edges.operator(state.x)
         duals = state.p.duals[1], 5 * step.duals[1], push
-        images = [scaled(ratio(torch.ones_like(size), size), state.u.x)]
+        images = [scaled(reciprocal(size), state.u.x)]
         images += [direction for dual in duals for direction in (dual / strength).unbind(-3)]
         inside = ratio(state.x.abs(), state.x.abs() + spread(size, state.x))
         pace = (spread(size, state.x) / level + 1e-6).log() / 3 + 2
@@ -130,7 +130,7 @@ def _traits(problem: Problem, metric: Metric, x0: Tensor) -> Tensor:
     ndim, data_ndim = len(problem.shape), problem.data.ndim
     share = sample_mean(metric.prior_load / metric.stiffness, ndim).clamp(1e-5, 1 - 1e-5)
     readings = math.prod(problem.operator.output_shape) / math.prod(problem.shape)
-    weights = like(problem.data.function.stiffness, problem.y) * torch.ones_like(problem.y.real)
+    weights = data_weights(problem)
     shares = ratio(weights, sample_mean(weights, data_ndim).expand_as(weights))
     traits = (
         share.logit() / 2,

@@ -13,7 +13,7 @@ from deviopt.errors import InputError
 from deviopt.operators import VolumeShape
 from deviopt.operators.autograd import on_parts
 from deviopt.problems import Problem
-from deviopt.samples import ratio, scaled
+from deviopt.samples import reciprocal, scaled
 from deviopt.solvers.base import S, Solver
 
 PRECISIONS = {"float32": None, "bfloat16": torch.bfloat16, "float16": torch.float16}
@@ -83,11 +83,8 @@ def needs_images(problem: Problem) -> str | None:
     """What keeps a 2-D Fourier model from applying to the unknown, channel by channel."""
     if len(problem.shape) < 2:
         return f"images, but the unknown has shape {problem.shape}"
-    return (
-        "2-D images, but the unknown is a volume"
-        if isinstance(problem.shape, VolumeShape)
-        else None
-    )
+    is_volume = isinstance(problem.shape, VolumeShape)
+    return "2-D images, but the unknown is a volume" if is_volume else None
 
 
 def run_network(network: nn.Module, images: Sequence[Tensor], precision: str) -> Tensor:
@@ -119,7 +116,7 @@ def rms(problem: Problem, image: Tensor) -> Tensor:
 def unit_free(problem: Problem, image: Tensor) -> Tensor:
     """An image as a network's input: in units of its rms, with the tails of edges drawn in."""
     size = rms(problem, image)
-    return on_parts(torch.asinh, scaled(ratio(torch.ones_like(size), size), image))
+    return on_parts(torch.asinh, scaled(reciprocal(size), image))
 
 
 def gained(gain: Tensor, image: Tensor) -> Tensor:

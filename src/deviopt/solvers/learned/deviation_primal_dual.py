@@ -98,11 +98,9 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
         return "osem" if problem.is_emission else problem.usual_start
 
     def init(self, problem: Problem, x0: Tensor) -> DeviationPrimalDualState:
-        [edges], metric, blank = (
-            edge_terms(problem),
-            self._metric(problem, x0),
-            torch.zeros_like(x0),
-        )
+        [edges] = edge_terms(problem)
+        metric = self._metric(problem, x0)
+        blank = torch.zeros_like(x0)
         w = Pair(x0, (torch.zeros_like(problem.y), edges.operator(blank), blank))
         zero = Pair(blank, w.duals)
         return DeviationPrimalDualState(x0, metric, w, w, zero, zero, 0 * problem.ones())

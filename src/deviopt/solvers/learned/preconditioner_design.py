@@ -17,7 +17,7 @@ from deviopt.networks.pixelwise import PixelNet
 from deviopt.operators import FiniteDifferences, NeighbourDifferences, VolumeShape
 from deviopt.operators.ray.normal import SECTORS, frequencies, sector_shares
 from deviopt.problems import Problem
-from deviopt.samples import like, ratio, root
+from deviopt.samples import like, ratio, reciprocal, root
 from deviopt.solvers.gradient.local_hessian import LocalHessian, as_planes
 from deviopt.solvers.learned.base import run_network
 from deviopt.solvers.learned.preconditioner import Preconditioner
@@ -122,9 +122,8 @@ class PreconditionerDesign(nn.Module):
         )
 
         place = ((excess + bend.mean(-3).log()) / formula.ladder).clamp(-1, 1).unsqueeze(-3)
-        sectors = (1 - place) * torch.add(
-            sectors, model.sectors, alpha=-2 * formula.anisotropy
-        ).div(2).exp()
+        sectors = torch.add(sectors, model.sectors, alpha=-2 * formula.anisotropy)
+        sectors = (1 - place) * sectors.div(2).exp()
         isotropic = isotropic + (1 + place) * torch.cat([1 - place.relu(), place.relu()], -3)
         scale = model.data.rsqrt() / 2
         gates = tuple(scale * gate for gate in (*sectors.unbind(-3), *isotropic.unbind(-3)))
@@ -139,9 +138,8 @@ class PreconditionerDesign(nn.Module):
             links * usual.add(flow, alpha=0.25) for flow in flows.split(2, -3)[:_DIFFUSIONS]
         ]
         if isinstance(problem.shape, VolumeShape):
-            links = (
-                free * _next_slice(model, free, 1) / max(problem.shape.spacing[0], 1) ** 2
-            ).unsqueeze(-3)
+            thickness = max(problem.shape.spacing[0], 1)
+            links = (free * _next_slice(model, free, 1) / thickness**2).unsqueeze(-3)
             usual = formula.smoothing * deep.square().unsqueeze(-3)
             for index in range(_DIFFUSIONS):
                 flow = flows.narrow(-3, 2 * _DIFFUSIONS + index, 1) if self.volumes else 0
@@ -219,9 +217,8 @@ def _depth_frequencies(model: LocalHessian, radii: Tensor) -> list[Tensor]:
     """How fast a wave changes along z, and how near it lies to the z axis."""
     waves = torch.zeros_like(radii)
     if model.ndim == 3:
-        waves = like(2 * math.pi * torch.fft.fftfreq(model.data.shape[-3]).abs(), radii).view(
-            -1, 1, 1
-        )
+        depth = model.data.shape[-3]
+        waves = like(2 * math.pi * torch.fft.fftfreq(depth).abs(), radii).view(-1, 1, 1)
     steepness = 0 * waves if model.cone is None else model.cone.steepness
     return [waves / 2, (10 * waves).log1p() / 2, (waves / radii).log1p() / 2, steepness.log1p()]
 
@@ -240,11 +237,7 @@ def _bounded(outputs: Tensor) -> Tensor:
 
 def _curvature(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     """The prior's curvature over its largest: (..., 2, H, W) down and across, and then along z."""
-    flat = (
-        x.real.new_ones(1, 1, 1)
-        if isinstance(problem.shape, VolumeShape)
-        else x.real.new_ones(1, 1)
-    )
+    flat = x.real.new_ones([1] * (3 if isinstance(problem.shape, VolumeShape) else 2))
     for term in problem.smooth:
         if isinstance(D := term.operator, FiniteDifferences | NeighbourDifferences):
             top = like(term.function.stiffness, x) + 1e-30
@@ -265,5 +258,5 @@ def _room(problem: Problem, x: Tensor) -> Tensor:
 def _standardised(model: LocalHessian, planes: Tensor) -> Tensor:
     """In units of the RMS, with the tails drawn in."""
     size = root(model.mean(planes.square()))
-    unit = planes * ratio(torch.ones_like(size), size)
+    unit = planes * reciprocal(size)
     return 3 * unit / (2 + unit.abs())

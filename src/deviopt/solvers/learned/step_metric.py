@@ -10,7 +10,8 @@ from torch import Tensor
 from deviopt.operators import FiniteDifferences
 from deviopt.operators.sums import row_sums
 from deviopt.problems import Problem, Term
-from deviopt.samples import like, scaled, spread, unsqueezed
+from deviopt.samples import sample_mean, scaled, spread, unsqueezed
+from deviopt.solvers.gradient.certainty import data_weights
 from deviopt.solvers.gradient.hessian_models import convolve, fourier_majorant, unweighted
 
 _RHO = 0.98  # the share of the longest safe steps
@@ -81,18 +82,15 @@ def fourier_metric(problem: Problem, edges: Term, numbers: Tensor) -> Metric:
 def diagonal_metric(problem: Problem, edges: Term, x0: Tensor, numbers: Tensor) -> Metric:
     """Steps that grow with the start, as MLEM's do. It costs one A and one Aᵀ."""
     learned, level = _Learned(*numbers), unsqueezed(problem.intensity, len(problem.shape))
-    v = (
-        x0.abs() if x0.is_complex() else x0.relu()
-    ) + _IMAGE_FLOOR * level * learned.image_floor.exp()
+    start = x0.abs() if x0.is_complex() else x0.relu()
+    v = start + _IMAGE_FLOOR * level * learned.image_floor.exp()
     projected = problem.operator(v)
-    mean = spread(projected.flatten(-problem.data.ndim).mean(-1), projected)
+    mean = sample_mean(projected, problem.data.ndim)
     size = projected + _DATA_FLOOR * mean * learned.data_floor.exp()
     data = _DIAGONAL_DATA_STEP * dual_step(problem.data, size) * learned.data_step.exp()
     local = level * (v / level) ** torch.sigmoid(learned.locality)
-    prior = (_DIAGONAL_PRIOR_STEP * dual_step(edges, local) * learned.prior_step.exp()).unsqueeze(
-        -3
-    )
-    return _by_schur(problem, (data, prior), v, projected)
+    prior = _DIAGONAL_PRIOR_STEP * dual_step(edges, local) * learned.prior_step.exp()
+    return _by_schur(problem, (data, prior.unsqueeze(-3)), v, projected)
 
 
 def weighted_metric(problem: Problem, edges: Term, numbers: Tensor) -> Metric:
@@ -102,22 +100,15 @@ def weighted_metric(problem: Problem, edges: Term, numbers: Tensor) -> Metric:
     """
     ones, ndim = problem.zeros().real + 1, problem.data.ndim
     lengths = row_sums(problem.operator, problem.y) * torch.ones_like(problem.y.real)
-    weights = like(problem.data.function.stiffness, lengths) * torch.ones_like(lengths)
-    logs = [_floored(values, ndim).log() for values in (weights, lengths)]
-    typical = sample_mean(logs[0] * lengths, ndim) / sample_mean(lengths, ndim)
+    log_weights, log_lengths = (_floored(v, ndim).log() for v in (data_weights(problem), lengths))
+    typical = sample_mean(log_weights * lengths, ndim) / sample_mean(lengths, ndim)
     follows, shortens = (spread(power, lengths) for power in numbers.unbind(-1))
-    exponent = (_WEIGHT_POWER + follows) * (logs[0] - typical) - shortens * (
-        logs[1] - sample_mean(logs[1], ndim)
-    )
+    heavier, longer = log_weights - typical, log_lengths - sample_mean(log_lengths, ndim)
+    exponent = (_WEIGHT_POWER + follows) * heavier - shortens * longer
     data = _WEIGHTED_DATA_STEP * (typical + exponent).exp()
     level = unsqueezed(problem.intensity, len(problem.shape))
     prior = _WEIGHTED_PRIOR_STEP * dual_step(edges, level).unsqueeze(-3)
     return _by_schur(problem, (data, prior), ones, lengths)
-
-
-def sample_mean(values: Tensor, ndim: int) -> Tensor:
-    """Each sample's mean, shaped to broadcast against it."""
-    return unsqueezed(values.flatten(-ndim).mean(-1), ndim)
 
 
 def _floored(values: Tensor, ndim: int) -> Tensor:

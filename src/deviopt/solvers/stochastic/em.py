@@ -34,9 +34,8 @@ def priors_of(problem: Problem) -> list[Term]:
 
 def require_positive_start(problem: Problem, x0: Tensor) -> None:
     """Refuse a start from which a multiplicative step cannot move."""
-    if (x0 < 0).any() or (
-        problem.y.flatten(-problem.data.ndim).any(-1) > (problem.norm(x0) > 0)
-    ).any():
+    has_counts = problem.y.flatten(-problem.data.ndim).any(-1)
+    if (x0 < 0).any() or (has_counts > (problem.norm(x0) > 0)).any():
         raise InputError("This solver cannot leave a zero or negative start. Use x0='flat'.")
 
 
@@ -100,10 +99,8 @@ class OSEM(Solver[OSEMState]):
         return OSEMState(x0 * (sum(seen for _, seen in subsets) > 0), subsets)
 
     def step(self, problem: Problem, state: OSEMState) -> OSEMState:
-        x = state.x
-        for index in np.random.default_rng([self.seed, state.epoch]).permutation(
-            len(state.subsets)
-        ):
+        x, random = state.x, np.random.default_rng([self.seed, state.epoch])
+        for index in random.permutation(len(state.subsets)):
             term, seen = state.subsets[index]
             x = torch.where(seen > 0, _em_step(term, Point(x, term.operator(x)), seen), x)
         return OSEMState(x, state.subsets, state.epoch + 1)

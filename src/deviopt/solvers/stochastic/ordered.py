@@ -9,7 +9,7 @@ from torch import Tensor
 from deviopt.errors import InputError, require_positive
 from deviopt.operators.sums import has_no_negative_entry, row_sums
 from deviopt.problems import Problem, Term
-from deviopt.samples import like, ratio
+from deviopt.samples import like, ratio, reciprocal
 from deviopt.solvers.base import Solver, State, needs_bounds
 
 _VIEWS_PER_SUBSET = 60  # by default; with half as many, OS-LALM was eight times as slow
@@ -73,7 +73,7 @@ class OSMomentum(Solver[MomentumState]):
 
     def step(self, problem: Problem, state: MomentumState) -> MomentumState:
         x, ahead, t, end = state.x, state.ahead, state.t, state.updates + len(state.subsets)
-        steps = ratio(torch.ones_like(state.diagonal), state.diagonal + state.prior_diagonal)
+        steps = reciprocal(state.diagonal + state.prior_diagonal)
         for update in range(state.updates, end):
             gradient = state.data_gradient(ahead, update) + problem.regulariser_gradient(ahead)
             x, before = problem.prox(torch.addcmul(ahead, steps, gradient, value=-1), 1.0), x

@@ -12,7 +12,7 @@ from deviopt.errors import InputError, require_count, require_positive
 from deviopt.operators.views import Indices
 from deviopt.problems import Problem, Term
 from deviopt.problems.pet import smoothed
-from deviopt.samples import ratio, spread, unsqueezed
+from deviopt.samples import ratio, sample_mean, spread
 
 _FLOOR = 1e-2  # of the mean, added to x so that a pixel at zero can still rise
 
@@ -167,8 +167,8 @@ class EmissionPreconditioner:
         return self.epochs is None or (place == 0 and epoch <= self.epochs)
 
     def __call__(self, problem: Problem, objective: FiniteSum, x: Tensor) -> Tensor:
-        ndim, curvature = len(problem.shape), objective.sensitivity
-        x = smoothed(problem, x, self.fwhm) + _FLOOR * unsqueezed(x.flatten(-ndim).mean(-1), ndim)
+        curvature = objective.sensitivity
+        x = smoothed(problem, x, self.fwhm) + _FLOOR * sample_mean(x, len(problem.shape))
         if self.prior_share:
             hessian = sum(prior.hessian_diagonal(x) for prior in objective.priors)
             curvature = curvature + self.prior_share * hessian * x
