@@ -1,6 +1,6 @@
 """The paper's study: each variant of `configs/study.yaml` is trained, and tested on 8 slices.
 
-A training takes 12 to 25 minutes of one core, and resumes from its checkpoint in build/study.
+A training takes 15 to 30 minutes of one core, and resumes from its checkpoint in build/study.
 Nothing is timed, so several processes may run the same command.
 """
 
@@ -88,20 +88,26 @@ def tested(data: Path, kind: str, solver: dv.Solver) -> dict:
 
 def outcomes(store: Store, kind: str) -> dict[str, Gaps]:
     """By the labels of the table's rows."""
-    _, twin, accelerated, rival = PROBLEMS[kind]
+    (_, twin, accelerated, rival), name = PROBLEMS[kind], kind.replace("_", "-")
     rows: dict[str, list[str]] = {"twin": ["twin"], "accelerated": ["accelerated"], rival: ["best"]}
     for variant, (label, seeds) in VARIANTS.items():
         rows[label] = [f"{variant} {seed}" for seed in seeds]
+    rows["shipped"] = ["shipped"]
 
     def measure(key: str) -> dict:
         if " " in key:
             variant, seed = key.split()
             return tested(store.data, kind, trained(store.data, kind, variant, int(seed)))
-        best = best_classical(cases(store.data, kind)[0][0])
-        return tested(store.data, kind, {"twin": twin, "accelerated": accelerated}.get(key, best))
+        others = {
+            "twin": twin,
+            "accelerated": accelerated,
+            "best": best_classical(cases(store.data, kind)[0][0]),
+            "shipped": dv.load_solver(f"deviation-{name}-128"),
+        }
+        return tested(store.data, kind, others[key])
 
     keys = [key for keys in rows.values() for key in keys]
-    measured = store(f"study-{kind.replace('_', '-')}", keys, measure)
+    measured = store(f"study-{name}", keys, measure)
     return {
         label: Gaps(
             *(np.array([measured[key][start] for key in keys]) for start in ("zero", "fbp")),
@@ -111,11 +117,25 @@ def outcomes(store: Store, kind: str) -> dict[str, Gaps]:
     }
 
 
+def least_gap(results: dict[str, Gaps]) -> float:
+    """The smallest that F* resolves."""
+    return resolution(max(gaps.accuracy for gaps in results.values()))
+
+
+def row_names(kind: str) -> dict[str, str]:
+    """For the rows whose label is the same in both problems, though their solver is not."""
+    _, twin, accelerated, _ = PROBLEMS[kind]
+    return {
+        "twin": f"{type(twin).__name__}, the twin",
+        "accelerated": type(accelerated).__name__,
+        "shipped": f"`deviation-{kind.replace('_', '-')}-128`",
+    }
+
+
 def gap_rows(store: Store, kind: str) -> Rows:
     """The mean over seeds and slices, with the least and the largest of them."""
-    results, (_, twin, accelerated, _) = outcomes(store, kind), PROBLEMS[kind]
-    floor = resolution(max(gaps.accuracy for gaps in results.values()))
-    names = {"twin": f"{type(twin).__name__}, the twin", "accelerated": type(accelerated).__name__}
+    results, names = outcomes(store, kind), row_names(kind)
+    floor = least_gap(results)
 
     def cells(gaps: Gaps) -> Iterator[str]:
         for values in (*map(gaps.at, SHOWN), gaps.at(10, "fbp")):

@@ -23,6 +23,7 @@ MODULES = (
     "against_svmbir",
     "cone_beam",
     "cone_memory",
+    "findings",
     "gradients",
     "guarded_ct_3d",
     "measured_scans",

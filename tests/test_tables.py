@@ -1,5 +1,6 @@
 """The manual's tables, and the store of measurements that they are written from."""
 
+import numpy as np
 import pytest
 import torch
 from helpers import ROOT
@@ -77,6 +78,15 @@ def test_a_gain_over_a_solver_that_gave_up_is_only_a_bound():
     assert gain([lost], [quick], "seconds") == "over 4.00×"
     assert gain([quick], [lost], "seconds") == "under 0.25×"
     assert gain([lost], [lost], "calls") == "unknown"
+
+
+def test_a_finding_holds_only_beyond_the_spread():
+    from findings import verdict
+
+    assert verdict(np.array([1.5, 3.0])) == "holds"
+    assert verdict(np.array([0.2, 0.9])) == "does not hold"
+    assert verdict(np.array([0.9, 30.0])) == "hidden by the spread"
+    assert verdict(np.array([1.1, 1.2]), scatter=1.3) == "hidden by the spread"
 
 
 def test_the_optimum_is_as_accurate_as_asked(tmp_path, monkeypatch):
