@@ -143,7 +143,7 @@ def evaluate(
     """Race solvers, given by their labels, on a family's test problems: the seeds 0, 1, 2 and on.
 
     Args:
-        rivals: Add the usual classical solvers that fit, the best one that is known, and each
+        rivals: Add the usual classical solvers that fit, the strongest that are known, and each
             trained solver's untrained twin.
         output: A folder for the report. Without it nothing is written.
         device: For the families that come with deviopt. A function chooses its own.

@@ -95,8 +95,8 @@ def test_the_study_is_one_sweep_with_one_report(run, tmp_path):
         run("train", "-cn", "study", *TINY, "training.steps=1", "validation.slices=0", "output=a")
     groups = Results.load(tmp_path / "a/results.json").grouped()
     assert list(groups) == ["huber_tv at 16×16", "wavelet at 16×16"]
-    for solvers in groups.values():  # six variants, three baselines and the best classical rival
-        assert (len(solvers), sum("as for F*" in label for label in solvers)) == (10, 1)
+    for solvers in groups.values():  # six variants, three baselines and the two strong rivals
+        assert (len(solvers), sum("as for F*" in label for label in solvers)) == (11, 1)
 
 
 @pytest.mark.parametrize(
@@ -179,7 +179,7 @@ def test_users_add_a_config_folder_and_a_solver_class(run, tmp_path):
     )
     run("train", "--config-dir", "mine", "solver=own", "solvers=[own]", *TINY, "output=a")
     labels = [r.solver for r in Results.load(tmp_path / "a/results.json").runs]
-    assert labels == ["own", "learned", "gd", "LBFGS (as for F*)"]
+    assert labels == ["own", "learned", "gd", "LBFGS (as for F*)", "nesterov_restart"]
     evaluate = [sys.executable, ROOT / "evaluate.py", *TINY, "solvers=[a/solver.pt]"]
     failed = subprocess.run(evaluate, capture_output=True, text=True)
     assert failed.stderr.count("\n") == 1
