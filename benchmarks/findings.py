@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 from store import Rows, Store
-from study import Gaps, least_gap, outcomes
+from study import Gaps, least_gap, outcomes, row_names
+
+from deviopt.evaluation.summary import figure
 
 USUAL, FIXED = "α = 0.999", "α = 0.999, always 10 iterations"
 
@@ -15,20 +17,20 @@ class Gap(NamedTuple):
     label: str
     n: int
 
-    def __str__(self) -> str:
-        return f"{self.label} at n = {self.n:,}"
 
-
-FINDINGS = {  # what the paper finds, and the two gaps of which the first should be the larger
-    "learning beats acceleration early on": (Gap("accelerated", 10), Gap(USUAL, 10)),
-    "it does so even with a small α": (Gap("accelerated", 10), Gap("α = 0.5", 10)),
-    "a bounded solver goes on converging": (Gap(USUAL, 100), Gap(USUAL, 1000)),
-    "an unbounded one does not": (Gap("unbounded", 1000), Gap("unbounded", 100)),
-    "a larger α is better early on": (Gap("α = 0.5", 10), Gap(USUAL, 10)),
-    "that goes on above 0.9": (Gap("α = 0.9", 10), Gap(USUAL, 10)),
-    "that goes on above 0.99": (Gap("α = 0.99", 10), Gap(USUAL, 10)),
-    "a fixed unroll length leaves a bump": (Gap(FIXED, 12), Gap(FIXED, 10)),
-    "a random one is better afterwards": (Gap(FIXED, 20), Gap(USUAL, 20)),
+FINDINGS = {  # what the paper finds, and pairs of gaps of which the first should be the larger
+    "learning beats acceleration early on": [
+        (Gap("accelerated", 10), Gap(label, 10)) for label in (USUAL, "α = 0.5")
+    ],
+    "a bounded solver goes on converging": [(Gap(USUAL, 100), Gap(USUAL, 1000))],
+    "an unbounded one is left behind": [(Gap("unbounded", 1000), Gap(USUAL, 1000))],
+    "a larger α is better early on": [
+        (Gap(f"α = {alpha}", 10), Gap(USUAL, 10)) for alpha in (0.5, 0.9, 0.99)
+    ],
+    "a fixed unroll length leaves a bump": [
+        (Gap(FIXED, 12), Gap(FIXED, 10)),
+        (Gap(FIXED, 20), Gap(USUAL, 20)),
+    ],
 }
 
 
@@ -45,26 +47,35 @@ def scatter_of_seeds(results: dict[str, Gaps], n: int) -> float:
     return float(np.exp(np.ptp(means)))
 
 
+def geometric_mean(values: np.ndarray) -> float:
+    return float(np.exp(np.log(values).mean()))
+
+
 def verdict(found: np.ndarray, scatter: float = 1.0) -> str:
     """All ratios must agree, and their mean must lie beyond the `scatter`."""
-    mean = np.exp(np.log(found).mean())
+    mean = geometric_mean(found)
     if found.min() > 1 and mean > scatter:
         return "holds"
     return "does not hold" if found.max() < 1 and mean < 1 / scatter else "hidden by the spread"
 
 
+def judged(results: dict[str, Gaps], larger: Gap, smaller: Gap) -> tuple[str, str]:
+    """The ratio with its range, and the verdict. A variant's only training may be a lucky one."""
+    found = ratios(results, larger, smaller)
+    is_lone = larger.label not in (smaller.label, "accelerated")
+    is_lone &= len(results[larger.label].zero) == 1
+    scatter = scatter_of_seeds(results, larger.n) if is_lone else 1.0
+    mean, low, high = map(figure, (geometric_mean(found), found.min(), found.max()))
+    return f"{mean} ({low} to {high})", verdict(found, scatter)
+
+
 def finding_rows(store: Store, kind: str) -> Rows:
-    results = outcomes(store, kind)
-    yield "the paper finds that", "this gap", "over this gap", "ratio", "verdict"
-    for finding, (larger, smaller) in FINDINGS.items():
-        found = ratios(results, larger, smaller)
-        # A single training could be a lucky one.
-        has_one_seed = smaller.label != larger.label != "accelerated"
-        has_one_seed &= len(results[larger.label].zero) == 1
-        scatter = scatter_of_seeds(results, larger.n) if has_one_seed else 1.0
-        mean, low, high = np.exp(np.log(found).mean()), found.min(), found.max()
-        spread = f"{mean:.3g} ({low:.3g} to {high:.3g})"
-        yield finding, larger, smaller, spread, verdict(found, scatter)
+    results, names = outcomes(store, kind), row_names(kind)
+    yield "the paper finds that", "the gap of", "over that of", "ratio", "verdict"
+    for finding, pairs in FINDINGS.items():
+        for place, pair in enumerate(pairs):
+            gaps = (f"{names.get(label, label)}, n = {n}" for label, n in pair)
+            yield "" if place else finding, *gaps, *judged(results, *pair)
 
 
 def findings_huber_tv(store: Store) -> Rows:
