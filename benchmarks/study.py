@@ -118,8 +118,9 @@ def outcomes(store: Store, kind: str) -> dict[str, Gaps]:
 
 
 def least_gap(results: dict[str, Gaps]) -> float:
-    """The smallest that F* resolves."""
-    return resolution(max(gaps.accuracy for gaps in results.values()))
+    """The smallest to show. What even the best solver leaves of the gap is float32's error."""
+    plateau = np.min([gaps.at(KEPT[-1]).min(0) for gaps in results.values()], axis=0).max()
+    return resolution(max(plateau, *(gaps.accuracy for gaps in results.values())))
 
 
 def row_names(kind: str) -> dict[str, str]:
