@@ -182,11 +182,8 @@ class ConeBeamFamily(Family):
         random = np.random.default_rng([seed, 1])
         slices, size = pick(random, self.shapes)
         views = usual_views(size, pick(random, self.view_shares))
-        shape = (
-            pick(random, self.thicknesses),
-            pick(random, self.distances),
-            pick(random, self.turns),
-        )
+        thickness, distance = pick(random, self.thicknesses), pick(random, self.distances)
+        shape = thickness, distance, pick(random, self.turns)
         photons, strength = log_uniform(random, self.photons), log_uniform(random, self.strengths)
         scanner = ConeScanner(size, slices, views, pick(random, self.arcs), photons, *shape)
         if random.random() < self.samples:
