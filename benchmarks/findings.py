@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import gmean
 from store import Rows, Store
 from study import Gaps, least_gap, outcomes, row_names
 
@@ -47,13 +48,9 @@ def scatter_of_seeds(results: dict[str, Gaps], n: int) -> float:
     return float(np.exp(np.ptp(means)))
 
 
-def geometric_mean(values: np.ndarray) -> float:
-    return float(np.exp(np.log(values).mean()))
-
-
 def verdict(found: np.ndarray, scatter: float = 1.0) -> str:
     """All ratios must agree, and their mean must lie beyond the `scatter`."""
-    mean = geometric_mean(found)
+    mean = gmean(found, axis=None)
     if found.min() > 1 and mean > scatter:
         return "holds"
     return "does not hold" if found.max() < 1 and mean < 1 / scatter else "hidden by the spread"
@@ -65,7 +62,7 @@ def judged(results: dict[str, Gaps], larger: Gap, smaller: Gap) -> tuple[str, st
     is_lone = larger.label not in (smaller.label, "accelerated")
     is_lone &= len(results[larger.label].zero) == 1
     scatter = scatter_of_seeds(results, larger.n) if is_lone else 1.0
-    mean, low, high = map(figure, (geometric_mean(found), found.min(), found.max()))
+    mean, low, high = map(figure, (gmean(found, axis=None), found.min(), found.max()))
     return f"{mean} ({low} to {high})", verdict(found, scatter)
 
 

@@ -101,8 +101,9 @@ def elsewhere(store: Store, kind: str) -> list[Contest]:
 
     def unfamiliar(_: str, index: int) -> Course:
         """The skull, and then phantoms."""
-        skull, phantom = bundled_splits().train[0].image(256), dv.ellipse_phantom(256, index)
-        return simulated(UNFAMILIAR, torch.tensor(phantom) if index else skull, index)
+        if index == 0:
+            return simulated(UNFAMILIAR, bundled_splits().train[0].image(256), index)
+        return simulated(UNFAMILIAR, torch.tensor(dv.ellipse_phantom(256, index)), index)
 
     def measured(_: str, index: int) -> Course:
         model = scan_model(store.data / "sinograms" / MEASURED[index], kind.replace("-", "_"))

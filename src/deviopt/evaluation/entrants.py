@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from deviopt.evaluation.reference import with_best_classical
+from deviopt.evaluation.reference import has_exact_prox, with_best_classical
 from deviopt.problems import Problem
 from deviopt.solvers import FISTA, OSLALM, LearnedSolver, Nesterov, Solver
 from deviopt.solvers.choice import BASELINES
@@ -57,8 +57,7 @@ def _with_cheap_iterations(
         return None if has_subsets else ("os_lalm", OSLALM())
     if not Nesterov.needs(problem):
         return "nesterov_restart", Nesterov(restart=True)
-    has_exact_prox = all(term.operator.is_orthogonal for term in problem.nonsmooth)
-    if has_exact_prox and not FISTA.needs(problem):
+    if has_exact_prox(problem) and not FISTA.needs(problem):
         return "fista_restart", FISTA(restart=True)
     return None
 

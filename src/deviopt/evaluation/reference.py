@@ -42,14 +42,21 @@ class Reference:
     x: Tensor
 
 
+def has_exact_prox(problem: Problem) -> bool:
+    """Whether no prox needs an inner iteration, which would make FISTA slow."""
+    return all(term.operator.is_orthogonal for term in problem.nonsmooth)
+
+
 def best_classical(problem: Problem) -> Solver[Any]:
     """The classical solver that usually reaches high accuracy first."""
     if not LBFGS.needs(problem):
         return LBFGS(precondition=problem.is_tomography)
     if not LBFGSB.needs(problem):
         return LBFGSB(scaling=1)
-    has_exact_prox = all(term.operator.is_orthogonal for term in problem.nonsmooth)
-    candidates: list[Solver[Any]] = [SubbandFISTA(), *[FISTA(restart=True)] * has_exact_prox]
+    candidates: list[Solver[Any]] = [
+        SubbandFISTA(),
+        *[FISTA(restart=True)] * has_exact_prox(problem),
+    ]
     if problem.is_emission:
         candidates += [CONVERGING_SVRG, SPDHG(diagonal=True)]
     candidates += [PDHG(), CondatVu()]
