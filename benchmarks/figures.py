@@ -25,6 +25,7 @@ from deviopt.evaluation.results import Results
 STUDY_STYLES = {  # a colour in two letters, and a kind of line
     "twin": "C7:",
     "accelerated": "C7--",
+    "best": "C5-.",
     "α = 0.5": "C0-",
     "α = 0.9": "C9-",
     "α = 0.99": "C2-",
@@ -35,6 +36,7 @@ STUDY_STYLES = {  # a colour in two letters, and a kind of line
 STUDY_NAMES = {
     "twin": "gradient descent, or ISTA",
     "accelerated": "Nesterov, or FISTA",
+    "best": "the best classical rival",
     "huber_tv": "Huber-TV",
     "wavelet": "wavelets",
 }

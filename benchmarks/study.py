@@ -88,8 +88,8 @@ def tested(data: Path, kind: str, solver: dv.Solver) -> dict:
 
 def outcomes(store: Store, kind: str) -> dict[str, Gaps]:
     """By the labels of the table's rows."""
-    (_, twin, accelerated, rival), name = PROBLEMS[kind], kind.replace("_", "-")
-    rows: dict[str, list[str]] = {"twin": ["twin"], "accelerated": ["accelerated"], rival: ["best"]}
+    (_, twin, accelerated, _), name = PROBLEMS[kind], kind.replace("_", "-")
+    rows = {label: [label] for label in ("twin", "accelerated", "best")}
     for variant, (label, seeds) in VARIANTS.items():
         rows[label] = [f"{variant} {seed}" for seed in seeds]
     rows["shipped"] = ["shipped"]
@@ -125,10 +125,11 @@ def least_gap(results: dict[str, Gaps]) -> float:
 
 def row_names(kind: str) -> dict[str, str]:
     """For the rows whose label is the same in both problems, though their solver is not."""
-    _, twin, accelerated, _ = PROBLEMS[kind]
+    _, twin, accelerated, rival = PROBLEMS[kind]
     return {
         "twin": f"{type(twin).__name__}, the twin",
         "accelerated": type(accelerated).__name__,
+        "best": rival,
         "shipped": f"`deviation-{kind.replace('_', '-')}-128`",
     }
 
