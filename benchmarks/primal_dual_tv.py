@@ -54,7 +54,9 @@ SPDHG = stepped("SPDHG", *({"subsets": count, "diagonal": True} for count in (12
 
 
 def classical(problem: dv.Problem) -> list[Entrant]:
-    return [*SPDHG(problem), *PDHG(problem)]
+    """At 128² each subset costs more for its size, so fewer of them may be quicker."""
+    fewer = stepped("SPDHG", {"subsets": 3, "diagonal": True})
+    return [*SPDHG(problem), *fewer(problem), *PDHG(problem)]
 
 
 def to_gap(name: str, problem: dv.Problem, gap: float, least: float) -> Course:
