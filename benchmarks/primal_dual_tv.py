@@ -54,7 +54,7 @@ SPDHG = stepped("SPDHG", *({"subsets": count, "diagonal": True} for count in (12
 
 
 def classical(problem: dv.Problem) -> list[Entrant]:
-    """At 128² each subset costs more for its size, so fewer of them may be quicker."""
+    """At 128² a subset's fixed cost counts for more, so fewer of them may be quicker."""
     fewer = stepped("SPDHG", {"subsets": 3, "diagonal": True})
     return [*SPDHG(problem), *fewer(problem), *PDHG(problem)]
 
