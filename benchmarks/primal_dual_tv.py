@@ -50,13 +50,15 @@ def twins(_: dv.Problem) -> list[Entrant]:
 
 
 PDHG = stepped("PDHG", {"diagonal": True}, {})
-SPDHG = stepped("SPDHG", *({"subsets": count, "diagonal": True} for count in (12, 6, 24)))
+
+
+def spdhg(*counts: int) -> Callable[[dv.Problem], Iterator[Entrant]]:
+    return stepped("SPDHG", *({"subsets": count, "diagonal": True} for count in counts))
 
 
 def classical(problem: dv.Problem) -> list[Entrant]:
     """At 128² a subset's fixed cost counts for more, so fewer of them may be quicker."""
-    fewer = stepped("SPDHG", {"subsets": 3, "diagonal": True})
-    return [*SPDHG(problem), *fewer(problem), *PDHG(problem)]
+    return [*spdhg(12, 6, 24, 3)(problem), *PDHG(problem)]
 
 
 def to_gap(name: str, problem: dv.Problem, gap: float, least: float) -> Course:
@@ -69,7 +71,7 @@ def clinical(store: Store, gap: float) -> Contest:
         return to_gap("as usual", scan.problem(), gap, min(GAPS))
 
     roles = {OURS: [entrant("primal-dual-tv")], TWIN: twins}
-    roles |= {"classical, subsets": SPDHG, "classical, whole scan": PDHG}
+    roles |= {"classical, subsets": spdhg(12, 6, 24), "classical, whole scan": PDHG}
     return Contest("tv-race", f"to {gap}", course, roles, MOST)
 
 
