@@ -31,6 +31,12 @@ ROLES_AT_256 = {
         *(entrant("OSMomentum", subsets=count) for count in (2, 4, 6)),
     ],
 }
+# These converge slowly or bear many subsets, so their rivals need a longer run or a wider field.
+STIFF_SCANS, MOST_IF_STIFF = ("a 120° arc", "ten times the weight", "metal"), 1500
+MORE_SUBSETS = [
+    *(entrant("OSMomentum", subsets=count) for count in (8, 10, 12, 16)),
+    *(entrant("OSLALM", subsets=count) for count in (16, 20)),
+]
 
 
 def clinical(store: Store) -> Contest:
@@ -59,12 +65,14 @@ def clinical(store: Store) -> Contest:
 
 
 def other(store: Store, name: str) -> Contest:
+    is_stiff = name in STIFF_SCANS
+    rivals = MORE_SUBSETS * is_stiff + ROLES_AT_256[RIVAL]
     return Contest(
         "weighted-variants",
         name,
         lambda split, index: variant(name, store.data, split, 256, index).course(),
-        ROLES_AT_256,
-        MOST,
+        ROLES_AT_256 | {RIVAL: rivals},
+        MOST_IF_STIFF if is_stiff else MOST,
         **indices_of(name),
     )
 
