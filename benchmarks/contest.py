@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 from races import Course, Outcome, all_arrived, by_solver, gain, mean, raced, shown
@@ -25,7 +26,7 @@ class Entrant(NamedTuple):
 
     def __str__(self) -> str:
         settings = ", ".join(f"{key}={value}" for key, value in self.settings.items())
-        solver = f"`{self.name}({settings})`" if self.is_class else f"`{self.name}`"
+        solver = f"`{self.name}({settings})`" if self.is_class or settings else f"`{self.name}`"
         return f"{solver} from {STARTS.get(self.start, self.start)}" if self.start else solver
 
     @property
@@ -68,7 +69,8 @@ class Contest:
     starts: Sequence[str | None] = ("fbp", "zero")
     validation: Sequence[int] = (8, 24)
     tests: Sequence[int] = range(32)
-    load: Callable[[str], dv.Solver] = dv.load_solver
+    load: Callable[..., dv.Solver] = dv.load_solver
+    """Makes each entrant that is not a class, from its name and settings."""
 
     def heats(self, store: Store) -> dict[str, list[tuple[Entrant, list[Outcome]]]]:
         """For each role, its candidates on the validation problems, with the best first."""
@@ -92,8 +94,8 @@ class Contest:
         return by_solver(store(self.file, tests, lambda k: self.round(chosen, tests[k])).values())
 
     def _raced(self, course: Course, who: Entrant, patience: float = math.inf) -> Outcome:
-        solver = getattr(dv, who.name)(**who.settings) if who.is_class else self.load(who.name)
-        return raced(course, solver, self.most, who.start, patience)
+        make = getattr(dv, who.name) if who.is_class else partial(self.load, who.name)
+        return raced(course, make(**who.settings), self.most, who.start, patience)
 
     def _heat(self, role: str) -> list[tuple[Entrant, list[Outcome]]]:
         """Steps and starts leave an iteration's cost alone, so calls decide them, free of noise."""

@@ -1,5 +1,6 @@
 """The learned primal-dual solvers against their twins, PDHG and SPDHG, with all steps tuned."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -23,12 +24,14 @@ from weighted_scans import VARIANTS, indices_of, variant
 
 import deviopt as dv
 from deviopt.families.splits import phantom_splits
+from deviopt.solvers.learned.base import TABLE_GAIN
 
 MOST = 600  # iterations
 GAPS = 0.1, 0.01  # primal-dual-tv reaches the first within its 50 learned iterations
 CT_GAPS, PET_GAPS = (0.01, 0.001), (1e-5, 1e-6)  # PET's F* holds a large constant
 PET_SLICES = 59
 CONVERGING = dv.SPDHG(diagonal=True, seed=1)
+STEP_FACTORS = "data_step", "prior_step", "image_floor", "data_floor"  # as in `step_metric`
 
 
 def stepped(name: str, *choices: dict) -> Callable[[dv.Problem], Iterator[Entrant]]:
@@ -47,6 +50,22 @@ def twins(_: dv.Problem) -> list[Entrant]:
     """With `learned=1` it takes the late, fixed inertias at once, which is sometimes better."""
     steps = {"data_step": 1.0, "prior_step": 1.0}
     return [entrant("AdaptivePrimalDual", learned=learned, **steps) for learned in (1, 50)]
+
+
+def single_twins(problem: dv.Problem) -> list[Entrant]:
+    """Only PET's steps have floors."""
+    factors = dict.fromkeys(STEP_FACTORS[: 4 if problem.is_emission else 2], 1.0)
+    return [entrant(TWIN, learned=learned, **factors) for learned in (1, 16)]
+
+
+def shipped_or_twin(name: str, learned: int = 16, **factors: float) -> dv.Solver:
+    """`DeviationPrimalDual` has no settings for its steps, so the twin's go into its weights."""
+    if name != TWIN:
+        return dv.load_solver(name)
+    twin = dv.DeviationPrimalDual(learned=learned)
+    for key, factor in factors.items():
+        twin.steps.data[STEP_FACTORS.index(key)] = math.log(factor) / TABLE_GAIN
+    return twin
 
 
 PDHG = stepped("PDHG", {"diagonal": True}, {})
@@ -105,11 +124,12 @@ def single_scans(store: Store) -> list[Contest]:
         return to_gap("PET", scanner.pose(make, scanner.image_of(item), index), gap, min(PET_GAPS))
 
     def roles(weights: str) -> dict:
-        return {OURS: [entrant(weights)], TWIN: [entrant("DeviationPrimalDual")], RIVAL: classical}
+        return {OURS: [entrant(weights)], TWIN: single_twins, RIVAL: classical}
 
+    race = partial(Contest, "tv-single", most=MOST, load=shipped_or_twin)
     emission = {"starts": ("osem", "flat"), "validation": range(2), "tests": range(PET_SLICES)}
     return [
-        Contest("tv-single", f"{name} to {gap}", partial(course, gap), roles(weights), MOST, **more)
+        race(f"{name} to {gap}", partial(course, gap), roles(weights), **more)
         for name, course, weights, gaps, more in (
             ("CT", ct, "primal-dual-tv-128", CT_GAPS, {}),
             ("PET", pet, "primal-dual-pet-128", PET_GAPS, emission),
