@@ -21,6 +21,7 @@ from deviopt.files import write_text
 MODULES = (
     "against_odl",
     "against_svmbir",
+    "commands",
     "cone_beam",
     "cone_memory",
     "findings",
@@ -35,7 +36,6 @@ MODULES = (
     "petric",
     "primal_dual_tv",
     "speed",
-    "stack",
     "study",
     "training_step",
     "weighted_ct",
