@@ -87,6 +87,24 @@ def cone_rivals(store: Store) -> Rows:
     return tuning(store, "cone-rivals", named)
 
 
+def cone_starts(store: Store) -> Rows:
+    """Whether FDK is the better start for each kind of solver in the race."""
+    solvers = {
+        "`guarded-ct-3d`": dv.load_solver("guarded-ct-3d"),
+        "its tuned twin": dv.GuardedQuasiNewton(**BEST_TWIN),
+        "`OSLALM(6)`": dv.OSLALM(6),
+        "`LBFGSB(scaling=1)`": dv.LBFGSB(scaling=1),
+    }
+
+    def measure(label: str) -> list[list[Outcome]]:
+        courses = [scan(store.data, "val", index, TUNING_SIZE).course() for index in (0, 1)]
+        return [[raced(one, solvers[label], 400, x0) for one in courses] for x0 in ("fbp", "zero")]
+
+    yield "solver", "calls from FDK", "calls from zero"
+    for label, by_start in store("cone-starts", solvers, measure).items():
+        yield label, *(shown([Outcome(*one) for one in values], "calls") for values in by_start)
+
+
 def cone_race(store: Store) -> Rows:
     entrants = {
         "`guarded-ct-3d`": dv.load_solver("guarded-ct-3d"),
@@ -112,4 +130,4 @@ def cone_race(store: Store) -> Rows:
         yield name, *spent, *gains
 
 
-TABLES = cone_race, cone_weight, cone_twin, cone_rivals
+TABLES = cone_race, cone_weight, cone_twin, cone_rivals, cone_starts
