@@ -72,8 +72,8 @@ def at_512(data: Path, kind: str, split: str, index: int) -> tuple[dv.Problem, f
     return posed(kind, scanner, y), optimum_of(kind, "", posed(kind, scanner, y.double()), GAP)
 
 
-def ours(kind: str) -> dict:
-    twins = [entrant(TWINS[kind], inner=inner) for inner in (10, 5, 20)]
+def ours(kind: str, inners: tuple[int, ...] = (10, 5, 20)) -> dict:
+    twins = [entrant(TWINS[kind], inner=inner) for inner in inners]
     return {OURS: [entrant(f"guarded-{kind}-512")], TWIN: twins}
 
 
@@ -110,7 +110,8 @@ def elsewhere(store: Store, kind: str) -> list[Contest]:
         return to_gap("measured", model.problem(0))
 
     field = [candidate for candidates in FIELDS[kind].values() for candidate in candidates]
-    race = partial(Contest, f"elsewhere-{kind}", roles=ours(kind) | {RIVAL: field}, most=600)
+    roles = ours(kind, inners=(10, 5, 20, 40)) | {RIVAL: field}
+    race = partial(Contest, f"elsewhere-{kind}", roles=roles, most=1500)
     return [
         race(UNFAMILIAR, unfamiliar, validation=[8], tests=range(8)),
         *(race(name, partial(patient, name)) for name in ELSEWHERE),
