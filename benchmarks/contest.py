@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 from races import Course, Outcome, all_arrived, by_solver, gain, mean, raced, shown
@@ -71,6 +72,8 @@ class Contest:
     tests: Sequence[int] = range(32)
     load: Callable[..., dv.Solver] = dv.load_solver
     """Makes each entrant that is not a class, from its name and settings."""
+    has_slow_start: bool = False
+    """Calls then misjudge the starts, so every candidate tries each, and seconds decide."""
 
     def heats(self, store: Store) -> dict[str, list[tuple[Entrant, list[Outcome]]]]:
         """For each role, its candidates on the validation problems, with the best first."""
@@ -109,10 +112,11 @@ class Contest:
             pairs = zip(courses, bests, strict=True)
             return who, [self._raced(course, who, _patience(best)) for course, best in pairs]
 
-        for who in candidates:
-            heat.append(entered(who._replace(start=self.starts[0])))
+        timed = len(self.starts) if self.has_slow_start else 1
+        for who, start in product(candidates, self.starts[:timed]):
+            heat.append(entered(who._replace(start=start)))
             heat.sort(key=lambda entry: _rank(entry[1], "seconds"))
-        starts = [heat[0], *(entered(heat[0][0]._replace(start=s)) for s in self.starts[1:])]
+        starts = [heat[0], *(entered(heat[0][0]._replace(start=s)) for s in self.starts[timed:])]
         return [*sorted(starts, key=lambda entry: _rank(entry[1], "calls")), *heat[1:]]
 
     def _tuned(self, course: Course, who: Entrant) -> Entrant:

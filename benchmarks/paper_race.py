@@ -1,5 +1,6 @@
 """The guarded solvers against their twins and the classical field, on the paper's problems."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -44,7 +45,13 @@ ELSEWHERE = {  # the scanner's changes at 256², and the factor on the prior's w
     "data × 1,000": ({"gain": 1000}, 1),
 }
 UNFAMILIAR = "a skull and ellipses"
-MEASURED = "tooth.h5", "htc2022_ta_full.mat", "htc2022_tb_full.mat"
+TA, TB = ("htc2022_ta_full.mat", 0), ("htc2022_tb_full.mat", 0)
+MEASURED = {  # a file and its slice; each is tuned on the scan that is most like it
+    "tooth": {"test": ("tooth.h5", 0), "val": ("tooth.h5", 1)},
+    "Helsinki `ta`": {"test": TA, "val": TB},
+    "Helsinki `tb`": {"test": TB, "val": TA},
+}
+FAN_BEAMS = "fan beam", "Helsinki `ta`", "Helsinki `tb`"  # their FBP costs dozens of projections
 
 
 def posed(kind: str, scanner: dv.Scanner, y: torch.Tensor, strength: float = 1) -> dv.Problem:
@@ -105,17 +112,21 @@ def elsewhere(store: Store, kind: str) -> list[Contest]:
             return simulated(UNFAMILIAR, bundled_splits().train[0].image(256), index)
         return simulated(UNFAMILIAR, torch.tensor(dv.ellipse_phantom(256, index)), index)
 
-    def measured(_: str, index: int) -> Course:
-        model = scan_model(store.data / "sinograms" / MEASURED[index], kind.replace("-", "_"))
-        return to_gap("measured", model.problem(0))
+    def measured(name: str, split: str, _: int) -> Course:
+        file, index = MEASURED[name][split]
+        model = scan_model(store.data / "sinograms" / file, kind.replace("-", "_"))
+        return to_gap("measured", model.problem(index))
+
+    def race(name: str, course: Callable[[str, int], Course], **indices: Sequence[int]) -> Contest:
+        file, is_fan = f"elsewhere-{kind}", name in FAN_BEAMS
+        return Contest(file, name, course, roles, most=1500, has_slow_start=is_fan, **indices)
 
     field = [candidate for candidates in FIELDS[kind].values() for candidate in candidates]
     roles = ours(kind, inners=(10, 5, 20, 40)) | {RIVAL: field}
-    race = partial(Contest, f"elsewhere-{kind}", roles=roles, most=1500)
     return [
         race(UNFAMILIAR, unfamiliar, validation=[8], tests=range(8)),
         *(race(name, partial(patient, name)) for name in ELSEWHERE),
-        race("measured", measured, validation=[0], tests=range(len(MEASURED))),
+        *(race(name, partial(measured, name), validation=[0], tests=[0]) for name in MEASURED),
     ]
 
 

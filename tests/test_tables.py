@@ -70,6 +70,19 @@ def test_a_contest_tunes_on_validation_alone(tmp_path):
     assert rows == list(contest_rows(Store(tmp_path, tmp_path, may_measure=False), contest))
 
 
+@pytest.mark.parametrize(("has_slow_start", "best"), [(False, "fbp"), (True, "zero")])
+def test_a_slow_start_is_judged_by_its_seconds(tmp_path, monkeypatch, has_slow_start, best):
+    from contest import TWIN, Contest, entrant
+    from races import Outcome
+    from store import Store
+
+    spent = {"fbp": Outcome(4, 0.5, 1), "zero": Outcome(6, 0.3, 1)}
+    monkeypatch.setattr("contest.raced", lambda course, solver, most, start, patience: spent[start])
+    roles = {TWIN: [entrant("LBFGS")]}
+    contest = Contest("race", "fan", lambda *_: None, roles, 10, has_slow_start=has_slow_start)
+    assert contest.chosen(Store(tmp_path, tmp_path))[TWIN].start == best
+
+
 def test_a_gain_over_a_solver_that_gave_up_is_only_a_bound():
     from races import Outcome, gain
 
