@@ -101,7 +101,7 @@ class Contest:
         return raced(course, make(**who.settings), self.most, who.start, patience)
 
     def _heat(self, role: str) -> list[tuple[Entrant, list[Outcome]]]:
-        """Steps and starts leave an iteration's cost alone, so calls decide them, free of noise."""
+        """Calls, free of noise, decide steps and quick starts, which leave a call's cost alone."""
         courses, candidates = [self.course("val", i) for i in self.validation], self.roles[role]
         if callable(candidates):
             candidates = [self._tuned(courses[0], who) for who in candidates(courses[0].problem)]
@@ -112,11 +112,12 @@ class Contest:
             pairs = zip(courses, bests, strict=True)
             return who, [self._raced(course, who, _patience(best)) for course, best in pairs]
 
-        timed = len(self.starts) if self.has_slow_start else 1
-        for who, start in product(candidates, self.starts[:timed]):
+        for_all = self.starts if self.has_slow_start else self.starts[:1]
+        for_winner = self.starts[len(for_all) :]
+        for who, start in product(candidates, for_all):
             heat.append(entered(who._replace(start=start)))
             heat.sort(key=lambda entry: _rank(entry[1], "seconds"))
-        starts = [heat[0], *(entered(heat[0][0]._replace(start=s)) for s in self.starts[timed:])]
+        starts = [heat[0], *(entered(heat[0][0]._replace(start=s)) for s in for_winner)]
         return [*sorted(starts, key=lambda entry: _rank(entry[1], "calls")), *heat[1:]]
 
     def _tuned(self, course: Course, who: Entrant) -> Entrant:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 from optima import hounsfield
-from races import Outcome, gain, raced, shown
+from races import Course, Outcome, gain, raced, shown
 from store import Rows, Store
 from weighted_scans import Scan
 
@@ -57,10 +57,13 @@ def cone_weight(store: Store) -> Rows:
         yield strength, *(f"{value:.1f}" for value in values)
 
 
+def tuning_courses(data: Path) -> list[Course]:
+    return [scan(data, "val", index, TUNING_SIZE).course() for index in (0, 1)]
+
+
 def tuning(store: Store, name: str, solvers: dict[str, dv.Solver]) -> Rows:
     def measure(label: str) -> list[Outcome]:
-        scans = [scan(store.data, "val", index, TUNING_SIZE) for index in (0, 1)]
-        return [raced(one.course(), solvers[label], 120) for one in scans]
+        return [raced(one, solvers[label], 120) for one in tuning_courses(store.data)]
 
     yield "solver", "operator calls", "seconds"
     for label, values in store(name, solvers, measure).items():
@@ -97,7 +100,7 @@ def cone_starts(store: Store) -> Rows:
     }
 
     def measure(label: str) -> list[list[Outcome]]:
-        courses = [scan(store.data, "val", index, TUNING_SIZE).course() for index in (0, 1)]
+        courses = tuning_courses(store.data)
         return [[raced(one, solvers[label], 400, x0) for one in courses] for x0 in ("fbp", "zero")]
 
     yield "solver", "calls from FDK", "calls from zero"
