@@ -1,4 +1,5 @@
 from . import torch_radon as torch_radon
+from .devices import set_up_on as set_up_on
 from .errors import InputError as InputError, NoGuaranteeWarning as NoGuaranteeWarning
 from .evaluation.overview import gap_table as gap_table, plot_results as plot_results
 from .evaluation.reference import ReferenceRun as ReferenceRun

@@ -10,17 +10,18 @@ Scalar = Tensor | float
 """A number that is a tensor when it needs a gradient, or differs between samples or entries."""
 
 S = TypeVar("S", bound=Scalar)
+WITHOUT_FLOAT64 = ("mps",)
 _COPIES = WeakIdKeyDictionary()
 
 
 def total(values: Tensor, ndim: int) -> Tensor:
     """Each sample's sum, accumulated in the widest precision."""
-    return values.flatten(-ndim).sum(-1, dtype=_widest(values))
+    return values.flatten(-ndim).sum(-1, dtype=widest(values.device))
 
 
 def widened(values: Tensor) -> Tensor:
-    """The values in float64, or in float32 on Apple's MPS, which has no other."""
-    return values.to(torch.promote_types(values.dtype, _widest(values)))
+    """The values in their device's `widest` precision."""
+    return values.to(torch.promote_types(values.dtype, widest(values.device)))
 
 
 def in_double(values: Tensor) -> Tensor:
@@ -28,12 +29,20 @@ def in_double(values: Tensor) -> Tensor:
     return values.cpu().to(torch.promote_types(values.dtype, torch.float64))
 
 
-def _widest(values: Tensor) -> torch.dtype:
-    return torch.float32 if values.device.type == "mps" else torch.float64
+def in_widest(values: Tensor) -> Tensor:
+    """`in_double`, but the values stay on their device if it has float64."""
+    return widened(values) if widest(values.device) == torch.float64 else in_double(values)
+
+
+def widest(device: torch.device) -> torch.dtype:
+    """float64, or float32 on Apple's MPS, which has no other."""
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
 
 
 def dot(a: Tensor, b: Tensor, ndim: int) -> Tensor:
     """Each sample's inner product. Complex numbers count as pairs of real ones."""
+    if not a.is_cpu and a.ndim == ndim and (a.shape, a.dtype) == (b.shape, b.dtype):
+        return torch.vdot(a.flatten(), b.flatten()).real  # the CPU's would round far more
     return products(a, b).flatten(-ndim).sum(-1)
 
 
@@ -65,7 +74,9 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 def reciprocal(values: Tensor) -> Tensor:
     """`ratio` of 1 and the values."""
-    return ratio(torch.ones_like(values), values)
+    if values.requires_grad or values.is_cpu:
+        return ratio(torch.ones_like(values), values)
+    return values.relu().reciprocal_().nan_to_num_(0, 0, 0)  # in half the launches
 
 
 def sample_mean(values: Tensor, ndim: int) -> Tensor:
@@ -94,10 +105,10 @@ def like(value: S, a: Tensor) -> S:
         return value
     real = a.dtype.to_real()
     dtype = real.to_complex() if value.is_complex() else real
-    return _placed(value, a.device, dtype)  # type: ignore[return-value]
+    return placed(value, a.device, dtype)  # type: ignore[return-value]
 
 
-def _placed(value: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+def placed(value: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """A constant goes to another device once, and again only after it has changed."""
     is_constant = not (
         value.requires_grad or value.is_inference() or torch.is_inference_mode_enabled()

@@ -120,7 +120,7 @@ def train(
             length,
             output=folder,
             reference=reference,
-            device=device or "cpu",
+            device=harness.place,
             overwrite=True,
             progress=progress,
         )

@@ -15,6 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from deviopt.cli.main import config_folder
+from deviopt.devices import usual_device
 from deviopt.errors import InputError
 from deviopt.families.base import Family, as_family
 from deviopt.families.scans import ImageFamily, ScanFamily, Simulation
@@ -164,9 +165,7 @@ def measured_options(config: DictConfig) -> dict[str, Any]:
 def device(name: str) -> torch.device:
     """The device of that name; "auto" is a GPU if there is one."""
     try:
-        chosen = torch.device(
-            ("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
-        )
+        chosen = usual_device() if name == "auto" else torch.device(name)
         torch.empty(0, device=chosen)
     except (RuntimeError, AssertionError) as error:
         raise InputError(f"The device {name!r} is not available. Set device=cpu.") from error

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from deviopt.devices import seeded
 from deviopt.errors import InputError, require_count
 from deviopt.io.images.pictures import Window
 from deviopt.problems import Problem
@@ -64,7 +65,7 @@ class Family(ABC):
 
 @dataclass(frozen=True)
 class FunctionFamily(Family):
-    """A user's function. PyTorch's global generator is seeded for it, and restored afterwards."""
+    """A user's function. PyTorch's global generators are seeded for it, and restored afterwards."""
 
     function: Callable[[int], Any]
 
@@ -83,8 +84,7 @@ class FunctionFamily(Family):
         return [partial(self.example, seed) for seed in held_out_seeds(split, count)]
 
     def example(self, seed: int, _: torch.device | None = None) -> Example:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
+        with seeded(seed):
             made = self.function(seed)
         example = (
             Example(*made) if isinstance(made, tuple) and 0 < len(made) <= 3 else Example(made)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deviopt.devices import set_up_on
 from deviopt.errors import require_count, require_positive
 from deviopt.families.simulator import ProblemMaker, Simulator, generator_of, require_beam
 from deviopt.io.images.pictures import Window
@@ -58,12 +59,14 @@ class Scanner(Simulator):
 
     def measure(self, images: Tensor, seed: int | None = None) -> Tensor:
         """Noisy data. Without a seed the noise is fresh."""
-        clean = self.operator(self.gain * images)
+        with set_up_on(images.device):
+            clean = self.operator(self.gain * images)
         noise = torch.randn(clean.shape, generator=generator_of(seed)).to(clean)
         return clean + self.noise * clean.abs().mean((-2, -1), keepdim=True) * noise
 
     def pose(self, make_problem: ProblemMaker, images: Tensor, seed: int | None = None) -> Problem:
-        return make_problem(self.operator, self.measure(images, seed))
+        y = self.measure(images, seed)
+        return make_problem(self.operator, y)
 
     def truth(self, images: Tensor) -> Tensor:
         return self.gain * images

@@ -21,8 +21,14 @@ class Box(Function):
             raise InputError(f"A box needs lower ≤ upper, but they are {lower} and {upper}.")
         self.lower, self.upper = lower, upper
 
+    @property
+    def has_upper_bound(self) -> bool:
+        return isinstance(self.upper, Tensor) or self.upper < math.inf
+
     def summands(self, z: Tensor) -> Tensor:
-        is_outside = (z < like(self.lower, z)) | (z > like(self.upper, z))
+        is_outside = z < like(self.lower, z)
+        if self.has_upper_bound:
+            is_outside = is_outside | (z > like(self.upper, z))
         return torch.zeros_like(z).masked_fill(is_outside, torch.inf)
 
     def prox(self, z: Tensor, step: Step) -> Tensor:

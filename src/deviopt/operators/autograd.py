@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from deviopt.devices import full_precision
 from deviopt.errors import InputError
 
 Map = Callable[[Tensor], Tensor]
@@ -42,9 +43,11 @@ def through_adjoint(forward: Map, transpose: Map, x: Tensor) -> Tensor:
     wants_backward = x.requires_grad and torch.is_grad_enabled()
     if torch.compiler.is_compiling():
         return forward(x)
+    with full_precision(x.device):
+        y = forward(x.detach() if x.requires_grad or is_in_forward_mode() else x)
     if not (wants_backward or is_in_forward_mode()):
-        return forward(x.detach() if x.requires_grad else x)
-    result: Tensor = _Attached.apply(x, forward(x.detach()), forward, transpose)
+        return y
+    result: Tensor = _Attached.apply(x, y, forward, transpose)
     return result
 
 

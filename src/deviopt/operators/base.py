@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deviopt.devices import set_up_device
 from deviopt.errors import InputError, require_count, require_shape
 from deviopt.learnable import HoldsTensors, held_tensors, versions, wants_gradient
 from deviopt.operators.autograd import Map, through_adjoint
@@ -21,7 +22,7 @@ from deviopt.operators.grid import VolumeShape
 from deviopt.operators.norms import MARGIN, largest_singular_value, top_singular_vector
 from deviopt.operators.probing import accepted_input
 from deviopt.operators.views import Indices, deal_views, select_views
-from deviopt.samples import Scalar
+from deviopt.samples import Scalar, placed, widened
 
 Shape = tuple[int, ...]
 V = TypeVar("V")
@@ -92,13 +93,16 @@ class LinearOperator(HoldsTensors, ABC):
         if not (bound and wants_gradient(self)):
             return bound
         size: Tensor = self(top_singular_vector(normal, start)).norm()
-        return bound * size.double() / size.detach()
+        return bound * widened(size) / size.detach()
 
     @torch.no_grad()
     def random_input(self) -> Tensor:
         """Seeded noise of a dtype and on a device that the operator takes."""
-        device = next((tensor.device for tensor in held_tensors(self)), torch.device("cpu"))
-        return accepted_input(self.T @ self, self.input_shape, device)
+        return accepted_input(self.T @ self, self.input_shape, self.home())
+
+    def home(self) -> torch.device:
+        """Where it is probed: on any GPU that holds its tensors, or else where the problem is."""
+        return next((t.device for t in held_tensors(self) if not t.is_cpu), set_up_device())
 
     def remembered(self, key: Hashable, compute: Callable[[], V]) -> V:
         """`compute()` outside any graph: once, and again if an optimiser changes an entry."""
@@ -334,7 +338,7 @@ class Selected(LinearOperator):
 
     def __init__(self, operator: LinearOperator, views: Indices) -> None:
         self.operator, self.view_axis = operator, operator.view_axis
-        self._views = np.arange(operator.views)[views]
+        self._views = torch.from_numpy(np.arange(operator.views)[views].copy())
         self._axis = operator.view_axis - len(operator.output_shape)
         shape = list(operator.output_shape)
         shape[self._axis] = len(self._views)
@@ -345,15 +349,14 @@ class Selected(LinearOperator):
 
     def _adjoint(self, y: Tensor) -> Tensor:
         whole = y.new_zeros(y.shape[: -len(self.output_shape)] + self.operator.output_shape)
-        views = torch.as_tensor(self._views, device=y.device)
-        return self.operator.adjoint(whole.index_add(self._axis, views, y))
+        return self.operator.adjoint(whole.index_add(self._axis, placed(self._views, y.device), y))
 
     def _norm_bound(self) -> Scalar:
-        return self.operator.differentiable_norm() * math.sqrt(np.bincount(self._views).max())
+        return self.operator.differentiable_norm() * math.sqrt(self._views.bincount().max())
 
     def absolute(self) -> LinearOperator | None:
         inner = self.operator.absolute()
-        return self if inner is self.operator else inner and inner.subset(self._views)
+        return self if inner is self.operator else inner and inner.subset(self._views.numpy())
 
 
 class Stack(LinearOperator):

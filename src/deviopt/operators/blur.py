@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from deviopt.devices import full_precision
 from deviopt.errors import InputError, require_positive
 from deviopt.operators.base import LinearOperator, as_shape
 from deviopt.operators.grid import spacing_of
@@ -29,7 +30,7 @@ class GaussianBlur(LinearOperator):
         self._matrices = [_gaussian(n, deviation / step) for n, step in axes]
 
     def _apply(self, x: Tensor) -> Tensor:
-        with torch.autocast(x.device.type, enabled=False):
+        with full_precision(x.device):
             *deep, down, across = (like(matrix, x).to(x.dtype) for matrix in self._matrices)
             for matrix in deep:
                 x = (matrix @ x.flatten(-2)).view(x.shape)

@@ -93,7 +93,8 @@ class FunctionOperator(LinearOperator):
         if self._given_norm is not None:
             return self._given_norm
         if self._is_nonnegative:
-            return collatz_bound(self.T @ self, torch.ones(self.input_shape), tolerance=1e-2)
+            ones = torch.ones(self.input_shape, device=self.home())
+            return collatz_bound(self.T @ self, ones, tolerance=1e-2)
         return super()._norm_bound()
 
     def _there(self, x: Tensor) -> Tensor:

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deviopt.devices import full_precision
 from deviopt.errors import InputError, require_count, require_finite
 from deviopt.operators.base import LinearOperator, joint_norm
 from deviopt.operators.grid import stacked
 from deviopt.operators.views import Indices
-from deviopt.samples import Scalar, in_double
+from deviopt.samples import Scalar, in_double, like
 
 
 class Channels(LinearOperator):
@@ -67,7 +68,8 @@ class Mix(LinearOperator):
 def mix_channels(matrix: Tensor, x: Tensor) -> Tensor:
     """What `Mix` does, for any H and W."""
     x = x.to(x.dtype.to_complex()) if matrix.is_complex() else x
-    mixed: Tensor = (matrix.to(x) @ x.flatten(-2)).unflatten(-1, x.shape[-2:])
+    with full_precision(x.device):
+        mixed: Tensor = (like(matrix, x).to(x.dtype) @ x.flatten(-2)).unflatten(-1, x.shape[-2:])
     return mixed
 
 

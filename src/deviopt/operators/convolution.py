@@ -9,7 +9,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_finite
 from deviopt.operators.base import LinearOperator, as_shape, at_least_float32
-from deviopt.samples import Scalar, in_double, like
+from deviopt.samples import Scalar, in_widest, like
 
 
 class Convolution(LinearOperator):
@@ -45,7 +45,7 @@ class Convolution(LinearOperator):
         return self._filtered(at_least_float32(y), conjugate=True)
 
     def _norm_bound(self) -> Scalar:
-        return self._spectrum(in_double(self.kernel)).abs().max() * (1 + 1e-10)
+        return self._spectrum(in_widest(self.kernel)).abs().max() * (1 + 1e-10)
 
     def _filtered(self, x: Tensor, conjugate: bool) -> Tensor:
         def compute() -> Tensor:

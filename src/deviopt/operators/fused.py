@@ -1,23 +1,28 @@
-"""When the kernels of `stencils` may stand in for PyTorch, and how they are called."""
+"""When kernels such as those of `stencils` may stand in for PyTorch, and how they are called."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from deviopt import gpu
 from deviopt.operators.autograd import is_in_forward_mode
 
-_FEWEST_PIXELS = 1 << 14  # below this, they would never win back the time to load them
+PLAIN_TYPES: tuple[type, ...] = (Tensor,)
+"""A subclass may hold its entries in any way, or none."""
+_FEWEST_PIXELS = 1 << 14  # on the CPU; below this, they would never win back the time to load them
 
 
 def can_fuse(*tensors: Tensor) -> bool:
-    """Whether these are large real arrays on the CPU that nothing differentiates or traces."""
+    """Whether these are real arrays that a kernel can take, and nothing differentiates or traces."""
     if torch.compiler.is_compiling() or is_in_forward_mode():
         return False
-    return tensors[0].numel() >= _FEWEST_PIXELS and all(
-        type(tensor) is Tensor
-        and tensor.is_cpu
-        and tensor.dtype == tensors[0].dtype
+    first = tensors[0]
+    pays = first.numel() >= _FEWEST_PIXELS if first.is_cpu else gpu.has_kernels(first.device)
+    return pays and all(
+        type(tensor) in PLAIN_TYPES
+        and tensor.device == first.device
+        and tensor.dtype == first.dtype
         and tensor.dtype in (torch.float32, torch.float64)
         and not (tensor.requires_grad and torch.is_grad_enabled())
         and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
@@ -26,13 +31,21 @@ def can_fuse(*tensors: Tensor) -> bool:
 
 
 def fused(name: str, x: Tensor, *others: Tensor | float, out: Tensor | None = None) -> Tensor:
-    """Run a kernel on images (..., H, W). By default its result has their shape."""
-    from deviopt.operators import stencils  # Numba is slow to load
+    """Run a stencil on images (..., H, W). By default its result has their shape."""
+    out = x.new_empty(x.shape) if out is None else out
+    arguments = [x, *others, out]
+    if x.is_cpu:
+        from deviopt.operators import stencils  # Numba is slow to load
 
-    def planes(tensor: Tensor) -> Any:
-        return tensor.detach().contiguous().view(-1, *tensor.shape[x.ndim - 2 :]).numpy()
+        def planes(tensor: Tensor) -> Any:
+            return tensor.detach().contiguous().view(-1, *tensor.shape[x.ndim - 2 :]).numpy()
 
-    images, out = planes(x), x.new_empty(x.shape) if out is None else out
-    rest = (planes(o) if isinstance(o, Tensor) else images.dtype.type(o) for o in others)
-    getattr(stencils, name)(images, *rest, planes(out))
+        real = x.new_empty(0).numpy().dtype.type
+        getattr(stencils, name)(
+            *(planes(a) if isinstance(a, Tensor) else real(a) for a in arguments)
+        )
+    elif x.numel():
+        from deviopt.operators import triton_stencils  # Triton is optional
+
+        triton_stencils.run(name, *arguments)
     return out

@@ -11,13 +11,14 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from deviopt.devices import full_precision
 from deviopt.errors import InputError, require_finite, require_number
 from deviopt.learnable import wants_gradient
 from deviopt.operators.autograd import apply_linear, on_parts
 from deviopt.operators.base import LinearOperator, Shape, is_nonnegative
-from deviopt.operators.norms import collatz_bound
+from deviopt.operators.norms import collatz_bound, ones_for_set_up
 from deviopt.operators.views import Indices
-from deviopt.samples import Scalar, in_double, root
+from deviopt.samples import Scalar, in_widest, root
 
 _LARGEST_GRAM = 2048  # up to this size an exact eigenvalue takes about a second
 
@@ -68,10 +69,10 @@ class MatrixOperator(LinearOperator):
         if self._given_norm is not None:
             return self._given_norm
         if min(self.matrix.shape) <= _LARGEST_GRAM:
-            return _exact_norm(in_double(self.matrix))
+            return _exact_norm(in_widest(self.matrix.to(self.home())))
         if self.absolute() is not self:
             return super()._norm_bound()
-        return collatz_bound(self.T @ self, torch.ones(self.input_shape, dtype=torch.float64))
+        return collatz_bound(self.T @ self, ones_for_set_up(self.input_shape, device=self.home()))
 
     def _multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
         if self.matrix.is_complex():
@@ -99,7 +100,7 @@ def to_csr(matrix: Tensor) -> Tensor:
 def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
     # Unlike @, sparse.mm gives a sparse matrix its gradient.
     multiply = torch.sparse.mm if matrix.is_sparse else torch.matmul
-    with torch.autocast(vectors.device.type, enabled=False):
+    with full_precision(vectors.device):
         columns: Tensor = multiply(matrix, vectors.reshape(-1, matrix.shape[1]).T)
     return columns.T.reshape(*vectors.shape[:-1], matrix.shape[0]).clone()
 

@@ -7,15 +7,16 @@ import torch
 from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
+from deviopt.devices import set_up_device
 from deviopt.errors import InputError
 from deviopt.operators.autograd import Map
-from deviopt.samples import products
+from deviopt.samples import products, widened, widest
 
 MARGIN = 0.01
 """How far an estimated norm lies above the largest singular value that was found."""
 
 _RISK = 1e-6  # the chance, over the random start, that the true norm is beyond the margin
-_MAX_STEPS = 100
+_FEWEST_STEPS, _MAX_STEPS = 12, 100
 _VECTOR_STEPS = 300
 
 
@@ -24,7 +25,16 @@ def nonnegative_norm_bound(
 ) -> float:
     """`collatz_bound` as a number."""
     with torch.no_grad():
-        return float(collatz_bound(normal, torch.ones(tuple(shape), dtype=dtype), tolerance))
+        return float(collatz_bound(normal, ones_for_set_up(shape, dtype), tolerance))
+
+
+def ones_for_set_up(
+    shape: Sequence[int], dtype: torch.dtype = torch.float64, device: torch.device | None = None
+) -> Tensor:
+    """By default on the `set_up_device`, and no wider than that allows."""
+    device = device or set_up_device()
+    dtype = widest(device) if dtype == torch.float64 else dtype
+    return torch.ones(tuple(shape), dtype=dtype, device=device)
 
 
 def collatz_bound(normal: Map, ones: Tensor, tolerance: float = 1e-4) -> Tensor:
@@ -37,11 +47,11 @@ def collatz_bound(normal: Map, ones: Tensor, tolerance: float = 1e-4) -> Tensor:
     for _ in range(_MAX_STEPS):
         image = normal(v)
         upper = (image / v).max()
-        if upper.item() <= ((image * v).sum() / (v * v).sum()).item() * (1 + tolerance):
+        if widened(upper) <= widened((image * v).sum() / (v * v).sum()) * (1 + tolerance):
             break
         # Pixels that no ray sees would otherwise turn v into 0.
         v = (image / image.max()).clamp(min=precision.eps**2)
-    return upper.double().sqrt() * (1 + 64 * precision.eps)
+    return widened(upper).sqrt() * (1 + 64 * precision.eps)
 
 
 @torch.no_grad()
@@ -59,6 +69,13 @@ def largest_singular_value(normal: Map, start: Tensor, steps: int | None = None)
 
 
 @torch.no_grad()
+def rough_eigenvalue(symmetric: Map, start: Tensor, tolerance: float) -> float:
+    """The largest, from below. Lanczos ends once its residual is this share of the value."""
+    values = eigh_tridiagonal(*_lanczos(symmetric, start, _MAX_STEPS, tolerance=tolerance))[0]
+    return float(values[-1])
+
+
+@torch.no_grad()
 def top_singular_vector(normal: Map, start: Tensor) -> Tensor:
     """The unit v with ‖Av‖ = ‖A‖. With v held fixed, ‖Av‖ has the gradient of ‖A‖."""
     basis: list[Tensor] = []
@@ -69,7 +86,7 @@ def top_singular_vector(normal: Map, start: Tensor) -> Tensor:
 
 
 def _lanczos(
-    normal: Map, start: Tensor, steps: int, basis: list[Tensor] | None = None
+    normal: Map, start: Tensor, steps: int, basis: list[Tensor] | None = None, tolerance: float = 0
 ) -> tuple[list[float], list[float]]:
     """The tridiagonal matrix. A `basis` is filled, and ends once the top vector has settled."""
     diagonal: list[float] = []
@@ -85,6 +102,10 @@ def _lanczos(
         if basis is not None:
             basis.append(v)
             error *= abs(eigh_tridiagonal(diagonal, beside)[1][-1, -1]) ** 2
+        if tolerance and len(diagonal) >= _FEWEST_STEPS:
+            values, vectors = eigh_tridiagonal(diagonal, beside)
+            if length * abs(vectors[-1, -1]) <= tolerance * values[-1]:
+                return diagonal, beside
         beside.append(length)
         if error <= 100 * torch.finfo(v.dtype).eps * max(map(abs, diagonal)):
             break

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deviopt.errors import InputError, require_count
+from deviopt.samples import placed
 
 Indices = NDArray[np.intp]
 
@@ -14,11 +15,11 @@ _FEWEST_GROUPS = 3  # with fewer, a subset's views would bunch up
 _WIDEST_GAP = 3  # between a subset's views, in times the even one
 
 
-def select_views(data: Tensor, views: Indices, axis: int) -> Tensor:
+def select_views(data: Tensor, views: Indices | Tensor, axis: int) -> Tensor:
     """Index a negative axis, unless the data are constant along it."""
     if data.ndim < -axis or data.shape[axis] == 1:
         return data
-    return data.index_select(axis, torch.as_tensor(views, device=data.device))
+    return data.index_select(axis, placed(torch.as_tensor(views), data.device))
 
 
 def usual_subset_count(views: int) -> int:

@@ -10,6 +10,7 @@ import pywt
 import torch
 from torch import Tensor
 
+from deviopt.devices import CPU, full_precision
 from deviopt.errors import InputError, require_count
 from deviopt.operators.autograd import apply_real
 from deviopt.operators.base import LinearOperator, as_shape, plane_of
@@ -57,11 +58,12 @@ class Wavelet(LinearOperator):
     def norm(self) -> float:
         return 1.0
 
-    def subbands(self) -> Tensor:
+    def subbands(self, device: torch.device = CPU) -> Tensor:
         """Each coefficient's subband: the approximation is 0, then 3 or 7 a level, coarse first."""
-        index = torch.zeros(self._blocks[0], dtype=torch.long)
+        index = torch.zeros(self._blocks[0], dtype=torch.long, device=device)
         for level, (block, low) in enumerate(pairwise(self._blocks)):
-            highs = [(torch.arange(n) >= low[axis]) * 2**axis for axis, n in enumerate(block)]
+            places = (torch.arange(n, device=device) for n in block)
+            highs = [(place >= low[axis]) * 2**axis for axis, place in enumerate(places)]
             kind = torch.stack(torch.meshgrid(highs, indexing="ij")).sum(0)
             coarser = self._kinds * (self.levels - level - 1)
             index[tuple(map(slice, block))] = (coarser + kind) * (kind > 0)
@@ -80,7 +82,7 @@ class Wavelet(LinearOperator):
     def _sweep(self, x: Tensor, inverse: bool) -> Tensor:
         result, levels = x.clone(memory_format=torch.contiguous_format), [*pairwise(self._blocks)]
         x = result.unsqueeze(-2) if len(self.input_shape) == 1 else result
-        with torch.autocast(x.device.type, enabled=False):
+        with full_precision(x.device):
             for sizes, halves in reversed(levels) if inverse else levels:
                 corner: Any = ..., *map(slice, sizes)
                 block = x[corner]

@@ -31,7 +31,9 @@ class Weighted(LinearOperator):
 
     def _norm_bound(self) -> Scalar:
         if self.absolute() is self:
-            ones = at_least_float32(self.factors.real.new_ones(self.input_shape))
+            ones = at_least_float32(
+                self.factors.real.new_ones(self.input_shape, device=self.home())
+            )
             return collatz_bound(self.T @ self, ones, tolerance=0.02)
         return self.factors.abs().max() * self.operator.differentiable_norm()
 

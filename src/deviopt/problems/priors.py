@@ -117,7 +117,7 @@ class _HuberOfDifferences(Term):
             return super().__call__(x)
         batch, delta = x.shape[: -len(self.operator.input_shape)], self.function.delta
         sums = fused("huber_sums", x, delta, out=x.new_empty(x.shape[:-2], dtype=torch.float64))
-        total = sums.view(*batch, -1).sum(-1)
+        total = sums if sums.shape == batch else sums.view(*batch, -1).sum(-1)
         if thickness := self._thickness:
             sums = fused("huber_sums_down", x.flatten(-2), delta * thickness, out=sums.sum(-1))
             total = total + sums.view(*batch, -1).sum(-1) / thickness**2

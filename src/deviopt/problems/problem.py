@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from deviopt import samples
+from deviopt.devices import full_precision, set_up_on
 from deviopt.errors import InputError, require_shape
 from deviopt.functions import Box, Function, KullbackLeibler, LeastSquares
 from deviopt.functions.base import Step
@@ -124,17 +126,20 @@ class Problem(HoldsTensors):
     @cached_unless_learnable
     def lipschitz(self) -> Scalar:
         """L, the Lipschitz constant of ∇f. It broadcasts against x, as `Term.lipschitz` does."""
-        return sum(like(term.lipschitz, self.y) for term in (self.data, *self.smooth))
+        with set_up_on(self.y.device):
+            return sum(like(term.lipschitz, self.y) for term in (self.data, *self.smooth))
 
     @cached_unless_learnable
     def intensity(self) -> Tensor:
         """A typical pixel value per sample, from the data alone: ‖y‖/(‖A‖·√pixels), or 1 if 0."""
-        size, gain = samples.norm(self.y, self.data.ndim), self.operator.differentiable_norm()
+        with set_up_on(self.y.device):
+            size, gain = samples.norm(self.y, self.data.ndim), self.operator.differentiable_norm()
         return torch.where(size > 0, size / like(gain * math.prod(self.shape) ** 0.5, size), 1)
 
     def objective(self, x: Tensor) -> Tensor:
         """F(x): one value per sample, summed in float64."""
-        return self.value(self.point(x))
+        with full_precision(self.y.device):
+            return self.value(self.point(x))
 
     def point(self, x: Tensor) -> Point:
         """x with its projection, for one call of A."""
@@ -167,7 +172,7 @@ class Problem(HoldsTensors):
 
     def nonsmooth_value(self, x: Tensor) -> Tensor | float:
         """g."""
-        return sum(term(x) for term in self.nonsmooth)
+        return _sum(term(x) for term in self.nonsmooth) if self.nonsmooth else 0
 
     def data_gradient(self, point: Point) -> Tensor:
         """The data term's gradient, for one call of Aᵀ."""
@@ -175,7 +180,9 @@ class Problem(HoldsTensors):
 
     def regulariser_gradient(self, x: Tensor) -> Tensor:
         """The gradient of the smooth regularisers."""
-        return sum((term.gradient(x) for term in self.smooth), torch.zeros_like(x))
+        return (
+            _sum(term.gradient(x) for term in self.smooth) if self.smooth else torch.zeros_like(x)
+        )
 
     def gradient(self, point: Point) -> Tensor:
         """∇f, for one call of Aᵀ."""
@@ -212,6 +219,11 @@ def composite_problem(
 ) -> Problem:
     """fit(y)(Ax) + Σ regulariser(x). This is the form in which a YAML file lists the parts."""
     return Problem(Term(fit(y), A), *regularisers)
+
+
+def _sum(parts: Iterable[Tensor]) -> Tensor:
+    """Unlike `sum`, it spends no pass on adding the first to zero."""
+    return reduce(torch.add, parts)
 
 
 def _as_term(regulariser: Regulariser, shape: tuple[int, ...]) -> Term:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from deviopt.devices import set_up_device
 from deviopt.functions import LeastSquares
 from deviopt.operators import ConeBeam, RayTransform
 from deviopt.operators.ray3d.fdk import fdk, voxel_positions
@@ -202,7 +203,7 @@ class ConeModel(ScanModel):
         """The noise of a binned reading of weight 1, and the data term's curvature in a voxel."""
         A = RayTransform(self._voxels_at_the_axis(1))
         readings = torch.from_numpy(self.scan.through_the_axis)
-        squares = float(A(torch.ones(A.input_shape)).square().sum())
+        squares = float(A(torch.ones(A.input_shape, device=set_up_device())).square().sum())
         per_voxel = float(readings.flatten().quantile(0.9)) / self.cone.geometry.image_shape[2]
         noise = max(self.scan.noise / self.cone.binning, _GRID_ERROR * per_voxel)
         # Any weight suits a blank scan.

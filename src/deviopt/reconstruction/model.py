@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from deviopt.devices import set_up_device
 from deviopt.errors import require_positive
 from deviopt.files import PathLike
 from deviopt.operators import RayTransform
@@ -113,7 +114,7 @@ class ScanModel(ABC):
 
     def specimen(self) -> Problem:
         """A problem of the same kind, by which to tell whether a solver fits."""
-        return self.problem(0)
+        return self.problem(0, set_up_device())
 
     def problems_in(self, start: int, stop: int, device: Device) -> list[Problem]:
         """The problems of some slices, as one batch if they can share an operator."""

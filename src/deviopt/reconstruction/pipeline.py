@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from deviopt import __version__
+from deviopt.devices import set_up_on
 from deviopt.errors import InputError, require_count
 from deviopt.files import PathLike, atomic_write, refuse_existing
 from deviopt.io.arrays import open_array
@@ -102,7 +103,8 @@ def reconstruct(
     if path is not None:
         require_room(path, 4 * math.prod(shape))
     choice = Choice(solver, problem, iterations, tolerance, filter_name, memory)
-    job = job_for(model, choice, batch_size, device, progress, distributed)
+    with set_up_on(device):
+        job = job_for(model, choice, batch_size, device, progress, distributed)
     described = model.describe()
     settings = {"format": FORMAT, "version": VERSION, "deviopt": __version__}
     settings |= {"scan": described["scan"], "method": job.method, "image": described["image"]}

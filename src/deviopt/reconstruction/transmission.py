@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deviopt.devices import set_up_device, set_up_on
 from deviopt.operators import fbp
 from deviopt.preprocessing.detector import Readings
 from deviopt.problems import (
@@ -92,7 +93,9 @@ class TransmissionModel(ScanModel):
         return self._latest[1]
 
     def _posed(self, sinograms: Tensor, weights: Tensor) -> Problem:
-        A, y, chosen = self.transform.normalized(), sinograms / self.transform.norm(), self.settings
+        with set_up_on(sinograms.device):
+            A, norm, chosen = self.transform.normalized(), self.transform.norm(), self.settings
+        y = sinograms / norm
         if self.name != "pwls":
             return _MAKERS[self.name](A, y, **chosen)
         prior = HuberTV(chosen["weight"], chosen["delta"])
@@ -110,8 +113,8 @@ class TransmissionModel(ScanModel):
     def _estimated_weight(self) -> float:
         if self.name == "tikhonov":
             return _CURVATURE / 2
-        impulse = torch.zeros(self.transform.input_shape)
-        impulse[len(impulse) // 2, len(impulse) // 2] = 1
+        impulse = torch.zeros(self.transform.input_shape, device=set_up_device())
+        impulse[len(impulse) // 2, len(impulse) // 2].fill_(1)
         response = float(self.transform(impulse).norm()) / self.transform.norm() ** 2
         # Any weight suits a blank scan.
         return _WEIGHT_PER_NOISE[self.name] * 2 * self.scan.noise * response or 1.0

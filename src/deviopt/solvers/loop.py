@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import trange
 
+from deviopt.devices import full_precision, set_up_on
 from deviopt.errors import InputError, require_count, require_positive
 from deviopt.problems import Problem
 from deviopt.solvers.base import Solver
@@ -51,17 +52,18 @@ def solve(
             if it had never stopped. The new result's histories include its own.
         callback: Called as callback(n, state) after iteration n. A true value ends the run.
     """
-    _check(problem, solver, iterations, tolerance, differentiable)
+    with set_up_on(device := problem.y.device):
+        _check(problem, solver, iterations, tolerance, differentiable)
     is_unrolled = bool(differentiable) and differentiable != "implicit"
     options = Options(tolerance, target, history, is_unrolled, recompute, measures)
     # Only a solver's networks may work in reduced precision, never its bounds.
-    with torch.set_grad_enabled(is_unrolled), torch.autocast(problem.y.device.type, enabled=False):
+    with torch.set_grad_enabled(is_unrolled), full_precision(device), set_up_on(device):
         if resume is None:
             run = Run(problem, solver, x0, options)
         else:
             run = _earlier_run(resume, x0).continued(problem, solver, options)
         for _ in trange(iterations, disable=not progress, desc=type(solver).__name__):
-            if run.may_hold and run.stopped.all():
+            if run.may_stop and run.stopped.all():
                 break
             run.advance()
             if callback is not None and callback(run.iterations, run.state):

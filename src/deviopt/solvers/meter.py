@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,24 +15,42 @@ from deviopt.samples import Scalar
 
 @dataclass
 class Meter:
-    """As a context it times a step, and then takes a reading of calls and seconds."""
+    """As a context it times a step, and then takes a reading of calls and seconds.
+
+    A GPU times itself, so that no step waits for the clock. `catch_up` fetches those seconds.
+    """
 
     device: torch.device
     calls: float = 0.0
     seconds: float = 0.0
     readings: list[tuple[float, float]] = field(default_factory=list)
+    spans: list[tuple[torch.Event, torch.Event]] = field(default_factory=list)
+    """The start and end of the last steps, whose readings still lack their seconds."""
 
     def __enter__(self) -> None:
-        self.seconds -= self._clock()
+        self._start = self._now()
 
     def __exit__(self, *_: object) -> None:
-        self.seconds += self._clock()
+        if self.device.type == "cpu":
+            self.seconds += self._now() - self._start
+        else:
+            self.spans.append((self._start, self._now()))
         self.readings.append((round(self.calls, 6), self.seconds))
 
-    def _clock(self) -> float:
-        if self.device.type != "cpu":
-            torch.accelerator.synchronize(self.device)
-        return time.perf_counter()
+    def catch_up(self) -> None:
+        if self.spans:
+            self.spans[-1][1].synchronize()
+        for index, (start, end) in enumerate(self.spans, -len(self.spans)):
+            self.seconds += start.elapsed_time(end) / 1e3
+            self.readings[index] = self.readings[index][0], self.seconds
+        self.spans = []
+
+    def _now(self) -> Any:
+        if self.device.type == "cpu":
+            return time.perf_counter()
+        event = torch.Event(self.device, enable_timing=True)
+        event.record(torch.accelerator.current_stream(self.device))
+        return event
 
 
 class Metered(LinearOperator):

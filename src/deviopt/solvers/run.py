@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from deviopt.devices import full_precision, is_launch_bound
 from deviopt.errors import InputError
 from deviopt.learnable import is_learnable, versions, wants_gradient, without_graph
 from deviopt.operators.probing import noise
@@ -97,23 +98,28 @@ class Run:
         return len(self.meter.readings) - 1
 
     @property
-    def may_hold(self) -> bool:
-        """Whether a sample can stop or rest at all. To ask whether one has makes a GPU wait."""
-        options = self.options
-        return options.is_unrolled or options.tolerance is not None or options.target is not None
+    def may_stop(self) -> bool:
+        """Whether a sample can stop at all. To ask whether one has makes a GPU wait."""
+        return self.options.tolerance is not None or self.options.target is not None
+
+    @property
+    def may_rest(self) -> bool:
+        return self.options.is_unrolled and self.solver.divides_by_its_steps
 
     def advance(self) -> None:
         """One iteration."""
         options, problem, previous = self.options, self.problem, self.x
-        has_graph = options.is_unrolled and not self.at_rest.all()
+        has_graph = options.is_unrolled and not (self.may_rest and self.at_rest.all())
         with self.meter, torch.set_grad_enabled(has_graph):
             if has_graph and options.recompute:
-                state = checkpoint(self.solver.step, self.metered, self.state, use_reentrant=False)
+                state = checkpoint(
+                    _step, self.solver, self.metered, self.state, use_reentrant=False
+                )
             else:
                 state = self.solver.step(self.metered, self.state)
-        self.state, is_held = state, self.stopped | self.at_rest
-        self.x = state.x
-        if self.may_hold and is_held.any():
+        self.state, self.x = state, state.x
+        is_held = self.stopped | self.at_rest if self.may_rest else self.stopped
+        if (self.may_stop or self.may_rest) and (is_launch_bound(state.x) or is_held.any()):
             self.x = torch.where(spread(is_held, previous), previous, state.x)
         if self.objective:
             self.objective.append(
@@ -122,7 +128,7 @@ class Run:
         with torch.no_grad():
             if options.history:
                 self._record()
-            if self.solver.divides_by_its_steps and options.is_unrolled and self.x.requires_grad:
+            if self.may_rest and self.x.requires_grad:
                 self._notice_rest(previous)
             if options.tolerance is not None:
                 self.stopped = self.stopped | self._has_settled(previous, options.tolerance)
@@ -131,14 +137,16 @@ class Run:
 
     def result(self) -> Result:
         """What it has come to."""
-        objective, self._spent = self.objective, copy(self.meter)
+        objective = self.objective
         self._x_version = _version_of(self.x)
         if not objective:
-            is_held = (self.stopped | self.at_rest).any()
+            is_held = (self.may_stop or self.may_rest) and (self.stopped | self.at_rest).any()
             objective = [
                 self.problem.objective(self.x) if is_held else self.state.objective(self.problem)
             ]
         kept = torch.stack(objective if self.options.history else objective[-1:])
+        self.meter.catch_up()
+        self._spent = copy(self.meter)
         calls, seconds = torch.tensor(self.meter.readings, dtype=torch.float64).T
         diagnostics = {name: torch.stack(values) for name, values in self.records.items()}
         return Result(self.x, kept, calls, seconds, diagnostics, self.stopped, self)
@@ -149,7 +157,7 @@ class Run:
         run = copy(self)
         run.solver, run.options = solver, options
         run._has_whole_graph &= options.is_unrolled
-        vars(run.meter).update(vars(self._spent), readings=[*self._spent.readings])
+        vars(run.meter).update(vars(self._spent), readings=[*self._spent.readings], spans=[])
         if options.criteria != self.options.criteria:
             run.stopped = torch.zeros_like(self.stopped)
             run.x = torch.where(spread(self.at_rest, self.x), self.x, self.state.x)
@@ -216,6 +224,12 @@ class Run:
                 "its step sizes. Make both runs differentiable, or use differentiable='implicit'.",
                 stacklevel=4,
             )
+
+
+def _step(solver: Solver[Any], problem: Problem, state: Any) -> Any:
+    """In the precision of `solve`, even when the backward pass repeats it."""
+    with full_precision(problem.y.device):
+        return solver.step(problem, state)
 
 
 def _version_of(x: Tensor) -> int:

@@ -15,11 +15,13 @@ from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 from torch.multiprocessing.spawn import ProcessRaisedException
 from torch.utils.data import Dataset
 
 from deviopt import __version__
+from deviopt.devices import usual_device
 from deviopt.errors import InputError
 from deviopt.families.base import Batch, Family
 from deviopt.problems import Problem
@@ -80,7 +82,14 @@ class Harness:
     @cached_property
     def first_problem(self) -> Problem:
         """A look at what the family poses, before anything is written."""
-        return self.family.training_problem(self.batches[0])
+        return self.family.training_problem(move_data_to_device(self.batches[0], self.place))
+
+    @property
+    def place(self) -> torch.device:
+        """The device that it trains on, and that its result is to be tested on."""
+        accelerator = self.trainer.get("accelerator", "auto")
+        named = {"cpu": "cpu", "gpu": "cuda", "cuda": "cuda", "mps": "mps"}.get(accelerator)
+        return self.device or torch.device(named or usual_device())
 
     def run(self, on_start: Callable[[], None] = lambda: None) -> bool:
         """Train, or go on from the folder's checkpoint. Returns whether this is the main process.
@@ -164,7 +173,7 @@ class Harness:
                     "there in your function, or leave device out."
                 )
             wanted = posed
-        wanted = wanted or torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        wanted = wanted or usual_device()
         is_one_gpu = wanted.type == "cuda" and wanted.index is not None and devices == 1
         return {"accelerator": wanted.type, "devices": [wanted.index] if is_one_gpu else devices}
 

@@ -2,13 +2,13 @@
 
 import warnings
 from functools import cache, lru_cache
-from importlib.util import find_spec
 from typing import Protocol
 from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
 
+from deviopt import gpu
 from deviopt.operators.ray.rays import Scan
 from deviopt.operators.ray3d.lines import Lines
 
@@ -47,12 +47,12 @@ class Projectors:
             from deviopt.operators.ray3d.cpu import cpu_projector
 
             return cpu_projector(scan) if isinstance(scan, Lines) else CpuProjector(scan)
-        if device.type == "cuda" and find_spec("triton"):
+        if gpu.has_kernels(device):
             from deviopt.operators.ray.gpu import TritonProjector
-            from deviopt.operators.ray3d.gpu import TritonVolumeProjector
+            from deviopt.operators.ray3d.gpu import gpu_projector
 
             if isinstance(scan, Lines):
-                return TritonVolumeProjector(scan, device)
+                return gpu_projector(scan, device)
             return TritonProjector(scan, device)
         _warn_once(device.type)
         return ViaCpu(self.on(_CPU))
@@ -96,9 +96,8 @@ def forget_tables() -> None:
 
 @cache
 def _warn_once(device_type: str) -> None:
-    remedy = " Install triton to project on the GPU." if device_type == "cuda" else ""
     warnings.warn(
         f"The ray transform has no kernel for {device_type!r} here, so every projection is "
-        f"copied to the CPU and back.{remedy}",
+        "copied to the CPU and back.",
         stacklevel=2,
     )

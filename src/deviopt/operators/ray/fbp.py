@@ -3,16 +3,15 @@
 import math
 from copy import copy
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample, pad
+from torch.nn.functional import pad
 
 from deviopt.errors import InputError, require_finite, require_shape
 from deviopt.operators.autograd import on_parts
 from deviopt.operators.base import LinearOperator, at_least_float32
 from deviopt.operators.channels import Channels
-from deviopt.operators.ray.geometry import FanBeam, Geometry, centred
+from deviopt.operators.ray.geometry import FanBeam, Geometry
 from deviopt.operators.ray.ramp import WINDOWS as WINDOWS, ramp_filter as ramp_filter
 from deviopt.operators.ray.redundancy import (
     is_full_turn,
@@ -26,7 +25,6 @@ from deviopt.operators.ray3d.fdk import fdk
 from deviopt.operators.ray3d.geometry import VolumeGeometry
 
 _WIDEST_BIN = 0.75  # in pixels; Joseph's adjoint leaves a moiré between rays further apart
-_VIEW_CHUNK = 8
 
 
 def fbp(
@@ -72,20 +70,26 @@ def _parallel_fbp(geometry: Geometry, y: Tensor, filter_name: str) -> Tensor:
     finer = copy(geometry)
     finer.bins, finer.bin_width = (geometry.bins - 1) * split + 1, geometry.bin_width / split
     if split > 1:
-        blend = torch.arange(split).to(y) / split
+        blend = torch.arange(split, dtype=y.dtype, device=y.device) / split
         between = torch.lerp(filtered[..., :-1, None], filtered[..., 1:, None], blend)
         filtered = torch.cat([between.flatten(-2), filtered[..., -1:]], dim=-1)
     return RayTransform(finer).adjoint(filtered) / (split * geometry.pixel_size**2)
 
 
 def _fan_fbp(geometry: FanBeam, y: Tensor, filter_name: str) -> Tensor:
-    t = geometry.bin_positions()
-    focal_length = geometry.source_distance + geometry.detector_distance
-    weights = ray_weights(geometry.angles, t, focal_length) * np.cos(np.arctan(t / focal_length))
-    weights *= geometry.perspective[0] / geometry.bin_width
-    return _distance_weighted_backprojection(
-        *_filtered(geometry, y * y.new_tensor(weights), filter_name)
+    """A fan is a cone with one row and one slice."""
+    cone = ConeBeam(
+        (1, *geometry.image_shape),
+        geometry.angles,
+        1,
+        geometry.bins,
+        geometry.bin_width,
+        source_distance=geometry.source_distance,
+        detector_distance=geometry.detector_distance,
+        offsets=(0, geometry.detector_offset),
+        pixel_size=geometry.pixel_size,
     )
+    return fdk(cone, lambda views: y[..., views, None, :], filter_name).squeeze(-3)
 
 
 def _filtered(geometry: Geometry, y: Tensor, filter_name: str) -> tuple[Geometry, Tensor]:
@@ -97,21 +101,3 @@ def _filtered(geometry: Geometry, y: Tensor, filter_name: str) -> tuple[Geometry
     wider.bins += before + after
     wider.detector_offset += (after - before) / 2 * geometry.bin_width
     return wider, ramp_filter(pad(y, (before, after)), filter_name)
-
-
-def _distance_weighted_backprojection(geometry: Geometry, filtered: Tensor) -> Tensor:
-    """The adjoint falls off as 1/distance from the source, but FBP needs 1/distance²."""
-    (height, width), (magnification, k) = geometry.image_shape, geometry.perspective
-    x = filtered.new_tensor(centred(width)) * geometry.pixel_size
-    y = filtered.new_tensor(-centred(height))[:, None] * geometry.pixel_size
-    views = filtered.reshape(-1, *filtered.shape[-2:]).transpose(0, 1)[:, :, None]
-    angles = filtered.new_tensor(geometry.angles)[:, None, None]
-    half_detector = geometry.bins * geometry.bin_width / 2
-    image = filtered.new_zeros(views.shape[1], height, width)
-    for rows, theta in zip(views.split(_VIEW_CHUNK), angles.split(_VIEW_CHUNK), strict=True):
-        nearness = 1 / (1 + k * y * theta.cos() - k * x * theta.sin())
-        t = magnification * (x * theta.cos() + y * theta.sin()) * nearness
-        grid = torch.stack([(t - geometry.detector_offset) / half_detector, 0 * t], dim=-1)
-        samples = grid_sample(rows, grid, align_corners=False)
-        image = image + (samples * nearness[:, None] ** 2).sum(0)
-    return image.reshape(*filtered.shape[:-2], height, width)

@@ -8,45 +8,51 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
+from deviopt.devices import CPU
 from deviopt.operators.ray.geometry import Geometry
 from deviopt.operators.ray.transform import RayTransform
+from deviopt.operators.spectra import cycles
+from deviopt.operators.views import select_views
+from deviopt.samples import ratio, widened
 
 SECTORS = 4
 _COARSE = 128  # pixels along the longer side
 _VIEWS_PER_PIXEL = 1.5
 
 
-def frequencies(shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+def frequencies(shape: tuple[int, ...], device: torch.device = CPU) -> tuple[Tensor, Tensor]:
     """Over an image's half spectrum: the radians per pixel, and the view that measures them."""
-    down, across = torch.fft.fftfreq(shape[0])[:, None], torch.fft.rfftfreq(shape[1])
+    down, across = cycles(shape, device)
     radii = 2 * math.pi * torch.hypot(down, across)
     return radii.clamp(min=math.pi / max(shape)), torch.atan2(-down, across)
 
 
 def sector_shares(angles: Tensor) -> Tensor:
     """(SECTORS, *angles.shape): smooth windows over half a turn, which sum to 1."""
-    centres = torch.arange(SECTORS).to(angles).view(-1, *[1] * angles.ndim) * math.pi / SECTORS
+    centres = torch.arange(SECTORS, dtype=angles.dtype, device=angles.device)
+    centres = centres.view(-1, *[1] * angles.ndim) * math.pi / SECTORS
     return (2 * (angles - centres)).cos().relu().square()
 
 
-def normal_symbol(geometry: Geometry) -> Tensor:
+def normal_symbol(geometry: Geometry, device: torch.device = CPU) -> Tensor:
     """The half spectrum of AᵀA near the axis: the density of views there, over the frequency.
 
     It all but vanishes in the wedge that a short arc misses.
     """
     shape, (magnification, k) = geometry.image_shape, geometry.perspective
-    radii, angles = (values.double().numpy() for values in frequencies(shape))
+    radii, angles = map(widened, frequencies(shape, device))
     seen = np.sort(geometry.angles % np.pi)
-    unrolled = np.concatenate([seen + turn * np.pi for turn in range(-2, 2)])
+    unrolled = radii.new_tensor(np.concatenate([seen + turn * np.pi for turn in range(-2, 2)]))
     # The image's size, the gaps between views and the fan all blur a frequency's direction.
-    blur = np.maximum(2 * np.pi / (radii * max(shape)), 2 * np.pi / len(seen))
-    blur = np.minimum(blur + k * geometry.image_radius / 4, np.pi / 2)
-    before, after = (
-        np.interp(angles + side * blur, unrolled, np.arange(len(unrolled))) for side in (-1, 1)
-    )
-    footprint = np.sinc(np.fft.fftfreq(shape[0])[:, None]) * np.sinc(np.fft.rfftfreq(shape[1]))
+    blur = (2 * np.pi / max(shape) / radii).clamp(min=2 * np.pi / len(seen))
+    blur = (blur + k * geometry.image_radius / 4).clamp(max=np.pi / 2)
+    ends = torch.stack([angles - blur, angles + blur])
+    above = torch.searchsorted(unrolled, ends, right=True).clamp(1, len(unrolled) - 1)
+    high, low = unrolled[above], unrolled[above - 1]
+    before, after = above - ratio(high - ends, high - low)
+    down, across = (widened(wave).sinc() for wave in cycles(shape, device))
     scale = np.pi * geometry.pixel_size**3 * magnification / geometry.bin_width
-    return torch.from_numpy(scale * (after - before) / blur * footprint**2 / radii)
+    return scale * (after - before) / blur * (down * across).square() / radii
 
 
 def sector_sums(geometry: Geometry, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,7 +73,7 @@ def sector_sums(geometry: Geometry, weights: Tensor) -> tuple[Tensor, Tensor]:
     angles = torch.from_numpy(geometry.angles[order])[None, :, None]
     coarse.angles = adaptive_avg_pool2d(angles, (views, 1)).flatten().numpy()
 
-    planes = weights[..., order, :].reshape(-1, *weights.shape[-2:])
+    planes = select_views(weights, order, -2).reshape(-1, *weights.shape[-2:])
     pooled = adaptive_avg_pool2d(planes, coarse.sinogram_shape)
     magnification, k = geometry.perspective
     ray_angles = coarse.angles[:, None] - np.arctan(coarse.bin_positions() / magnification * k)

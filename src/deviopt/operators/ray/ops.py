@@ -4,6 +4,7 @@ Both take a tensor, the scan from `Scan.encode` or `Lines.encode`, and the size 
 last axes: two for an image's scan, and three for a volume's.
 """
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,14 +15,14 @@ from deviopt.operators.ray.backends import projectors_of
 _library = torch.library.Library("deviopt", "DEF")
 
 
-def _register(name: str, transpose: str) -> None:
-    def run(x: Tensor, scan: Tensor, size: list[int]) -> Tensor:
-        projector = projectors_of(scan, len(size)).on(x.device)
-        result: Tensor = getattr(projector, name)(
-            x.reshape(-1, *x.shape[-len(size) :]).contiguous()
-        )
-        return result.view(*x.shape[: -len(size)], *size)
+def run(name: str, x: Tensor, scan: Tensor, size: list[int]) -> Tensor:
+    """What the operator of that name does."""
+    projector = projectors_of(scan, len(size)).on(x.device)
+    result: Tensor = getattr(projector, name)(x.reshape(-1, *x.shape[-len(size) :]).contiguous())
+    return result.view(*x.shape[: -len(size)], *size)
 
+
+def _register(name: str, transpose: str) -> None:
     def fake(x: Tensor, scan: Tensor, size: list[int]) -> Tensor:
         return x.new_empty(*x.shape[: -len(size)], *size)
 
@@ -42,7 +43,7 @@ def _register(name: str, transpose: str) -> None:
 
     qualified = f"deviopt::{name}"
     _library.define(f"{name}(Tensor x, Tensor scan, SymInt[] size) -> Tensor")
-    _library.impl(name, run, "CompositeExplicitAutograd")
+    _library.impl(name, partial(run, name), "CompositeExplicitAutograd")
     torch.library.register_fake(qualified, fake, lib=_library)
     torch.library.register_autograd(qualified, backward, setup_context=remember, lib=_library)
     torch.library.register_vmap(qualified, batched, lib=_library)

@@ -9,7 +9,7 @@ of 2⁻³² pixels, so a projection and a backprojection find the very same weig
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from deviopt.operators.ray.geometry import Floats, Geometry
 FRACTION_BITS = 32
 ONE = 1 << FRACTION_BITS
 Integers = NDArray[np.int64]
+Whole = TypeVar("Whole", Integers, Tensor)
 
 
 class Rays(NamedTuple):
@@ -63,28 +64,35 @@ class Scan:
 
     def rays(self, views: NDArray[np.intp] | slice = slice(None)) -> Rays:
         """The rays of some views, flattened in the sinogram's order."""
-        t = self.first_bin + self.bin_width * np.arange(self.bins)
+        offset, slope, transposed = self._traced(np, "cpu", self.angles[views, None])
+        repeats = self.bins // slope.shape[1]
+        return Rays(offset.ravel(), slope.repeat(repeats), transposed.repeat(repeats))
+
+    def rays_on(self, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+        """The same for all views, worked out on a device. They broadcast to (views, bins)."""
+        return self._traced(torch, device, self.angles[:, None])
+
+    def _traced(self, xp: Any, device: Any, angles: Floats) -> tuple[Any, Any, Any]:
+        """With `xp`, which is NumPy or PyTorch. Parallel rays share a view's slope."""
+        t = self.first_bin + self.bin_width * xp.arange(self.bins, dtype=xp.float64, device=device)
         # A ray is u − v·tan γ = t in the view's frame; turn that into the image's frame.
         tan_gamma = t * self.inverse_source_distance if self.inverse_source_distance else 0.0
-        cos, sin = np.cos(self.angles[views, None]), np.sin(self.angles[views, None])
+        cos, sin = xp.asarray(np.array([np.cos(angles), np.sin(angles)]), device=device)
         per_column, per_row = cos + sin * tan_gamma, cos * tan_gamma - sin
         transposed = abs(per_row) > abs(per_column)
-        across = np.where(transposed, per_row, per_column)
-        along = np.where(transposed, per_column, per_row)
+        across = xp.where(transposed, per_row, per_column)
+        along = xp.where(transposed, per_column, per_row)
         beyond = self.height + self.width + 4  # rays this far out miss; clipping avoids overflow
-        offset = np.rint(np.clip(t / across, -beyond, beyond) * ONE).astype(np.int64)
+        offset = xp.asarray(((t / across).clip(-beyond, beyond) * ONE).round(), dtype=xp.int64)
         # Even, because the centre may lie half-way between two rows.
-        slope = 2 * np.rint(-along / across * (ONE / 2)).astype(np.int64)
-        repeats = self.bins // slope.shape[1]  # parallel rays share theirs
-        return Rays(offset.ravel(), slope.repeat(repeats), transposed.repeat(repeats))
+        slope = 2 * xp.asarray((-along / across * (ONE / 2)).round(), dtype=xp.int64)
+        return offset, slope, transposed
 
     def step_lengths(self, slope: Integers) -> Floats:
         """How far each ray travels from one row to the next."""
         return np.sqrt(1 + np.square(slope / ONE)) * self.pixel_size
 
 
-def start_positions(
-    offset: Integers, slope: Integers, rows: Integers | int, columns: Integers | int
-) -> Integers:
+def start_positions(offset: Whole, slope: Whole, rows: Whole | int, columns: Whole | int) -> Whole:
     """Where each ray crosses row 0, measured from column 0."""
-    return np.asarray(offset - slope // 2 * (rows - 1) + (columns - 1) * (ONE // 2), np.int64)
+    return offset - slope // 2 * (rows - 1) + (columns - 1) * (ONE // 2)

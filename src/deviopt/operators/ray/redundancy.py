@@ -30,7 +30,7 @@ def is_full_turn(angles: Floats) -> bool:
 
 
 def ray_weights(angles: Floats, positions: Floats, focal_length: float) -> Floats:
-    """(views, bins): each ray's angle times its share of its line.
+    """Each ray's angle times its share of its line. They broadcast to (views, bins).
 
     `positions` are the bins' t, and `focal_length` is from source to detector, or infinite.
     """
@@ -38,7 +38,7 @@ def ray_weights(angles: Floats, positions: Floats, focal_length: float) -> Float
     if is_full_turn(angles) and (math.isfinite(focal_length) or any(missing_bins(positions))):
         return shares[:, None] * offset_weights(positions)
     if math.isinf(focal_length):
-        return view_shares(angles, np.pi)[0][:, None] * np.ones_like(positions)
+        return view_shares(angles, np.pi)[0][:, None]
     gamma = np.arctan(positions / focal_length)
     return shares[:, None] * _parker_weights(travelled, gamma, shares.sum())
 

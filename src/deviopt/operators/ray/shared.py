@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,7 +25,9 @@ def join_processes() -> None:
             "distributed=True needs several processes. Start the program with torchrun, or call "
             "torch.distributed.init_process_group first."
         )
-    dist.init_process_group()
+    # Left to itself, PyTorch gives a machine with a GPU no back end for tensors on the CPU.
+    has_nccl = torch.cuda.is_available() and dist.is_nccl_available()
+    dist.init_process_group("cpu:gloo,cuda:nccl" if has_nccl else "gloo")
 
 
 class SharedViews:
@@ -38,8 +41,9 @@ class SharedViews:
     ) -> None:
         join_processes()
         self.input_shape, self.output_shape = shapes
-        self.views = np.arange(self.output_shape[0])[dist.get_rank() :: dist.get_world_size()]
-        self.own = make(self.views) if len(self.views) else None
+        self.views = slice(dist.get_rank(), None, dist.get_world_size())
+        own = np.arange(self.output_shape[0])[self.views]
+        self.own = make(own) if len(own) else None
         self._signature = float(code.nan_to_num(0, 0, 0).norm())
 
     def project(self, x: Tensor) -> Tensor:
@@ -48,8 +52,7 @@ class SharedViews:
         if self.own is not None:
             axis = -len(self.output_shape)
             y.movedim(axis, 0)[self.views] = self.own(x).movedim(axis, 0)
-        dist.all_reduce(y)
-        return y
+        return _reduced(y)
 
     def backproject(self, y: Tensor) -> Tensor:
         self._require_agreement(y)
@@ -57,17 +60,23 @@ class SharedViews:
         if self.own is None:
             x = y.new_zeros(y.shape[:axis] + self.input_shape)
         else:
-            x = self.own.adjoint(y.index_select(axis, torch.as_tensor(self.views, device=y.device)))
-        dist.all_reduce(x)
-        return x
+            x = self.own.adjoint(y.movedim(axis, 0)[self.views].movedim(0, axis))
+        return _reduced(x)
 
     def _require_agreement(self, given: Tensor) -> None:
         size = float(given.detach().norm().nan_to_num(-1, -1))
         marks = torch.tensor([size, given.numel(), self._signature], dtype=torch.float64)
-        extremes = torch.stack([marks, -marks]).to(given.device)
-        dist.all_reduce(extremes, dist.ReduceOp.MAX)
+        extremes = _reduced(torch.stack([marks, -marks]), dist.ReduceOp.MAX)
         if (extremes.sum(0) > _AGREEMENT * extremes[0].abs()).any():
             raise InputError(
                 "The processes hold different scans or images. With distributed=True each must "
                 "pose the same problem, so seed whatever is random. Do not use it in DDP training."
             )
+
+
+def _reduced(values: Tensor, operation: Any = dist.ReduceOp.SUM) -> Tensor:
+    """A group that the program has made itself may serve CUDA alone."""
+    has_back_end = not values.is_cpu or "cpu:" in dist.get_backend_config()
+    shared = values if has_back_end else values.cuda()
+    dist.all_reduce(shared, operation)
+    return shared.to(values.device)

@@ -71,6 +71,13 @@ class Columns:
             return None
         return cls(transposed, np.stack([start, slope, first, stop], 1), rises, (least, most))
 
+    def step_lengths(self, lines: Lines) -> Floats:
+        """(3, columns): a step of row r is as long as the hypotenuse of [0] and [1] + r·[2]."""
+        thickness, height, width = lines.voxel_size
+        along, aside = np.where(self.transposed, [[width], [height]], [[height], [width]])
+        level = np.hypot(along, aside * self.paths[:, 1] / ONE)
+        return np.stack([level, *thickness * self.rises[:, 1::2].T])
+
 
 class ColumnProjector:
     """Projects (samples, Z, H, W) and backprojects (samples, views, rows, bins)."""
@@ -80,11 +87,7 @@ class ColumnProjector:
         (views, rows, bins), (least, most) = lines.data_shape, columns.strides
         self.slices = packing_for(lines.shape[0], half_width=1, stride=most)
         self.rows = packing_for(rows, half_width=1 / least, stride=1 / least)
-        thickness, height, width = lines.voxel_size
-        along, aside = np.where(columns.transposed, [[width], [height]], [[height], [width]])
-        level = np.hypot(along, aside * columns.paths[:, 1] / ONE)
-        lengths = np.stack([level, *thickness * columns.rises[:, 1::2].T])
-        self.lengths = lengths.reshape(3, views, bins).swapaxes(0, 1)
+        self.lengths = columns.step_lengths(lines).reshape(3, views, bins).swapaxes(0, 1)
 
     def project(self, images: Tensor) -> Tensor:
         sinograms = images.new_empty(len(images), *self.data_shape)

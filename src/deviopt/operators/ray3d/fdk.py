@@ -9,14 +9,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
+from deviopt import gpu
 from deviopt.operators.fused import can_fuse
 from deviopt.operators.ray.geometry import Floats, centred
 from deviopt.operators.ray.ramp import ramp_filter
 from deviopt.operators.ray.redundancy import is_full_turn, missing_bins, offset_weights, ray_weights
 from deviopt.operators.ray3d.cone import ConeBeam
+from deviopt.samples import like
 
 VIEWS_AT_ONCE = 32
 _FILTERED_AT_ONCE = 1 << 17  # readings; their spectra then stay in cache
+_SAMPLED_AT_ONCE = 1 << 19  # voxels times views, where no kernel does the work
+_BLOCK, _SLICES = 128, 8  # pixels and slices in a block of the Triton kernel
 _LEAST_COVERAGE = 1e-2  # of a view
 
 
@@ -40,11 +44,13 @@ def fdk(geometry: ConeBeam, read: Callable[[slice], Tensor], filter_name: str = 
         weights = ray_weights(geometry.angles, t, focal_length)
 
     volume = coverage = None
-    for start in range(0, len(geometry.angles), VIEWS_AT_ONCE):
-        y = read(views := slice(start, start + VIEWS_AT_ONCE))
-        y = _upright(geometry, y) * y.new_tensor(cosines) * y.new_tensor(weights[views, None])
+    factors = torch.from_numpy(cosines)
+    count = VIEWS_AT_ONCE if geometry.rows > 1 else len(geometry.angles)
+    for start in range(0, len(geometry.angles), count):
+        y = read(views := slice(start, start + count))
+        y = _upright(geometry, y) * like(factors, y) * y.new_tensor(weights[views, None])
         rows = pad(y, margins).flatten(end_dim=-2)
-        parts = rows.split(max(_FILTERED_AT_ONCE // rows.shape[1], 1))
+        parts = rows.split(max(_FILTERED_AT_ONCE // rows.shape[1], 1)) if y.is_cpu else [rows]
         y = torch.cat([ramp_filter(part, filter_name) for part in parts]).view(*y.shape[:-1], -1)
         volume = _smeared(volume, geometry.subset(views), y, first, falloff=2)
         if geometry.is_helix:
@@ -96,22 +102,45 @@ def _smeared(
     per_row, per_bin = magnification / geometry.row_height, magnification / geometry.bin_width
     views = np.stack([np.cos(geometry.angles), np.sin(geometry.angles), z[0] - geometry.heights])
     detector = per_row, first[0] / geometry.row_height, per_bin, first[1] / geometry.bin_width, k
+    scan = views, *plane, geometry.image_shape.voxel_size[0], detector, falloff
+    smear = _smear_in_pytorch
     if can_fuse(volume, y):
-        from deviopt.operators.ray3d.fdk_kernel import smear  # Numba is slow to load
-
-        scan: Any = views, *plane, geometry.image_shape.voxel_size[0], detector, falloff
-        scans = y.detach().contiguous().view(-1, *y.shape[-3:]).numpy()
-        for x, data in zip(volume.view(-1, *volume.shape[-3:]).numpy(), scans, strict=True):
-            smear(x, data, *scan)
-        return volume
-
-    up, down, across = (y.new_tensor(axis) for axis in (z - z[0], *plane))
-    for (cos, sin, lowest), view in zip(views.T.tolist(), y.unbind(-3), strict=True):
-        nearness = 1 / (1 + k * (down[:, None] * cos - across * sin))
-        bins = per_bin * (across * cos + down[:, None] * sin) * nearness - detector[3]
-        rows = per_row * (up + lowest)[:, None, None] * nearness - detector[1]
-        places = (2 * bins + 1) / y.shape[-1] - 1, (2 * rows + 1) / y.shape[-2] - 1
-        grid = torch.stack(torch.broadcast_tensors(*places), -1).flatten(0, 1)[None]
-        samples = grid_sample(view.reshape(1, -1, *view.shape[-2:]), grid, align_corners=False)
-        volume = volume + samples.view(volume.shape) * nearness**falloff
+        smear = _smear_in_numba if y.is_cpu else _smear_in_triton
+    smear(volume.view(-1, *volume.shape[-3:]), y.reshape(-1, *y.shape[-3:]), *scan)
     return volume
+
+
+def _smear_in_numba(volumes: Tensor, data: Tensor, *scan: Any) -> None:
+    from deviopt.operators.ray3d.fdk_kernel import smear  # Numba is slow to load
+
+    for x, y in zip(volumes.numpy(), data.detach().contiguous().numpy(), strict=True):
+        smear(x, y, *scan)
+
+
+def _smear_in_triton(volumes: Tensor, data: Tensor, *scan: Any) -> None:
+    from deviopt.operators.ray3d.triton_fdk import smear  # Triton is optional
+
+    (*arrays, step, detector, falloff), (count, depth, height, width) = scan, volumes.shape
+    tables = (data.new_tensor(table) for table in (*arrays, [step, *detector]))
+    slices = _SLICES if depth > 1 else 1
+    grid = count * gpu.blocks(height * width, _BLOCK), gpu.blocks(depth, slices)
+    sizes = *volumes.shape[1:], *data.shape[1:], slices, _BLOCK
+    gpu.launch(smear, grid, volumes, pad(data, (1, 2, 1, 2)).contiguous(), *tables, falloff, *sizes)
+
+
+def _smear_in_pytorch(volumes: Tensor, data: Tensor, *scan: Any) -> None:
+    views, down, across, step, (per_row, first_row, per_bin, first_bin, k), falloff = scan
+    (count, depth, height, width), (rows, bins) = volumes.shape, data.shape[-2:]
+    slices = min(max(_SAMPLED_AT_ONCE // (height * width), 1), depth)
+    at_once = max(_SAMPLED_AT_ONCE // (slices * height * width), 1)
+    up, down, across = map(data.new_tensor, (step * np.arange(depth), down[:, None], across))
+    poses = data.new_tensor(views)[..., None, None, None].split(at_once, 1)
+    for (cos, sin, lowest), y in zip(poses, data.transpose(0, 1).split(at_once), strict=True):
+        nearness = 1 / (1 + k * (down * cos - across * sin))
+        t = per_bin * (across * cos + down * sin) * nearness - first_bin
+        for z in range(0, depth, slices):
+            v = per_row * (up[z : z + slices, None, None] + lowest) * nearness - first_row
+            places = torch.broadcast_tensors((2 * t + 1) / bins - 1, (2 * v + 1) / rows - 1)
+            samples = grid_sample(y, torch.stack(places, -1).flatten(1, 2), align_corners=False)
+            samples = samples.view(len(y), count, -1, height, width) * nearness[:, None] ** falloff
+            volumes[:, z : z + slices] += samples.sum(0)

@@ -24,8 +24,41 @@ def smear(
     volume: Any, data: Any, views: Any, y: Any, x: Any, step: float, detector: Any, falloff: int
 ) -> None:
     """`fdk._smeared` for one volume. `views` is (3, count): cos, sin, and the lowest z less h."""
+    if len(volume) == data.shape[1] == 1 and not (detector[1] or views[2].any()):
+        numbers = (np.asarray(part, data.dtype) for part in (views[:2], y, x, detector[2:]))
+        _smear_fan(volume[0], np.pad(data[:, 0], ((0, 0), (1, 2))), *numbers, bool(falloff))
+        return
+    for first in range(0, len(data), SWEEPS):
+        some = slice(first, first + SWEEPS)
+        _smear_cone(volume, data[some], views[:, some].copy(), y, x, step, detector, falloff)
+
+
+@Kernel
+def _smear_fan(
+    threads: int, image: Any, data: Any, views: Any, y: Any, x: Any, detector: Any, falloff: bool
+) -> None:
+    """One slice, in the plane of the source and the one row. Zeros surround each view."""
+    per_bin, first_bin, k = detector[0], detector[1], detector[2]
+    zero, one, last = x.dtype.type(0), x.dtype.type(1), x.dtype.type(data.shape[1] - 2)
+    for i in prange(len(y)):
+        line, lefts, near, far = image[i], np.empty(len(x), np.uint32), x.copy(), x.copy()
+        for view in range(len(data)):
+            cos, sin, readings, down = views[0, view], views[1, view], data[view], y[i]
+            for j in range(len(x)):  # apart from the reading, so that it is vectorised
+                nearness = one / (one + k * (down * cos - x[j] * sin))
+                place = per_bin * (x[j] * cos + down * sin) * nearness - first_bin + one
+                place = min(max(place, zero), last)
+                scale, left = nearness * nearness if falloff else one, np.floor(place)
+                lefts[j], far[j] = np.int32(left), scale * (place - left)
+                near[j] = scale - far[j]
+            for j in range(len(x)):
+                line[j] += near[j] * readings[lefts[j]] + far[j] * readings[1:][lefts[j]]
+
+
+def _smear_cone(
+    volume: Any, data: Any, views: Any, y: Any, x: Any, step: float, detector: Any, falloff: int
+) -> None:
     (count, rows, bins), (per_row, *_, k) = data.shape, detector
-    assert count <= SWEEPS
     nearest = 1 / (1 - k * np.hypot(abs(x).max(), abs(y).max()))
     packing, lanes = packing_for(rows, 1, per_row * step * nearest), (data.dtype.type(0),) * LANES
     # A zero column leads each view, and follows the last. One more is there to be read into.

@@ -9,18 +9,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, adaptive_avg_pool3d
 
+from deviopt.devices import CPU
 from deviopt.operators.grid import VolumeShape
 from deviopt.operators.ray import normal
 from deviopt.operators.ray.geometry import FanBeam
 from deviopt.operators.ray.transform import RayTransform
 from deviopt.operators.ray3d.cone import ConeBeam
 from deviopt.operators.ray3d.fdk import voxel_positions
+from deviopt.samples import widest
 
 _COARSE = 40  # voxels along the longest side
 _VIEWS = 64  # in each turn
 
 
-def normal_symbol(geometry: ConeBeam) -> Tensor:
+def normal_symbol(geometry: ConeBeam, device: torch.device = CPU) -> Tensor:
     """The half spectrum of AᵀA near the axis, in the source's plane."""
     (depth, *plane), (thickness, _, width) = geometry.image_shape, geometry.image_shape.voxel_size
     (magnification, k), lifts = geometry.perspective, abs(geometry.heights - geometry.centre[2])
@@ -37,10 +39,12 @@ def normal_symbol(geometry: ConeBeam) -> Tensor:
         pixel_size=width,
     )
     fan.image_shape = tuple(plane)
-    waves = 2 * math.pi * torch.fft.fftfreq(depth, dtype=torch.float64).view(-1, 1, 1)
+    waves = (
+        2 * math.pi * torch.fft.fftfreq(depth, dtype=widest(device), device=device).view(-1, 1, 1)
+    )
     rows_per_slice = thickness * magnification / geometry.row_height
     footprint = (2 + waves.cos()) / 3
-    return normal.normal_symbol(fan) * (rows_per_slice * footprint)
+    return normal.normal_symbol(fan, device) * (rows_per_slice * footprint)
 
 
 class MissingCone(NamedTuple):
@@ -61,11 +65,12 @@ def missing_cone(geometry: ConeBeam, x: Tensor) -> MissingCone | None:
         return None
     (depth, *plane), (thickness, _, width) = geometry.image_shape, geometry.image_shape.voxel_size
     heights = abs(voxel_positions(geometry)[0] - geometry.heights[0]) + thickness / 2
-    waves = 2 * math.pi * torch.fft.fftfreq(depth).abs().view(-1, 1, 1) * width / thickness
+    waves = 2 * math.pi * torch.fft.fftfreq(depth, device=x.device).abs().view(-1, 1, 1)
+    waves = waves * width / thickness
     slope = float(heights.max()) / geometry.source_distance
     return MissingCone(
         x.new_tensor(heights / heights.max()).view(-1, 1, 1),
-        (slope * waves / normal.frequencies(tuple(plane))[0]).to(x),
+        (slope * waves / normal.frequencies(tuple(plane), x.device)[0]).to(x),
     )
 
 

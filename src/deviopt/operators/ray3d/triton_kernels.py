@@ -1,30 +1,27 @@
-"""The Triton kernel for volumes. Each lane walks one of `Lines`, in either direction.
+"""The Triton kernel for any rays. Each thread walks one of `Lines`, in either direction.
 
-It has run in Triton's interpreter and been compiled for CUDA, but never on a real GPU. The
-backprojection adds atomically, so on a GPU it repeats only up to rounding.
+The backprojection adds atomically, so it repeats only up to rounding.
 """
 
 # Triton reads annotations itself, and takes an argument without one as a run-time value.
 # mypy: disable-error-code="no-untyped-def"
 
-import triton
 import triton.language as tl
 
-ONE = tl.constexpr(1 << 32)
+from deviopt.triton_tools import ONE, fraction, kernel, whole
 
 
-@triton.jit
+@kernel()
 def trace(
-    volumes, data, bins, rows, numbers, ray_count,
-    DEPTH: tl.constexpr, HEIGHT: tl.constexpr, WIDTH: tl.constexpr, STEPS: tl.constexpr,
-    ROWS: tl.constexpr, BINS: tl.constexpr, BLOCK: tl.constexpr, BACKWARDS: tl.constexpr,
+    volumes, data, bins, rows, numbers, ray_count, depth, height, width, row_count, bin_count,
+    BLOCK: tl.constexpr, BACKWARDS: tl.constexpr,
 ):  # fmt: skip
     """`numbers` holds the voxel's size, the rays' reach, `TIE` and `FAR`, in float64."""
     ray = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     sample, live = tl.program_id(1).to(tl.int64), ray < ray_count
     ray = tl.where(live, ray, 0)
-    bins += (ray // (ROWS * BINS) * BINS + ray % BINS) * 6
-    rows += ray // BINS * 6
+    bins += (ray // (row_count * bin_count) * bin_count + ray % bin_count) * 6
+    rows += ray // bin_count * 6
     z, dz = tl.load(bins) + tl.load(rows), tl.load(bins + 3) + tl.load(rows + 3)
     y, dy = tl.load(bins + 1) + tl.load(rows + 1), tl.load(bins + 4) + tl.load(rows + 4)
     x, dx = tl.load(bins + 2) + tl.load(rows + 2), tl.load(bins + 5) + tl.load(rows + 5)
@@ -37,10 +34,10 @@ def trace(
     a, da = tl.where(on_z, z, tl.where(on_x, x, y)), tl.where(on_z, dz, tl.where(on_x, dx, dy))
     u, du = tl.where(on_z, y, z), tl.where(on_z, dy, dz) / da
     v, dv = tl.where(on_x, y, x), tl.where(on_x, dy, dx) / da
-    planes = tl.where(on_z, DEPTH, tl.where(on_x, WIDTH, HEIGHT))
-    u_size, v_size = tl.where(on_z, HEIGHT, DEPTH), tl.where(on_x, HEIGHT, WIDTH)
-    a_stride = tl.where(on_z, HEIGHT * WIDTH, tl.where(on_x, 1, WIDTH)).to(tl.int64)
-    u_stride, v_stride = tl.where(on_z, WIDTH, HEIGHT * WIDTH), tl.where(on_x, WIDTH, 1)
+    planes = tl.where(on_z, depth, tl.where(on_x, width, height))
+    u_size, v_size = tl.where(on_z, height, depth), tl.where(on_x, height, width)
+    a_stride = tl.where(on_z, height * width, tl.where(on_x, 1, width)).to(tl.int64)
+    u_stride, v_stride = tl.where(on_z, width, height * width), tl.where(on_x, width, 1)
     sz, sy, sx = dz * tl.load(numbers), dy * tl.load(numbers + 1), dx * tl.load(numbers + 2)
     length = (tl.sqrt(sz * sz + sy * sy + sx * sx) / tl.abs(da)).to(data.dtype.element_ty)
     one, other = a + tl.load(numbers + 3) * da, a + tl.load(numbers + 4) * da
@@ -50,23 +47,24 @@ def trace(
     v = tl.floor(tl.minimum(tl.maximum(v - a * dv, -far), far) * ONE + 0.5).to(tl.int64)
     u_step, v_step = tl.floor(du * ONE + 0.5).to(tl.int64), tl.floor(dv * ONE + 0.5).to(tl.int64)
 
-    volume, reading = volumes + sample * DEPTH * HEIGHT * WIDTH, data + sample * ray_count + ray
+    volume, reading = volumes + sample * depth * height * width, data + sample * ray_count + ray
     total = tl.zeros([BLOCK], data.dtype.element_ty)
     if BACKWARDS:
         total = tl.load(reading) * length
-    for step in range(STEPS):
-        inside = live & (step >= first) & (step <= last) & (step < planes)
+    first, last = tl.maximum(first, 0), tl.where(live, tl.minimum(last, planes - 1), -1)
+    for step in range(tl.min(first), tl.max(last) + 1):
+        inside = (step >= first) & (step <= last)
+        u_here, v_here = u + step * u_step, v + step * v_step
+        u_share, v_share = fraction(u_here, total.dtype), fraction(v_here, total.dtype)
         for corner in tl.static_range(4):
-            i, j = (u >> 32) + corner // 2, (v >> 32) + corner % 2
-            weight = 1 - tl.abs(u - (i << 32)).to(total.dtype) * (1.0 / ONE)
-            weight *= 1 - tl.abs(v - (j << 32)).to(total.dtype) * (1.0 / ONE)
-            voxel = volume + step * a_stride + i * u_stride + j * v_stride
+            i, j = whole(u_here) + corner // 2, whole(v_here) + corner % 2
+            weight = u_share if corner // 2 else 1 - u_share
+            weight *= v_share if corner % 2 else 1 - v_share
+            voxel = volume + step * a_stride + i.to(tl.int64) * u_stride + j * v_stride
             exists = inside & (i >= 0) & (i < u_size) & (j >= 0) & (j < v_size)
             if BACKWARDS:
                 tl.atomic_add(voxel, weight * total, exists, sem="relaxed")
             else:
                 total += weight * tl.load(voxel, exists, other=0.0)
-        u += u_step
-        v += v_step
     if not BACKWARDS:
         tl.store(reading, total * length, live)

@@ -9,28 +9,27 @@ from collections.abc import Callable, Sequence
 from functools import partial, wraps
 from typing import Any
 
-import numpy as np
-import scipy.sparse.linalg
 import torch
-from numpy.typing import NDArray
 from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
 from deviopt import samples
+from deviopt.devices import CPU, set_up_device, set_up_on
 from deviopt.errors import InputError
 from deviopt.functions import LeastSquares
 from deviopt.learnable import wants_gradient
 from deviopt.operators import LinearOperator, Wavelet
 from deviopt.operators.autograd import Map, on_parts
 from deviopt.operators.grid import spatial_ndim
-from deviopt.operators.norms import largest_singular_value
+from deviopt.operators.norms import largest_singular_value, rough_eigenvalue
+from deviopt.operators.probing import noise
+from deviopt.operators.spectra import cycles, hermitian
 from deviopt.problems import Problem, Term
 from deviopt.samples import squares
 
 _FLOOR = 1e-6  # of the largest curvature; frequencies that no ray measures would have none
 _PADDING = 1.5
-_LANCZOS_VECTORS = 12
 _ROUGH_STEPS = 7  # of Lanczos
 _ROUGH_MARGINS = 1.05, 1.18  # so few steps find the approximation, but underrate the details
 
@@ -50,7 +49,9 @@ def _once_per_operator(model: Callable[..., Tensor]) -> Callable[..., Tensor]:
                 "differentiated with respect to its entries. Detach them, use "
                 "differentiable='implicit', or choose a solver with no preconditioner."
             )
-        known = K.remembered((model.__name__, *settings), lambda: model(K, *settings))
+        with set_up_on(K.home() if like is None else like.device):
+            key = model.__name__, set_up_device(), *settings
+            known = K.remembered(key, lambda: model(K, *settings))
         known = known if like is None else samples.like(known, like)
         return samples.like(term.against_x(term.stiffness) * factor**2, known) * known
 
@@ -86,14 +87,14 @@ def _response(K: LinearOperator, impulse: Tensor) -> Tensor:
 
 def _symbol(K: LinearOperator, shape: Sequence[int]) -> Tensor:
     axes = tuple(range(len(shape)))
-    response = torch.zeros(shape)
+    response = torch.zeros(shape, device=set_up_device())
     for shift in (0.0, 0.021, -0.034):
         pixel = tuple(int(n * (0.5 + shift * (-2) ** axis)) % n for axis, n in enumerate(shape))
-        impulse = torch.zeros(shape)
-        impulse[pixel] = 1 / 3
+        impulse = torch.zeros_like(response)
+        impulse[pixel].fill_(1 / 3)
         response += _response(K, impulse).roll([-index for index in pixel], axes)
     for axis, n in enumerate(shape):  # Fejér's taper keeps the spectrum positive
-        taper = 1 - 2 * torch.fft.fftfreq(n).abs()
+        taper = 1 - 2 * torch.fft.fftfreq(n, device=response.device).abs()
         response *= taper.reshape([-1] + [1] * (len(shape) - axis - 1))
     symbol: Tensor = torch.fft.rfftn(response).real.abs()
     return symbol.clamp(min=_FLOOR * max(float(symbol.max()), 1e-20))
@@ -106,12 +107,12 @@ def padded_symbol(K: LinearOperator) -> Tensor:
     Opposite borders then stay apart, and the model of a parallel-beam scan is nearly exact.
     """
     height, width = K.input_shape[-2:]
-    response, count = torch.zeros(2, 2 * height, 2 * width)
+    response, count = torch.zeros(2, 2 * height, 2 * width, device=set_up_device())
     # Off-centre pixels reveal the long lags. All lie in the circle that a detector must cover.
     for down, across in ((0.5, 0.5), (0.2, 0.21), (0.21, 0.8), (0.79, 0.2), (0.8, 0.79)):
         row, column = int(down * height), int(across * width)
-        impulse = torch.zeros(height, width)
-        impulse[row, column] = 1
+        impulse = response.new_zeros(height, width)
+        impulse[row, column].fill_(1)
         lags = slice(height - row, 2 * height - row), slice(width - column, 2 * width - column)
         response[lags] += _response(K, impulse)
         count[lags] += 1
@@ -129,7 +130,7 @@ def convolve(symbol: Tensor, x: Tensor, size: Sequence[int] | None = None) -> Te
     axes = tuple(range(-len(size), 0))
 
     def filtered(real: Tensor) -> Tensor:
-        spectrum = torch.fft.rfftn(real, size, axes) * symbol.to(real)
+        spectrum = torch.fft.rfftn(real, size, axes) * samples.like(symbol, real)
         result: Tensor = torch.fft.irfftn(spectrum, size, axes)
         return result
 
@@ -177,7 +178,7 @@ def modelled_subband_curvatures(K: LinearOperator, wavelet: str, levels: int) ->
     """
     W, symbol = Wavelet(K.input_shape, wavelet, levels), padded_symbol(_unweighted_on(K))
     # The stiffest of the approximations is smooth, and so is found soonest from ones.
-    coarse = W.subbands() == 0
+    coarse = W.subbands(symbol.device) == 0
     start = torch.where(coarse, 1, _signs(W) * coarse.float().mean().sqrt())
 
     def normal(c: Tensor) -> Tensor:
@@ -194,25 +195,30 @@ def modelled_subband_curvatures(K: LinearOperator, wavelet: str, levels: int) ->
 
 def _by_subband(W: Wavelet, form: Map, largest: Callable[[Tensor], float]) -> Tensor:
     """`form` is c ↦ ⟨c, Hc⟩, and `largest` gives the top eigenvalue of scale·H·scale."""
-    subbands, signs, curvatures = W.subbands(), _signs(W), torch.zeros(W.output_shape)
-    for band in subbands.unique():
+    subbands, signs = W.subbands(set_up_device()), _signs(W)
+    curvatures = torch.zeros_like(signs)
+    for band in W.subbands().unique().tolist():
         members = subbands == band
-        curvatures[members] = form(signs * members) / members.sum()
+        curvatures = torch.where(members, form(signs * members) / members.sum(), curvatures)
     curvatures = curvatures.clamp(min=_FLOOR * max(float(curvatures.max()), 1e-20))
     for members in (subbands == 0, subbands > 0, subbands >= 0):
-        curvatures[members] *= largest(members / curvatures.sqrt())
+        curvatures = curvatures * torch.where(members, largest(members / curvatures.sqrt()), 1)
     return curvatures
 
 
 def _signs(W: Wavelet) -> Tensor:
-    return torch.randn(W.output_shape, generator=torch.Generator().manual_seed(0)).sign()
+    return _noise(W.output_shape).sign()
+
+
+def _noise(shape: Sequence[int]) -> Tensor:
+    return noise(shape, torch.empty(0, device=set_up_device()))
 
 
 @_once_per_operator
 def fourier_majorant(K: LinearOperator) -> Tensor:
     """A symbol whose convolution majorises KᵀK: Lanczos with a margin."""
     symbol = envelope(plane_symbol(_unweighted_on(K)))
-    start = torch.randn(K.input_shape, generator=torch.Generator().manual_seed(0))
+    start = _noise(K.input_shape)
     return 1.05 * symbol * _largest_eigenvalue(K, partial(convolve, symbol.rsqrt()), start)
 
 
@@ -220,38 +226,29 @@ def fourier_majorant(K: LinearOperator) -> Tensor:
 def radial_mean(K: LinearOperator) -> Tensor:
     """`plane_symbol`, averaged over all directions."""
     symbol, plane = plane_symbol(_unweighted_on(K)), K.input_shape[-2:]
-    rings = (frequency_radii(plane) * min(plane)).round().long()
+    rings = (frequency_radii(plane, symbol.device) * min(plane)).round().long()
     means = rings.flatten().bincount(symbol.flatten()) / rings.flatten().bincount()
     return means[rings]
 
 
-def frequency_radii(shape: Sequence[int]) -> Tensor:
+def frequency_radii(shape: Sequence[int], device: torch.device = CPU) -> Tensor:
     """In cycles per pixel, over the half spectrum of a 2-D image."""
-    return torch.hypot(torch.fft.fftfreq(shape[0])[:, None], torch.fft.rfftfreq(shape[1]))
+    return torch.hypot(*cycles(shape, device))
 
 
 def envelope(symbol: Tensor) -> Tensor:
     """Raise each frequency to its highest neighbour, since few views leave narrow valleys."""
     wrapped = pad(symbol[None], (0, 0, 1, 1), mode="circular")
-    return max_pool2d(wrapped, 3, stride=1, padding=(0, 1))[0]
+    return hermitian(max_pool2d(wrapped, 3, stride=1, padding=(0, 1))[0], 2)
 
 
 def _largest_eigenvalue(K: LinearOperator, scale: Map, start: Tensor) -> float:
     """Of scale·KᵀK·scale, for a symmetric `scale`."""
+    if K.adjoint(K(start)).is_complex():
+        start = torch.complex(start, start.flatten().roll(1).view_as(start))
 
-    if is_complex := K.adjoint(K(start)).is_complex():
-        start = torch.stack([start, start.flatten().roll(1).view_as(start)], dim=-1)
-
-    def normal(vector: NDArray[np.float64]) -> NDArray[np.float64]:
-        pairs = torch.tensor(vector, dtype=torch.float32).view_as(start)
-        x = torch.view_as_complex(pairs) if is_complex else pairs
+    def normal(x: Tensor) -> Tensor:
         # The shift keeps Lanczos going on a matrix of rank 0 or 1.
-        image = scale(K.adjoint(K(scale(x)))) + 1e-3 * x
-        return (torch.view_as_real(image) if is_complex else image).flatten().double().numpy()
+        return scale(K.adjoint(K(scale(x)))) + 1e-3 * x
 
-    matrix = scipy.sparse.linalg.LinearOperator((start.numel(),) * 2, normal, dtype=np.float64)
-    basis = min(_LANCZOS_VECTORS, start.numel())
-    [value], _ = scipy.sparse.linalg.eigsh(
-        matrix, 1, v0=start.flatten().numpy(), ncv=basis, tol=0.02
-    )
-    return float(value)
+    return rough_eigenvalue(normal, normal(start), tolerance=0.02)

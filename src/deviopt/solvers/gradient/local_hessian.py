@@ -80,7 +80,7 @@ def _of_rays(problem: Problem) -> tuple[Tensor, Tensor, Tensor, cone_normal.Miss
     assert isinstance(A, RayTransform)
     ndim = len(A.input_shape)
     model, axis = normal if ndim == 2 else cone_normal, -ndim - 1
-    symbol = A.remembered("normal symbol", lambda: model.normal_symbol(A.geometry))
+    symbol = A.remembered(("symbol", y.device), lambda: model.normal_symbol(A.geometry, y.device))
     sums, counts = model.sector_sums(A.geometry, data_weights(problem))
     weights = sums.sum(axis)
     weights = weights.maximum(_FLOOR * _mean(weights, ndim)).clamp(min=_TINY)

@@ -1,20 +1,23 @@
 """The quasi-Newton step within bounds, for any initial matrix."""
 
+import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from deviopt.devices import is_launch_bound
 from deviopt.operators.autograd import Map
 from deviopt.problems import Point, Problem
-from deviopt.samples import dot, finite, like, ratio, reciprocal, scaled, spread
+from deviopt.samples import dot, finite, like, ratio, reciprocal, scaled, spread, unsqueezed
 from deviopt.solvers.gradient.subspace import subspace_step
 
 Pair = tuple[Tensor, Tensor, Tensor]
 """A step s, the change y of the gradient over it, and 1/⟨s, y⟩."""
 
 _KEPT_SLOPE = 0.5  # the share of its descent that a step must keep when it is clipped
-_HALVINGS = 12
+_SHARES = 0.5 ** torch.arange(12)  # of a move, as it is halved
 _FLAT_ENOUGH = 0.1  # of the first slope
 _SEARCHES, _LONGEST = 4, 4.0
 
@@ -30,33 +33,69 @@ def remembered(
 def inverse_hessian(
     problem: Problem, pairs: Sequence[Pair], initial: Map, q: Tensor, divisor: Tensor | None = None
 ) -> Tensor:
-    """The two-loop recursion (Nocedal 1980). `initial` is divided by `divisor`.
+    """`two_loop`, with `initial` divided by `divisor`.
 
     By default that is ⟨y, initial(y)⟩/⟨s, y⟩, which fits it to the last pair.
     """
+    if pairs and divisor is None:
+        _, y, rho = pairs[-1]
+        divisor = rho * problem.dot(y, initial(y))
+    if divisor is None:
+        return two_loop(problem, pairs, initial, q)
+    return two_loop(problem, pairs, lambda v: initial(v) / spread(usable(divisor), v), q)
+
+
+def usable(divisor: Tensor) -> Tensor:
+    """1 in place of a divisor that is not positive."""
+    return torch.where(divisor > 0, divisor, 1)
+
+
+def two_loop(problem: Problem, pairs: Sequence[Pair], initial: Map, q: Tensor) -> Tensor:
+    """The inverse Hessian of L-BFGS times q (Nocedal 1980)."""
+    recursion = _all_pairs_at_once if pairs and is_launch_bound(q) else _pair_by_pair
+    # Rounding can overflow the recursion once the steps have all but vanished.
+    return finite(recursion(problem, pairs, initial, q))
+
+
+def _pair_by_pair(problem: Problem, pairs: Sequence[Pair], initial: Map, q: Tensor) -> Tensor:
     alphas = []
     for s, y, rho in reversed(pairs):
         alphas.append(rho * problem.dot(s, q))
         q = torch.addcmul(q, spread(-alphas[-1], y), y)
     q = initial(q)
-    if pairs and divisor is None:
-        _, y, rho = pairs[-1]
-        divisor = rho * problem.dot(y, initial(y))
-    if divisor is not None:
-        q = q / spread(torch.where(divisor > 0, divisor, 1), q)
     for (s, y, rho), alpha in zip(pairs, reversed(alphas), strict=True):
         q = torch.addcmul(q, spread(alpha - rho * problem.dot(y, q), s), s)
-    return finite(q)  # rounding can overflow the recursion once the steps have all but vanished
+    return q
+
+
+def _all_pairs_at_once(problem: Problem, pairs: Sequence[Pair], initial: Map, q: Tensor) -> Tensor:
+    """Each loop is a triangular system in the ρᵢ⟨sᵢ, yⱼ⟩, which takes few launches."""
+    (steps, changes, rhos), count = zip(*pairs, strict=True), math.prod(problem.batch_shape)
+
+    def rows(v: Tensor, each: int = 1) -> Tensor:
+        return (torch.view_as_real(v) if v.is_complex() else v).reshape(count, each, -1)
+
+    def image(row: Tensor) -> Tensor:
+        return torch.view_as_complex(row.view(*q.shape, 2)) if q.is_complex() else row.view(q.shape)
+
+    both = rows(torch.stack(steps + changes, len(problem.batch_shape)), 2 * len(pairs))
+    (S, Y), rho = both.chunk(2, 1), torch.stack(rhos, -1).view(count, 1, -1)
+    solve = partial(torch.linalg.solve_triangular, left=False, unitriangular=True)
+    gram = torch.bmm(S, Y.mT)
+    alpha = solve(gram.mT * rho, rho * torch.bmm(rows(q), S.mT), upper=False)
+    r = rows(initial(image(torch.baddbmm(rows(q), alpha, Y, alpha=-1))))
+    weights = solve(gram * rho, torch.addcmul(alpha, rho, torch.bmm(r, Y.mT), value=-1), upper=True)
+    return image(torch.baddbmm(r, weights, S))
 
 
 def free_set(problem: Problem, x: Tensor, gradient: Tensor) -> Tensor:
     """1 where x may move, and 0 where the gradient presses it against a bound."""
     if (box := problem.box) is None:
         return torch.ones_like(x.real)
-    is_held = (x <= like(box.lower, x)) & (gradient > 0)
-    if isinstance(box.upper, Tensor) or box.upper < torch.inf:
-        is_held = is_held | (x >= like(box.upper, x)) & (gradient < 0)
-    return (~is_held).to(x.dtype)
+    is_free = (x > like(box.lower, x)) | (gradient <= 0)
+    if box.has_upper_bound:
+        is_free = is_free & ((x < like(box.upper, x)) | (gradient >= 0))
+    return is_free.to(x.dtype)
 
 
 def within_bounds(problem: Problem, x: Tensor, gradient: Tensor, move: Tensor) -> Tensor:
@@ -67,7 +106,14 @@ def within_bounds(problem: Problem, x: Tensor, gradient: Tensor, move: Tensor) -
     if (box := problem.box) is None:
         return move
     slope = problem.dot(gradient, move)
-    for _ in range(_HALVINGS):
+    if is_launch_bound(x):  # all halvings side by side, so that none has to be waited for
+        with torch.no_grad():
+            shares = unsqueezed(like(_SHARES, x), slope.ndim)
+            trials = box.prox(torch.addcmul(x, spread(shares, x[None]), move), 1.0) - x
+            is_spoilt = problem.dot(gradient, trials).addcmul(shares, slope, value=-_KEPT_SLOPE) > 0
+            share = torch.where(is_spoilt, shares[-1], shares).amax(0)
+        return box.prox(torch.addcmul(x, spread(share, x), move), 1.0) - x
+    for _ in _SHARES:
         clipped = box.prox(x + move, 1.0) - x
         if not (is_spoilt := problem.dot(gradient, clipped) > _KEPT_SLOPE * slope).any():
             break
@@ -86,20 +132,21 @@ def secant_step(problem: Problem, point: Point, gradient: Tensor, move: Tensor) 
     """A step along `move` to where f is nearly flat, for one call of A. Most often it is whole."""
     direction, data = problem.point(move), problem.data
 
-    def slope(t: Tensor) -> Tensor:
-        pairs = (point.x, move), (point.ax, direction.ax)
-        x, ax = (torch.addcmul(z, spread(t, d), d) for z, d in pairs)
-        fit = dot(data.function.gradient(ax), direction.ax, data.ndim)
-        return sum((problem.dot(term.gradient(x), move) for term in problem.smooth), fit)
+    def slope(here: Point) -> Tensor:
+        fit = dot(data.function.gradient(here.ax), direction.ax, data.ndim)
+        return sum((problem.dot(term.gradient(here.x), move) for term in problem.smooth), fit)
 
     first, longest = problem.dot(gradient, move), _LONGEST if problem.box is None else 1.0
+    flat, now = -_FLAT_ENOUGH * first, slope(point + direction)
+    if ((now if longest == 1 else now.abs()) <= flat).all():
+        return direction
     t, low, low_slope = torch.ones_like(first), torch.zeros_like(first), first
     high, high_slope, is_done = low, first, ~(first < 0)
     for search in range(_SEARCHES):
-        now = slope(t)
-        is_done = is_done | (now.abs() <= -_FLAT_ENOUGH * first) | (now < 0) & (t >= longest)
+        now = slope(point + direction * t) if search else now
+        is_done = is_done | (now.abs() <= flat) | (now < 0) & (t >= longest)
         if is_done.all():
-            return direction * t if search else direction
+            break
         is_past = now > 0
         high, high_slope = t.where(is_past, high), now.where(is_past, high_slope)
         low, low_slope = low.where(is_past, t), low_slope.where(is_past, now)

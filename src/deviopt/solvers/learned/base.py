@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from deviopt.devices import users_precision
 from deviopt.errors import InputError
 from deviopt.operators import VolumeShape
 from deviopt.operators.autograd import on_parts
@@ -103,7 +104,7 @@ def run_network(network: nn.Module, images: Sequence[Tensor], precision: str) ->
             network.to(like.device)
         channels = channels.to(weight.dtype)
     reduced = PRECISIONS[precision]
-    with torch.autocast(like.device.type, reduced, enabled=reduced is not None):
+    with users_precision(), torch.autocast(like.device.type, reduced, enabled=bool(reduced)):
         output: Tensor = network(channels)
     return output.to(like.dtype).reshape(*like.shape[:-2], -1, *like.shape[-2:])
 

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
+from deviopt.devices import users_precision
 from deviopt.errors import InputError, NoGuaranteeWarning, require_count, require_positive
 from deviopt.problems import Point, Problem
-from deviopt.samples import dot, finite, like, products, ratio, total
+from deviopt.samples import dot, finite, like, products, ratio, total, unsqueezed
 from deviopt.solvers.base import ProjectedState, needs_bounds
-from deviopt.solvers.gradient.quasi_newton import free_set
 from deviopt.solvers.learned.acceleration import EstimateFunction
 from deviopt.solvers.learned.base import LearnedSolver
 
@@ -48,6 +48,11 @@ class GuardedState(ProjectedState):
 
     estimate: EstimateFunction | None = None
     caught_up: Tensor | None = None
+
+    least_lipschitz: Tensor | None = None
+    """A lower bound on L."""
+    may_rest: bool = False
+    """Whether a sample can have been idle for long enough. If not, nobody need ask a GPU."""
 
     def objective(self, problem: Problem) -> Tensor:
         return self.value
@@ -116,7 +121,7 @@ class Guarded(LearnedSolver[GuardedState]):
     def step(self, problem: Problem, state: GuardedState) -> GuardedState:
         resting = state.idle >= max(_PATIENCE, state.iteration / 2)
         iteration = state.iteration + 1
-        at_rest = int(resting.sum()) if state.iteration >= _PATIENCE else 0
+        at_rest = int(resting.sum()) if state.may_rest else 0
         if at_rest == resting.numel():
             idle = state.idle + 1
             return replace(
@@ -134,10 +139,14 @@ class Guarded(LearnedSolver[GuardedState]):
         new, is_finite, memory = self._propose(problem, state, data_gradient, gradient)
         value, penalty = _measure(problem, new)
         # No allowance for rounding: with one, a proposer that stands still would stall for good.
-        bar = state.value.detach() - self.sigma * _most_promised(problem, state, gradient)
+        least = _least_lipschitz(problem, state) if iteration <= 2 else state.least_lipschitz
+        bar = state.value.detach().sub(
+            _most_promised(problem, x, gradient, least), alpha=self.sigma
+        )
         accepted, shortfall = is_finite & (value < bar), None
         # A GPU has to stop for each question, so the usual step asks only this one.
-        if is_refused := not accepted.all():
+        is_usual = bool((accepted & (state.idle < _PATIENCE - 1)).all())
+        if is_refused := not (is_usual or accepted.all()):
             plain, promised = _promise(problem, state, gradient)
             bar = state.value.detach() - self.sigma * promised
             accepted = accepted | is_finite & (value < bar)
@@ -165,9 +174,9 @@ class Guarded(LearnedSolver[GuardedState]):
                 new = nesterovs.where(is_behind & (problem.value(nesterovs) < value), new)
                 value, penalty = _measure(problem, new)
 
-        has_fallen = state.record - value > torch.finfo(x.dtype).eps * value.abs()
+        has_fallen = value.add(value.abs(), alpha=torch.finfo(x.dtype).eps) < state.record
         record = torch.where(has_fallen, value.detach(), state.record)
-        idle, rejected = (state.idle + 1) * ~has_fallen, ~accepted & ~resting
+        idle, rejected = (state.idle + 1).masked_fill_(has_fallen, 0), ~(accepted | resting)
         return GuardedState(
             new.x,
             new.ax,
@@ -181,6 +190,8 @@ class Guarded(LearnedSolver[GuardedState]):
             shortfall,
             estimate,
             is_behind,
+            least,
+            not is_usual,
         )
 
     def diagnose(self, problem: Problem, state: GuardedState) -> dict[str, Tensor]:
@@ -193,14 +204,15 @@ class Guarded(LearnedSolver[GuardedState]):
         if isinstance(self.proposer, Proposer):
             proposal, memory = self.proposer.propose(problem, state, data_gradient, gradient)
         else:  # copies, since a module may work in place
-            proposal, memory = _call(self.proposer, state.x.clone(), gradient.clone()), None
+            with users_precision():
+                proposal, memory = _call(self.proposer, state.x.clone(), gradient.clone()), None
         u = proposal.x if isinstance(proposal, Point) else proposal.to(state.x.dtype)
         if u.shape != state.x.shape:
             raise InputError(
                 f"The proposer returned shape {tuple(u.shape)} for x of {tuple(state.x.shape)}."
             )
         # Tested on u itself, since F is blind to pixels that no ray and no regulariser sees.
-        is_finite = problem.norm(u.detach()).isfinite()
+        is_finite = problem.dot(u.detach(), u.detach()) < torch.inf
         return proposal if isinstance(proposal, Point) else problem.point(u), is_finite, memory
 
 
@@ -240,18 +252,25 @@ def _is_beyond_rounding(problem: Problem, value: Tensor, best: Tensor) -> Tensor
 
 
 @torch.no_grad()
-def _most_promised(problem: Problem, state: GuardedState, gradient: Tensor) -> Tensor | float:
-    """A bound on m(x) that needs no ‖A‖, which can cost as much as half a run.
-
-    m falls as L grows, and ‖Ax‖/‖x‖ is at most ‖A‖. Only a proposal that fails this is held to m.
-    """
+def _least_lipschitz(problem: Problem, state: GuardedState) -> Tensor | None:
+    """A bound on L with ‖Ax‖/‖x‖ in place of ‖A‖, which can cost as much as half a run."""
     if needs_bounds(problem):
-        return torch.inf
+        return None
     gain = ratio(dot(state.ax, state.ax, problem.data.ndim), problem.dot(state.x, state.x))
-    least = problem.data.against_x(like(problem.data.stiffness, gain) * gain)
-    least = sum((like(term.lipschitz, gain) for term in problem.smooth), least)
-    slope = free_set(problem, state.x, gradient) * gradient
-    return problem.dot(slope, slope / (2 * least))
+    least = unsqueezed(like(problem.data.stiffness, gain) * gain, len(problem.shape))
+    return sum((like(term.lipschitz, gain) for term in problem.smooth), least)
+
+
+@torch.no_grad()
+def _most_promised(
+    problem: Problem, x: Tensor, gradient: Tensor, least: Tensor | None
+) -> Tensor | float:
+    """A bound on m(x), which falls as L grows. Only a proposal that fails this is held to m."""
+    if least is None:
+        return torch.inf
+    if problem.box is None:
+        return problem.dot(gradient, gradient / (2 * least))
+    return problem.dot(gradient, x - problem.prox(torch.addcdiv(x, gradient, least, value=-1), 1.0))
 
 
 def _promise(problem: Problem, state: GuardedState, gradient: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,14 +7,16 @@ from torch import Tensor
 
 from deviopt.errors import require_count
 from deviopt.problems import Point, Problem
+from deviopt.samples import spread
 from deviopt.solvers.base import needs_bounds
 from deviopt.solvers.gradient.local_hessian import LocalHessian, as_planes, local_hessian
 from deviopt.solvers.gradient.quasi_newton import (
     Pair,
     free_set,
-    inverse_hessian,
     remembered,
     secant_step,
+    two_loop,
+    usable,
     within_bounds,
 )
 from deviopt.solvers.learned.base import require_precision
@@ -60,12 +62,13 @@ class QuasiNewtonProposer(Proposer):
         if pairs and divisor is None:
             _, y, rho = pairs[-1]
             squares = P.squares(as_planes(problem, free * y))
-            divisor = rho * squares.reshape(*problem.batch_shape, -1).sum(-1)
+            divisor = usable(rho * squares.reshape(*problem.batch_shape, -1).sum(-1))
 
         def initial(v: Tensor) -> Tensor:
-            return free * P(as_planes(problem, free * v)).view_as(v)
+            product = free * P(as_planes(problem, free * v)).view_as(v)
+            return product if divisor is None else product / spread(divisor, v)
 
-        move = free * inverse_hessian(problem, pairs, initial, -free * gradient, divisor)
+        move = free * two_loop(problem, pairs, initial, -free * gradient)
         move = within_bounds(problem, x, gradient, move)
         new = state.point + secant_step(problem, state.point, gradient, move)
         inside = Point(problem.prox(new.x, 1.0), new.ax)  # rounding may have crossed a bound

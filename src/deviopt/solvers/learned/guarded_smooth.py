@@ -154,13 +154,13 @@ def _is_weighted(term: Term) -> bool:
 
 
 @lru_cache(maxsize=4)
-def _octaves(shape: tuple[int, ...]) -> Tensor:
+def _octaves(shape: tuple[int, ...], device: torch.device) -> Tensor:
     with torch.inference_mode(False):
-        return -(2 * frequency_radii(shape)).log2()
+        return -(2 * frequency_radii(shape, device)).log2()
 
 
 def _radial_profile(knots: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Interpolate over the half spectrum, from the highest frequency down in octaves."""
-    octave = like(_octaves(shape), knots).clamp(0, len(knots) - 1)
+    octave = like(_octaves(shape, knots.device), knots).clamp(0, len(knots) - 1)
     below = octave.long().clamp(max=len(knots) - 2)
     return torch.lerp(knots[below], knots[below + 1], octave - below)

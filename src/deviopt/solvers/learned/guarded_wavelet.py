@@ -50,7 +50,7 @@ class WaveletProposer(UnrolledProposer):
         assert isinstance(W, Wavelet)
         hessian = padded_symbol(problem.data, like=x)
         others = sum(like(other.lipschitz, x) for other in problem.smooth)
-        bands = W.remembered(("subbands", x.device), lambda: W.subbands().to(x.device))
+        bands = W.remembered(("subbands", x.device), lambda: W.subbands(x.device))
         factors = self._row(self.subband_lengths, n, x).exp()[bands.clamp(max=_SUBBANDS - 1)]
         curvatures = modelled_subband_curvatures(problem.data, W.wavelet, W.levels, like=x)
         steps = factors / (curvatures + others)

@@ -1,6 +1,8 @@
 """A matrix that is positive definite whatever a network puts into it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,6 +13,13 @@ from deviopt.operators.autograd import on_parts
 from deviopt.operators.fused import can_fuse, fused
 from deviopt.samples import dot
 
+Branches = tuple[Tensor, ...] | Tensor
+
+
+def stacked(branches: Sequence[Tensor], ndim: int) -> Tensor:
+    """Along an axis just before the `ndim` of space. That saves launches, but takes memory."""
+    return torch.stack(torch.broadcast_tensors(*branches), -ndim - 1)
+
 
 @dataclass(frozen=True)
 class Preconditioner:
@@ -18,10 +27,11 @@ class Preconditioner:
 
     S takes a step of diffusion for each of the `conductances`, and so smooths up to the edges.
     One of the shape (..., 2, H, W) acts within each slice, and one of (..., 1, H, W) between them.
+    Gates and symbols may come `stacked`, and are then all transformed at once.
     """
 
-    gates: tuple[Tensor, ...]
-    symbols: tuple[Tensor, ...]
+    gates: Branches
+    symbols: Branches
     conductances: tuple[Tensor, ...]
     inner: Tensor
     outer: Tensor
@@ -47,16 +57,23 @@ class Preconditioner:
 
     def _times(self, v: Tensor) -> Tensor:
         u = _diffused(v, self.conductances)
-        spectrum, result = self._analysed(u), self.inner * u
-        for gate, symbol in zip(self.gates, self.symbols, strict=True):
-            filtered = torch.fft.irfftn(symbol * spectrum, v.shape[-self.ndim :], norm="ortho")
-            result = torch.addcmul(result, gate, filtered)
+        spectrum = self._analysed(u)
+        back = partial(torch.fft.irfftn, s=v.shape[-self.ndim :], norm="ortho")
+        if isinstance(self.gates, Tensor):
+            filtered = back(spectrum.unsqueeze(axis := -self.ndim - 1) * self.symbols)
+            result = torch.addcmul((self.gates * filtered).sum(axis), self.inner, u)
+        else:
+            result = self.inner * u
+            for gate, symbol in zip(self.gates, self.symbols, strict=True):
+                result = torch.addcmul(result, gate, back(symbol * spectrum))
         return torch.addcmul(_diffused(result, self.conductances[::-1]), self.outer, v)
 
     def _analysed(self, u: Tensor) -> Tensor:
-        spectra = (
-            torch.fft.rfftn(gate * u, u.shape[-self.ndim :], norm="ortho") for gate in self.gates
-        )
+        there = partial(torch.fft.rfftn, s=u.shape[-self.ndim :], norm="ortho")
+        if isinstance(self.gates, Tensor):
+            together: Tensor = self.symbols * there(self.gates * u.unsqueeze(-self.ndim - 1))
+            return together.sum(-self.ndim - 1)
+        spectra = (there(gate * u) for gate in self.gates)
         total: Tensor = self.symbols[0] * next(spectra)
         for symbol, spectrum in zip(self.symbols[1:], spectra, strict=True):
             total = torch.addcmul(total, symbol, spectrum)
@@ -64,13 +81,13 @@ class Preconditioner:
 
 
 def _diffused(u: Tensor, conductances: tuple[Tensor, ...]) -> Tensor:
-    D = FiniteDifferences(u.shape[-2:])
     for conductance in conductances:
         if conductance.shape[-3] == 1:
             u = _diffused_between_slices(u, conductance.squeeze(-3).expand_as(u))
         elif can_fuse(u, conductance):
-            u = fused("diffuse", u, conductance.expand(*u.shape[:-2], *D.output_shape))
+            u = fused("diffuse", u, conductance.expand(*u.shape[:-2], 2, *u.shape[-2:]))
         else:
+            D = FiniteDifferences(u.shape[-2:])
             u = u - D.adjoint(conductance * D(u))
     return u
 

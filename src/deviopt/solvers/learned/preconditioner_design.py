@@ -7,28 +7,32 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
 
+from deviopt.devices import is_launch_bound
 from deviopt.errors import require_positive
 from deviopt.networks.perceptron import Perceptron
 from deviopt.networks.pixelwise import PixelNet
 from deviopt.operators import FiniteDifferences, NeighbourDifferences, VolumeShape
 from deviopt.operators.ray.normal import SECTORS, frequencies, sector_shares
+from deviopt.operators.spectra import hermitian
 from deviopt.problems import Problem
 from deviopt.samples import like, ratio, reciprocal, root
 from deviopt.solvers.gradient.local_hessian import LocalHessian, as_planes
 from deviopt.solvers.learned.base import run_network
-from deviopt.solvers.learned.preconditioner import Preconditioner
+from deviopt.solvers.learned.preconditioner import Branches, Preconditioner, stacked
 
 _BRANCHES = SECTORS + 2  # the sectors suit a weak prior, the other two a strong one
 _DIFFUSIONS = 2
 _PIXEL_INPUTS, _FREQUENCY_INPUTS = SECTORS + 13, 10
 _DEPTH_PIXEL_INPUTS, _DEPTH_FREQUENCY_INPUTS = 7, 4  # what a design for volumes sees besides
 _CONE_FLOOR, _CONE_GATE = 0.1, 3.0  # of the branch for a circle's missing cone
-_PIXELS_AT_ONCE = 1 << 16
+_PIXELS_AT_ONCE, _PIXELS_AT_ONCE_ON_A_GPU = 1 << 16, 1 << 21
 _LARGEST_OUTPUT = 8.0
+_AT_WORK: WeakSet[nn.Module] = WeakSet()
 
 
 @dataclass(frozen=True)
@@ -63,9 +67,10 @@ class PreconditionerDesign(nn.Module):
         self.frequencies = Perceptron(inputs, _BRANCHES + volumes, 2 * width)
         self.register_load_state_dict_pre_hook(_widened)
 
-    def symbols(self, model: LocalHessian) -> tuple[Tensor, ...]:
+    def symbols(self, model: LocalHessian) -> Branches:
         """(data + η·prior)^(−1/2) for a ladder of η around the mean ratio of the two."""
-        radii, angles = (like(part, model.data) for part in frequencies(model.data.shape[-2:]))
+        waves = frequencies(model.data.shape[-2:], model.data.device)
+        radii, angles = (like(part, model.data) for part in waves)
         middle = model.mean(model.log_ratio)
         prior, step = middle.exp() * model.prior_symbol, self.formula.ladder
         weak, usual, strong = (
@@ -73,7 +78,7 @@ class PreconditionerDesign(nn.Module):
             for rung in (-step / 2, 0, step)
         )
         shares = sector_shares(angles)
-        shares[:, 0, 0] = 1 / SECTORS
+        shares[:, 0, 0].fill_(1 / SECTORS)
         symbols = [*(share * weak for share in shares), usual, strong]
         if model.cone is not None:
             seen = 1 / (1 + model.cone.steepness.square())
@@ -96,13 +101,19 @@ class PreconditionerDesign(nn.Module):
             inputs += _depth_frequencies(model, radii) if self.volumes else []
             factors = _in_slabs(self._factors, inputs).unbind(-3)
             symbols[: len(factors)] = map(torch.mul, symbols, factors)
-        return tuple(symbol.to(symbol.dtype.to_complex()) for symbol in symbols)
+
+        def finished(symbol: Tensor) -> Tensor:
+            return hermitian(symbol, model.ndim).to(symbol.dtype.to_complex())
+
+        if is_launch_bound(model.data):
+            return finished(stacked(symbols, model.ndim))
+        return tuple(map(finished, symbols))
 
     def forward(
         self,
         problem: Problem,
         model: LocalHessian,
-        symbols: tuple[Tensor, ...],
+        symbols: Branches,
         x: Tensor,
         gradient: Tensor,
         free: Tensor,
@@ -144,7 +155,8 @@ class PreconditionerDesign(nn.Module):
             for index in range(_DIFFUSIONS):
                 flow = flows.narrow(-3, 2 * _DIFFUSIONS + index, 1) if self.volumes else 0
                 conductances.insert(2 * index + 1, links * (usual + flow / 4))
-        return Preconditioner(gates, symbols, tuple(conductances), inner, outer, model.ndim)
+        branches = stacked(gates, model.ndim) if isinstance(symbols, Tensor) else gates
+        return Preconditioner(branches, symbols, tuple(conductances), inner, outer, model.ndim)
 
     def _pixel_inputs(
         self,
@@ -193,7 +205,8 @@ def _in_slabs(network: Callable[[Sequence[Tensor]], Tensor], inputs: Sequence[Te
     inputs = torch.broadcast_tensors(*inputs)
     if inputs[0].ndim == 2:
         return network(inputs)
-    count = max(_PIXELS_AT_ONCE // inputs[0][..., 0, :, :].numel(), 1)
+    pixels = _PIXELS_AT_ONCE if inputs[0].is_cpu else _PIXELS_AT_ONCE_ON_A_GPU
+    count = max(pixels // inputs[0][..., 0, :, :].numel(), 1)
     slabs = [*map(network, zip(*(image.split(count, -3) for image in inputs), strict=True))]
     del inputs  # before the slabs are held twice
     return torch.cat(slabs, -4)
@@ -218,7 +231,8 @@ def _depth_frequencies(model: LocalHessian, radii: Tensor) -> list[Tensor]:
     waves = torch.zeros_like(radii)
     if model.ndim == 3:
         depth = model.data.shape[-3]
-        waves = like(2 * math.pi * torch.fft.fftfreq(depth).abs(), radii).view(-1, 1, 1)
+        waves = like(2 * math.pi * torch.fft.fftfreq(depth, device=radii.device).abs(), radii)
+        waves = waves.view(-1, 1, 1)
     steepness = 0 * waves if model.cone is None else model.cone.steepness
     return [waves / 2, (10 * waves).log1p() / 2, (waves / radii).log1p() / 2, steepness.log1p()]
 
@@ -228,7 +242,12 @@ def _next_slice(model: LocalHessian, values: Tensor, way: int) -> Tensor:
 
 
 def _is_at_work(last: nn.Module) -> bool:
-    return any(p.any() or (p.requires_grad and torch.is_grad_enabled()) for p in last.parameters())
+    """Asking makes a GPU wait, so a yes is remembered. To run a network is never wrong."""
+    if torch.is_grad_enabled() and any(p.requires_grad for p in last.parameters()):
+        return True
+    if last not in _AT_WORK and any(p.any() for p in last.parameters()):
+        _AT_WORK.add(last)
+    return last in _AT_WORK
 
 
 def _bounded(outputs: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from deviopt.operators import FiniteDifferences
+from deviopt.operators.spectra import cycles
 from deviopt.operators.sums import row_sums
 from deviopt.problems import Problem, Term
 from deviopt.samples import sample_mean, scaled, spread, unsqueezed
@@ -70,8 +71,7 @@ def fourier_metric(problem: Problem, edges: Term, numbers: Tensor) -> Metric:
     learned, size = _Learned(*numbers), unsqueezed(problem.intensity, len(problem.shape))
     data = _FOURIER_DATA_STEP * dual_step(problem.data, size) * learned.data_step.exp()
     prior = dual_step(edges, size) * learned.prior_step.exp()
-    height, width = problem.shape[-2:]
-    waves = torch.fft.fftfreq(height)[:, None], torch.fft.rfftfreq(width)
+    waves = cycles(problem.shape[-2:], size.device)
     laplacian = sum(4 * torch.sin(math.pi * wave) ** 2 for wave in waves)  # periodic, so ≽ DᵀD
     normal = fourier_majorant(unweighted(problem.data), like=size)
     load = prior * torch.as_tensor(laplacian).to(size)

@@ -1,0 +1,131 @@
+"""The kernels of `stencils` in Triton, with the same names and arguments. A thread takes a pixel."""
+
+# Triton reads annotations itself, and takes an argument without one as a run-time value.
+# mypy: disable-error-code="no-untyped-def"
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from deviopt import gpu
+from deviopt.triton_tools import kernel
+
+BLOCK = tl.constexpr(512)
+# Those of `stencils` that end in "_down" are the same kernels, with no neighbours across.
+_DOWN = {
+    "diffuse_down": "diffuse",
+    "add_huber_gradient_down": "huber_gradient",
+    "add_huber_diagonal_down": "huber_diagonal",
+    "huber_sums_down": "huber_sums",
+}
+
+
+def run(name: str, *arguments: Tensor | float) -> None:
+    """The first argument holds the images, and the last takes the result."""
+    x, *others, out = (a.contiguous() if isinstance(a, Tensor) else float(a) for a in arguments)
+    assert isinstance(x, Tensor)
+    assert isinstance(out, Tensor)
+    height, width = x.shape[-2:]
+    planes, tiles = x.numel() // (height * width), gpu.blocks(height * width, BLOCK.value)
+    parts = out.new_empty(*out.shape, tiles) if "sums" in name else out
+    stencil, is_across = globals()[_DOWN.get(name, name)], name not in _DOWN
+    gpu.launch(stencil, (planes * tiles,), x, *others, parts, height, width, is_across)
+    if parts is not out:
+        torch.sum(parts, -1, out=out)
+
+
+@kernel()
+def diffuse(u, conductances, out, height, width, ACROSS: tl.constexpr):
+    plane, at, live, up, down, left, right = _pixels(height, width)
+    first = plane * height * width
+    u, links = u + first + at, conductances + first * (1 + ACROSS) + at
+    here = tl.load(u, live)
+    total = here + tl.load(links - width, up, other=0.0) * _rise(u - width, here, up)
+    total += tl.load(links, down, other=0.0) * _rise(u + width, here, down)
+    if ACROSS:
+        links += height * width
+        total += tl.load(links - 1, left, other=0.0) * _rise(u - 1, here, left)
+        total += tl.load(links, right, other=0.0) * _rise(u + 1, here, right)
+    tl.store(out + first + at, total, live)
+
+
+@kernel()
+def huber_gradient(
+    x, delta: tl.float64, stiffness: tl.float64, out, height, width, ACROSS: tl.constexpr
+):
+    plane, at, live, up, down, left, right = _pixels(height, width)
+    x, out = x + plane * height * width + at, out + plane * height * width + at
+    here = tl.load(x, live)
+    pull = _clipped(_rise(x - width, here, up), delta)
+    pull += _clipped(_rise(x + width, here, down), delta)
+    if ACROSS:
+        pull += _clipped(_rise(x - 1, here, left), delta)
+        pull += _clipped(_rise(x + 1, here, right), delta)
+    pull *= _like(stiffness, here)
+    tl.store(out, -pull if ACROSS else tl.load(out, live) - pull, live)
+
+
+@kernel()
+def huber_diagonal(
+    x, delta: tl.float64, weight: tl.float64, out, height, width, ACROSS: tl.constexpr
+):
+    plane, at, live, up, down, left, right = _pixels(height, width)
+    x, out = x + plane * height * width + at, out + plane * height * width + at
+    here = tl.load(x, live)
+    total = _curvature(x - width, here, up, delta) + _curvature(x + width, here, down, delta)
+    if ACROSS:
+        total += _curvature(x - 1, here, left, delta) + _curvature(x + 1, here, right, delta)
+    total *= 2 * _like(weight, here)
+    tl.store(out, total if ACROSS else tl.load(out, live) + total, live)
+
+
+@kernel()
+def huber_sums(x, delta: tl.float64, parts, height, width, ACROSS: tl.constexpr):
+    plane, at, live, _, down, _, right = _pixels(height, width)
+    x += plane * height * width + at
+    here = tl.load(x, live)
+    total = _huber(_rise(x + width, here, down), delta)
+    if ACROSS:
+        total += _huber(_rise(x + 1, here, right), delta)
+    tl.store(parts + tl.program_id(0), tl.sum(total))
+
+
+@triton.jit
+def _pixels(height, width):
+    """The plane, the places in it, and whether each exists and has each of its neighbours."""
+    tiles = tl.cdiv(height * width, BLOCK)
+    at = tl.program_id(0) % tiles * BLOCK + tl.arange(0, BLOCK)
+    live, column = at < height * width, at % width
+    up, down = live & (at >= width), at < (height - 1) * width
+    left, right = live & (column > 0), live & (column < width - 1)
+    return (tl.program_id(0) // tiles).to(tl.int64), at, live, up, down, left, right
+
+
+@triton.jit
+def _rise(neighbour, here, exists):
+    return tl.where(exists, tl.load(neighbour, exists) - here, 0.0)
+
+
+@triton.jit
+def _clipped(z, delta):
+    """NaN stays NaN."""
+    limit = _like(delta, z)
+    return tl.where(z > limit, limit, tl.where(z < -limit, -limit, z))
+
+
+@triton.jit
+def _curvature(neighbour, here, exists, delta):
+    size, limit = tl.abs(_rise(neighbour, here, exists)), _like(delta, here)
+    return tl.where(exists, 1 / tl.where(size < limit, limit, size), 0.0)
+
+
+@triton.jit
+def _huber(z, delta):
+    inside = _clipped(z, delta)
+    return (inside * (z + z - inside)).to(tl.float64)
+
+
+@triton.jit
+def _like(number, values):
+    return tl.full([], number, values.dtype)
