@@ -1,8 +1,8 @@
-# Every target sets up .venv first.
+# Every target but gpu-check sets up .venv first.
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint types manual api install
+.PHONY: demo test test-slow gpu-check lint types manual api install
 
 demo: .venv/installed
 	$(BIN)/deviopt demo
@@ -15,6 +15,10 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(PYTEST) -m slow
+
+# It installs nothing, since a machine with a GPU may have no network.
+gpu-check:
+	PYTHONPATH=src:$$PYTHONPATH $(PYTHON) benchmarks/gpu.py $(if $(DATA),--data $(DATA))
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

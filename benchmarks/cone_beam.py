@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from cone_peers import RTK, mbirtorch_pair
 from store import Rows, Store
-from timing import in_turns, ratio, seconds, spread
+from timing import cone_scan, in_turns, ratio, seconds, spread
 
 import deviopt as dv
 from deviopt.operators.ray3d.columns import _BAND, _VIEWS, Columns
@@ -17,15 +17,8 @@ REPEATS = 3
 FLOPS_PER_SAMPLE = 8  # four weights, each multiplied and added
 
 
-def scan(size: int, views: int, **changes) -> dv.ConeBeam:
-    """The detector has half as many rows and bins again as the volume, and sees all of it."""
-    shape = {"rows": size * 3 // 2, "bins": size * 3 // 2, "bin_width": 1.5}
-    distances = {"source_distance": 400 * size / 128, "detector_distance": 200 * size / 128}
-    return dv.ConeBeam(size, np.arange(views) * 2 * np.pi / views, **shape | distances | changes)
-
-
 def timed(size: int) -> dict[str, list[float]]:
-    geometry, x = scan(size, SIZES[size]), torch.tensor(dv.ellipsoid_phantom(size, 0))
+    geometry, x = cone_scan(size, SIZES[size]), torch.tensor(dv.ellipsoid_phantom(size, 0))
     A, general = dv.RayTransform(geometry), AnyRayProjector(geometry.lines())
     y = A(x)
     rtk = RTK(geometry, x.numpy(), y.numpy())
@@ -66,7 +59,7 @@ def cone_accuracy(store: Store) -> Rows:
     def distances(name: str) -> list[float]:
         # RTK leaves out the half voxel at the volume's faces, so the phantom has air around it.
         x = torch.nn.functional.pad(torch.tensor(dv.ellipsoid_phantom(120, 0)), [4] * 6)
-        A = dv.RayTransform(geometry := scan(128, 128, **scans[name]))
+        A = dv.RayTransform(geometry := cone_scan(128, 128, **scans[name]))
         rtk = RTK(geometry, x.numpy(), (y := A(x)).numpy())
         pairs = [(y, rtk.project())] + ([] if geometry.is_helix else [(dv.fbp(A, y), rtk.fdk())])
         return [float(np.linalg.norm(a.numpy() - b) / np.linalg.norm(b)) for a, b in pairs]
@@ -80,7 +73,7 @@ def rates(size: int) -> dict[str, float]:
     """Per second. The machine's peaks are those of a large copy and a large product of matrices."""
     source, target, matrix = torch.rand(1 << 27), torch.rand(1 << 27), torch.rand(3072, 3072)
     products = (min(seconds(lambda m=m: m @ m, 3)) for m in (matrix, matrix.numpy()))
-    A, x = dv.RayTransform(geometry := scan(size, SIZES[size])), torch.rand([size] * 3)
+    A, x = dv.RayTransform(geometry := cone_scan(size, SIZES[size])), torch.rand([size] * 3)
     duration = statistics.median(seconds(lambda: A.adjoint(A(x)), REPEATS))
     samples, traffic = _work_of_a_pair(geometry)
     return {

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from cone_beam import SIZES, scan
+from cone_beam import SIZES
 from store import Rows, Store
-from timing import in_new_process, peak_megabytes
+from timing import cone_scan, in_new_process, peak_megabytes
 
 import deviopt as dv
 
@@ -27,9 +27,9 @@ SOLVERS = {
 
 def growth_by_a_pair(size: int) -> tuple[float, float]:
     """In MB, with its input and both results; and the size of the volume plus the data."""
-    small = dv.RayTransform(scan(8, 4))
+    small = dv.RayTransform(cone_scan(8, 4))
     small.adjoint(small(torch.ones(small.input_shape)))
-    before, A = peak_megabytes(), dv.RayTransform(scan(size, SIZES[size]))
+    before, A = peak_megabytes(), dv.RayTransform(cone_scan(size, SIZES[size]))
     x = torch.rand(A.input_shape)
     A.adjoint(y := A(x))
     return peak_megabytes() - before, (x.nbytes + y.nbytes) / 1e6
@@ -37,7 +37,7 @@ def growth_by_a_pair(size: int) -> tuple[float, float]:
 
 def write_counts(folder: str, size: int, views: int) -> None:
     """Of a phantom, a few views at a time."""
-    geometry = scan(size, views, rows=size, bins=size)
+    geometry = cone_scan(size, views, rows=size, bins=size)
     x = torch.tensor(dv.ellipsoid_phantom(size // 4, 0))[None, None] * 3 / size
     x = torch.nn.functional.interpolate(x, scale_factor=4)[0, 0]
     counts = np.lib.format.open_memmap(
@@ -51,7 +51,7 @@ def reconstructed(folder: str, name: str, iterations: int, memory: float | None)
     """The solver, the announced GB, and the GB at the peak."""
     dv.reuse_memory()
     (views, size, _), said = np.load(f"{folder}/scan.npy", mmap_mode="r").shape, {}
-    geometry, (solver, problem) = scan(size, views), SOLVERS[name]()
+    geometry, (solver, problem) = cone_scan(size, views), SOLVERS[name]()
     dv.reconstruct(
         f"{folder}/scan.npy",
         f"{folder}/volume.npy",

@@ -1,35 +1,123 @@
-"""Check the Triton kernels against the CPU's, and time both: python benchmarks/gpu.py
+"""Check deviopt on a GPU against the CPU, and then time it there. `make gpu-check` runs this.
 
-This has never run on a real GPU.
+Each part has a process of its own, so that no crash or hang stops the others. The checks run side
+by side, and each timing then has the machine to itself.
 """
 
+import argparse
+import json
+import os
+import subprocess
 import sys
-from importlib.util import find_spec
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from importlib.metadata import version
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import torch
-from timing import geometries, our_pair, ratio, seconds, spread
+from gpu_checks import CHECKS, Bench
+from gpu_timings import TIMINGS
+from store import ROOT, Rows, Store
 
-import deviopt as dv
+PARTS = {part.__name__: part for part in (*CHECKS, *TIMINGS)}
+_PATIENCE = 300  # seconds for one part
+_THREADS = 2  # for each check
 
 
-def check_and_time(name: str, geometry: dv.Geometry) -> bool:
-    A = dv.RayTransform(geometry)
-    x, y = torch.rand(A.input_shape), torch.rand(A.output_shape)
-    pairs = [(A(x.cuda()).cpu(), A(x)), (A.adjoint(y.cuda()).cpu(), A.adjoint(y))]
-    error = max(float((gpu - cpu).norm() / cpu.norm()) for gpu, cpu in pairs)
-    x64, y64 = x.double().cuda(), y.double().cuda()
-    mismatch = abs(float((A(x64) * y64).sum() / (x64 * A.adjoint(y64)).sum()) - 1)
-    x = x.cuda()
-    repeats = torch.equal(A.adjoint(A(x)), A.adjoint(A(x)))
-    gpu, cpu = seconds(lambda: (A.adjoint(A(x)), torch.cuda.synchronize()), 9), our_pair(geometry)
-    print(f"{name}: error {error:.1e}, adjoint mismatch {mismatch:.1e}, repeatable: {repeats}")
-    print(f"  a pair takes {spread(gpu)}, and the CPU's takes {ratio(cpu, gpu)} as long")
-    return error < 1e-4 and mismatch < 1e-12 and repeats
+def run_part(name: str, given: argparse.Namespace) -> Any:
+    """In this process."""
+    device, context = torch.device("cuda", 0), nullcontext()
+    if given.rehearse:
+        from pretend_gpu import DEVICE, pretend_gpu
 
+        device, context = DEVICE, pretend_gpu()
+    with context, TemporaryDirectory() as folder:
+        return PARTS[name](Bench(device, Path(folder), given.data, is_tiny=given.rehearse))
+
+
+def outcome(name: str, threads: int | None = None) -> dict[str, Any]:
+    """What a part found in a process of its own, or how that failed."""
+    environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+    command, start = [sys.executable, *sys.argv, "--part", name], time.perf_counter()
+    try:
+        done = subprocess.run(
+            command, env=environment, capture_output=True, text=True, timeout=_PATIENCE, check=True
+        )
+        found = json.loads(done.stdout.splitlines()[-1])
+    except subprocess.TimeoutExpired:
+        found = {"failures": [f"It did not end in {_PATIENCE} s."]}
+    except subprocess.CalledProcessError as error:
+        print(error.stderr[-3000:], file=sys.stderr)
+        last = error.stderr.strip().rpartition("\n")[2]
+        found = {"failures": [f"It ended with status {error.returncode}. {last}"]}
+    found["seconds"] = time.perf_counter() - start
+    print(
+        f"{name}: {'FAILED' if found.get('failures') else 'passed'}", json.dumps(found), flush=True
+    )
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="the folder of real data; else it simulates some")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="some of the parts")
+    parser.add_argument("--output", type=Path, help="by default benchmarks/results")
+    parser.add_argument("--rehearse", action="store_true", help="tiny, on a pretended device")
+    parser.add_argument("--part", choices=PARTS, help=argparse.SUPPRESS)
+    given = parser.parse_args()
+    if given.part:
+        print(json.dumps(run_part(given.part, given)))
+        return
+    if not (given.rehearse or torch.cuda.is_available()):
+        sys.exit("This needs a CUDA GPU and a CUDA build of PyTorch. Without them, use --rehearse.")
+    if given.data and not given.data.is_dir():
+        sys.exit(f"{given.data} is not a folder. Name that of the real data, or leave it out.")
+    card = "a pretended device" if given.rehearse else torch.cuda.get_device_name()
+    card += f", PyTorch {version('torch')}"
+    usual = ROOT / ("build/rehearsal" if given.rehearse else "benchmarks/results")
+    store = Store(given.output or usual, card=card)
+    checks, timings = (
+        [p.__name__ for p in ps if p.__name__ in given.only] for ps in (CHECKS, TIMINGS)
+    )
+
+    def keep(file: str, name: str, threads: int | None = None) -> bool:
+        store.add(file, name, found := outcome(name, threads))
+        return not found.get("failures")
+
+    with ThreadPoolExecutor(max((os.cpu_count() or 1) // _THREADS, 1)) as pool:
+        passed = list(pool.map(lambda name: keep("gpu-checks", name, _THREADS), checks))
+    passed += [keep("gpu-times", name) for name in timings]
+    print(f"{sum(passed)} of {len(passed)} parts passed on {card}. See {store.folder}.")
+    sys.exit(not all(passed))
+
+
+def _stored(store: Store, file: str, parts: Any) -> dict[str, Any]:
+    def refuse(name: str) -> None:
+        sys.exit(f"{file}.json lacks {name}. Run 'make gpu-check' on a machine with a GPU.")
+
+    store.renews = False
+    return store(file, [part.__name__ for part in parts], refuse)
+
+
+def gpu_checks(store: Store) -> Rows:
+    yield "part", "cases", "failed", "largest difference"
+    for part, found in zip(CHECKS, _stored(store, "gpu-checks", CHECKS).values(), strict=True):
+        worst = f"{found['worst']:.0e}" if found.get("worst") else ""
+        what = (part.__doc__ or "").splitlines()[0].rstrip(".")
+        yield what, found.get("cases", ""), len(found["failures"]), worst
+
+
+def gpu_times(store: Store) -> Rows:
+    yield "work", "ms", "fastest and slowest"
+    for found in _stored(store, "gpu-times", TIMINGS).values():
+        for work, (least, median, most) in found["milliseconds"].items():
+            yield work, f"{float(f'{median:.3g}'):,g}", f"{least:,.3g}–{most:,.3g}"
+
+
+TABLES = gpu_checks, gpu_times
 
 if __name__ == "__main__":
-    if not (torch.cuda.is_available() and find_spec("triton")):
-        sys.exit("This needs a CUDA GPU, a CUDA build of PyTorch, and triton.")
-    print(f"{torch.cuda.get_device_name()} against {torch.get_num_threads()} CPU threads")
-    passed = [check_and_time(name, geometry) for name, geometry in geometries().items()]
-    sys.exit(0 if all(passed) else "The GPU kernels disagree with the CPU's.")
+    main()

@@ -31,6 +31,8 @@ class Store:
     data_folder: Path | None = None
     may_measure: bool = True
     renews: bool = False
+    card: str | None = None
+    """The GPU that measures, if one does."""
     conditions: set[str] = field(default_factory=set)
     """Of all the measurements that it has handed out."""
     _emptied: set[str] = field(default_factory=set)
@@ -53,14 +55,18 @@ class Store:
                     raise InputError(f"{path.name} lacks {key}. Name its table to measure that.")
                 with suppress(Timeout), self._lock(f"{name} {key}", patience):
                     if str(key) not in _entries(path):
-                        self._add(path, str(key), measure(key))
+                        self.add(name, str(key), measure(key))
         entries = _entries(path)
         self.conditions |= {entries[str(key)]["on"] for key in keys}
         return {key: entries[str(key)]["value"] for key in keys}
 
-    def _add(self, path: Path, key: str, value: Any) -> None:
+    def add(self, name: str, key: str, value: Any) -> None:
+        """Keep a measurement, in place of any earlier one."""
+        path = self.folder / f"{name}.json"
         with self._lock(path.name):
-            entries = _entries(path) | {key: {"on": _conditions(), "value": _rounded(value)}}
+            entries = _entries(path) | {
+                key: {"on": self.card or _conditions(), "value": _rounded(value)}
+            }
             lines = (
                 f"{json.dumps(k, ensure_ascii=False)}: {json.dumps(entry, ensure_ascii=False)}"
                 for k, entry in sorted(entries.items())

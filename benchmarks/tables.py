@@ -25,6 +25,7 @@ MODULES = (
     "cone_beam",
     "cone_memory",
     "findings",
+    "gpu",
     "gradients",
     "guarded_ct_3d",
     "measured_scans",
@@ -54,7 +55,8 @@ def block(name: str, store: Store) -> str:
     headings, *rows = TABLES[name](store)
     lines = [f"| {' | '.join(map(str, row))} |" for row in (headings, *rows)]
     lines.insert(1, "|---" * len(headings) + "|")
-    source = f"`python benchmarks/tables.py {name}` ({'; '.join(sorted(store.conditions))})"
+    command = "make gpu-check" if name.startswith("gpu-") else f"python benchmarks/tables.py {name}"
+    source = f"`{command}` ({'; '.join(sorted(store.conditions))})"
     return "\n".join(
         [f"<!-- table: {name} -->", "", *lines, "", f"Source: {source}.", "<!-- end -->"]
     )

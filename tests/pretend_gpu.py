@@ -193,7 +193,6 @@ def pretend_gpu(has_float64=True):
         "torch.autocast": lambda *_, **__: nullcontext(),
         "torch.Event": Event,
         "torch.accelerator.current_stream": lambda _: None,
-        "torch.accelerator.current_accelerator": lambda **_: torch.device("cuda"),
         "torch.cuda.device_count": lambda: 1,
         "torch.cuda.manual_seed_all": device.generator.manual_seed,
         "torch.cuda.get_rng_state": lambda _: device.generator.get_state(),

@@ -1,12 +1,13 @@
 """Where set-up runs, which arithmetic may be inexact, and how random numbers are seeded."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from itertools import islice
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 CPU = torch.device("cpu")
 _MOST_IF_LAUNCH_BOUND = 1 << 21  # entries; a pass over them takes about as long as its launch
@@ -61,11 +62,18 @@ def users_precision() -> Iterator[None]:
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seed PyTorch's generators on every device, and restore them afterwards."""
-    found = torch.accelerator.current_accelerator(check_available=True)
-    count = 0 if found is None else torch.get_device_module(found).device_count()
-    with torch.random.fork_rng(range(count), device_type="cpu" if found is None else found.type):
+    with ExitStack() as stack:
+        for kind in ("cuda", "mps"):
+            count = torch.get_device_module(kind).device_count()
+            stack.enter_context(torch.random.fork_rng(range(count), device_type=kind))
         torch.manual_seed(seed)
         yield
+
+
+def follow(module: nn.Module, x: Tensor) -> None:
+    """Move a module to the device of x, unless it is there."""
+    if any(weight.device != x.device for weight in islice(module.parameters(), 1)):
+        module.to(x.device)
 
 
 def is_launch_bound(x: Tensor) -> bool:

@@ -152,6 +152,8 @@ class WeightedCTFamily(ImageFamily):
         unweighted: The share that are posed with one weight for all rays and no bounds, from zero.
         samples: The share that are like a laboratory's scans: the object is smaller and attenuates
             less, air does not read 0, and the detector may miss the corners.
+        batch_size: The slices in a training problem. They share its scan and its prior, so on a
+            GPU a batch takes little longer than one.
     """
 
     splits: Splits = field(default_factory=phantom_splits)
@@ -166,6 +168,7 @@ class WeightedCTFamily(ImageFamily):
     smallest_crop: float = 1.0
     unweighted: float = 0.0
     samples: float = 0.0
+    batch_size: int = 1
 
     def __post_init__(self) -> None:
         for name in ("sizes", "view_shares", "arcs", "beams", "priors"):
@@ -173,13 +176,14 @@ class WeightedCTFamily(ImageFamily):
         require_range("photons", self.photons)
         require_range("strengths", self.strengths)
         require_crop(self.smallest_crop)
+        require_count("batch_size", self.batch_size)
 
     def batches(self, seed: int = 0, pool: int | None = None) -> Dataset[Batch]:
-        size = _FINER * max(self.sizes)
-        return TrainingBatches(self.splits.named("train"), size, 1, seed, pool, self.smallest_crop)
+        slices, size = self.splits.named("train"), _FINER * max(self.sizes)
+        return TrainingBatches(slices, size, self.batch_size, seed, pool, self.smallest_crop)
 
     def training_problem(self, batch: Batch) -> Problem:
-        return self._posed(batch["images"][0], batch["seed"])[1]
+        return self._posed(batch["images"].squeeze(0), batch["seed"])[1]
 
     def _example(self, item: Slice, seed: int, device: torch.device) -> Example:
         scanner, problem = self._posed(image := item.image().to(device), seed)

@@ -58,11 +58,15 @@ class Function(HoldsTensors, ABC):
         """A bound on each entry's curvature, which broadcasts against z; 0 if it is not smooth."""
         return 0.0 if self.lipschitz is None else self.lipschitz
 
+    def stiffness_like(self, z: Tensor) -> Scalar:
+        """`stiffness` in the precision of z and on its device."""
+        return like(self.stiffness, z)
+
     def curvature(self, z: Tensor) -> Tensor:
         """Per entry, the curvature of a parabola that touches at z and lies above everywhere."""
         if self.lipschitz is None:
             raise InputError(f"{type(self).__name__} is not smooth.")
-        return like(self.stiffness, z) * torch.ones_like(z.real)
+        return self.stiffness_like(z) * torch.ones_like(z.real)
 
     def hessian_diagonal(self, z: Tensor) -> Tensor:
         """The second derivative along each entry, or a bound on it that holds everywhere."""

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from copy import copy
 
 import torch
 from torch import Tensor
@@ -36,12 +35,11 @@ class _Smooth(WeightedFunction):
         # With one weight it follows `lipschitz`, which a subclass may have set.
         return self._top_curvature() if getattr(self.weight, "ndim", 0) else self.lipschitz
 
-    def _stiffness_like(self, z: Tensor) -> Scalar:
+    def stiffness_like(self, z: Tensor) -> Scalar:
         """Worked out where z is, so that weights go to a GPU once and not at every call."""
         placed = self
         if isinstance(self.weight, Tensor) and self.weight.device != z.device:
-            placed = copy(self)
-            placed.weight = like(self.weight, z)
+            placed = self.reweighted(like(self.weight, z))
         return like(placed.stiffness, z)
 
 
@@ -71,14 +69,14 @@ class LeastSquares(_Smooth):
         return errors if is_plain else like(self.weight, z) * errors
 
     def gradient(self, z: Tensor) -> Tensor:
-        return self._stiffness_like(z) * self._residual(z)
+        return self.stiffness_like(z) * self._residual(z)
 
     def prox(self, z: Tensor, step: Step) -> Tensor:
-        return z - step * self.gradient(z) / (1 + step * self._stiffness_like(z))
+        return z - step * self.gradient(z) / (1 + step * self.stiffness_like(z))
 
     def conjugate_prox(self, z: Tensor, step: Step) -> Tensor:
         shifted = z if self.target is None else z - step * self.target
-        stiffness = self._stiffness_like(z)
+        stiffness = self.stiffness_like(z)
         return shifted * (stiffness / (stiffness + step))
 
     def restricted(self, select: Callable[[Tensor], Tensor]) -> Function:
@@ -106,16 +104,16 @@ class Huber(_Smooth):
 
     def summands(self, z: Tensor) -> Tensor:
         inside = clipped(z, self.delta)
-        return products(self._stiffness_like(z) * inside, torch.sub(z, inside, alpha=0.5))
+        return products(self.stiffness_like(z) * inside, torch.sub(z, inside, alpha=0.5))
 
     def gradient(self, z: Tensor) -> Tensor:
-        return self._stiffness_like(z) * clipped(z, self.delta)
+        return self.stiffness_like(z) * clipped(z, self.delta)
 
     def curvature(self, z: Tensor) -> Tensor:
         return like(self.weight, z) / at_least(z.abs(), self.delta)
 
     def prox(self, z: Tensor, step: Step) -> Tensor:
-        return z - step * self.gradient(z / (1 + step * self._stiffness_like(z)))
+        return z - step * self.gradient(z / (1 + step * self.stiffness_like(z)))
 
 
 class GeneralisedGaussian(_Smooth):
@@ -140,14 +138,14 @@ class GeneralisedGaussian(_Smooth):
         return top
 
     def summands(self, z: Tensor) -> Tensor:
-        return self._stiffness_like(z) / 2 * squares(z) / (1 + self._t(z))
+        return self.stiffness_like(z) / 2 * squares(z) / (1 + self._t(z))
 
     def gradient(self, z: Tensor) -> Tensor:
         return self.curvature(z) * z
 
     def curvature(self, z: Tensor) -> Tensor:
         t = self._t(z)
-        return self._stiffness_like(z) * (1 + self.p / 2 * t) / (1 + t).square()
+        return self.stiffness_like(z) * (1 + self.p / 2 * t) / (1 + t).square()
 
     def _t(self, z: Tensor) -> Tensor:
         size = z.abs() / like(self.threshold * self.sigma, z)

@@ -12,7 +12,7 @@ from deviopt.functions.base import Function, Step
 from deviopt.functions.poisson import as_counts
 from deviopt.learnable import HoldsTensors
 from deviopt.operators import mix_channels
-from deviopt.samples import unsqueezed, widened
+from deviopt.samples import like, unsqueezed, widened
 
 _LEAST_CONTRAST = 1e-3  # between materials: the inverse condition number of their signatures
 _DARKEST, _BRIGHTEST = -50.0, 2.0  # exponents; beyond the second the curve goes on straight
@@ -57,7 +57,8 @@ class SpectralModel(HoldsTensors):
         """The counts, and −∂log(counts)/∂lengths as (..., windows, materials, views, bins)."""
         transmission, slope = self._transmission(lengths)
         counts = mix_channels(self.spectra, transmission)
-        moments = mix_channels((self.spectra[:, None] * self.attenuation).flatten(0, 1), slope)
+        weighted = like(self.spectra, slope)[:, None] * like(self.attenuation, slope)
+        moments = mix_channels(weighted.flatten(0, 1), slope)
         return counts, moments.unflatten(-3, (self.windows, -1)) / counts.unsqueeze(-3)
 
     def log_linear(self) -> SpectralModel:
@@ -91,7 +92,7 @@ class SpectralModel(HoldsTensors):
 
     def _transmission(self, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Per energy, with its slope. Lengths that are far below zero must not overflow."""
-        exponent = mix_channels(-self.attenuation.T, lengths)
+        exponent = mix_channels(-like(self.attenuation, lengths).T, lengths)
         slope = exponent.clamp(_DARKEST, _BRIGHTEST).exp()
         if exponent.max() <= _BRIGHTEST:
             return slope, slope

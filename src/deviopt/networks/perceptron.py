@@ -2,6 +2,8 @@
 
 from torch import Tensor, nn
 
+from deviopt.devices import follow
+
 
 class Perceptron(nn.Module):
     """Maps (..., inputs) to (..., outputs), and starts out returning zero.
@@ -19,7 +21,6 @@ class Perceptron(nn.Module):
             nn.init.zeros_(values)
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.last.weight.device != x.device:
-            self.to(x.device)
+        follow(self, x)
         output: Tensor = self.last(self.hidden(x.to(self.last.weight.dtype)))
         return output.to(x.dtype)

@@ -1,6 +1,7 @@
 """The Gaussian blur."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -27,11 +28,11 @@ class GaussianBlur(LinearOperator):
         deviation = max(require_positive("fwhm", fwhm, or_zero=True) / _FWHM, 1e-3)
         spacing = spacing_of(self.input_shape)
         axes = zip(self.input_shape[-len(spacing) :], spacing, strict=True)
-        self._matrices = [_gaussian(n, deviation / step) for n, step in axes]
+        self._axes = [(n, deviation / step) for n, step in axes]
 
     def _apply(self, x: Tensor) -> Tensor:
         with full_precision(x.device):
-            *deep, down, across = (like(matrix, x).to(x.dtype) for matrix in self._matrices)
+            *deep, down, across = (like(_gaussian(*axis), x).to(x.dtype) for axis in self._axes)
             for matrix in deep:
                 x = (matrix @ x.flatten(-2)).view(x.shape)
             return down @ x @ across
@@ -46,6 +47,8 @@ class GaussianBlur(LinearOperator):
         return self
 
 
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)
 def _gaussian(size: int, deviation: float) -> Tensor:
     lags = torch.arange(1 - size, size, dtype=torch.float64) / deviation
     kernel = (-(lags**2) / 2).exp() * (lags.abs() <= 5)  # a far tail would be slow denormals

@@ -55,7 +55,7 @@ class Mix(LinearOperator):
         return mix_channels(self.matrix, x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return mix_channels(self.matrix.mH, y)
+        return mix_channels(like(self.matrix, y).mH, y)
 
     def _norm_bound(self) -> Scalar:
         bound: Tensor = torch.linalg.matrix_norm(in_double(self.matrix), 2)

@@ -14,7 +14,7 @@ _FEWEST_PIXELS = 1 << 14  # on the CPU; below this, they would never win back th
 
 
 def can_fuse(*tensors: Tensor) -> bool:
-    """Whether these are real arrays that a kernel can take, and nothing differentiates or traces."""
+    """Whether these are real arrays that a kernel takes, and nothing differentiates or traces."""
     if torch.compiler.is_compiling() or is_in_forward_mode():
         return False
     first = tensors[0]

@@ -1,4 +1,4 @@
-"""The kernels of `stencils` in Triton, with the same names and arguments. A thread takes a pixel."""
+"""The kernels of `stencils` in Triton, with the same names and arguments."""
 
 # Triton reads annotations itself, and takes an argument without one as a run-time value.
 # mypy: disable-error-code="no-untyped-def"

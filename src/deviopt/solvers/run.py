@@ -6,13 +6,14 @@ import warnings
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, is_dataclass
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from deviopt.devices import full_precision, is_launch_bound
+from deviopt.devices import follow, full_precision, is_launch_bound
 from deviopt.errors import InputError
 from deviopt.learnable import is_learnable, versions, wants_gradient, without_graph
 from deviopt.operators.probing import noise
@@ -81,6 +82,8 @@ class Run:
         self.problem, self.solver, self.options = problem, solver, options
         self.meter = Meter(problem.y.device)
         with self.meter:
+            if isinstance(solver, nn.Module):
+                follow(solver, problem.y)
             self.metered = _metered(problem, self.meter)
             x0 = solver.default_start(problem) if x0 is None else x0
             start = problem.adopted(starting_image(self.metered, solver, x0))
@@ -112,9 +115,9 @@ class Run:
         has_graph = options.is_unrolled and not (self.may_rest and self.at_rest.all())
         with self.meter, torch.set_grad_enabled(has_graph):
             if has_graph and options.recompute:
-                state = checkpoint(
-                    _step, self.solver, self.metered, self.state, use_reentrant=False
-                )
+                step = partial(_step, self.solver, self.metered, self.state)
+                # From x it learns which GPU's random numbers it has to draw again.
+                state = checkpoint(step, self.state.x, use_reentrant=False)
             else:
                 state = self.solver.step(self.metered, self.state)
         self.state, self.x = state, state.x
@@ -226,7 +229,7 @@ class Run:
             )
 
 
-def _step(solver: Solver[Any], problem: Problem, state: Any) -> Any:
+def _step(solver: Solver[Any], problem: Problem, state: Any, _: Tensor) -> Any:
     """In the precision of `solve`, even when the backward pass repeats it."""
     with full_precision(problem.y.device):
         return solver.step(problem, state)

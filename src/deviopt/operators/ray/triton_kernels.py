@@ -132,7 +132,7 @@ def _collect(
     sums, scan, views, row, column, done, COUNT: tl.constexpr, LANES: tl.constexpr,
     EVEN: tl.constexpr,
 ):  # fmt: skip
-    """Add `COUNT` candidates of each view, after those that are `done`. `gpu` explains `shadows`."""
+    """Add `COUNT` candidates of each view, after those `done`. `gpu` explains `shadows`."""
     lines, size, starts, slopes, shadows, reach, bins = scan
     for view in tl.range(views[0], views[1], loop_unroll_factor=2):
         if EVEN:

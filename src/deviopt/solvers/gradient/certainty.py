@@ -5,14 +5,14 @@ from torch import Tensor
 
 from deviopt.operators.sums import column_sums, has_no_negative_entry
 from deviopt.problems import Problem
-from deviopt.samples import like, ratio, unsqueezed
+from deviopt.samples import ratio, unsqueezed
 
 _FLOOR = 1e-4  # of the mean; a pixel that no weighted ray sees would get an infinite step
 
 
 def data_weights(problem: Problem) -> Tensor:
     """The data term's largest curvature at each reading."""
-    return like(problem.data.function.stiffness, problem.y) * torch.ones_like(problem.y.real)
+    return problem.data.function.stiffness_like(problem.y) * torch.ones_like(problem.y.real)
 
 
 def certainty(problem: Problem) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from deviopt.problems import Point, Problem
-from deviopt.samples import dot, like, reciprocal
+from deviopt.samples import dot, reciprocal
 
 
 def subspace_step(
@@ -37,7 +37,7 @@ def subspace_step(
     for function, z, basis in parts:
         if function.is_quadratic:
             fixed_slope = fixed_slope + products(basis, function.gradient(z))
-            if isinstance(stiffness := like(function.stiffness, z), Tensor):
+            if isinstance(stiffness := function.stiffness_like(z), Tensor):
                 fixed_hessian = fixed_hessian + gram([stiffness * b for b in basis], basis)
             else:
                 fixed_hessian = fixed_hessian + stiffness * gram(basis, basis)

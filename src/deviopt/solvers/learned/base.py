@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from deviopt.devices import users_precision
+from deviopt.devices import follow, users_precision
 from deviopt.errors import InputError
 from deviopt.operators import VolumeShape
 from deviopt.operators.autograd import on_parts
@@ -99,9 +99,8 @@ def run_network(network: nn.Module, images: Sequence[Tensor], precision: str) ->
         parts = [torch.stack([i.real, i.imag if i.is_complex() else i]) for i in images]
         return torch.complex(*run_network(network, parts, precision).unbind())
     channels = torch.stack(list(images), dim=-3).reshape(-1, len(images), *like.shape[-2:])
+    follow(network, like)
     if (weight := next(network.parameters(), None)) is not None:
-        if weight.device != like.device:
-            network.to(like.device)
         channels = channels.to(weight.dtype)
     reduced = PRECISIONS[precision]
     with users_precision(), torch.autocast(like.device.type, reduced, enabled=bool(reduced)):

@@ -81,7 +81,7 @@ class WaveletProposer(UnrolledProposer):
         # Along d, f lies below a parabola and g below its chord.
         d = problem.point(W.adjoint(c - start))
         gain = like(state.penalty - g(c, term.ndim) - problem.dot(gradient, d.x), x)
-        fit = dot(like(problem.data.function.stiffness, x) * d.ax, d.ax, problem.data.ndim)
+        fit = dot(problem.data.function.stiffness_like(x) * d.ax, d.ax, problem.data.ndim)
         share = ratio(gain, fit + problem.dot(others * d.x, d.x)).clamp(0, 1)
         keeps_speed = (share > _WHOLE_STEP) & (n >= self.learned)
         share, streak = torch.where(keeps_speed, 1, share), (streak + 1) * keeps_speed

@@ -27,7 +27,7 @@ class MomentumProposer(Proposer):
         x, n = state.x, state.iteration
         before, streak = state.memory or (x, 0 * problem.ones())
         streak = torch.where(state.rejected, 1, streak)
-        row = self.changes[n] if n < len(self.changes) else torch.zeros(2)
+        row = self.changes[n] if n < len(self.changes) else torch.zeros_like(self.changes[0])
         log_step, boost = TABLE_GAIN * like(row, x)
         step, momentum = log_step.exp() / problem.lipschitz, streak / (streak + 3) + boost
         u = problem.prox(x - step * gradient + scaled(momentum, x - before), step)

@@ -259,7 +259,7 @@ def _curvature(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     flat = x.real.new_ones([1] * (3 if isinstance(problem.shape, VolumeShape) else 2))
     for term in problem.smooth:
         if isinstance(D := term.operator, FiniteDifferences | NeighbourDifferences):
-            top = like(term.function.stiffness, x) + 1e-30
+            top = term.function.stiffness_like(x) + 1e-30
             shares = (term.function.curvature(D(x)) / top).movedim(D.axis, -3)
             if D.axis == -3:
                 return shares[..., :2, :, :].clamp(1e-4, 1), flat

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from deviopt.devices import follow
 from deviopt.errors import require_count
 from deviopt.networks import CoarseNet
 from deviopt.problems import Problem
@@ -49,8 +50,7 @@ class UnrolledProposer(Proposer):
         return nn.Parameter(torch.zeros(self.learned, *shape))
 
     def _row(self, table: Tensor, iteration: int, like: Tensor) -> Tensor:
-        if table.device != like.device:
-            self.to(like.device)
+        follow(self, like)
         row = table[iteration] if iteration < self.learned else torch.zeros_like(table[0])
         return TABLE_GAIN * row.to(like.real)
 

@@ -1,0 +1,128 @@
+"""What `gpu.py` times, in float32. Each time is by the host's clock, after a warm-up."""
+
+import statistics
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from gpu_checks import Bench
+from optima import hounsfield, minimised
+from timing import cone_scan, seconds
+
+import deviopt as dv
+from deviopt.evaluation.set_up import as_new
+from deviopt.families.weighted import usual_prior
+
+_MOST = 200  # iterations
+
+
+def milliseconds(bench: Bench, work: Callable[[], object], repeats: int) -> list[float]:
+    def finished() -> None:
+        work()
+        torch.zeros((), device=bench.device).item()  # waits for all that came before
+
+    return [1e3 * s for s in seconds(finished, bench.size(repeats, 1), warm_up=not bench.is_tiny)]
+
+
+def summary(times: dict[str, list[float]], **more: Any) -> dict[str, Any]:
+    return {
+        "milliseconds": {k: [min(t), statistics.median(t), max(t)] for k, t in times.items()}
+    } | more
+
+
+def images(bench: Bench) -> dict[str, Any]:
+    n, times = bench.size(512, 8), {}
+    half_turn, far = (
+        np.arange(n) * np.pi / n,
+        {"source_distance": 2 * n, "detector_distance": 2 * n},
+    )
+    scans = {"parallel": dv.ParallelBeam(n, half_turn), "fan": dv.FanBeam(n, 2 * half_turn, **far)}
+    for name, scan in scans.items():
+        A = dv.RayTransform(scan)
+        for count in (bench.size(32, 2), 1):
+            x = torch.rand(count, n, n, device=bench.device)
+            pairs = milliseconds(bench, lambda A=A, x=x: A.adjoint(A(x)), 21)
+            batch = f"per image in a batch of {count}" if count > 1 else "for one image"
+            times[f"a {name} pair at {n}² with {n} views, {batch}"] = [t / count for t in pairs]
+    return summary(times)
+
+
+def volumes(bench: Bench) -> dict[str, Any]:
+    n, views = bench.size(512, 4), bench.size(720, 4)
+    A, x = dv.RayTransform(cone_scan(n, views)), torch.rand(n, n, n, device=bench.device)
+    y, what = A(x), f"at {n}³ with {views} views of {n * 3 // 2}²"
+    works = {
+        f"a cone-beam pair {what}": lambda: A.adjoint(A(x)),
+        f"FDK {what}": lambda: dv.fbp(A, y),
+    }
+    return summary({name: milliseconds(bench, work, 5) for name, work in works.items()})
+
+
+def solving(bench: Bench) -> dict[str, Any]:
+    """Each solver runs for as many iterations as bring it within 1 HU, with nothing known of A."""
+    scanner = dv.WeightedScanner(n := bench.size(512, 8))
+    prior, trained = usual_prior("huber_tv", scanner), dv.load_solver("guarded-ct")
+    entrants = {
+        "`guarded-ct`": trained,
+        "its twin": dv.GuardedQuasiNewton(),
+        **{
+            f"OS-LALM with {k} subsets": dv.OSLALM(k)
+            for k in ([2] if bench.is_tiny else [4, 8, 12])
+        },
+    }
+    slices = [torch.tensor(dv.ellipse_phantom(2 * n, seed)) for seed in range(bench.size(4, 1))]
+    if bench.data:
+        slices = [scanner.image_of(item) for item in dv.open_images(bench.data / "ct/test")]
+    times: dict[str, list[float]] = {name: [] for name in entrants}
+    iterations: dict[str, list[int]] = {name: [] for name in entrants}
+    for seed, image in enumerate(slices[:: max(len(slices) // 4, 1)]):
+        y, counts = scanner.measure(image.to(bench.device), seed)
+
+        def pose(dtype: torch.dtype = torch.float32, y=y, counts=counts) -> dv.Problem:
+            return dv.pwls_problem(scanner.operator, y.to(dtype), counts.to(dtype), prior)
+
+        problem = pose()
+        best = dv.solve(problem, trained, 1).x if bench.is_tiny else minimised(pose, trained)
+        for name, solver in entrants.items():
+            needed = _iterations_to_1_hu(problem, solver, best, bench.size(_MOST, 1))
+            iterations[name].append(needed)
+
+            def run(problem=problem, solver=solver, needed=needed) -> None:
+                dv.solve(as_new(problem), solver, needed, history=False)
+
+            times[name].append(statistics.median(milliseconds(bench, run, 3)))
+    whose = "a patient's slices" if bench.data else "phantoms"
+    labels = {
+        name: f"{name} {'giving up before' if _MOST in counts else 'to'} 1 HU on {whose} at {n}²"
+        for name, counts in iterations.items()
+    }
+    return summary({labels[name]: t for name, t in times.items()}, iterations=iterations)
+
+
+def _iterations_to_1_hu(problem: dv.Problem, solver: dv.Solver, best: Any, most: int) -> int:
+    run = dv.solve(problem, solver, most, callback=lambda _, state: hounsfield(state.x, best) <= 1)
+    return len(run.objective) - 1
+
+
+def training_steps(bench: Bench) -> dict[str, Any]:
+    """With a new problem at each step, and Adam."""
+    times, iterations = {}, bench.size(15, 1)
+    for n, count in [(8, 2)] if bench.is_tiny else [(512, 1), (128, 1), (128, 8)]:
+        scanner, solver = dv.Scanner(n), dv.DeviationGradient().to(bench.device)
+        truth = torch.tensor(np.array([dv.ellipse_phantom(n, seed) for seed in range(count)]))
+        optimiser = torch.optim.Adam(solver.parameters(), foreach=not bench.is_tiny)
+
+        def step(scanner=scanner, solver=solver, truth=truth, optimiser=optimiser) -> None:
+            problem = scanner.pose(dv.huber_tv_problem, truth.to(bench.device))
+            optimiser.zero_grad()
+            run = dv.solve(problem, solver, iterations, history=False, differentiable=True)
+            run.objective.mean().backward()
+            optimiser.step()
+
+        what = f"a training step of the paper's scheme at {n}², with {iterations} iterations"
+        times[what + f" and a batch of {count}" * (count > 1)] = milliseconds(bench, step, 9)
+    return summary(times)
+
+
+TIMINGS = images, volumes, solving, training_steps
