@@ -1,8 +1,11 @@
 import os
+from contextlib import ExitStack
 
 import pytest
 import torch
 from hypothesis import settings
+from offload import offloaded
+from pretend_gpu import DEVICE, pretend_gpu
 
 from deviopt.cli.main import main
 
@@ -11,6 +14,21 @@ os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=8, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="cpu, cuda or pretend: see tests/offload.py")
+
+
+@pytest.fixture(autouse=True)
+def _on_the_device(request):
+    name = request.config.getoption("device")
+    with ExitStack() as stack:
+        if name != "cpu" and not request.node.get_closest_marker("cpu_only"):
+            if name == "pretend":
+                stack.enter_context(pretend_gpu())
+            stack.enter_context(offloaded(DEVICE if name == "pretend" else torch.device(name)))
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -43,6 +43,50 @@ def test_backprojection_of_the_filtered_sinogram_needs_no_factor(radon):
     )
 
 
+@pytest.mark.parametrize("voxel_size", [(2, 2), (0.5, 0.5), (1.5, 2)])
+def test_version_2_needs_no_factor_for_other_pixels(voxel_size):
+    volume = torch_radon.Volume2D(voxel_size=voxel_size)
+    radon = torch_radon.ParallelBeam(400, ANGLES, 0.5, volume)
+    result = radon.backward(radon.filter_sinogram(radon.forward(torch.ones(63, 63))))
+    assert float(result[8:-8, 8:-8].mean()) == pytest.approx(1, abs=0.01)
+
+
+def test_version_2_takes_other_angles_for_one_call():
+    radon = torch_radon.FanBeam(90, ANGLES, 300)
+    whole, some = radon.forward(IMAGE), torch.tensor(ANGLES[5:8])
+    torch.testing.assert_close(radon.forward(IMAGE, angles=some), whole[5:8])
+    few = radon.backward(whole[5:8], some)
+    torch.testing.assert_close(
+        few, radon.backward(whole * (abs(torch.arange(180) - 6) < 2)[:, None])
+    )
+    assert torch.equal(radon.forward(IMAGE), whole)
+
+
+def test_version_1_overrules_a_spacing_that_comes_without_a_distance():
+    with pytest.warns(UserWarning, match="Give det_distance"):
+        assert torch_radon.RadonFanbeam(63, ANGLES, 100, det_spacing=1.5).det_spacing == 2
+    assert torch_radon.FanBeam(63, ANGLES, 100, det_spacing=1.5).det_spacing == 1.5
+
+
+def test_the_cone_beam_projects_a_gaussian_along_torch_radons_rays():
+    volume = torch_radon.Volume3D(center=(1, -2, 0.5), voxel_size=(0.5, 0.6, 0.7))
+    theta, sizes, peak = ANGLES[::20, None, None], (50, 44, 36), np.array([2, -3, 1.5])
+    radon = torch_radon.ConeBeam(20, theta.ravel(), 60, 30, 16, 1.5, 1.2, 3, -1, volume)
+    with pytest.raises(dv.InputError, match="no size"):
+        radon.backward(torch.ones(9, 16, 20))
+    axes = zip(sizes, volume.voxel_size, volume.center - peak, strict=True)
+    x, y, z = (np.exp(-(((np.arange(n) - (n - 1) / 2) * h + c) ** 2) / 18) for n, h, c in axes)
+    image = torch.tensor(z[:, None, None] * y[:, None] * x)
+    u, v = (np.arange(20) - 9.5) * 1.5, (np.arange(16)[:, None] - 7.5) * 1.2
+    cos, sin = np.cos(theta), np.sin(theta)
+    source = np.stack([60 * sin, -60 * cos, 3 * theta / (2 * np.pi) - 1], -1)
+    ray = np.stack(np.broadcast_arrays(u * cos - 90 * sin, u * sin + 90 * cos, v), -1)
+    squares = np.square(np.cross(peak - source, ray)).sum(-1) / np.square(ray).sum(-1)
+    y = radon.forward(image)
+    assert relative_error(y, np.sqrt(18 * np.pi) * np.exp(-squares / 18)) < 0.01
+    assert float((radon.backward(y) * image).sum() * 0.21) == pytest.approx(float(y.square().sum()))
+
+
 def test_defaults_half_precision_and_gradients():
     fan = torch_radon.RadonFanbeam(63, ANGLES, source_distance=100)
     assert (fan.det_count, fan.det_distance, fan.det_spacing) == (63, 100, 2)

@@ -1,10 +1,11 @@
 """torch-radon's classes on deviopt's kernels: `from deviopt.torch_radon import Radon`.
 
-They run on any device, and their backprojection is the exact adjoint. `backend="torch_radon"`
-hands the work to the real package, where that is installed.
+They run on any device, and their backprojection is the exact adjoint, in version 2 divided by a
+pixel's area. `backend="torch_radon"` hands the work to the real package, where that is installed.
 """
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -20,8 +21,9 @@ from deviopt import operators
 from deviopt.errors import InputError, require_count
 from deviopt.operators.base import Shape, as_shape, at_least_float32
 from deviopt.operators.ray.fbp import ramp_filter
+from deviopt.operators.ray.geometry import as_angles
 
-__all__ = ["FanBeam", "ParallelBeam", "Radon", "RadonFanbeam", "Volume2D"]
+__all__ = ["ConeBeam", "FanBeam", "ParallelBeam", "Radon", "RadonFanbeam", "Volume2D", "Volume3D"]
 
 Angles = ArrayLike | Tensor
 
@@ -47,8 +49,28 @@ class Volume2D:
         return self.height > 0 and self.width > 0
 
 
+@dataclass
+class Volume3D:
+    """Version 2's grid for a `ConeBeam`. `center` and `voxel_size` are (across, down, along z)."""
+
+    center: Sequence[float] = (0.0, 0.0, 0.0)
+    voxel_size: Sequence[float] = (1.0, 1.0, 1.0)
+    depth: int = -1
+    height: int = -1
+    width: int = -1
+
+    def set_size(self, depth: int, height: int, width: int) -> None:
+        self.depth, self.height, self.width = depth, height, width
+
+    def has_size(self) -> bool:
+        return min(self.shape()) > 0
+
+    def shape(self) -> tuple[int, int, int]:
+        return self.depth, self.height, self.width
+
+
 class _Projection:
-    """The methods that all four classes share. Results have the dtype of their input."""
+    """The methods that all four classes for images share. Results have the dtype of their input."""
 
     def __init__(
         self,
@@ -75,8 +97,7 @@ class _Projection:
 
     def filter_sinogram(self, sinogram: Tensor, filter_name: str = "ramp") -> Tensor:
         """Filter so that `backprojection` of the result is FBP."""
-        filtered = ramp_filter(at_least_float32(sinogram), filter_name.lower())
-        return (filtered * (math.pi / sinogram.shape[-2])).to(sinogram.dtype)
+        return _filtered(sinogram, filter_name, views=sinogram.shape[-2])
 
     def _clip(self, x: Tensor) -> Tensor:
         if not self.clip_to_circle:
@@ -106,7 +127,10 @@ class Radon(_Projection):
 
 
 class RadonFanbeam(_Projection):
-    """Fan beam, as in torch-radon 1. Negative values choose the defaults."""
+    """Fan beam, as in torch-radon 1. Negative values choose the defaults.
+
+    Without `det_distance` the spacing is 2, as it is there, even if another is given.
+    """
 
     def __init__(
         self,
@@ -120,6 +144,13 @@ class RadonFanbeam(_Projection):
         *,
         backend: str = "auto",
     ) -> None:
+        if det_distance < 0 < det_spacing != 2:
+            warnings.warn(
+                f"Without det_distance, torch-radon 1 takes 2 for det_spacing={det_spacing}, and "
+                "so does this class. Give det_distance too.",
+                stacklevel=2,
+            )
+            det_spacing = 2
         self.source_distance = source_distance
         self.det_distance = det_distance if det_distance >= 0 else source_distance
         geometry = partial(
@@ -142,14 +173,17 @@ class _OnAVolume(_Projection):
     volume: Volume2D
     _grid: Any = None
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, angles: Angles | None = None) -> Tensor:
         self.volume.set_size(*x.shape[-2:])
-        self._use(self.volume)
+        self._use(self.volume, angles)
         return super().forward(x if self._is_plain() else x.unsqueeze(-3))
 
-    def backprojection(self, sinogram: Tensor, *, volume: Volume2D | None = None) -> Tensor:
-        self._use(self.volume if volume is None else volume)
-        image = super().backprojection(sinogram)
+    def backprojection(
+        self, sinogram: Tensor, angles: Angles | None = None, volume: Volume2D | None = None
+    ) -> Tensor:
+        """The adjoint, divided by a pixel's area."""
+        self._use(volume := volume or self.volume, angles)
+        image = super().backprojection(sinogram) / math.prod(volume.voxel_size)
         return image if self._is_plain() else image.squeeze(-3)
 
     backward = backprojection
@@ -157,18 +191,20 @@ class _OnAVolume(_Projection):
     def _is_plain(self) -> bool:
         return len(self._transform.input_shape) == 2
 
-    def _use(self, volume: Volume2D) -> None:
+    def _use(self, volume: Volume2D, angles: Angles | None) -> None:
         shape = (volume.height, volume.width) if volume.has_size() else (self.resolution,) * 2
-        grid = shape, tuple(volume.center), tuple(volume.voxel_size)
+        views = {} if angles is None else {"angles": as_angles(angles).tolist()}
+        grid = shape, tuple(volume.center), tuple(volume.voxel_size), views
         if grid == self._grid:
             return
-        (across, down), (width, height) = grid[1:]
+        (across, down), (width, height) = grid[1:3]
+        scan = partial(self._geometry, bin_width=self.det_spacing, **views)
         if width == height and across == down == 0:
-            geometry: Any = self._geometry(shape, pixel_size=width, bin_width=self.det_spacing)
+            geometry: Any = scan(shape, pixel_size=width)
         else:  # only the general projector takes a grid that is off the axis, or not square
             reach = math.hypot(*shape) * max(width, height) + math.hypot(across, down)
             placing: Any = {"pixel_size": (1, height, width), "centre": (across, -down, 0)}
-            ends = _ends_of_rays(self._geometry(1, bin_width=self.det_spacing), reach)
+            ends = _ends_of_rays(scan(1), reach)
             geometry = operators.Rays((1, *shape), *ends, **placing)
         self._transform, self._grid = operators.RayTransform(geometry, self._backend), grid
 
@@ -204,12 +240,83 @@ class FanBeam(_OnAVolume, RadonFanbeam):
         backend: str = "auto",
     ) -> None:
         source = det_count if src_dist is None else src_dist
-        detector = -1 if det_dist is None else det_dist
+        detector = source if det_dist is None or det_dist < 0 else det_dist
         # A wide detector may be longer than the source distance allows an image to be.
         resolution = min(det_count, math.ceil(source * math.sqrt(2)) - 1)
         spacing = -1 if det_spacing is None else det_spacing
         angles, self.volume = _listed(angles), _as_volume(volume)
         super().__init__(resolution, angles, source, detector, det_count, spacing, backend=backend)
+
+
+class ConeBeam:
+    """Cone beam, as in torch-radon 2: (..., depth, H, W) → (..., angles, det_count_v, det_count_u).
+
+    The source starts at the height `base_z`, and rises by `pitch` in a turn.
+    """
+
+    def __init__(
+        self,
+        det_count_u: int,
+        angles: Angles,
+        src_dist: float | None = None,
+        det_dist: float | None = None,
+        det_count_v: int = -1,
+        det_spacing_u: float = 1.0,
+        det_spacing_v: float = -1.0,
+        pitch: float = 0.0,
+        base_z: float = 0.0,
+        volume: Volume3D | None = None,
+    ) -> None:
+        self.det_count_u, self.det_spacing_u = det_count_u, det_spacing_u
+        self.det_count_v = det_count_v if det_count_v > 0 else det_count_u
+        self.det_spacing_v = det_spacing_v if det_spacing_v > 0 else det_spacing_u
+        self.src_dist = det_count_u if src_dist is None else src_dist
+        self.det_dist = self.src_dist if det_dist is None else det_dist
+        self.pitch, self.base_z, self.volume = pitch, base_z, volume or Volume3D()
+        self.angles = torch.from_numpy(as_angles(_listed(angles)))
+        self._latest: tuple[Any, operators.RayTransform] | None = None
+
+    # Its source circles the other way round, which is our scan of a volume with its rows reversed.
+    def forward(self, x: Tensor, angles: Angles | None = None) -> Tensor:
+        """Project volumes, at other `angles` if any are given."""
+        self.volume.set_size(*x.shape[-3:])
+        return self._transform(angles, self.volume)(x.flip(-2)).to(x.dtype)
+
+    def backward(
+        self, sinogram: Tensor, angles: Angles | None = None, volume: Volume3D | None = None
+    ) -> Tensor:
+        """The adjoint, divided by a voxel's volume."""
+        volume = volume or self.volume
+        if not volume.has_size():
+            raise InputError("The volume has no size yet. Call its set_size, or forward, first.")
+        x = self._transform(angles, volume).adjoint(sinogram).flip(-2)
+        return (x / math.prod(volume.voxel_size)).to(sinogram.dtype)
+
+    def filter_sinogram(self, sinogram: Tensor, filter_name: str = "ramp") -> Tensor:
+        """Filter each row. For FDK with all of its weights, use `deviopt.fbp`."""
+        return _filtered(sinogram, filter_name, views=sinogram.shape[-3])
+
+    def _transform(self, angles: Angles | None, volume: Volume3D) -> operators.RayTransform:
+        turns = as_angles(self.angles if angles is None else angles)
+        geometry = operators.ConeBeam(
+            volume.shape(),
+            turns,
+            *(self.det_count_v, self.det_count_u, self.det_spacing_u, self.det_spacing_v),
+            source_distance=self.src_dist,
+            detector_distance=self.det_dist,
+            heights=self.base_z + self.pitch * turns / (2 * math.pi),
+            pixel_size=tuple(volume.voxel_size)[::-1],
+            centre=volume.center,
+        )
+        key = repr(geometry), turns.tobytes(), geometry.heights.tobytes()
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, operators.RayTransform(geometry)
+        return self._latest[1]
+
+
+def _filtered(sinogram: Tensor, filter_name: str, views: int) -> Tensor:
+    filtered = ramp_filter(at_least_float32(sinogram), filter_name.lower())
+    return (filtered * (math.pi / views)).to(sinogram.dtype)
 
 
 def _listed(angles: Angles, is_range: bool = True) -> Angles:

@@ -74,6 +74,33 @@ def test_odl_whose_own_adjoint_is_weighted():
         dv.as_operator(odl.PowerOperator(space, 2))
 
 
+@pytest.mark.parametrize("impl", ["numpy", "pytorch"])
+def test_odl_with_parts_of_unequal_shapes(impl):
+    import odl
+
+    space = odl.uniform_discr([-3, -2], [3, 2], (8, 8), impl=impl)
+    rises = [np.diff(IMAGE, axis=a, append=0) / side for a, side in enumerate(space.cell_sides)]
+    assert_stands_for(dv.as_operator(odl.Gradient(space)), IMAGE, np.stack(rises))
+    both = odl.BroadcastOperator(odl.ScalingOperator(space, 3.0), odl.Gradient(space))
+    assert_stands_for(dv.as_operator(both), IMAGE, np.stack([3 * IMAGE, *rises]).ravel())
+    summed = dv.as_operator(
+        odl.ReductionOperator(odl.IdentityOperator(space), odl.Divergence(range=space))
+    )
+    assert summed.input_shape == (3 * 64,)
+    dv.check_operator(summed)
+
+
+def test_odl_with_parts_of_unequal_weights():
+    import odl
+    from odl.applications import tomo
+
+    space = odl.uniform_discr([-3, -3], [3, 3], (8, 8), dtype="float32")
+    rays = tomo.RayTransform(space, tomo.parallel_beam_geometry(space, 5), impl="astra_cpu")
+    expected = [rays(space.element(IMAGE.astype("f4"))).data.ravel(), IMAGE.ravel()]
+    A = dv.as_operator(odl.BroadcastOperator(rays, odl.IdentityOperator(space)))
+    assert_stands_for(A, IMAGE, np.concatenate(expected))
+
+
 @pytest.fixture
 def physics(monkeypatch):
     if not find_spec("torchvision"):  # deepinv imports it, but none of these operators calls it

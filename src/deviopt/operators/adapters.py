@@ -145,35 +145,52 @@ def _odl(operator: Any, shape: Shape | None) -> _Parts:
     domain, codomain = operator.domain, operator.range
     inner, outer = _odl_weights(domain), _odl_weights(codomain)
 
-    def call(function: Any, space: Any, values: Any) -> Any:
-        return _odl_array(function(space.element(np.asarray(values).astype(space.dtype))))
-
     def forward(x: Any) -> Any:
-        return call(operator, domain, x.reshape(domain.shape))
+        return _odl_array(operator(_odl_element(domain, np.asarray(x))))
 
     def backward(y: Any) -> Any:
-        return inner * call(operator.adjoint, codomain, np.asarray(y) / outer)
+        return inner * _odl_array(operator.adjoint(_odl_element(codomain, np.asarray(y) / outer)))
 
     # The common factor is measured, since operators differ in which weights they allow for.
-    x = np.random.default_rng(0).normal(size=domain.shape)
+    x = np.random.default_rng(0).normal(size=inner.shape)
     y = forward(x)
     factor = np.vdot(y, y).real / (np.vdot(x, backward(y)).real or 1)
-    shape = shape or tuple(domain.shape)
+    shape = shape or inner.shape
     return forward, lambda y: (factor * backward(y)).reshape(shape), shape
 
 
 def _odl_weights(space: Any) -> Any:
     """The weights of a space's entries, up to a common factor."""
+    weight = _as_numpy(getattr(space.weighting, "weight", 1.0))
+    if not hasattr(space, "spaces"):
+        return np.broadcast_to(weight, space.shape)
+    shares = np.broadcast_to(weight, len(space))
+    return _joined([w * _odl_weights(part) for w, part in zip(shares, space.spaces, strict=True)])
+
+
+def _odl_element(space: Any, values: Any) -> Any:
     if hasattr(space, "spaces"):
-        return np.stack([_odl_weights(part) for part in space.spaces])
-    weight = getattr(space.weighting, "weight", 1.0)
-    return np.broadcast_to(weight, space.shape)
+        ends = np.cumsum([part.size for part in space.spaces])
+        parts = zip(space.spaces, np.split(values.ravel(), ends[:-1]), strict=True)
+        return space.element([_odl_element(*part) for part in parts])
+    return space.element(np.array(values.reshape(space.shape), space.dtype_identifier))
 
 
 def _odl_array(element: Any) -> Any:
     if hasattr(element, "parts"):
-        return np.stack([_odl_array(part) for part in element.parts])
-    return np.asarray(element.data)
+        return _joined([_odl_array(part) for part in element.parts])
+    return _as_numpy(element.data)
+
+
+def _joined(parts: list[Any]) -> Any:
+    """Along a new axis, or if their shapes differ as one vector, as `Stack` joins them."""
+    if len({part.shape for part in parts}) == 1:
+        return np.stack(parts)
+    return np.concatenate([part.ravel() for part in parts])
+
+
+def _as_numpy(values: Any) -> Any:
+    return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
 
 
 def _deepinv(physics: Any, shape: Shape | None) -> _Parts:

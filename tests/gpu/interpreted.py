@@ -1,0 +1,115 @@
+"""Tests of the Triton kernels. `test_kernels.py` runs them with TRITON_INTERPRET=1."""
+
+import numpy as np
+import pytest
+import torch
+from device_runs import RUNS
+from hypothesis import given, strategies as st
+from pretend_gpu import DEVICE, pretend_gpu
+
+import deviopt as dv
+from deviopt.operators.ray import gpu
+from deviopt.solvers.learned.preconditioner import _diffused
+
+ANGLES, VOXELS = [0, np.pi / 4, 2.9, 4.4], {"pixel_size": (1.3, 0.8, 1.0)}
+CONE = {"source_distance": 12, "detector_distance": 5, **VOXELS}
+IMAGES = {
+    "narrow bins": dv.ParallelBeam((9, 14), ANGLES, 25, 0.3, pixel_size=0.5, detector_offset=0.4),
+    "the paper's bins": dv.ParallelBeam((18, 35), ANGLES, bin_width=0.72),
+    "wide bins": dv.ParallelBeam((9, 14), ANGLES, 4, 3.7),
+    "views in shares": dv.ParallelBeam(5, np.arange(35) / 5),
+    "fan": dv.FanBeam((13, 10), ANGLES, 31, 1.1, source_distance=14, detector_distance=9),
+}
+COLUMNS = {
+    "helix": dv.ConeBeam((5, 7, 6), ANGLES, 6, 9, heights=ANGLES, **CONE),
+    "thin rows": dv.ConeBeam((3, 4, 3), ANGLES[1:3], 40, 6, row_height=0.2, **CONE),
+    "parallel": dv.laminography((35, 4, 3), ANGLES[2:], 36, 5, elevation=0.0, **VOXELS),
+}
+ANY_RAYS = {
+    "steep": dv.laminography((5, 7, 6), ANGLES, 6, 7, elevation=1.1, **VOXELS),
+    "rays": dv.Rays((5, 7, 6), *np.random.default_rng(0).uniform(-4, 4, (2, 200, 3)), **VOXELS),
+    "a near source": dv.ConeBeam((2, 6, 6), ANGLES, 2, 9, source_distance=4.5, detector_distance=4),
+}
+
+
+def kernels_for(geometry, count, dtypes=(torch.float32, torch.float64)):
+    """Their names, once they have agreed with the CPU's and proved each other's transpose."""
+    A = dv.RayTransform(geometry)
+    for dtype in dtypes:
+        x, y = (torch.randn(count, *s, dtype=dtype) for s in (A.input_shape, A.output_shape))
+        with pretend_gpu() as traffic:
+            ax, back = A(x.to(DEVICE)).cpu(), A.adjoint(y.to(DEVICE)).cpu()
+        # A column's heights have 26 bits.
+        error = 2e-5 if dtype == torch.float32 or x.ndim == 4 else 2e-8
+        torch.testing.assert_close((ax, back), (A(x), A.adjoint(y)), atol=error, rtol=0)
+        assert abs((ax * y).sum() - (x * back).sum()) < 20 * torch.finfo(dtype).eps * ax.norm()
+    return {cause.split()[0] for cause in traffic.launches}
+
+
+@pytest.mark.parametrize("count", [1, 9])
+@pytest.mark.parametrize("name", IMAGES)
+def test_images(name, count, monkeypatch):
+    monkeypatch.setattr(gpu, "_LEAST_TO_INTERLEAVE", 0)
+    assert {"project", "backproject"} <= kernels_for(IMAGES[name], count)
+
+
+@given(
+    shape=st.tuples(st.integers(1, 12), st.integers(1, 12)),
+    angles=st.lists(st.floats(-7, 7), min_size=1, max_size=3),
+    width=st.floats(0.3, 3),
+    offset=st.floats(-9, 9),
+    distance=st.none() | st.floats(9, 40),
+)
+def test_any_scan_of_an_image(shape, angles, width, offset, distance):
+    fan = {"source_distance": distance, "detector_distance": 3} if distance else {}
+    kind = dv.FanBeam if fan else dv.ParallelBeam
+    geometry = kind(shape, angles, bin_width=width, detector_offset=offset, **fan)
+    assert "project" in kernels_for(geometry, 1, [torch.float32])
+
+
+@pytest.mark.parametrize("name", COLUMNS | ANY_RAYS)
+def test_volumes(name):
+    assert ("trace" in kernels_for((COLUMNS | ANY_RAYS)[name], 1)) == (name in ANY_RAYS)
+
+
+@pytest.mark.parametrize("geometry", [IMAGES["fan"], COLUMNS["helix"], COLUMNS["thin rows"]])
+def test_fbp_and_fdk(geometry):
+    y = torch.randn(2, *geometry.sinogram_shape, dtype=torch.float64)
+    with pretend_gpu() as traffic:
+        x = dv.fbp(geometry, y.to(DEVICE)).cpu()
+    assert any(cause.startswith("smear") for cause in traffic.launches)
+    torch.testing.assert_close(x, dv.fbp(geometry, y))
+
+
+@pytest.mark.parametrize("shape", [(9, 70), (1, 5), (4, 1), dv.VolumeShape((3, 4, 5), (2, 1, 1))])
+def test_stencils(shape):
+    x, term = torch.randn(2, *shape, dtype=torch.float64), dv.HuberTV(3.0, 0.7).on(shape)
+    links = [
+        torch.randn(*x.shape[:-2], n, *x.shape[-2:]).double() for n in (2, 1)[: len(shape) - 1]
+    ]
+
+    def results(x, links):
+        found = term(x), term.gradient(x), term.surrogate_diagonal(x), _diffused(x, links)
+        return [part.cpu() for part in found]
+
+    with pretend_gpu() as traffic:
+        there = results(x.to(DEVICE), [part.to(DEVICE) for part in links])
+        assert term(torch.full_like(x, torch.nan).to(DEVICE)).isnan().all()
+    kernels = {cause.split()[0] for cause in traffic.launches}
+    assert {"huber_sums", "huber_gradient", "huber_diagonal", "diffuse"} <= kernels
+    torch.testing.assert_close(there, results(x, links), atol=1e-6, rtol=1e-6)
+
+
+def test_a_step_of_guarded_ct_has_few_launches_and_waits():
+    (pose, solver), seen = RUNS["weighted"](16), []
+    with pretend_gpu() as traffic:
+        dv.solve(
+            pose(DEVICE), solver, 7, history=False, callback=lambda *_: seen.append(traffic.copy())
+        )
+    renewing, usual = seen[5] - seen[4], seen[6] - seen[5]
+    assert 50 < usual.launches.total() <= 120
+    assert renewing.launches.total() <= 330
+    assert usual.waits.total() <= 2
+    assert renewing.waits.total() <= 2
+    assert not (seen[6] - seen[0]).uploads
+    assert not traffic.downloads
