@@ -54,6 +54,7 @@ nav:
       - families.md
       - data.md
       - reports.md
+      - gpu.md
       - clusters.md
   - Pose a problem:
       - weighted-ct.md

@@ -21,11 +21,10 @@ from torch import Tensor
 
 import deviopt as dv
 from deviopt.cli.main import main as command
+from deviopt.devices import CPU
 from deviopt.operators.ray.backends import Projectors
 
 sys.path.append(str(ROOT / "tests"))  # for the catalogues, and the pretended device
-
-CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)

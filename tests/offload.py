@@ -10,14 +10,12 @@ from dataclasses import fields, is_dataclass
 from functools import wraps
 from unittest.mock import patch
 
-import torch
 from torch import Tensor
 
 import deviopt as dv
+from deviopt.devices import CPU
 from deviopt.learnable import HoldsTensors
 from deviopt.operators.callables import FunctionOperator
-
-CPU = torch.device("cpu")
 
 
 def moved(item, device):

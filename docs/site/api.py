@@ -8,7 +8,7 @@ PAGES = {  # a page's title, and the modules whose names it holds
     "solvers": ("Solvers", ["solvers", "networks"]),
     "problems": ("Problems", ["problems"]),
     "functions": ("Functions", ["functions"]),
-    "operators": ("Operators", ["operators", "torch_radon"]),
+    "operators": ("Operators", ["operators", "torch_radon", "devices"]),
     "families": ("Families and simulation", ["families"]),
     "training": ("Training and evaluation", ["workflow", "training", "evaluation", "memory"]),
     "files": ("Files and errors", ["reconstruction", "preprocessing", "io", "errors"]),

@@ -22,6 +22,15 @@ def usual_device() -> torch.device:
     return torch.device("cuda") if torch.cuda.is_available() else CPU
 
 
+def is_available(device: torch.device) -> bool:
+    """Whether this machine, and this build of PyTorch, can put a tensor there."""
+    try:
+        torch.empty(0, device=device)
+    except (RuntimeError, AssertionError):
+        return False
+    return True
+
+
 def set_up_device() -> torch.device:
     """Where norms and models of operators are worked out: on the device of the present problem."""
     return _set_up_device.get()

@@ -5,7 +5,7 @@ Triton's releases differ in how they deal such an axis out to the threads.
 """
 
 # Triton reads annotations itself, and takes an argument without one as a run-time value.
-# mypy: disable-error-code="no-untyped-def"
+# mypy: disable-error-code="no-untyped-def, assignment"
 
 import inspect
 

@@ -7,6 +7,7 @@ from catalogue import PROBLEMS, inputs, pairs, solver_named
 from device_runs import RUNS
 from helpers import relative_error, small_problem
 from pretend_gpu import DEVICE, pretend_gpu
+from torch.overrides import TorchFunctionMode
 
 import deviopt as dv
 from deviopt.evaluation.set_up import as_new
@@ -188,3 +189,35 @@ def test_the_pretended_device_refuses_what_a_gpu_does():
             torch.fft.irfftn(there)
     with pretend_gpu(has_float64=False), pytest.raises(TypeError, match="no float64"):
         torch.ones(3, device=DEVICE).double()
+
+
+def test_fdk_without_a_kernel_holds_little_beside_its_volume(monkeypatch):
+    monkeypatch.setattr("deviopt.operators.ray3d.fdk._SAMPLED_AT_ONCE", 24**2)
+    scan = dv.ConeBeam(24, [0.0, 2.0], 4, 5, 9.0, source_distance=40, detector_distance=9)
+    y, large = torch.rand(scan.sinogram_shape), set()
+
+    class Watch(TorchFunctionMode):
+        def __torch_function__(self, function, _, arguments=(), options=None):
+            result = function(*arguments, **options or {})
+            if torch.is_tensor(result) and result.numel() >= 24**3 / 4:
+                large.add(getattr(result._base, "shape", result.shape))
+            return result
+
+    with pretend_gpu() as traffic, Watch():
+        x = dv.fbp(scan, y.to(DEVICE))
+    assert large == {(1, 24, 24, 24)}
+    assert sum(n for cause, n in traffic.launches.items() if "zeros" in cause) == 1
+    assert relative_error(x.held, dv.fbp(scan, y)) < 1e-5
+
+
+def test_a_training_is_tested_where_it_ran(tmp_path, monkeypatch):
+    asked = []
+    monkeypatch.setattr("deviopt.training.harness.usual_device", lambda: DEVICE)
+    monkeypatch.setattr("deviopt.training.harness.Harness.run", lambda _: True)
+    monkeypatch.setattr("deviopt.workflow.evaluate", lambda *_, device, **__: asked.append(device))
+    family = dv.WeightedCTFamily(sizes=[12], batch_size=3)
+    with pretend_gpu() as traffic:
+        dv.train(dv.GuardedQuasiNewton(), family, 1, output=tmp_path)
+    assert asked == [DEVICE]
+    assert not traffic.cpu_projections
+    assert family(0).batch_shape == (3,)

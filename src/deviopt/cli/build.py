@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from types import ModuleType
@@ -15,7 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from deviopt.cli.main import config_folder
-from deviopt.devices import usual_device
+from deviopt.devices import is_available, usual_device
 from deviopt.errors import InputError
 from deviopt.families.base import Family, as_family
 from deviopt.families.scans import ImageFamily, ScanFamily, Simulation
@@ -164,12 +165,10 @@ def measured_options(config: DictConfig) -> dict[str, Any]:
 
 def device(name: str) -> torch.device:
     """The device of that name; "auto" is a GPU if there is one."""
-    try:
-        chosen = usual_device() if name == "auto" else torch.device(name)
-        torch.empty(0, device=chosen)
-    except (RuntimeError, AssertionError) as error:
-        raise InputError(f"The device {name!r} is not available. Set device=cpu.") from error
-    return chosen
+    with suppress(RuntimeError):  # an unknown name
+        if is_available(chosen := usual_device() if name == "auto" else torch.device(name)):
+            return chosen
+    raise InputError(f"The device {name!r} is not available. Set device=cpu.")
 
 
 def is_sweep() -> bool:

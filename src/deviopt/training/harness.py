@@ -21,7 +21,7 @@ from torch.multiprocessing.spawn import ProcessRaisedException
 from torch.utils.data import Dataset
 
 from deviopt import __version__
-from deviopt.devices import usual_device
+from deviopt.devices import CPU, is_available, usual_device
 from deviopt.errors import InputError
 from deviopt.families.base import Batch, Family
 from deviopt.problems import Problem
@@ -82,7 +82,8 @@ class Harness:
     @cached_property
     def first_problem(self) -> Problem:
         """A look at what the family poses, before anything is written."""
-        return self.family.training_problem(move_data_to_device(self.batches[0], self.place))
+        place = self.place if is_available(self.place) else CPU  # Lightning says what is missing
+        return self.family.training_problem(move_data_to_device(self.batches[0], place))
 
     @property
     def place(self) -> torch.device:

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from deviopt import gpu
+from deviopt.devices import CPU
 from deviopt.operators.ray.rays import Scan
 from deviopt.operators.ray3d.lines import Lines
-
-_CPU = torch.device("cpu")
 
 
 class Projector(Protocol):
@@ -55,7 +54,7 @@ class Projectors:
                 return gpu_projector(scan, device)
             return TritonProjector(scan, device)
         _warn_once(device.type)
-        return ViaCpu(self.on(_CPU))
+        return ViaCpu(self.on(CPU))
 
 
 class ViaCpu:

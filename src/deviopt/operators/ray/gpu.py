@@ -116,7 +116,7 @@ class TritonProjector:
         depth = [1, 0, 0] + k * towards
         table = np.hstack([(along - scan.first_bin * depth) / scan.bin_width, depth])
         outermost = max(abs(scan.first_bin), abs(scan.first_bin + scan.bin_width * scan.bins))
-        rounding = 0.01 + 1e-6 * abs(table[:, 0]).max()
+        rounding = 0.01 + 1e-6 * float(abs(table[:, 0]).max())
         reach = math.hypot(1, k * outermost) / scan.bin_width + rounding
         return torch.tensor(table, dtype=torch.float32, device=self.device), reach
 

@@ -9,7 +9,7 @@ of 2⁻³² pixels, so a projection and a backprojection find the very same weig
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -95,4 +95,4 @@ class Scan:
 
 def start_positions(offset: Whole, slope: Whole, rows: Whole | int, columns: Whole | int) -> Whole:
     """Where each ray crosses row 0, measured from column 0."""
-    return offset - slope // 2 * (rows - 1) + (columns - 1) * (ONE // 2)
+    return cast(Whole, offset - slope // 2 * (rows - 1) + (columns - 1) * (ONE // 2))

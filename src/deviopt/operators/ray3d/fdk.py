@@ -19,6 +19,7 @@ from deviopt.samples import like
 
 VIEWS_AT_ONCE = 32
 _FILTERED_AT_ONCE = 1 << 17  # readings; their spectra then stay in cache
+_FILTERED_AT_ONCE_ON_A_GPU = 1 << 22
 _SAMPLED_AT_ONCE = 1 << 19  # voxels times views, where no kernel does the work
 _BLOCK, _SLICES = 128, 8  # pixels and slices in a block of the Triton kernel
 _LEAST_COVERAGE = 1e-2  # of a view
@@ -50,14 +51,17 @@ def fdk(geometry: ConeBeam, read: Callable[[slice], Tensor], filter_name: str = 
         y = read(views := slice(start, start + count))
         y = _upright(geometry, y) * like(factors, y) * y.new_tensor(weights[views, None])
         rows = pad(y, margins).flatten(end_dim=-2)
-        parts = rows.split(max(_FILTERED_AT_ONCE // rows.shape[1], 1)) if y.is_cpu else [rows]
+        at_once = _FILTERED_AT_ONCE if y.is_cpu else _FILTERED_AT_ONCE_ON_A_GPU
+        parts = rows.split(max(at_once // rows.shape[1], 1))
         y = torch.cat([ramp_filter(part, filter_name) for part in parts]).view(*y.shape[:-1], -1)
         volume = _smeared(volume, geometry.subset(views), y, first, falloff=2)
         if geometry.is_helix:
             seen = y.new_tensor(window)[:, None].expand(y.shape[-3:])
             coverage = _smeared(coverage, geometry.subset(views), seen, first, falloff=0)
     assert volume is not None
-    return volume if coverage is None else volume / coverage.clamp(min=_LEAST_COVERAGE)
+    if coverage is not None:
+        volume = volume / coverage.clamp(min=_LEAST_COVERAGE)
+    return volume.view(y.shape[:-3] + volume.shape[1:])
 
 
 def voxel_positions(geometry: ConeBeam) -> tuple[Floats, Floats, Floats]:
@@ -94,10 +98,10 @@ def _smeared(
 ) -> Tensor:
     """Add what each voxel's shadow reads, over its distance from the source to this power.
 
-    `first` is the (v, t) of the first reading.
+    `first` is the (v, t) of the first reading. The volume has one axis for its batch.
     """
     if volume is None:
-        volume = y.new_zeros(*y.shape[:-3], *geometry.image_shape)
+        volume = y.new_zeros(y.shape[:-3].numel(), *geometry.image_shape)
     (magnification, k), (z, *plane) = geometry.perspective, voxel_positions(geometry)
     per_row, per_bin = magnification / geometry.row_height, magnification / geometry.bin_width
     views = np.stack([np.cos(geometry.angles), np.sin(geometry.angles), z[0] - geometry.heights])
@@ -106,7 +110,7 @@ def _smeared(
     smear = _smear_in_pytorch
     if can_fuse(volume, y):
         smear = _smear_in_numba if y.is_cpu else _smear_in_triton
-    smear(volume.view(-1, *volume.shape[-3:]), y.reshape(-1, *y.shape[-3:]), *scan)
+    smear(volume, y.reshape(-1, *y.shape[-3:]), *scan)
     return volume
 
 
@@ -143,4 +147,4 @@ def _smear_in_pytorch(volumes: Tensor, data: Tensor, *scan: Any) -> None:
             places = torch.broadcast_tensors((2 * t + 1) / bins - 1, (2 * v + 1) / rows - 1)
             samples = grid_sample(y, torch.stack(places, -1).flatten(1, 2), align_corners=False)
             samples = samples.view(len(y), count, -1, height, width) * nearness[:, None] ** falloff
-            volumes[:, z : z + slices] += samples.sum(0)
+            volumes[:, z : z + slices].add_(samples.sum(0))

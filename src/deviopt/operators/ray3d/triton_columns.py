@@ -5,7 +5,7 @@ takes several rows or voxels. Both kernels gather. They find the very same weigh
 """
 
 # Triton reads annotations itself, and takes an argument without one as a run-time value.
-# mypy: disable-error-code="no-untyped-def"
+# mypy: disable-error-code="no-untyped-def, assignment, annotation-unchecked"
 
 import triton
 import triton.language as tl

@@ -1,7 +1,7 @@
 """FDK's backprojection in Triton. With one slice and one row, it is a fan beam's."""
 
 # Triton reads annotations itself, and takes an argument without one as a run-time value.
-# mypy: disable-error-code="no-untyped-def"
+# mypy: disable-error-code="no-untyped-def, assignment"
 
 import triton.language as tl
 

@@ -258,7 +258,7 @@ def _least_lipschitz(problem: Problem, state: GuardedState) -> Tensor | None:
         return None
     gain = ratio(dot(state.ax, state.ax, problem.data.ndim), problem.dot(state.x, state.x))
     least = unsqueezed(like(problem.data.stiffness, gain) * gain, len(problem.shape))
-    return sum((like(term.lipschitz, gain) for term in problem.smooth), least)
+    return least + sum(like(term.lipschitz, gain) for term in problem.smooth)
 
 
 @torch.no_grad()

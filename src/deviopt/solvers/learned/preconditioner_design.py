@@ -30,7 +30,7 @@ _DIFFUSIONS = 2
 _PIXEL_INPUTS, _FREQUENCY_INPUTS = SECTORS + 13, 10
 _DEPTH_PIXEL_INPUTS, _DEPTH_FREQUENCY_INPUTS = 7, 4  # what a design for volumes sees besides
 _CONE_FLOOR, _CONE_GATE = 0.1, 3.0  # of the branch for a circle's missing cone
-_PIXELS_AT_ONCE, _PIXELS_AT_ONCE_ON_A_GPU = 1 << 16, 1 << 21
+_PIXELS_AT_ONCE, _PIXELS_AT_ONCE_ON_A_GPU = 1 << 16, 1 << 20
 _LARGEST_OUTPUT = 8.0
 _AT_WORK: WeakSet[nn.Module] = WeakSet()
 
