@@ -213,14 +213,19 @@ def pretend_gpu(has_float64=True):
 
 
 def _quick_interpreter():
-    """Triton prepares its language again for every call of a helper, which is most of its time."""
+    """Stricter about unrolled loops, and without preparing the language again for each helper."""
     from triton.runtime.interpreter import InterpretedFunction
 
     slow = InterpretedFunction.__call__
 
+    def unrolled(start, stop, step=1, **_):
+        assert int(start) <= int(stop), "Compiled, this loop would run out of bounds."
+        return range(start, stop, step)
+
     def call(self, *arguments, **options):
         if self.fn.__module__.startswith("deviopt"):
-            return self.rewrite()(*arguments, **options)
+            with patch("triton.language.range", unrolled):
+                return self.rewrite()(*arguments, **options)
         return slow(self, *arguments, **options)
 
     return patch.object(InterpretedFunction, "__call__", call)

@@ -17,7 +17,7 @@ IMAGES = {
     "narrow bins": dv.ParallelBeam((9, 14), ANGLES, 25, 0.3, pixel_size=0.5, detector_offset=0.4),
     "the paper's bins": dv.ParallelBeam((18, 35), ANGLES, bin_width=0.72),
     "wide bins": dv.ParallelBeam((9, 14), ANGLES, 4, 3.7),
-    "views in shares": dv.ParallelBeam(5, np.arange(35) / 5),
+    "views in shares": dv.ParallelBeam(5, np.arange(305) / 50),
     "fan": dv.FanBeam((13, 10), ANGLES, 31, 1.1, source_distance=14, detector_distance=9),
 }
 COLUMNS = {

@@ -79,7 +79,10 @@ def test_gradients_are_the_cpus(name):
 
 
 def test_complex_unknowns_get_the_cpus_quasi_newton_steps():
-    y, A = torch.randn(2, 5, dtype=torch.complex128), dv.MatrixOperator(torch.randn(5, 8).double())
+    y, A = (
+        torch.randn(2, 5, dtype=torch.complex128),
+        dv.MatrixOperator(torch.randn(5, 600).double()),
+    )
     expected = dv.solve(dv.tikhonov_problem(A, y), dv.LBFGS(), 5).x
     with pretend_gpu():
         x = dv.solve(dv.tikhonov_problem(A, y.to(DEVICE)), dv.LBFGS(), 5).x.cpu()

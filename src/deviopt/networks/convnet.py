@@ -1,5 +1,8 @@
 """The network of Banert, Rudzusika, Öktem and Adler."""
 
+from typing import Any
+
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -23,7 +26,8 @@ class ConvNet(nn.Module):
         self.norms = nn.ModuleList(nn.GroupNorm(size, size, _EPSILON) for size, _ in sizes)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = self.convolutions[0](self.norms[0](x))
+        first: Any = self.norms[0]
+        x = self.convolutions[0](_instance_norm(x, first.weight, first.bias, _EPSILON))
         for norm, convolution in zip(self.norms[1:], self.convolutions[1:], strict=True):
             assert isinstance(norm, nn.GroupNorm)
             x = convolution(norm_and_activate(x, norm.weight, norm.bias, _EPSILON, _LEAK))
@@ -31,5 +35,13 @@ class ConvNet(nn.Module):
 
 
 def norm_and_activate(x: Tensor, weight: Tensor, bias: Tensor, eps: float, leak: float) -> Tensor:
-    """leaky_relu(instance_norm(x)). A group for each channel is PyTorch's fastest instance norm."""
-    return functional.leaky_relu_(functional.group_norm(x, x.shape[1], weight, bias, eps), leak)
+    """leaky_relu(instance_norm(x))."""
+    return functional.leaky_relu_(_instance_norm(x, weight, bias, eps), leak)
+
+
+def _instance_norm(x: Tensor, weight: Tensor, bias: Tensor, eps: float) -> Tensor:
+    """A group for each channel is PyTorch's fastest, but on one image it leaves a GPU idle."""
+    if x.is_cpu or len(x) > 1:
+        return functional.group_norm(x, x.shape[1], weight, bias, eps)
+    x = x.contiguous(memory_format=torch.channels_last)
+    return functional.batch_norm(x, None, None, weight, bias, training=True, eps=eps)

@@ -134,8 +134,10 @@ class TritonProjector:
 
 def launches(images: Tensor, sinograms: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """As many samples at a time as one launch can take."""
-    for first in range(0, len(images), _MOST_SAMPLES):
-        yield images[first : first + _MOST_SAMPLES], sinograms[first : first + _MOST_SAMPLES]
+    if len(images) > _MOST_SAMPLES:
+        yield from zip(images.split(_MOST_SAMPLES), sinograms.split(_MOST_SAMPLES), strict=True)
+    elif len(images):
+        yield images, sinograms
 
 
 def _packed(samples: Tensor, size: int, tiling: Tiling) -> Tensor:

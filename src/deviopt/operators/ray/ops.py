@@ -4,18 +4,20 @@ Both take a tensor, the scan from `Scan.encode` or `Lines.encode`, and the size 
 last axes: two for an image's scan, and three for a volume's.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from deviopt.operators.fused import can_fuse
 from deviopt.operators.ray.backends import projectors_of
 
 _library = torch.library.Library("deviopt", "DEF")
 
 
-def run(name: str, x: Tensor, scan: Tensor, size: list[int]) -> Tensor:
+def run(name: str, x: Tensor, scan: Tensor, size: Sequence[int]) -> Tensor:
     """What the operator of that name does."""
     projector = projectors_of(scan, len(size)).on(x.device)
     result: Tensor = getattr(projector, name)(x.reshape(-1, *x.shape[-len(size) :]).contiguous())
@@ -52,3 +54,11 @@ def _register(name: str, transpose: str) -> None:
 _register("project", transpose="backproject")
 _register("backproject", transpose="project")
 project, backproject = torch.ops.deviopt.project, torch.ops.deviopt.backproject
+
+
+def call(name: str, x: Tensor, scan: Tensor, size: Sequence[int]) -> Tensor:
+    """One of the two. On a GPU the dispatcher takes longer than a launch, so it is avoided."""
+    if not x.is_cpu and can_fuse(x):
+        return run(name, x, scan, size)
+    result: Tensor = getattr(torch.ops.deviopt, name)(x, scan, size)
+    return result

@@ -101,15 +101,14 @@ class RayTransform(LinearOperator):
     def _project(self, x: Tensor) -> Tensor:
         if self._external is not None:
             return self._external.project(x)
-        sinogram: Tensor = ops.project(x, self._scan, self._data_shape)
+        sinogram = ops.call("project", x, self._scan, self._data_shape)
         return sinogram.view(x.shape[: -len(self.input_shape)] + self.output_shape)
 
     def _backproject(self, y: Tensor) -> Tensor:
         if self._external is not None:
             return self._external.backproject(y)
         y = y.reshape(y.shape[: -len(self.output_shape)] + self._data_shape)
-        image: Tensor = ops.backproject(y, self._scan, self._image_shape)
-        return image
+        return ops.call("backproject", y, self._scan, self._image_shape)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The tables are quicker to rebuild.

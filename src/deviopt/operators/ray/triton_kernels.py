@@ -81,7 +81,8 @@ def _walk(sums, plane, size, start, slope, chosen, rows, columns, LANES: tl.cons
     leaves = tl.minimum(leaves, rows.to(tl.float32))
     chosen &= enters < leaves
     first = tl.min(tl.where(chosen, enters, rows.to(tl.float32))).to(tl.int32)
-    stop = tl.max(tl.where(chosen, leaves, 0.0)).to(tl.int32)
+    # An unrolled loop counts its turns without a sign, so it must not end before it starts.
+    stop = tl.maximum(tl.max(tl.where(chosen, leaves, 0.0)).to(tl.int32), first)
     slope = tl.where(chosen, slope, 0)
     position = tl.where(chosen, start + first * slope + MARGIN * ONE, 0)
     pitch = columns + 2 * MARGIN
@@ -109,7 +110,7 @@ def backproject(
     column = tile % tl.cdiv(width, COLUMNS) * COLUMNS + place % COLUMNS
     live, share = (row < height) & (column < width), tl.program_id(2)
     each = tl.cdiv(views, tl.num_programs(2))
-    own = share * each, tl.minimum(share * each + each, views)
+    own = tl.minimum(share * each, views), tl.minimum(share * each + each, views)
     size = (views * (bins + 2 * MARGIN)).to(tl.int64) * LANES
     lines += tl.program_id(1) * GROUPS * size + tl.arange(0, LANES)[None, :]
     scan = lines, size, starts, slopes, shadows, reach, bins

@@ -18,6 +18,7 @@ Pair = tuple[Tensor, Tensor, Tensor]
 
 _KEPT_SLOPE = 0.5  # the share of its descent that a step must keep when it is clipped
 _SHARES = 0.5 ** torch.arange(12)  # of a move, as it is halved
+_PIECES = range(512, 31, -1)  # the lengths into which a row may be cut
 _FLAT_ENOUGH = 0.1  # of the first slope
 _SEARCHES, _LONGEST = 4, 4.0
 
@@ -72,20 +73,30 @@ def _all_pairs_at_once(problem: Problem, pairs: Sequence[Pair], initial: Map, q:
     """Each loop is a triangular system in the ρᵢ⟨sᵢ, yⱼ⟩, which takes few launches."""
     (steps, changes, rhos), count = zip(*pairs, strict=True), math.prod(problem.batch_shape)
 
-    def rows(v: Tensor, each: int = 1) -> Tensor:
-        return (torch.view_as_real(v) if v.is_complex() else v).reshape(count, each, -1)
+    def rows(*images: Tensor) -> Tensor:
+        v = torch.stack(images) if len(images) > 1 else images[0]
+        v = torch.view_as_real(v) if v.is_complex() else v
+        return v.reshape(len(images), count, -1).transpose(0, 1)
 
     def image(row: Tensor) -> Tensor:
         return torch.view_as_complex(row.view(*q.shape, 2)) if q.is_complex() else row.view(q.shape)
 
-    both = rows(torch.stack(steps + changes, len(problem.batch_shape)), 2 * len(pairs))
-    (S, Y), rho = both.chunk(2, 1), torch.stack(rhos, -1).view(count, 1, -1)
+    (S, Y), rho = rows(*steps, *changes).chunk(2, 1), torch.stack(rhos, -1).view(count, 1, -1)
     solve = partial(torch.linalg.solve_triangular, left=False, unitriangular=True)
-    gram = torch.bmm(S, Y.mT)
-    alpha = solve(gram.mT * rho, rho * torch.bmm(rows(q), S.mT), upper=False)
-    r = rows(initial(image(torch.baddbmm(rows(q), alpha, Y, alpha=-1))))
-    weights = solve(gram * rho, torch.addcmul(alpha, rho, torch.bmm(r, Y.mT), value=-1), upper=True)
+    gram, given = _row_products(S, Y), rows(q)
+    alpha = solve(gram.mT * rho, rho * _row_products(given, S), upper=False)
+    r = rows(initial(image(torch.baddbmm(given, alpha, Y, alpha=-1))))
+    weights = solve(gram * rho, alpha.addcmul(rho, _row_products(r, Y), value=-1), upper=True)
     return image(torch.baddbmm(r, weights, S))
+
+
+def _row_products(a: Tensor, b: Tensor) -> Tensor:
+    """a·bᵀ for each sample. cuBLAS shares long rows out between its blocks only if there is one."""
+    count, _, length = a.shape
+    if count == 1 or not (piece := next((n for n in _PIECES if length % n == 0), 0)):
+        return torch.bmm(a, b.mT)
+    a, b = (v.transpose(0, 1).reshape(v.shape[1], -1, piece).transpose(0, 1) for v in (a, b))
+    return torch.bmm(a, b.mT).unflatten(0, (count, -1)).sum(1)
 
 
 def free_set(problem: Problem, x: Tensor, gradient: Tensor) -> Tensor:
