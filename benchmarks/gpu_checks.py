@@ -188,6 +188,45 @@ def shipped(bench: Bench) -> dict[str, Any]:
     return tally.found
 
 
+def replays(bench: Bench) -> dict[str, Any]:
+    """Replayed steps and their gradients against launched ones."""
+    from device_runs import RUNS
+
+    torch.backends.cudnn.conv.fp32_precision = "ieee"  # or its rounding would hide small faults
+
+    def solved(name: str) -> float:
+        pose, solver = RUNS[name](bench.size(64, 8))
+        problem, iterations = pose(bench.device), bench.size(60, 7)
+        ours, launched = (dv.solve(problem, solver, iterations, replay=r) for r in (True, False))
+        is_level = torch.equal(ours.operator_calls, launched.operator_calls)
+        return difference(ours.x, launched.x.cpu()) if is_level else math.inf
+
+    def trained(name: str) -> float:
+        pose, solver = RUNS[name](bench.size(64, 8))
+        problem, found = pose(bench.device), []
+        for replay in (False, True, True):
+            run = dv.solve(problem, solver, 6, differentiable=True, replay=replay)
+            slopes = torch.autograd.grad(run.objective[-1], list(solver.parameters()))
+            found.append(torch.cat([slope.flatten() for slope in slopes]).cpu())
+        return max(difference(ours, found[0]) for ours in found[1:])
+
+    def with_a_wait() -> float:
+        pose, _ = RUNS["single-scan TV"](8)  # its prox iterates until it is done
+        problem, solver = pose(bench.device), dv.DeviationForwardBackward()
+        ours, launched = (dv.solve(problem, solver, 6, replay=r).x for r in (True, False))
+        return difference(ours, launched.cpu())
+
+    tally, schemes = Tally(), [name for name in RUNS if "scheme" in name][: bench.size(2, 1)]
+    for name in ["weighted", "fan", "cone", "q-GGMRF", "subsets of a cone"][: bench.size(5, 1)]:
+        tally.check(name, 1e-5, partial(solved, name))
+    if not bench.is_tiny:
+        tally.check("a step that waits", 1e-5, with_a_wait)
+    for name in schemes:
+        tally.check(name, 1e-5, partial(solved, name))
+        tally.check(f"{name}, gradients", 1e-3, partial(trained, name))
+    return tally.found
+
+
 def training(bench: Bench) -> dict[str, Any]:
     """Short trainings from Hydra, with no kernel compiled twice."""
     common = [f"training.steps={bench.size(20, 2)}", "epoch_steps=10", "evaluation.iterations=20"]
@@ -320,4 +359,4 @@ def _scans_on_disk(bench: Bench) -> tuple[dict[str, Any], dict[str, Any]]:
     return common | {"input": bench.folder / "rows.npy"}, common | cone
 
 
-CHECKS = operators, solvers, shipped, adjoints, training, reconstructions, demo, sharing
+CHECKS = operators, solvers, shipped, replays, adjoints, training, reconstructions, demo, sharing

@@ -2,6 +2,7 @@
 
 import statistics
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from deviopt.evaluation.set_up import as_new
 from deviopt.families.weighted import usual_prior
 
 _MOST = 200  # iterations
+_UNREPLAYED = "`guarded-ct` with `replay=False`"
 
 
 def milliseconds(bench: Bench, work: Callable[[], object], repeats: int) -> list[float]:
@@ -66,14 +68,12 @@ def solving(bench: Bench) -> dict[str, Any]:
     entrants = {
         "`guarded-ct`": trained,
         "its twin": dv.GuardedQuasiNewton(),
-        **{
-            f"OS-LALM with {k} subsets": dv.OSLALM(k)
-            for k in ([2] if bench.is_tiny else [4, 8, 12])
-        },
+        **{f"OS-LALM with {k} subsets": dv.OSLALM(k) for k in ([2] if bench.is_tiny else [4, 8])},
     }
     slices = [torch.tensor(dv.ellipse_phantom(2 * n, seed)) for seed in range(bench.size(4, 1))]
     if bench.data:
         slices = [scanner.image_of(item) for item in dv.open_images(bench.data / "ct/test")]
+    entrants[_UNREPLAYED] = trained
     times: dict[str, list[float]] = {name: [] for name in entrants}
     iterations: dict[str, list[int]] = {name: [] for name in entrants}
     for seed, image in enumerate(slices[:: max(len(slices) // 4, 1)]):
@@ -88,9 +88,7 @@ def solving(bench: Bench) -> dict[str, Any]:
             needed = _iterations_to_1_hu(problem, solver, best, bench.size(_MOST, 1))
             iterations[name].append(needed)
 
-            def run(problem=problem, solver=solver, needed=needed) -> None:
-                dv.solve(as_new(problem), solver, needed, history=False)
-
+            run = partial(_from_scratch, problem, solver, needed, replay=name != _UNREPLAYED)
             times[name].append(statistics.median(milliseconds(bench, run, 3)))
     whose = "a patient's slices" if bench.data else "phantoms"
     labels = {
@@ -98,6 +96,10 @@ def solving(bench: Bench) -> dict[str, Any]:
         for name, counts in iterations.items()
     }
     return summary({labels[name]: t for name, t in times.items()}, iterations=iterations)
+
+
+def _from_scratch(problem: dv.Problem, solver: dv.Solver, iterations: int, replay: bool) -> None:
+    dv.solve(as_new(problem), solver, iterations, history=False, replay=replay)
 
 
 def _iterations_to_1_hu(problem: dv.Problem, solver: dv.Solver, best: Any, most: int) -> int:
@@ -108,20 +110,22 @@ def _iterations_to_1_hu(problem: dv.Problem, solver: dv.Solver, best: Any, most:
 def training_steps(bench: Bench) -> dict[str, Any]:
     """With a new problem at each step, and Adam."""
     times, iterations = {}, bench.size(15, 1)
-    for n, count in [(8, 2)] if bench.is_tiny else [(512, 1), (128, 1), (128, 8)]:
+    cases = [(512, 1, True), (512, 1, False), (128, 1, True), (128, 8, True)]
+    for n, count, replay in [(8, 2, True)] if bench.is_tiny else cases:
         scanner, solver = dv.Scanner(n), dv.DeviationGradient().to(bench.device)
         truth = torch.tensor(np.array([dv.ellipse_phantom(n, seed) for seed in range(count)]))
         optimiser = torch.optim.Adam(solver.parameters(), foreach=not bench.is_tiny)
+        solve = partial(dv.solve, history=False, differentiable=True, replay=replay)
 
-        def step(scanner=scanner, solver=solver, truth=truth, optimiser=optimiser) -> None:
+        def step(scanner=scanner, solver=solver, truth=truth, optimiser=optimiser, solve=solve):
             problem = scanner.pose(dv.huber_tv_problem, truth.to(bench.device))
             optimiser.zero_grad()
-            run = dv.solve(problem, solver, iterations, history=False, differentiable=True)
-            run.objective.mean().backward()
+            solve(problem, solver, iterations).objective.mean().backward()
             optimiser.step()
 
         what = f"a training step of the paper's scheme at {n}², with {iterations} iterations"
-        times[what + f" and a batch of {count}" * (count > 1)] = milliseconds(bench, step, 9)
+        what += f" and a batch of {count}" * (count > 1) + " and `replay=False`" * (not replay)
+        times[what] = milliseconds(bench, step, 9)
     return summary(times)
 
 

@@ -16,7 +16,7 @@ def compiled_in_place_of_launches(architecture):
     """Yields a dict of the different programs that Triton would build, by name and constants."""
     programs = {}
 
-    def launch(kernel, _, *arguments):
+    def launch(kernel, _, *arguments, warps=4):
         given = list(zip(kernel.params, arguments, strict=True))
         constants = {p.name: value for p, value in given if p.is_constexpr}
         kinds = {
@@ -30,7 +30,10 @@ def compiled_in_place_of_launches(architecture):
             source = ASTSource(
                 kernel, kinds | dict.fromkeys(constants, "constexpr"), constants, aligned
             )
-            target, options = GPUTarget("cuda", architecture, 32), {"enable_fp_fusion": True}
+            target, options = (
+                GPUTarget("cuda", architecture, 32),
+                {"enable_fp_fusion": True, "num_warps": warps},
+            )
             programs[key] = triton.compile(source, target, options)
 
     with patch("deviopt.gpu.launch", launch):

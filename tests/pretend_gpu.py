@@ -8,7 +8,9 @@ import sys
 from collections import Counter
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from time import perf_counter
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import torch
@@ -16,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
+from deviopt import graphs
 from deviopt.operators import fused
 from deviopt.operators.ray import ops
 
@@ -76,7 +79,7 @@ class Traffic:
 class _Device(TorchDispatchMode):
     def __init__(self, has_float64):
         super().__init__()
-        self.traffic, self.has_float64 = Traffic(), has_float64
+        self.traffic, self.has_float64, self.tape = Traffic(), has_float64, None
         self.generator = torch.Generator().manual_seed(int.from_bytes(os.urandom(4)))
 
     def __torch_dispatch__(self, function, _, arguments=(), options=None):
@@ -105,16 +108,25 @@ class _Device(TorchDispatchMode):
             raise RuntimeError(f"{function} got tensors on two devices.")
 
         has_mask = kind in _MIXING[:4] and any(t.dtype == torch.bool for t in tensors[1:])
-        if ends_there and (strays or (kind is aten._to_copy and not is_there)):
+        uploads = ends_there and (strays or (kind is aten._to_copy and not is_there))
+        waits = kind in _WAITING or has_mask or not ends_there
+        if self.tape is not None and (uploads or waits):
+            raise graphs.WaitError
+        if uploads:
             traffic.uploads[_cause()] += 1
-        elif kind in _WAITING or has_mask or not ends_there:
+        elif waits:
             traffic.waits[_cause()] += 1
             traffic.downloads.update([_cause()] * (not ends_there and tensors[-1].numel() > 8))
         elif not (function.is_view or kind in _IDLE):
             traffic.launches[f"{kind.__name__} at {_cause()}"] += 1
         plain, options = tree_map_only(OnDevice, lambda t: t.held, (arguments, options))
         result = self._as_a_gpu_does(function, plain, options)
-        if kind.__name__.endswith("_") and not kind.__name__.endswith("__"):
+        if self.tape is not None and not function.is_view and kind not in _IDLE:
+            self.tape.append(partial(_again, function, plain, options, result))
+        if torch.Tag.inplace_view in function.tags:
+            with torch._C._DisableTorchDispatch():
+                arguments[0].as_strided_(result.shape, result.stride(), result.storage_offset())
+        if result is not None and kind.__name__.endswith("_") and not kind.__name__.endswith("__"):
             return arguments[0]
         return tree_map(self._placed, result) if ends_there else result
 
@@ -145,12 +157,30 @@ class _Device(TorchDispatchMode):
             raise TypeError("This device has no float64.")
         return OnDevice(result.resolve_conj().resolve_neg())
 
-    def launch(self, kernel, grid, *arguments):
+    def launch(self, kernel, grid, *arguments, **_):
         self.traffic.launches[f"{kernel.__name__} at {_cause()}"] += 1
         if any(torch.is_tensor(a) and not isinstance(a, OnDevice) for a in arguments):
             raise ValueError(f"{kernel.__name__} got a tensor on the CPU.")
         with _disable_current_modes():
-            kernel[grid](*tree_map_only(OnDevice, lambda t: t.held, arguments))
+            (run := partial(kernel[grid], *tree_map_only(OnDevice, lambda t: t.held, arguments)))()
+        if self.tape is not None:
+            self.tape.append(run)
+
+    @contextmanager
+    def recording(self, _):
+        """As in a CUDA graph, a replay runs none of the caller's Python, and reuses its memory."""
+        self.tape = tape = []
+
+        def replay():
+            self.traffic.launches[f"replay at {_cause()}"] += 1
+            with _disable_current_modes():
+                for operation in tape:
+                    operation()
+
+        try:
+            yield SimpleNamespace(replay=replay)
+        finally:
+            self.tape = None
 
 
 class _Constructors(TorchFunctionMode):
@@ -199,6 +229,8 @@ def pretend_gpu(has_float64=True):
         "torch.cuda.set_rng_state": lambda state, _: device.generator.set_state(state),
         "deviopt.gpu.has_kernels": lambda where: where == DEVICE and IS_INTERPRETED,
         "deviopt.gpu.launch": device.launch,
+        "deviopt.graphs.can_record": lambda where: where == DEVICE,
+        "deviopt.graphs.recording": device.recording,
         "deviopt.operators.fused.PLAIN_TYPES": (*fused.PLAIN_TYPES, OnDevice),
     }
     if not has_float64:
@@ -229,6 +261,13 @@ def _quick_interpreter():
         return slow(self, *arguments, **options)
 
     return patch.object(InterpretedFunction, "__call__", call)
+
+
+def _again(function, arguments, options, results):
+    pairs = zip(tree_leaves(results), tree_leaves(function(*arguments, **options)), strict=True)
+    for old, new in pairs:
+        if torch.is_tensor(old) and old is not new:
+            old.copy_(new)
 
 
 def _in_tf32(values):

@@ -28,10 +28,10 @@ def has_kernels(device: torch.device) -> bool:
         return False
 
 
-def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any) -> None:
+def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, warps: int = 4) -> None:
     """Run a kernel on the device of its first argument."""
     with torch.cuda.device(arguments[0].get_device()):
-        kernel[grid](*arguments, enable_fp_fusion=True)
+        kernel[grid](*arguments, num_warps=warps, enable_fp_fusion=True)
 
 
 def blocks(count: int, size: int) -> int:

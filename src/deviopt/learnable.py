@@ -17,6 +17,15 @@ class HoldsTensors:
 
 def held_tensors(holder: Any) -> Iterator[Tensor]:
     """The tensors in an object's attributes, and in their lists, dicts and modules."""
+    return (item for item in _held(holder) if isinstance(item, Tensor))
+
+
+def holders(holder: Any) -> Iterator[Any]:
+    """The objects and modules that `held_tensors` looks through."""
+    return (item for item in _held(holder) if not isinstance(item, Tensor | dict))
+
+
+def _held(holder: Any) -> Iterator[Any]:
     waiting, seen = [holder], set()
     while waiting:
         item = waiting.pop()
@@ -25,6 +34,7 @@ def held_tensors(holder: Any) -> Iterator[Tensor]:
         elif isinstance(item, HoldsTensors | nn.Module | dict) and id(item) not in seen:
             seen.add(id(item))
             waiting += (item if isinstance(item, dict) else vars(item)).values()
+            yield item
         elif isinstance(item, list | tuple):
             waiting += item
 
@@ -46,18 +56,29 @@ def versions(holder: Any) -> list[int]:
 
 def without_graph(item: T) -> T:
     """The same values, cut off from their history. It looks into dataclasses and containers."""
-    cut: Any = item
-    if isinstance(item, Tensor) and item.grad_fn is not None:
-        cut = item.detach()
+
+    def cut(leaf: Any) -> Any:
+        return leaf.detach() if isinstance(leaf, Tensor) and leaf.grad_fn is not None else leaf
+
+    return mapped(item, cut)
+
+
+def mapped(item: T, change: Callable[[Any], Any]) -> T:
+    """With each leaf of its dataclasses and containers changed. A part of a problem is a leaf."""
+    new: Any
+    if isinstance(item, Tensor | HoldsTensors):
+        new = change(item)
     elif isinstance(item, dict):
-        cut = {key: without_graph(value) for key, value in item.items()}
+        new = {key: mapped(value, change) for key, value in item.items()}
     elif isinstance(item, list | tuple):
-        cut = getattr(item, "_make", type(item))(map(without_graph, item))
+        new = getattr(item, "_make", type(item))([mapped(part, change) for part in item])
     elif is_dataclass(item) and not isinstance(item, type):
-        cut = copy(item)
+        new = copy(item)
         for part in fields(item):
-            object.__setattr__(cut, part.name, without_graph(getattr(item, part.name)))
-    return cast(T, cut)
+            object.__setattr__(new, part.name, mapped(getattr(item, part.name), change))
+    else:
+        new = change(item)
+    return cast(T, new)
 
 
 class cached_unless_learnable(Generic[T]):

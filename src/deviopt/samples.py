@@ -115,10 +115,12 @@ def placed(value: Tensor, device: torch.device, dtype: torch.dtype | None = None
     )
     if value.device == device or not is_constant:
         return value.to(device, dtype)
-    key = device, dtype, value._version
-    if (known := _COPIES.get(value)) is None or known[0] != key:
-        known = _COPIES[value] = key, value.to(device, dtype)
-    copy: Tensor = known[1]
+    version, copies = _COPIES.get(value, (None, None))
+    if version != value._version:
+        _, copies = _COPIES[value] = value._version, {}
+    if (device, dtype) not in copies:
+        copies[device, dtype] = value.to(device, dtype)
+    copy: Tensor = copies[device, dtype]
     return copy
 
 

@@ -104,7 +104,12 @@ def test_a_step_of_guarded_ct_has_few_launches_and_waits():
     (pose, solver), seen = RUNS["weighted"](16), []
     with pretend_gpu() as traffic:
         dv.solve(
-            pose(DEVICE), solver, 7, history=False, callback=lambda *_: seen.append(traffic.copy())
+            pose(DEVICE),
+            solver,
+            7,
+            history=False,
+            replay=False,
+            callback=lambda *_: seen.append(traffic.copy()),
         )
     renewing, usual = seen[5] - seen[4], seen[6] - seen[5]
     assert 50 < usual.launches.total() <= 120

@@ -90,6 +90,7 @@ def race(
                 target=target,
                 measures=measures,
                 callback=watch,
+                replay=False,  # not all solvers can, and their seconds are to be compared
             )
             for one, run, best in _samples(case, result, optimum):
                 results.runs.append(recorded(group, one, label, solver, run, best))

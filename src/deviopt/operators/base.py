@@ -417,6 +417,11 @@ class _Memory:
     era: ClassVar[int] = 0
 
 
+def memory_era() -> int:
+    """It changes whenever operators forget."""
+    return _Memory.era
+
+
 def forget_remembered() -> None:
     """Have every operator compute again what it has `remembered`."""
     _Memory.era += 1

@@ -28,11 +28,11 @@ class GaussianBlur(LinearOperator):
         deviation = max(require_positive("fwhm", fwhm, or_zero=True) / _FWHM, 1e-3)
         spacing = spacing_of(self.input_shape)
         axes = zip(self.input_shape[-len(spacing) :], spacing, strict=True)
-        self._axes = [(n, deviation / step) for n, step in axes]
+        self._matrices = [_gaussian(n, deviation / step) for n, step in axes]
 
     def _apply(self, x: Tensor) -> Tensor:
         with full_precision(x.device):
-            *deep, down, across = (like(_gaussian(*axis), x).to(x.dtype) for axis in self._axes)
+            *deep, down, across = (like(matrix, x).to(x.dtype) for matrix in self._matrices)
             for matrix in deep:
                 x = (matrix @ x.flatten(-2)).view(x.shape)
             return down @ x @ across

@@ -28,6 +28,8 @@ class FunctionOperator(LinearOperator):
         is_nonnegative: Whether no entry is negative, so that the norm can be certified quickly.
     """
 
+    can_replay = False
+
     def __init__(
         self,
         forward: Foreign,

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor
 
@@ -21,6 +21,9 @@ class State:
     """What a solver carries from one iteration to the next. Subclasses add their own fields."""
 
     x: Tensor
+
+    counters: ClassVar[tuple[str, ...]] = ()
+    """The whole numbers among its fields that every step raises by the same amount."""
 
     def objective(self, problem: Problem) -> Tensor:
         """F(x), from whatever the state already knows."""
@@ -67,6 +70,10 @@ class Solver(ABC, Generic[S]):
     @abstractmethod
     def step(self, problem: Problem, state: S) -> S:
         """One iteration."""
+
+    def phase(self, state: S) -> Hashable | None:
+        """Steps of one phase differ only in their tensors, so a GPU may replay one as another."""
+        return None
 
     def diagnose(self, problem: Problem, state: S) -> dict[str, Tensor]:
         """Per-sample numbers about the last step, for `Result.diagnostics`."""

@@ -32,6 +32,7 @@ def solve(
     measures: Measures | None = None,
     resume: Result | None = None,
     callback: Callable[[int, Any], Any] | None = None,
+    replay: bool = True,
 ) -> Result:
     """Run a solver on a problem.
 
@@ -51,6 +52,7 @@ def solve(
         resume: A result of the same problem and solver, to go on from for `iterations` more, as
             if it had never stopped. The new result's histories include its own.
         callback: Called as callback(n, state) after iteration n. A true value ends the run.
+        replay: On a GPU, record a step's launches and replay them, if the solver allows it.
     """
     with set_up_on(device := problem.y.device):
         _check(problem, solver, iterations, tolerance, differentiable)
@@ -62,10 +64,11 @@ def solve(
             run = Run(problem, solver, x0, options)
         else:
             run = _earlier_run(resume, x0).continued(problem, solver, options)
-        for _ in trange(iterations, disable=not progress, desc=type(solver).__name__):
+        replays = run.replays() if replay else None
+        for done in trange(iterations, disable=not progress, desc=type(solver).__name__):
             if run.may_stop and run.stopped.all():
                 break
-            run.advance()
+            run.advance(replays, iterations - done)
             if callback is not None and callback(run.iterations, run.state):
                 break
         result = run.result()

@@ -21,6 +21,7 @@ from deviopt.problems import Problem
 from deviopt.samples import spread
 from deviopt.solvers.base import Solver
 from deviopt.solvers.meter import Meter, Metered
+from deviopt.solvers.replay import Replays
 from deviopt.solvers.starts import Start, starting_image
 
 Measures = Callable[[Tensor], dict[str, Tensor]]
@@ -109,17 +110,12 @@ class Run:
     def may_rest(self) -> bool:
         return self.options.is_unrolled and self.solver.divides_by_its_steps
 
-    def advance(self) -> None:
-        """One iteration."""
+    def advance(self, replays: Replays | None = None, left: int = 1) -> None:
+        """One iteration, of the `left` that may still come."""
         options, problem, previous = self.options, self.problem, self.x
         has_graph = options.is_unrolled and not (self.may_rest and self.at_rest.all())
         with self.meter, torch.set_grad_enabled(has_graph):
-            if has_graph and options.recompute:
-                step = partial(_step, self.solver, self.metered, self.state)
-                # From x it learns which GPU's random numbers it has to draw again.
-                state = checkpoint(step, self.state.x, use_reentrant=False)
-            else:
-                state = self.solver.step(self.metered, self.state)
+            state = (replays and replays.step(self.state, left)) or self._launched(has_graph)
         self.state, self.x = state, state.x
         is_held = self.stopped | self.at_rest if self.may_rest else self.stopped
         if (self.may_stop or self.may_rest) and (is_launch_bound(state.x) or is_held.any()):
@@ -178,6 +174,20 @@ class Run:
         run.state, run.x, run.objective = without_graph((self.state, self.x, self.objective[-1:]))
         run.records = {}
         return run.result()
+
+    def replays(self) -> Replays | None:
+        """For the iterations to come. A replay keeps no activations, so it needs `recompute`."""
+        may_recompute = self.options.recompute or not self.options.is_unrolled
+        if may_recompute and Replays.suit(self.solver, self.problem, self.x):
+            return Replays(self.solver, self.metered, self.meter)
+        return None
+
+    def _launched(self, has_graph: bool) -> Any:
+        if not (has_graph and self.options.recompute):
+            return self.solver.step(self.metered, self.state)
+        # From x it learns which GPU's random numbers it has to draw again.
+        step = partial(_step, self.solver, self.metered, self.state)
+        return checkpoint(step, self.state.x, use_reentrant=False)
 
     def _record(self) -> None:
         records = self.solver.diagnose(self.problem, self.state)

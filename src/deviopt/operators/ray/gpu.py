@@ -34,7 +34,7 @@ class Tiling(NamedTuple):
     pixels: tuple[int, int]
 
 
-SINGLE = Tiling(1, 1, rays=(4, 32), pixels=(16, 32))
+SINGLE = Tiling(1, 1, rays=(8, 16), pixels=(32, 32))
 INTERLEAVED = {
     torch.float32: Tiling(2, 4, rays=(8, 16), pixels=(8, 16)),
     torch.float64: Tiling(2, 2, rays=(8, 16), pixels=(8, 16)),

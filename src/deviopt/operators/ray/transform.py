@@ -63,6 +63,7 @@ class RayTransform(LinearOperator):
         else:
             raise InputError("torch-radon has no 3-D geometry here. Leave backend out.")
         self._projectors = projectors_of(self._scan, len(self.input_shape))
+        self.can_replay = backend == "auto" and not distributed
         if distributed:
             shapes, alone = (self.input_shape, self.output_shape), RayTransform(geometry, backend)
             self._external = SharedViews(alone.subset, shapes, self._scan)

@@ -17,7 +17,7 @@ from deviopt.operators.ray3d.lines import FAR, TIE, Lines
 
 _RAYS = 128  # in a block
 _COLUMNS, _ROWS = (2, 2), 128  # in a block of the projection: (views, bins), and rows
-_SIDE, _SLICES = 2, 256  # in a block of the backprojection
+_SIDE, _SLICES = 1, 256  # in a block of the backprojection
 _TILE = 32
 _VIEWS = 48  # at a time, which bounds the scratch memory and keeps their columns in cache
 _MARGIN: int = triton_columns.MARGIN.value
@@ -106,6 +106,7 @@ class TritonColumnProjector:
                     grid,
                     *(x, columns, *paths, self.rounding, self.reached),
                     *(*self.shape, *data.shape, _SIDE, _SLICES),
+                    warps=_SIDE**2,
                 )
         return images
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from deviopt.devices import is_launch_bound
+from deviopt.graphs import usually
 from deviopt.operators.autograd import Map
 from deviopt.problems import Point, Problem
 from deviopt.samples import dot, finite, like, ratio, reciprocal, scaled, spread, unsqueezed
@@ -28,6 +29,9 @@ def remembered(
 ) -> tuple[Pair, ...]:
     """The last `most` pairs, with a new one."""
     curvature = problem.dot(s, y)
+    if not pairs and is_launch_bound(s) and not torch.is_grad_enabled():
+        blank = torch.zeros_like(s)  # these change nothing, but keep the shapes for a replay
+        pairs = [(blank, blank, torch.zeros_like(curvature))] * most
     return (*pairs, (s, y, reciprocal(curvature)))[-most:]
 
 
@@ -149,7 +153,7 @@ def secant_step(problem: Problem, point: Point, gradient: Tensor, move: Tensor) 
 
     first, longest = problem.dot(gradient, move), _LONGEST if problem.box is None else 1.0
     flat, now = -_FLAT_ENOUGH * first, slope(point + direction)
-    if ((now if longest == 1 else now.abs()) <= flat).all():
+    if usually((now if longest == 1 else now.abs()) <= flat):
         return direction
     t, low, low_slope = torch.ones_like(first), torch.zeros_like(first), first
     high, high_slope, is_done = low, first, ~(first < 0)

@@ -1,7 +1,7 @@
 """What the two schemes of Banert, Rudzusika, Öktem and Adler (arXiv:2105.05210) share."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,9 @@ class DeviationSolver(LearnedSolver[S]):
         self.bounded: bool = bounded
         self.rescale: bool = rescale
         self.precision: str = require_precision(precision)
+
+    def phase(self, state: S) -> Hashable | None:
+        return () if all(part is None for part in self.given_parts.values()) else None
 
     def _ask(self, problem: Problem, network: nn.Module, images: Sequence[Tensor]) -> Tensor:
         """A network's raw output h. Gradients among `images` must be in units of x."""

@@ -14,6 +14,7 @@ from torch.func import functional_call
 
 from deviopt.devices import users_precision
 from deviopt.errors import InputError, NoGuaranteeWarning, require_count, require_positive
+from deviopt.graphs import usually
 from deviopt.problems import Point, Problem
 from deviopt.samples import dot, finite, like, products, ratio, total, unsqueezed
 from deviopt.solvers.base import ProjectedState, needs_bounds
@@ -21,6 +22,8 @@ from deviopt.solvers.learned.acceleration import EstimateFunction
 from deviopt.solvers.learned.base import LearnedSolver
 
 _PATIENCE = 10  # the fewest idle steps before resting
+EARLY = 2
+"""So many steps at the start bound L anew."""
 _RISE = (
     "Even the guard's plain step raises F, so x is left where it is, short of the minimum. An "
     "adjoint, a norm bound or a function's gradient or Lipschitz constant is wrong, or a prox is "
@@ -53,6 +56,8 @@ class GuardedState(ProjectedState):
     """A lower bound on L."""
     may_rest: bool = False
     """Whether a sample can have been idle for long enough. If not, nobody need ask a GPU."""
+
+    counters = ("iteration",)
 
     def objective(self, problem: Problem) -> Tensor:
         return self.value
@@ -139,13 +144,13 @@ class Guarded(LearnedSolver[GuardedState]):
         new, is_finite, memory = self._propose(problem, state, data_gradient, gradient)
         value, penalty = _measure(problem, new)
         # No allowance for rounding: with one, a proposer that stands still would stall for good.
-        least = _least_lipschitz(problem, state) if iteration <= 2 else state.least_lipschitz
+        least = _least_lipschitz(problem, state) if iteration <= EARLY else state.least_lipschitz
         bar = state.value.detach().sub(
             _most_promised(problem, x, gradient, least), alpha=self.sigma
         )
         accepted, shortfall = is_finite & (value < bar), None
         # A GPU has to stop for each question, so the usual step asks only this one.
-        is_usual = bool((accepted & (state.idle < _PATIENCE - 1)).all())
+        is_usual = usually(accepted & (state.idle < _PATIENCE - 1))
         if is_refused := not (is_usual or accepted.all()):
             plain, promised = _promise(problem, state, gradient)
             bar = state.value.detach() - self.sigma * promised

@@ -1,5 +1,6 @@
 """L-BFGS within bounds, with a learned initial matrix, under the guard."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import torch
@@ -20,7 +21,7 @@ from deviopt.solvers.gradient.quasi_newton import (
     within_bounds,
 )
 from deviopt.solvers.learned.base import require_precision
-from deviopt.solvers.learned.guard import Guarded, GuardedState, Proposer
+from deviopt.solvers.learned.guard import EARLY, Guarded, GuardedState, Proposer
 from deviopt.solvers.learned.preconditioner import Preconditioner
 from deviopt.solvers.learned.preconditioner_design import Formula, PreconditionerDesign
 
@@ -131,3 +132,9 @@ class GuardedQuasiNewton(Guarded):
 
     def init(self, problem: Problem, x0: Tensor) -> GuardedState:
         return super().init(problem, problem.prox(x0, 1.0))
+
+    def phase(self, state: GuardedState) -> Hashable | None:
+        is_special = state.iteration < EARLY or (state.iteration + 1) % self.refresh == 0
+        if is_special or state.may_rest or self.accelerated or torch.is_grad_enabled():
+            return None
+        return state.iteration % self.proposer.period == 0  # type: ignore[union-attr]

@@ -1,6 +1,7 @@
 """Ordered subsets with separable surrogates, the usual solvers of weighted CT."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from deviopt.errors import InputError, require_positive
 from deviopt.operators.sums import has_no_negative_entry, row_sums
 from deviopt.problems import Problem, Term
-from deviopt.samples import like, ratio, reciprocal
+from deviopt.samples import like, ratio, reciprocal, widest
 from deviopt.solvers.base import Solver, State, needs_bounds
 
 _VIEWS_PER_SUBSET = 60  # by default; with half as many, OS-LALM was eight times as slow
@@ -24,6 +25,8 @@ class OrderedState(State):
     """Aᵀ(curvature·A1), which lies above the data term's Hessian."""
 
     updates: int
+
+    counters = ("updates",)
 
     def data_gradient(self, x: Tensor, update: int) -> Tensor:
         """One subset's estimate of the whole."""
@@ -41,6 +44,8 @@ class MomentumState(OrderedState):
 class LALMState(OrderedState):
     g: Tensor
     h: Tensor
+    coming: Tensor
+    """The numbers of the next epoch's updates. As a tensor, they let a GPU replay an epoch."""
 
 
 def needs_surrogates(problem: Problem) -> str | None:
@@ -110,32 +115,38 @@ class OSLALM(Solver[LALMState]):
     def init(self, problem: Problem, x0: Tensor) -> LALMState:
         x0, (subsets, diagonal) = problem.prox(x0, 1.0), _split(problem, self.subsets)
         g = len(subsets) * subsets[-1].gradient(x0)
-        return LALMState(x0, subsets, diagonal, 0, g, g)
+        coming = torch.arange(len(subsets), dtype=widest(g.device), device=g.device)
+        return LALMState(x0, subsets, diagonal, 0, g, g, coming)
 
     def step(self, problem: Problem, state: LALMState) -> LALMState:
-        for _ in state.subsets:
-            state = self._updated(problem, state)
-        return state
+        rhos = self._penalties(state.coming)
+        shares = self.relaxation * rhos / (rhos + 1)
+        for rho, share in zip(like(rhos, state.x), like(shares, state.x), strict=True):
+            state = self._updated(problem, state, rho, share)
+        return replace(state, coming=state.coming + len(state.subsets))
 
-    def _updated(self, problem: Problem, state: LALMState) -> LALMState:
+    def phase(self, state: LALMState) -> Hashable:
+        return ()
+
+    def _updated(self, problem: Problem, state: LALMState, rho: Tensor, share: Tensor) -> LALMState:
         """Its own frame, so that no update's volumes outlive it."""
-        rho, alpha = self._penalty(state.updates), self.relaxation
         x = problem.prox(state.x - self._descent(problem, state, rho), 1.0)
         zeta = state.data_gradient(x, state.updates)
         # This h is D·x less theirs, whose rounding would swamp the gradient in float32.
-        h = torch.addcmul(state.h, state.diagonal, x - state.x).lerp(zeta, alpha)
-        g = state.g.lerp(zeta, alpha * rho / (rho + 1))
+        h = torch.addcmul(state.h, state.diagonal, x - state.x).lerp(zeta, self.relaxation)
+        g = state.g.lerp(zeta, share)
         return replace(state, x=x, g=g, h=h, updates=state.updates + 1)
 
     @staticmethod
-    def _descent(problem: Problem, state: LALMState, rho: float) -> Tensor:
+    def _descent(problem: Problem, state: LALMState, rho: Tensor) -> Tensor:
         D = state.diagonal
-        steps = ratio(D.new_ones(()), _prior_diagonal(problem, state.x).add(D, alpha=rho))
+        steps = ratio(D.new_ones(()), _prior_diagonal(problem, state.x).addcmul(D, rho))
         return (problem.regulariser_gradient(state.x) + state.g.lerp(state.h, rho)) * steps
 
-    def _penalty(self, update: int) -> float:
-        share = math.pi / (self.relaxation * (update + 1))
-        return max(share * math.sqrt(1 - (share / 2) ** 2), self.least_penalty) if update else 1.0
+    def _penalties(self, updates: Tensor) -> Tensor:
+        share = math.pi / (self.relaxation * (updates + 1))
+        falling = (share * (1 - (share / 2) ** 2).sqrt()).clamp(min=self.least_penalty)
+        return torch.where(updates > 0, falling, 1)
 
 
 def _split(problem: Problem, count: int | None) -> tuple[tuple[Term, ...], Tensor]:

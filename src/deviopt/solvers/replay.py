@@ -1,0 +1,156 @@
+"""On a GPU, launching a step's operations takes longer than running them. So replay the step."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call
+
+from deviopt import graphs
+from deviopt.devices import full_precision, is_launch_bound
+from deviopt.learnable import holders, is_learnable, mapped
+from deviopt.operators.base import memory_era
+from deviopt.problems import Problem
+from deviopt.solvers.base import Solver, State
+from deviopt.solvers.meter import Meter
+
+FEWEST_LEFT = 4
+"""A recording costs more than a step, so none is begun with fewer steps left than this."""
+
+_differentiated: set[Hashable] = set()  # kinds of step whose backward pass has set up its libraries
+
+
+class Replays:
+    """The recorded steps of one call of `solve`, one for each of the solver's phases."""
+
+    def __init__(self, solver: Solver[Any], problem: Problem, meter: Meter) -> None:
+        self.solver, self.problem, self.meter = solver, problem, meter
+        self._steps: dict[Hashable, _Step | None] = {}
+        self._era: int | None = None
+
+    @staticmethod
+    def suit(solver: Solver[Any], problem: Problem, x: Tensor) -> bool:
+        """Only our own parts are known to do nothing in Python that a replay would leave out."""
+        if not (is_launch_bound(x) and graphs.can_record(x.device)) or is_learnable(problem):
+            return False
+        return not torch.is_inference_mode_enabled() and all(
+            type(part).__module__.startswith(("deviopt.", "torch.nn."))
+            and getattr(part, "can_replay", True)
+            for part in (solver, *holders([solver, problem]))
+        )
+
+    def step(self, state: State, left: int) -> State | None:
+        """The next state, or None if this step has to be launched as usual."""
+        if self._era != memory_era():  # one usual step fills the caches that recordings read
+            self._era, self._steps = memory_era(), {}
+            return None
+        if (phase := self.solver.phase(state)) is None:
+            return None
+        tensors, rest = _taken_apart(replace(state, **dict.fromkeys(state.counters, 0)))
+        key = phase, torch.is_grad_enabled(), *rest, *((t.shape, t.dtype) for t in tensors)
+        if key not in self._steps and left >= FEWEST_LEFT:
+            try:
+                self._steps[key] = _Step(self, state, tensors)
+            except graphs.WaitError:
+                self._steps[key] = None
+        step = self._steps.get(key)
+        return None if step is None else step(state, tensors)
+
+
+class _Step:
+    """A step as a function of its state's tensors and of the solver's weights."""
+
+    def __init__(self, replays: Replays, state: State, tensors: list[Tensor]) -> None:
+        self.meter, self.before, calls = replays.meter, state, replays.meter.calls
+        self.stepper = _Stepper(replays.solver, replays.problem)
+        self.weights = {n: p for n, p in self.stepper.named_parameters() if p.requires_grad}
+        self.has_graph = torch.is_grad_enabled()
+        self.backward_graph: graphs.Graph | None = None
+        try:
+            with torch.no_grad():
+                self.graph = graphs.Graph(self._forward, tensors)
+        finally:
+            self.calls, self.meter.calls = self.meter.calls - calls, calls
+
+    def __call__(self, state: State, tensors: list[Tensor]) -> Any:
+        if self.has_graph:
+            outputs = _Replayed.apply(self, *tensors, *self.weights.values())
+        elif (outputs := self.graph(tensors)) is None:
+            return None
+        self.meter.calls += self.calls
+        counts = {
+            name: getattr(state, name) + getattr(self.after, name) - getattr(self.before, name)
+            for name in state.counters
+        }
+        return replace(_put_together(self.after, outputs), **counts)
+
+    def gradients(self, inputs: Sequence[Tensor], pulls: Sequence[Tensor]) -> Sequence[Any]:
+        """Of the inputs and the weights. The step is redone for them, as with `recompute`."""
+        kind = type(self.stepper.solver), *((t.shape, t.dtype) for t in inputs)
+        if torch.is_grad_enabled() or kind not in _differentiated:
+            _differentiated.add(kind)
+            return self._backward([*inputs, *pulls])
+        self.backward_graph = self.backward_graph or graphs.Graph(self._backward, [*inputs, *pulls])
+        return self.backward_graph([*inputs, *pulls]) or ()
+
+    def _forward(self, tensors: list[Tensor]) -> list[Tensor]:
+        self.after = self.stepper(_put_together(self.before, tensors))
+        return _taken_apart(self.after)[0]
+
+    def _backward(self, tensors: list[Tensor]) -> Sequence[Tensor]:
+        count, keeps_graph = len(self.graph.inputs), torch.is_grad_enabled()
+        given, pulls = tensors[: count + len(self.weights)], tensors[count + len(self.weights) :]
+        with torch.enable_grad():
+            given = [
+                t.view_as(t) if keeps_graph and t.requires_grad else t.detach().requires_grad_()
+                for t in given
+            ]
+            weights = dict(zip(self.weights, given[count:], strict=True))
+            after = functional_call(
+                self.stepper, weights, (_put_together(self.before, given[:count]),)
+            )
+            pairs = zip(_taken_apart(after)[0], pulls, strict=True)
+            outputs, used = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
+            return torch.autograd.grad(
+                outputs, given, used, create_graph=keeps_graph, materialize_grads=True
+            )
+
+
+class _Stepper(nn.Module):
+    def __init__(self, solver: Solver[Any], problem: Problem) -> None:
+        super().__init__()
+        self.solver, self.problem = solver, problem
+
+    def forward(self, state: State) -> Any:
+        with full_precision(self.problem.y.device):
+            return self.solver.step(self.problem, state)
+
+
+class _Replayed(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, step: _Step, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.step = step
+        ctx.save_for_backward(*tensors)
+        outputs = step.graph(tensors[: len(step.graph.inputs)])
+        assert outputs is not None, "A phase that guesses has no gradient."
+        return tuple(outputs)
+
+    @staticmethod
+    def backward(ctx: Any, *pulls: Tensor) -> tuple[Any, ...]:
+        return None, *ctx.step.gradients(ctx.saved_tensors, pulls)
+
+
+def _taken_apart(state: Any) -> tuple[list[Tensor], list[Any]]:
+    """Its tensors, and all else that it holds."""
+    leaves: list[Any] = []
+    mapped(state, leaves.append)
+    tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
+    return tensors, [leaf for leaf in leaves if not isinstance(leaf, Tensor)]
+
+
+def _put_together(state: Any, tensors: Sequence[Tensor]) -> Any:
+    """The state with these in place of its own."""
+    given = iter(tensors)
+    return mapped(state, lambda leaf: next(given) if isinstance(leaf, Tensor) else leaf)

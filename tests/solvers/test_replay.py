@@ -1,0 +1,117 @@
+"""Replayed steps against launched ones, on the pretended device."""
+
+import pytest
+import torch
+from catalogue import PROBLEMS, inputs, solver_named
+from device_runs import RUNS
+from pretend_gpu import DEVICE, pretend_gpu
+
+import deviopt as dv
+from deviopt import graphs
+from deviopt.evaluation.set_up import as_new
+
+pytestmark = pytest.mark.cpu_only
+
+
+def posed(name):
+    return PROBLEMS[name]({key: value.to(DEVICE) for key, value in inputs((2,)).items()})
+
+
+def replays_in(traffic):
+    return sum(count for cause, count in traffic.launches.items() if cause.startswith("replay"))
+
+
+def assert_same(ours, theirs):
+    for part in ("x", "objective", "operator_calls"):
+        assert torch.equal(getattr(ours, part).cpu(), getattr(theirs, part).cpu()), part
+    assert {k: v.tolist() for k, v in ours.diagnostics.items()} == {
+        k: v.tolist() for k, v in theirs.diagnostics.items()
+    }
+
+
+@pytest.mark.parametrize(
+    ("solver", "problem", "iterations"),
+    [
+        ("guarded quasi-newton", "box", 55),  # with longer searches, a refresh, and rest at the end
+        ("guarded quasi-newton", "q-ggmrf", 12),
+        ("os-lalm", "box", 7),
+        ("deviation gradient", "huber-tv", 7),
+        ("deviation forward-backward", "wavelet", 7),
+    ],
+)
+def test_a_replayed_run_is_the_launched_one(solver, problem, iterations):
+    with pretend_gpu() as traffic:
+        problem, solver = posed(problem), solver_named(solver)
+        launched = dv.solve(problem, solver, iterations, replay=False)
+        assert replays_in(traffic) == 0
+        first = dv.solve(problem, solver, 6)
+        assert_same(dv.solve(problem, solver, iterations - 6, resume=first), launched)
+    assert replays_in(traffic) >= max(iterations // 3, 4)
+
+
+def test_a_replayed_step_of_guarded_ct_is_a_few_launches_and_one_wait():
+    (pose, solver), seen = RUNS["weighted"](16), []
+    with pretend_gpu() as traffic:
+        dv.solve(
+            pose(DEVICE), solver, 11, history=False, callback=lambda *_: seen.append(traffic.copy())
+        )
+    for step in seen[9] - seen[8], seen[10] - seen[9]:
+        assert replays_in(step) == step.waits.total() == 1
+        assert step.launches.total() <= 12
+
+
+@pytest.mark.parametrize("name", ["deviation gradient", "deviation forward-backward"])
+def test_replayed_gradients_are_the_launched_ones_to_the_second_order(name):
+    def gradients(replay):
+        x0 = inputs((2,))["x0"].to(DEVICE).requires_grad_()
+        loss = dv.solve(
+            problem, solver, 6, x0=x0, differentiable=True, replay=replay
+        ).objective.sum()
+        first = torch.autograd.grad(loss, [x0, *solver.parameters()], retain_graph=True)
+        [slope] = torch.autograd.grad(loss, x0, create_graph=True)
+        return [g.cpu() for g in (*first, *torch.autograd.grad(slope.square().sum(), x0))]
+
+    with pretend_gpu() as traffic:
+        problem, solver = posed("huber-tv"), solver_named(name).to(DEVICE)
+        torch.testing.assert_close(gradients(True), gradients(False))
+    assert replays_in(traffic) >= 7
+
+
+def test_a_users_own_part_is_never_replayed():
+    class Counted(dv.Huber):
+        calls = 0
+
+        def gradient(self, z):
+            Counted.calls += 1
+            return super().gradient(z)
+
+    with pretend_gpu() as traffic:
+        dv.solve(dv.Problem(posed("huber-tv").data, Counted()), dv.DeviationGradient(), 7)
+        dv.solve(posed("huber-tv"), dv.DeviationGradient(network=torch.nn.Conv2d(4, 1, 1)), 7)
+    assert (Counted.calls, replays_in(traffic)) == (7, 0)
+
+
+def test_a_step_that_has_to_wait_is_launched_as_usual():
+    with pretend_gpu() as traffic:
+        problem, solver = posed("tv"), dv.DeviationForwardBackward()  # its prox iterates
+        assert_same(dv.solve(problem, solver, 6), dv.solve(problem, solver, 6, replay=False))
+    assert replays_in(traffic) == 0
+
+
+def test_recordings_go_when_operators_forget_their_tables():
+    with pretend_gpu() as traffic:
+        problem = posed("huber-tv")
+        dv.solve(problem, dv.DeviationGradient(), 7, callback=lambda *_: not as_new(problem))
+    assert replays_in(traffic) == 0
+
+
+def test_a_graph_says_when_its_guess_was_wrong():
+    def halved_if_positive(tensors):
+        return [tensors[0] / 2, tensors[0]] if graphs.usually(tensors[0] > 0) else []
+
+    with pretend_gpu():
+        x = torch.tensor([2.0, 4.0], device=DEVICE)
+        graph = graphs.Graph(halved_if_positive, [x])
+        (half, same), (third, _) = graph([x]), graph([3 * x])
+        assert (half.tolist(), third.tolist(), same is x) == ([1, 2], [3, 6], True)
+        assert graph([x - 3]) is None
