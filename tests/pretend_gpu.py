@@ -137,6 +137,8 @@ class _Device(TorchDispatchMode):
         )
         if kind in (aten.convolution, *_MATRIX_PRODUCTS) and switch.fp32_precision == "tf32":
             arguments = tree_map_only(torch.Tensor, _in_tf32, arguments)
+        if kind is aten._efficientzerotensor:  # which has no memory to compute with
+            function = aten.zeros.default
         if kind is aten._fft_c2r:
             _require_hermitian(*arguments)
         if torch.Tag.nondeterministic_seeded not in function.tags:

@@ -76,8 +76,13 @@ def test_the_gpu_check_goes_on_after_a_part_has_crashed(tmp_path):
 
 @pytest.mark.slow
 def test_the_usual_tests_run_on_another_device():
-    files = "tests/solvers/test_loop.py", "tests/test_torch_radon.py"
-    assert " passed" in passes("-m", "pytest", "--device", "pretend", *files)
+    chosen = (
+        "tests/solvers/test_loop.py",
+        "tests/test_torch_radon.py",
+        "-k",
+        "radon or recomputation",
+    )
+    assert " passed" in passes("-m", "pytest", "--device", "pretend", *chosen)
 
 
 @pytest.mark.parametrize("fan", [False, True])

@@ -48,7 +48,8 @@ class Replays:
             return None
         if (phase := self.solver.phase(state)) is None:
             return None
-        tensors, rest = _taken_apart(replace(state, **dict.fromkeys(state.counters, 0)))
+        uncounted: dict[str, Any] = dict.fromkeys(state.counters, 0)
+        tensors, rest = _taken_apart(replace(state, **uncounted))
         key = phase, torch.is_grad_enabled(), *rest, *((t.shape, t.dtype) for t in tensors)
         if key not in self._steps and left >= FEWEST_LEFT:
             try:

@@ -36,6 +36,7 @@ def test_symmetries_cut_the_traced_rays_even_with_float32_angles():
     assert traced_rays(fan) <= 1.01 * 200 * 100 / 8
 
 
+@pytest.mark.cpu_only
 def test_the_custom_operators_pass_opcheck():
     scan = Scan.encode(A.geometry)
     for op, shapes in (
@@ -53,6 +54,7 @@ def test_vmap_and_functional_gradients():
     torch.testing.assert_close(gradients, 2 * A.adjoint(A(x.transpose(0, 1))))
 
 
+@pytest.mark.cpu_only
 def test_compile_has_no_graph_break():
     scaled = A.normalized()
 

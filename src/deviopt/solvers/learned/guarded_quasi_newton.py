@@ -137,4 +137,5 @@ class GuardedQuasiNewton(Guarded):
         is_special = state.iteration < EARLY or (state.iteration + 1) % self.refresh == 0
         if is_special or state.may_rest or self.accelerated or torch.is_grad_enabled():
             return None
-        return state.iteration % self.proposer.period == 0  # type: ignore[union-attr]
+        assert isinstance(self.proposer, QuasiNewtonProposer)
+        return state.iteration % self.proposer.period == 0
