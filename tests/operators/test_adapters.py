@@ -142,6 +142,7 @@ def test_functions_get_the_arrays_and_the_precision_that_they_take():
         assert_stands_for(dv.as_operator(*functions, input_shape=(8, 8)), IMAGE, matrix @ IMAGE)
 
 
+@pytest.mark.cpu_only
 def test_an_operator_in_numpy_gives_the_right_training_gradient():
     problem, solver = small_problem("huber_tv", size=8), dv.DeviationGradient().double()
     matrix, shape = dense(problem.operator), problem.operator.output_shape
