@@ -12,6 +12,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -94,27 +95,32 @@ def main() -> None:
     sys.exit(not all(passed))
 
 
-def _stored(store: Store, file: str, parts: Any) -> dict[str, Any]:
-    def refuse(name: str) -> None:
-        sys.exit(f"{file}.json lacks {name}. Run 'make gpu-check' on a machine with a GPU.")
-
-    store.renews = False
-    return store(file, [part.__name__ for part in parts], refuse)
+def _stored(store: Store, file: str) -> dict[str, Any]:
+    """Only `main` measures these."""
+    store = replace(store, may_measure=False, renews=False)
+    return store(file, [name for name in PARTS if name in store.keys(file)], run_part)
 
 
 def gpu_checks(store: Store) -> Rows:
+    stored = _stored(store, "gpu-checks")
     yield "part", "cases", "failed", "largest difference"
-    for part, found in zip(CHECKS, _stored(store, "gpu-checks", CHECKS).values(), strict=True):
-        worst = f"{found['worst']:.0e}" if found.get("worst") else ""
-        what = (part.__doc__ or "").splitlines()[0].rstrip(".")
-        yield what, found.get("cases", ""), len(found["failures"]), worst
+    for part in CHECKS:
+        what, found = (part.__doc__ or "").splitlines()[0].rstrip("."), stored.get(part.__name__)
+        if found is None:
+            yield what, "never run", "", ""
+        else:
+            worst = f"{found['worst']:.0e}" if found.get("worst") else ""
+            yield what, found.get("cases", ""), len(found["failures"]), worst
 
 
 def gpu_times(store: Store) -> Rows:
-    yield "work", "ms", "fastest and slowest"
-    for found in _stored(store, "gpu-times", TIMINGS).values():
-        for work, (least, median, most) in found["milliseconds"].items():
-            yield work, f"{float(f'{median:.3g}'):,g}", f"{least:,.3g}–{most:,.3g}"
+    yield "work", "ms", "least and most"
+    for name, found in _stored(store, "gpu-times").items():
+        for work, times in found.get("milliseconds", {}).items():
+            least, median, most = (f"{float(f'{time:.3g}'):,g}" for time in times)
+            yield work, median, f"{least}–{most}"
+        if found.get("failures"):
+            yield name, "failed", ""
 
 
 TABLES = gpu_checks, gpu_times

@@ -60,6 +60,10 @@ class Store:
         self.conditions |= {entries[str(key)]["on"] for key in keys}
         return {key: entries[str(key)]["value"] for key in keys}
 
+    def keys(self, name: str) -> list[str]:
+        """Those that have been measured."""
+        return list(_entries(self.folder / f"{name}.json"))
+
     def add(self, name: str, key: str, value: Any) -> None:
         """Keep a measurement, in place of any earlier one."""
         path = self.folder / f"{name}.json"

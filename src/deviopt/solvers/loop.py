@@ -32,7 +32,7 @@ def solve(
     measures: Measures | None = None,
     resume: Result | None = None,
     callback: Callable[[int, Any], Any] | None = None,
-    replay: bool = True,
+    replay: bool = False,
 ) -> Result:
     """Run a solver on a problem.
 
