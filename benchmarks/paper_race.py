@@ -51,7 +51,7 @@ MEASURED = {  # a file and its slice; each is tuned on the scan that is most lik
     "Helsinki `ta`": {"test": TA, "val": TB},
     "Helsinki `tb`": {"test": TB, "val": TA},
 }
-FAN_BEAMS = "fan beam", "Helsinki `ta`", "Helsinki `tb`"  # their FBP costs dozens of projections
+FAN_BEAMS = "fan beam", "Helsinki `ta`", "Helsinki `tb`"  # their FBP costs several projections
 
 
 def posed(kind: str, scanner: dv.Scanner, y: torch.Tensor, strength: float = 1) -> dv.Problem:
