@@ -110,6 +110,10 @@ class Run:
     def may_rest(self) -> bool:
         return self.options.is_unrolled and self.solver.divides_by_its_steps
 
+    @property
+    def may_hold(self) -> bool:
+        return self.may_stop or self.may_rest
+
     def advance(self, replays: Replays | None = None, left: int = 1) -> None:
         """One iteration, of the `left` that may still come."""
         options, problem, previous = self.options, self.problem, self.x
@@ -118,7 +122,7 @@ class Run:
             state = (replays and replays.step(self.state, left)) or self._launched(has_graph)
         self.state, self.x = state, state.x
         is_held = self.stopped | self.at_rest if self.may_rest else self.stopped
-        if (self.may_stop or self.may_rest) and (is_launch_bound(state.x) or is_held.any()):
+        if self.may_hold and (is_launch_bound(state.x) or is_held.any()):
             self.x = torch.where(spread(is_held, previous), previous, state.x)
         if self.objective:
             self.objective.append(
@@ -139,7 +143,7 @@ class Run:
         objective = self.objective
         self._x_version = _version_of(self.x)
         if not objective:
-            is_held = (self.may_stop or self.may_rest) and (self.stopped | self.at_rest).any()
+            is_held = self.may_hold and (self.stopped | self.at_rest).any()
             objective = [
                 self.problem.objective(self.x) if is_held else self.state.objective(self.problem)
             ]
