@@ -9,8 +9,8 @@ from store import Rows, Store
 from timing import cone_scan, in_turns, ratio, seconds, spread
 
 import deviopt as dv
-from deviopt.operators.ray3d.columns import _BAND, _VIEWS, Columns
-from deviopt.operators.ray3d.cpu import AnyRayProjector
+from deviopt.tomography.projectors.volume.columns import _BAND, _VIEWS, Columns
+from deviopt.tomography.projectors.volume.cpu import AnyRayProjector
 
 SIZES = {128: 128, 256: 360}  # and their views
 REPEATS = 3

@@ -13,7 +13,7 @@ from timing import cone_scan, seconds
 
 import deviopt as dv
 from deviopt.evaluation.set_up import as_new
-from deviopt.families.weighted import usual_prior
+from deviopt.tomography.ct.scanner import usual_prior
 
 _MOST = 200  # iterations
 _UNREPLAYED = "`guarded-ct` with `replay=False`"

@@ -10,9 +10,9 @@ from store import Rows, Store
 from weighted_scans import Scan
 
 import deviopt as dv
-from deviopt.families.base import held_out_seeds
-from deviopt.families.weighted import usual_prior
 from deviopt.io.images.volumes import read_volume
+from deviopt.problems.family import held_out_seeds
+from deviopt.tomography.ct.scanner import usual_prior
 
 STRENGTH = 2.0  # by `cone_weight`
 TUNING_SIZE = 64

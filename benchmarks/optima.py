@@ -9,7 +9,7 @@ from store import ROOT
 
 import deviopt as dv
 from deviopt.files import atomic_write
-from deviopt.reconstruction.model import digest
+from deviopt.tomography.measured.model import digest
 
 CACHE = ROOT / "build/minimisers"
 MOST = 20_000  # iterations

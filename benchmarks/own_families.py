@@ -16,7 +16,7 @@ from store import ROOT, Rows, Store
 from timing import threads
 
 import deviopt as dv
-from deviopt.families.base import as_family, held_out_seeds
+from deviopt.problems.family import as_family, held_out_seeds
 
 GAP, MOST, TESTS = 1e-5, 500, 16
 STEPS = {"deblurring": 4500, "mri": 2500}  # as many as fit into ten minutes of one core

@@ -13,8 +13,8 @@ from store import Rows, Store
 
 import deviopt as dv
 from deviopt.evaluation.reference import best_classical
-from deviopt.families.splits import bundled_splits
-from deviopt.reconstruction.choice import scan_model
+from deviopt.tomography.measured.choice import scan_model
+from deviopt.tomography.simulation.splits import bundled_splits
 
 GAP, GAP_ELSEWHERE = 1e-5, 1e-4
 TWINS = {"huber-tv": "GuardedSmooth", "wavelet": "GuardedWavelet"}

@@ -11,11 +11,13 @@ from store import Rows, Store
 
 import deviopt as dv
 from deviopt.evaluation.metrics import psnr
-from deviopt.evaluation.petric import HOLD, PetricMeasures
+from deviopt.evaluation.pass_mark import HOLD
 from deviopt.evaluation.reference import CONVERGING_SVRG
 from deviopt.evaluation.tables import short
-from deviopt.families.pet import attenuation_of, emission_slices
 from deviopt.io.images.volumes import read_volume
+from deviopt.tomography.pet.measures import PetricMeasures
+from deviopt.tomography.pet.patients import emission_slices
+from deviopt.tomography.pet.scanner import attenuation_of
 
 SIZE, FIELD_OF_VIEW, SLICES, COUNTS, MOST = 48, 225.0, 24, 1e7, 100
 SMOOTH, GUIDED = "SVRG, relative differences", "SPDHG, TV guided by MR"

@@ -20,13 +20,14 @@ import torch
 from store import Rows, Store
 
 import deviopt as dv
-from deviopt.evaluation.petric import HOLD, LIMITS, PSNR, PetricMeasures
+from deviopt.evaluation.pass_mark import HOLD, LIMITS, PSNR
 from deviopt.evaluation.reference import CONVERGING_SVRG
 from deviopt.evaluation.results import Results, Run
 from deviopt.evaluation.tables import short
-from deviopt.families.splits import pet_splits
 from deviopt.solvers.meter import Meter, Metered
 from deviopt.solvers.stochastic import DecayingSteps, PiecewiseSteps
+from deviopt.tomography.pet.measures import PetricMeasures
+from deviopt.tomography.pet.patients import pet_splits
 
 COUNTS, STRENGTHS, RULES = [1e5, 1e6, 1e7], [0.001, 0.003, 0.01], [(1, 0.1), (2, 0.1), (1, 0.5)]
 OURS = {

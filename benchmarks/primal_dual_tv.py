@@ -23,8 +23,8 @@ from store import Rows, Store
 from weighted_scans import VARIANTS, indices_of, variant
 
 import deviopt as dv
-from deviopt.families.splits import phantom_splits
 from deviopt.solvers.learned.base import TABLE_GAIN
+from deviopt.tomography.simulation.splits import phantom_splits
 
 MOST = 600  # iterations
 GAPS = 0.1, 0.01  # primal-dual-tv reaches the first within its 50 learned iterations

@@ -19,8 +19,8 @@ from timing import (
 )
 
 import deviopt as dv
-from deviopt.operators.ray.plan import plan_passes
-from deviopt.operators.ray.rays import Scan
+from deviopt.tomography.projectors.planar.plan import plan_passes
+from deviopt.tomography.projectors.planar.rays import Scan
 
 REPEATS = 5
 EVEN, RANDOM, FAN = geometries()

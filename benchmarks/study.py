@@ -20,7 +20,7 @@ import deviopt as dv
 from deviopt.evaluation.reference import Reference, ReferenceRun, best_classical
 from deviopt.evaluation.summary import resolution
 from deviopt.evaluation.tables import short
-from deviopt.families.base import evenly_chosen
+from deviopt.problems.family import evenly_chosen
 
 SLICES = 8
 KEPT = (1, 2, 3, 5, 7, 10, 11, 12, 13, 15, 17, 20, 25, 30, 50, 70, 100, 200, 300, 500, 1000)

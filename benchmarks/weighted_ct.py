@@ -8,7 +8,7 @@ from store import Rows, Store
 from weighted_scans import VARIANTS, indices_of, simulated, variant
 
 import deviopt as dv
-from deviopt.families.weighted import usual_prior
+from deviopt.tomography.ct.scanner import usual_prior
 
 MOST = 400  # iterations
 TWIN_CHANGES = {

@@ -11,8 +11,8 @@ from optima import cached, hounsfield, minimised
 from races import Course
 
 import deviopt as dv
-from deviopt.families.weighted import usual_prior
-from deviopt.preprocessing.measured import MeasuredScan
+from deviopt.tomography.ct.scanner import usual_prior
+from deviopt.tomography.measured.scan import MeasuredScan
 
 VARIANTS = {  # of the scanner at 256², and the factor on the prior's weight
     "as usual": ({}, 1),

@@ -20,7 +20,7 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from deviopt import graphs
 from deviopt.operators import fused
-from deviopt.operators.ray import ops
+from deviopt.tomography.projectors import ops
 
 DEVICE = torch.device("meta")
 IS_INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"

@@ -2,7 +2,6 @@ import ast
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import nbclient
 import nbformat
@@ -11,21 +10,48 @@ import pytest
 import tifffile
 from helpers import ROOT, TINY, phantom_scan, python, write_data_exchange
 
-import deviopt as dv
+from deviopt import aliases
 
-ORDER = ["operators", "functions", "problems", "networks", "solvers", "io", "preprocessing"]
-ORDER += ["families", "reconstruction", "training", "evaluation", "cli"]
+GENERAL = ["operators", "functions", "problems", "networks", "solvers", "io", "training"]
+LAYERS = {
+    "deviopt": [*GENERAL, "evaluation", "tomography", "cli"],
+    "deviopt.tomography": ["projectors", "simulation", "ct", "pet", "spectral", "measured"],
+}
 
 
-@pytest.mark.parametrize("folder", ORDER)
-def test_a_folder_imports_only_from_those_above_it(folder):
-    forbidden = [f"deviopt.{name}" for name in ORDER[ORDER.index(folder) + 1 :]]
+@pytest.mark.parametrize(
+    ("parent", "order", "folder"),
+    [(parent, order, folder) for parent, order in LAYERS.items() for folder in order],
+)
+def test_a_folder_imports_only_from_those_above_it(parent, order, folder):
+    forbidden = [f"{parent}.{name}" for name in order[order.index(folder) + 1 :]]
     forbidden += ["hydra", "omegaconf"] * (folder != "cli")
-    for path in (Path(dv.__file__).parent / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = [getattr(node, "module", None) or alias.name for alias in node.names]
-                assert not any(name.startswith(tuple(forbidden)) for name in names), path
+    forbidden += [f"deviopt.{former}" for former in (*aliases.FOLDERS, *aliases.MOVED)]
+    paths = list(ROOT.joinpath("src", *parent.split("."), folder).rglob("*.py"))
+    assert paths
+    for path in paths:
+        assert not any(
+            f"{name}.".startswith(f"{bad}.") for name in imports(path) for bad in forbidden
+        ), path
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_a_general_problem_loads_nothing_of_tomography():
+    script = """
+import sys, torch, deviopt as dv
+A = dv.MatrixOperator(torch.eye(3))
+family = lambda seed: dv.Problem(dv.Term(dv.LeastSquares(torch.randn(3)), A), dv.L1(0.1))
+dv.evaluate({"chosen": dv.recommend(family(0))[0].solver}, family, 5, problems=1)
+print([name for name in sys.modules if "tomography" in name])
+"""
+    assert python(script) == "[]\n"
 
 
 def test_the_public_names_load_no_heavy_framework():

@@ -14,14 +14,15 @@ import deviopt as dv
 from deviopt.evaluation.report import write_report
 from deviopt.evaluation.results import Results
 
-RELEASED = ROOT / "tests/released"
-NAMES = json.loads((RELEASED / "names.json").read_text())
+RELEASED = ROOT / "tests/released/2596e67"
+LATER = ROOT / "tests/released/4c9ed45"
 
 
-@pytest.mark.parametrize("path", NAMES)
-def test_every_name_still_imports(path):
-    module = import_module(path)
-    assert [name for name in NAMES[path].split() if not hasattr(module, name)] == []
+@pytest.mark.parametrize("release", [RELEASED, LATER], ids=lambda path: path.name)
+def test_every_name_still_imports(release):
+    paths = json.loads((release / "names.json").read_text())
+    pairs = [(path, name) for path, names in paths.items() for name in names.split() or ["__doc__"]]
+    assert [(path, name) for path, name in pairs if not hasattr(import_module(path), name)] == []
 
 
 # killed.ckpt is this run after two of its four steps, with its folder's path made relative.

@@ -1,1 +1,1 @@
-_target_: deviopt.families.splits.bundled_splits
+_target_: deviopt.tomography.simulation.splits.bundled_splits

@@ -1,4 +1,4 @@
-_target_: deviopt.families.splits.folder_splits
+_target_: deviopt.tomography.simulation.splits.folder_splits
 root: ???
 units: null  # of formats other than DICOM: hu, hu+1024, relative or lodopab
 series: null

@@ -1,4 +1,4 @@
-_target_: deviopt.families.splits.phantom_splits
+_target_: deviopt.tomography.simulation.splits.phantom_splits
 kind: head
 count: 16
 held_out: 1

@@ -1,4 +1,4 @@
-_target_: deviopt.families.splits.phantom_splits
+_target_: deviopt.tomography.simulation.splits.phantom_splits
 kind: emission
 count: 256
 held_out: 2

@@ -1,29 +1,7 @@
-from . import torch_radon as torch_radon
 from .devices import set_up_on as set_up_on
 from .errors import InputError as InputError, NoGuaranteeWarning as NoGuaranteeWarning
 from .evaluation.overview import gap_table as gap_table, plot_results as plot_results
 from .evaluation.reference import ReferenceRun as ReferenceRun
-from .families.base import Family as Family
-from .families.cone import ConeBeamFamily as ConeBeamFamily, ConeScanner as ConeScanner
-from .families.ct import Scanner as Scanner
-from .families.pet import PetScanner as PetScanner
-from .families.phantoms import (
-    ellipse_phantom as ellipse_phantom,
-    ellipsoid_phantom as ellipsoid_phantom,
-    emission_phantom as emission_phantom,
-    head_phantom as head_phantom,
-)
-from .families.spectral import SpectralScanner as SpectralScanner
-from .families.tomography import (
-    CTFamily as CTFamily,
-    PETFamily as PETFamily,
-    SpectralFamily as SpectralFamily,
-)
-from .families.weighted import (
-    WeightedCTFamily as WeightedCTFamily,
-    WeightedScanner as WeightedScanner,
-)
-from .families.xray_tables import spectral_model as spectral_model
 from .functions import (
     L1 as L1,
     Box as Box,
@@ -38,24 +16,16 @@ from .functions import (
     LogL1 as LogL1,
     NonNegativity as NonNegativity,
     RelativeDifference as RelativeDifference,
-    SpectralLogSquares as SpectralLogSquares,
-    SpectralModel as SpectralModel,
-    SpectralPoisson as SpectralPoisson,
 )
 from .io.images.reader import open_images as open_images, read_images as read_images
 from .io.images.volumes import read_volume as read_volume
 from .memory import reuse_memory as reuse_memory
 from .operators import (
     Channels as Channels,
-    ConeBeam as ConeBeam,
-    ConeVectors as ConeVectors,
     Convolution as Convolution,
-    CylindricalPET as CylindricalPET,
-    FanBeam as FanBeam,
     FiniteDifferences as FiniteDifferences,
     Gated as Gated,
     GaussianBlur as GaussianBlur,
-    Geometry as Geometry,
     GuidedDifferences as GuidedDifferences,
     Identity as Identity,
     LinearOperator as LinearOperator,
@@ -63,22 +33,14 @@ from .operators import (
     Mix as Mix,
     MultiCoilFourier as MultiCoilFourier,
     NeighbourDifferences as NeighbourDifferences,
-    ParallelBeam as ParallelBeam,
-    ParallelVectors as ParallelVectors,
-    Rays as Rays,
-    RayTransform as RayTransform,
     Stack as Stack,
-    VolumeGeometry as VolumeGeometry,
     VolumeShape as VolumeShape,
     Wavelet as Wavelet,
     Weighted as Weighted,
     as_operator as as_operator,
     check_operator as check_operator,
-    fbp as fbp,
-    laminography as laminography,
     warp as warp,
 )
-from .preprocessing.measured import MeasuredScan as MeasuredScan
 from .problems import (
     QGGMRF as QGGMRF,
     HuberTV as HuberTV,
@@ -89,18 +51,8 @@ from .problems import (
     Tikhonov as Tikhonov,
     TotalVariation as TotalVariation,
     composite_problem as composite_problem,
-    constrained_tv_problem as constrained_tv_problem,
-    huber_tv_problem as huber_tv_problem,
-    log_tv_problem as log_tv_problem,
-    pet_problem as pet_problem,
-    pwls_problem as pwls_problem,
-    spectral_problem as spectral_problem,
-    tikhonov_problem as tikhonov_problem,
-    tv_problem as tv_problem,
-    wavelet_problem as wavelet_problem,
 )
-from .problems.pet import emission_operator as emission_operator
-from .reconstruction.pipeline import reconstruct as reconstruct
+from .problems.family import Family as Family
 from .solvers import (
     BSREM as BSREM,
     FISTA as FISTA,
@@ -143,6 +95,60 @@ from .solvers import (
     shipped_solvers as shipped_solvers,
     solve as solve,
 )
+from .tomography.ct.family import ConeBeamFamily as ConeBeamFamily, ConeScanner as ConeScanner
+from .tomography.ct.paper_scanner import CTFamily as CTFamily, Scanner as Scanner
+from .tomography.ct.problems import (
+    constrained_tv_problem as constrained_tv_problem,
+    huber_tv_problem as huber_tv_problem,
+    log_tv_problem as log_tv_problem,
+    tikhonov_problem as tikhonov_problem,
+    tv_problem as tv_problem,
+    wavelet_problem as wavelet_problem,
+)
+from .tomography.ct.scanner import (
+    WeightedCTFamily as WeightedCTFamily,
+    WeightedScanner as WeightedScanner,
+)
+from .tomography.ct.weighted import pwls_problem as pwls_problem
+from .tomography.measured.pipeline import reconstruct as reconstruct
+from .tomography.measured.scan import MeasuredScan as MeasuredScan
+from .tomography.pet.problem import (
+    emission_operator as emission_operator,
+    pet_problem as pet_problem,
+)
+from .tomography.pet.scanner import PETFamily as PETFamily, PetScanner as PetScanner
+from .tomography.projectors import (
+    ConeBeam as ConeBeam,
+    ConeVectors as ConeVectors,
+    CylindricalPET as CylindricalPET,
+    FanBeam as FanBeam,
+    Geometry as Geometry,
+    ParallelBeam as ParallelBeam,
+    ParallelVectors as ParallelVectors,
+    Rays as Rays,
+    RayTransform as RayTransform,
+    VolumeGeometry as VolumeGeometry,
+    fbp as fbp,
+    laminography as laminography,
+    torch_radon as torch_radon,
+)
+from .tomography.simulation.phantoms import (
+    ellipse_phantom as ellipse_phantom,
+    ellipsoid_phantom as ellipsoid_phantom,
+    emission_phantom as emission_phantom,
+    head_phantom as head_phantom,
+)
+from .tomography.spectral.likelihoods import (
+    SpectralLogSquares as SpectralLogSquares,
+    SpectralModel as SpectralModel,
+    SpectralPoisson as SpectralPoisson,
+)
+from .tomography.spectral.problem import spectral_problem as spectral_problem
+from .tomography.spectral.scanner import (
+    SpectralFamily as SpectralFamily,
+    SpectralScanner as SpectralScanner,
+)
+from .tomography.spectral.xray_tables import spectral_model as spectral_model
 from .training.losses import FinalObjective as FinalObjective, LogGap as LogGap, LogRate as LogRate
 from .workflow import evaluate as evaluate, train as train
 

@@ -18,8 +18,8 @@ from deviopt.evaluation.progress import RaceProgress
 from deviopt.evaluation.race import Case, race
 from deviopt.evaluation.reference import ReferenceRun, with_best_classical
 from deviopt.evaluation.results import Results
-from deviopt.families.base import Family, FunctionFamily, as_family
 from deviopt.files import PathLike, refuse_existing
+from deviopt.problems.family import Family, FunctionFamily, as_family
 from deviopt.solvers import LearnedSolver, Solver
 from deviopt.solvers.choice import BASELINES, fitting
 from deviopt.solvers.learned.storage import plain_values

@@ -8,8 +8,8 @@ from hypothesis import given, strategies as st
 from pretend_gpu import DEVICE, pretend_gpu
 
 import deviopt as dv
-from deviopt.operators.ray import gpu
-from deviopt.solvers.learned.preconditioner import _diffused
+from deviopt.solvers.learned.guarded.preconditioner import _diffused
+from deviopt.tomography.projectors.planar import gpu
 
 ANGLES, VOXELS = [0, np.pi / 4, 2.9, 4.4], {"pixel_size": (1.3, 0.8, 1.0)}
 CONE = {"source_distance": 12, "detector_distance": 5, **VOXELS}

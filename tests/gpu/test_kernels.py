@@ -12,7 +12,7 @@ from helpers import ROOT
 
 import deviopt as dv
 from deviopt import gpu
-from deviopt.operators.ray.backends import Projectors
+from deviopt.tomography.projectors.backends import Projectors
 
 pytest.importorskip("triton")
 pytestmark = pytest.mark.cpu_only
@@ -28,8 +28,8 @@ def passes(*arguments, **environment):
 
 
 def pair(geometry, count, dtype=torch.float32):
-    from deviopt.operators.ray.gpu import TritonProjector
-    from deviopt.operators.ray3d.gpu import gpu_projector
+    from deviopt.tomography.projectors.planar.gpu import TritonProjector
+    from deviopt.tomography.projectors.volume.gpu import gpu_projector
 
     kind = TritonProjector if isinstance(geometry, dv.Geometry) else gpu_projector
     projector = kind(dv.RayTransform(geometry)._projectors.scan, CPU)
@@ -89,7 +89,7 @@ def test_the_usual_tests_run_on_another_device():
 def test_a_batch_of_8_takes_few_instructions_and_no_barrier(fan, compiling, tmp_path, monkeypatch):
     from machine_code import loops
 
-    monkeypatch.setattr("deviopt.operators.ray.gpu._LEAST_TO_INTERLEAVE", 0)
+    monkeypatch.setattr("deviopt.tomography.projectors.planar.gpu._LEAST_TO_INTERLEAVE", 0)
     with compiling(90) as programs:
         pair(dv.FanBeam(16, ANGLES, **SOURCE) if fan else dv.ParallelBeam(16, ANGLES), 8)
     found = {name: loops(program, tmp_path) for (name, *_), program in programs.items()}
@@ -113,7 +113,7 @@ def test_other_sizes_compile_nothing_new(compiling):
 @pytest.mark.parametrize(("architecture", "dtype"), [(80, torch.float32), (90, torch.float64)])
 def test_every_kernel_compiles_for_cuda(architecture, dtype, compiling):
     from deviopt.operators import triton_stencils
-    from deviopt.operators.ray3d import fdk
+    from deviopt.tomography.projectors.volume import fdk
 
     x = torch.ones(1, 4, 4, dtype=dtype)
     with compiling(architecture) as programs:

@@ -13,8 +13,8 @@ from pydicom import Dataset
 from pydicom.data import get_testdata_file
 
 import deviopt as dv
-from deviopt.families.splits import bundled_splits, folder_splits, phantom_splits
 from deviopt.io.images.writers import write_images
+from deviopt.tomography.simulation.splits import bundled_splits, folder_splits, phantom_splits
 
 HU = np.random.default_rng(0).integers(-1100, 1500, (3, 10, 12)).astype(np.int16)
 EXPECTED = np.maximum(1 + HU / 1000, 0)

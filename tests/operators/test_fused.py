@@ -5,7 +5,7 @@ import torch
 
 import deviopt as dv
 from deviopt.operators import fused
-from deviopt.solvers.learned.preconditioner import _diffused
+from deviopt.solvers.learned.guarded.preconditioner import _diffused
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 import deviopt as dv
 from deviopt.evaluation.set_up import as_new
-from deviopt.families.base import as_family
+from deviopt.problems.family import as_family
 from deviopt.samples import like
 
 pytestmark = pytest.mark.cpu_only
@@ -195,7 +195,7 @@ def test_the_pretended_device_refuses_what_a_gpu_does():
 
 
 def test_fdk_without_a_kernel_holds_little_beside_its_volume(monkeypatch):
-    monkeypatch.setattr("deviopt.operators.ray3d.fdk._SAMPLED_AT_ONCE", 24**2)
+    monkeypatch.setattr("deviopt.tomography.projectors.volume.fdk._SAMPLED_AT_ONCE", 24**2)
     scan = dv.ConeBeam(24, [0.0, 2.0], 4, 5, 9.0, source_distance=40, detector_distance=9)
     y, large = torch.rand(scan.sinogram_shape), set()
 

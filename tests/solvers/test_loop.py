@@ -3,7 +3,7 @@ import torch
 from helpers import small_problem
 
 import deviopt as dv
-from deviopt.operators.ray.cpu import CpuProjector
+from deviopt.tomography.projectors.planar.cpu import CpuProjector
 
 LEARNED = [
     (dv.DeviationGradient, "huber_tv"),

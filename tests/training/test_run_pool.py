@@ -7,7 +7,7 @@ import torch
 from lightning import Callback
 
 import deviopt as dv
-from deviopt.families.base import as_family
+from deviopt.problems.family import as_family
 from deviopt.training.muon import Muon
 
 D = torch.diag(torch.logspace(-1, 0, 12))

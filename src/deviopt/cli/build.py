@@ -18,11 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from deviopt.cli.main import config_folder
 from deviopt.devices import is_available, usual_device
 from deviopt.errors import InputError
-from deviopt.families.base import Family, as_family
-from deviopt.families.scans import ImageFamily, ScanFamily, Simulation
-from deviopt.families.simulator import ProblemMaker
-from deviopt.io.scans.options import ScanOptions
-from deviopt.reconstruction.model import ModelOptions
+from deviopt.problems.family import Family, as_family
 from deviopt.solvers import (
     LearnedSolver,
     Solver,
@@ -31,6 +27,10 @@ from deviopt.solvers import (
 )
 from deviopt.solvers.choice import fitting as fitting
 from deviopt.solvers.learned.imports import import_named
+from deviopt.tomography.measured.model import ModelOptions
+from deviopt.tomography.measured.readers.options import ScanOptions
+from deviopt.tomography.simulation.scans import ImageFamily, ScanFamily, Simulation
+from deviopt.tomography.simulation.simulator import ProblemMaker
 
 _FOR_SCANS = ["scan=", "scan.", "problem=", "problem.", "vary.", "input="]
 _FOR_SCANS += ["window=", "batches.batch_size=", "batches.smallest_crop="]

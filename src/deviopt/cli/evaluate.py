@@ -19,10 +19,10 @@ from deviopt.evaluation.race import Case, race
 from deviopt.evaluation.reference import ReferenceRun, with_best_classical
 from deviopt.evaluation.report import FILES, write_report
 from deviopt.evaluation.results import Results
-from deviopt.families.base import evenly_chosen
 from deviopt.files import refuse_existing
-from deviopt.reconstruction.choice import scan_model
+from deviopt.problems.family import evenly_chosen
 from deviopt.solvers import Solver
+from deviopt.tomography.measured.choice import scan_model
 
 _Cases = tuple[int, Callable[[int], Case], dict[str, Any]]  # their number, maker and settings
 

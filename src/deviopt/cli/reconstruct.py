@@ -9,8 +9,8 @@ from omegaconf import DictConfig, OmegaConf
 from deviopt.cli import build
 from deviopt.cli.overrides import CHOSEN
 from deviopt.errors import InputError
-from deviopt.reconstruction.pipeline import companions, reconstruct
 from deviopt.solvers import shipped_solvers
+from deviopt.tomography.measured.pipeline import companions, reconstruct
 
 _PASSED_ON = "iterations", "tolerance", "batch_size", "overwrite", "shard", "shards", "memory"
 _CHECK = {

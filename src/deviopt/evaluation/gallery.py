@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from deviopt.evaluation.results import Results
-from deviopt.io.images.pictures import Window, auto_window, picture, png_bytes
+from deviopt.io.images.pictures import auto_window, picture, png_bytes
+from deviopt.problems.family import Window
 
 PICTURED = (3, 10, 30)  # and the last
 DIFFERENCE_SHARE = 0.05  # of the window; the same for all, so that any two pictures compare

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
-from deviopt.evaluation.petric import LIMITS, PSNR
+from deviopt.evaluation.pass_mark import LIMITS, PSNR
 from deviopt.evaluation.results import Run, unlabelled
 from deviopt.evaluation.summary import padded, relative_gaps
 from deviopt.evaluation.tables import Runs as Runs, least_gap

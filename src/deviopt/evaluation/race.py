@@ -11,13 +11,13 @@ from torch import Tensor
 
 from deviopt.evaluation.gallery import PICTURED, caption, encoded
 from deviopt.evaluation.metrics import psnr, ssim
-from deviopt.evaluation.petric import LIMITS, PSNR, PetricMeasures
+from deviopt.evaluation.pass_mark import LIMITS, PSNR
 from deviopt.evaluation.progress import RaceProgress
 from deviopt.evaluation.reference import Reference, ReferenceRun
 from deviopt.evaluation.results import Results, Run, labelled
 from deviopt.evaluation.set_up import as_new
-from deviopt.io.images.pictures import Window
 from deviopt.problems import Problem
+from deviopt.problems.family import Window
 from deviopt.samples import squares
 from deviopt.solvers import LearnedSolver, Result, Solver, State, solve
 from deviopt.solvers.starts import Start
@@ -70,9 +70,7 @@ def race(
         optimum = reference(problem)
         target = None if stop_gap is None else optimum.value + stop_gap * optimum.value.abs()
         images: dict[str, Tensor] | None = {} if pictures and case.index == 0 else None
-        measures = None
-        if problem.is_emission and len(problem.shape) >= 2 and not problem.batch_shape:
-            measures = PetricMeasures(optimum.x)
+        measures = problem.measures(optimum.x)
         for place, (start, name, solver) in enumerate(entries):
             is_named = start == "fbp" or (isinstance(start, str) and start != starts[0])
             label = labelled(name, str(start)) if is_named else name

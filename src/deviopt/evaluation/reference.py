@@ -90,9 +90,7 @@ class ReferenceRun:
     warm_iterations: int = 15
 
     def __call__(self, problem: Problem) -> Reference:
-        x0: Start = "fbp" if problem.is_tomography else None
-        if problem.is_emission:
-            x0 = "osem"
+        x0: Start = problem.starts[0]
         if self.warm_start is not None:
             x0 = solve(problem, self.warm_start, self.warm_iterations, history=False).x
         return self.starting_at(problem, x0)

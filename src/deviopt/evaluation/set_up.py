@@ -3,14 +3,12 @@
 from copy import copy
 
 from deviopt.operators.base import forget_remembered
-from deviopt.operators.ray.backends import forget_tables
 from deviopt.problems import Problem
 
 
 def as_new(problem: Problem) -> Problem:
     """The same problem, of which no norm, table, subset or model is known yet."""
     forget_remembered()
-    forget_tables()
     new = copy(problem)
     for name in ("lipschitz", "intensity"):
         vars(new).pop(name, None)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from deviopt.evaluation.petric import first_pass
+from deviopt.evaluation.pass_mark import first_pass
 from deviopt.evaluation.results import Run
 
 MILESTONES = (5, 10, 20, 50, 100, 1000)

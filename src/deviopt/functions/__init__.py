@@ -7,7 +7,6 @@ from deviopt.functions.nonsmooth import L1, GroupL1
 from deviopt.functions.poisson import KullbackLeibler
 from deviopt.functions.relative_difference import RelativeDifference
 from deviopt.functions.smooth import GeneralisedGaussian, Huber, LeastSquares
-from deviopt.functions.spectral import SpectralLogSquares, SpectralModel, SpectralPoisson
 
 __all__ = [
     "L1",
@@ -23,7 +22,4 @@ __all__ = [
     "LogL1",
     "NonNegativity",
     "RelativeDifference",
-    "SpectralLogSquares",
-    "SpectralModel",
-    "SpectralPoisson",
 ]

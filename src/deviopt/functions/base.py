@@ -34,6 +34,8 @@ class Function(HoldsTensors, ABC):
     is_convex = True
 
     takes_complex = True
+    starts: tuple[str, ...] = ()
+    """For a data term that cannot start from zero, its starts, with the best informed first."""
 
     @abstractmethod
     def summands(self, z: Tensor) -> Tensor:

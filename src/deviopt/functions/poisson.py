@@ -18,6 +18,7 @@ class KullbackLeibler(Function):
     """
 
     takes_complex = False
+    starts = "osem", "flat"
 
     def __init__(self, counts: Tensor, background: Tensor | float = 0.0) -> None:
         self.counts = as_counts("The counts", counts)

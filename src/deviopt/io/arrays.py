@@ -15,6 +15,7 @@ from deviopt.files import reading
 from deviopt.io import hdf5, tiff
 
 Values = NDArray[np.float32]
+Floats = NDArray[np.float64]
 
 MAX_SIDE = 1 << 16
 MAX_FRAME = 1 << 28

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from deviopt.errors import InputError
+from deviopt.io.arrays import Floats
 from deviopt.io.text import plain_lines, read_text as read_text
-from deviopt.operators.ray.geometry import Floats
 
 _NUMBER = re.compile(
     r"([+-]?(?:\d{1,3}(?:[ '.,]\d{3})+(?:[.,]\d*)?|\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)"

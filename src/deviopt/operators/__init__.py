@@ -11,27 +11,16 @@ from deviopt.operators.fourier import MultiCoilFourier
 from deviopt.operators.grid import VolumeShape
 from deviopt.operators.matrix import MatrixOperator
 from deviopt.operators.neighbours import NeighbourDifferences
-from deviopt.operators.ray.fbp import fbp
-from deviopt.operators.ray.geometry import FanBeam, Geometry, ParallelBeam
-from deviopt.operators.ray.transform import RayTransform
-from deviopt.operators.ray3d.cone import ConeBeam, laminography
-from deviopt.operators.ray3d.geometry import ConeVectors, ParallelVectors, Rays, VolumeGeometry
-from deviopt.operators.ray3d.ring import CylindricalPET
 from deviopt.operators.warping import warp
 from deviopt.operators.wavelet import Wavelet
 from deviopt.operators.weighted import Weighted
 
 __all__ = [
     "Channels",
-    "ConeBeam",
-    "ConeVectors",
     "Convolution",
-    "CylindricalPET",
-    "FanBeam",
     "FiniteDifferences",
     "Gated",
     "GaussianBlur",
-    "Geometry",
     "GuidedDifferences",
     "Identity",
     "LinearOperator",
@@ -39,19 +28,12 @@ __all__ = [
     "Mix",
     "MultiCoilFourier",
     "NeighbourDifferences",
-    "ParallelBeam",
-    "ParallelVectors",
-    "RayTransform",
-    "Rays",
     "Stack",
-    "VolumeGeometry",
     "VolumeShape",
     "Wavelet",
     "Weighted",
     "as_operator",
     "check_operator",
-    "fbp",
-    "laminography",
     "mix_channels",
     "warp",
 ]

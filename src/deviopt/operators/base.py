@@ -19,10 +19,11 @@ from deviopt.errors import InputError, require_count, require_shape
 from deviopt.learnable import HoldsTensors, held_tensors, versions, wants_gradient
 from deviopt.operators.autograd import Map, through_adjoint
 from deviopt.operators.grid import VolumeShape
+from deviopt.operators.normal_model import Modeller, NormalModel
 from deviopt.operators.norms import MARGIN, largest_singular_value, top_singular_vector
 from deviopt.operators.probing import accepted_input
 from deviopt.operators.views import Indices, deal_views, select_views
-from deviopt.samples import Scalar, placed, widened
+from deviopt.samples import Scalar, like, placed, widened
 
 Shape = tuple[int, ...]
 V = TypeVar("V")
@@ -46,7 +47,8 @@ class LinearOperator(HoldsTensors, ABC):
 
     Leading dimensions hold independent samples or channels. A subclass sets the two shapes and
     implements `_apply` and its exact (conjugate) transpose `_adjoint`, in PyTorch or in anything
-    else: each serves as the other's backward pass. It may add a `norm`.
+    else: each serves as the other's backward pass. It may add a `norm`. If both stay in PyTorch,
+    `class Mine(LinearOperator, supports_autograd=True)` leaves their gradients to autograd.
 
     >>> I = Identity((2,))
     >>> (2 * I + I @ I)(torch.tensor([1.0, -1.0]))
@@ -59,6 +61,12 @@ class LinearOperator(HoldsTensors, ABC):
     """Whether the adjoint is also the inverse."""
     view_axis = 0
     """The axis of `output_shape` that subsets divide."""
+    _with_autograd: tuple[Callable[..., Tensor], ...] = ()
+
+    def __init_subclass__(cls, supports_autograd: bool = False, **others: Any) -> None:
+        super().__init_subclass__(**others)
+        if supports_autograd:  # of these very methods, since an override may leave PyTorch
+            cls._with_autograd = cls._apply, cls._adjoint
 
     @abstractmethod
     def _apply(self, x: Tensor) -> Tensor: ...
@@ -120,12 +128,16 @@ class LinearOperator(HoldsTensors, ABC):
 
     def __call__(self, x: Tensor) -> Tensor:
         require_shape("The operator's input", x, self.input_shape)
-        return _differentiably(self._apply, self._adjoint, x)
+        return self._differentiably(self._apply, self._adjoint, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Apply the transpose, which for complex entries is the conjugate one."""
         require_shape("The adjoint's input", y, self.output_shape)
-        return _differentiably(self._adjoint, self._apply, y)
+        return self._differentiably(self._adjoint, self._apply, y)
+
+    def _differentiably(self, forward: Map, transpose: Map, x: Tensor) -> Tensor:
+        supports_autograd = getattr(forward, "__func__", None) in self._with_autograd
+        return forward(x) if supports_autograd else through_adjoint(forward, transpose, x)
 
     def normalized(self) -> LinearOperator:
         """This operator divided by its norm bound."""
@@ -143,6 +155,24 @@ class LinearOperator(HoldsTensors, ABC):
         It is this very operator if no entry is negative. Diagonal steps are built from it.
         """
         return None
+
+    def approximate_inverse(self) -> Map | None:
+        """A quick map from data to a good start, if one is known. It counts as one call."""
+        factor, inner = self.unscaled()
+        invert = None if inner is self else inner.approximate_inverse()
+        return None if invert is None else lambda y: invert(y) / factor
+
+    def normal_model(self) -> Modeller | None:
+        """A quick way to model AᵀWA, if one is known. Without it, solvers probe the operator."""
+        factor, inner = self.unscaled()
+        if inner is self or (model := inner.normal_model()) is None:
+            return None
+
+        def scaled(weights: Tensor) -> NormalModel:
+            own = model(weights)
+            return own._replace(symbol=like(factor, weights) ** 2 * own.symbol)
+
+        return scaled
 
     @property
     def views(self) -> int:
@@ -208,7 +238,7 @@ class Subset:
         return select_views(data, self.views, self.axis)
 
 
-class Identity(LinearOperator):
+class Identity(LinearOperator, supports_autograd=True):
     """The identity on tensors of one shape."""
 
     is_orthogonal = True
@@ -229,7 +259,7 @@ class Identity(LinearOperator):
         return self
 
 
-class Scaled(LinearOperator):
+class Scaled(LinearOperator, supports_autograd=True):
     """`factor * operator`."""
 
     def __init__(self, factor: Scalar, operator: LinearOperator) -> None:
@@ -266,7 +296,7 @@ class Scaled(LinearOperator):
         return self.operator.view_groups()
 
 
-class Transposed(LinearOperator):
+class Transposed(LinearOperator, supports_autograd=True):
     """`operator.T`."""
 
     def __init__(self, operator: LinearOperator) -> None:
@@ -283,7 +313,7 @@ class Transposed(LinearOperator):
         return self.operator.differentiable_norm()
 
 
-class Sum(LinearOperator):
+class Sum(LinearOperator, supports_autograd=True):
     """`left + right`."""
 
     def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
@@ -302,7 +332,7 @@ class Sum(LinearOperator):
         return self.left.differentiable_norm() + self.right.differentiable_norm()
 
 
-class Composition(LinearOperator):
+class Composition(LinearOperator, supports_autograd=True):
     """`outer @ inner`."""
 
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
@@ -333,7 +363,7 @@ class Composition(LinearOperator):
         return self.outer.view_groups()
 
 
-class Selected(LinearOperator):
+class Selected(LinearOperator, supports_autograd=True):
     """Some views of an operator that can only compute all of them."""
 
     def __init__(self, operator: LinearOperator, views: Indices) -> None:
@@ -359,7 +389,7 @@ class Selected(LinearOperator):
         return self if inner is self.operator else inner and inner.subset(self._views.numpy())
 
 
-class Stack(LinearOperator):
+class Stack(LinearOperator, supports_autograd=True):
     """Several operators on one input. Their outputs are flattened and joined; see `split`."""
 
     def __init__(self, *operators: LinearOperator) -> None:
@@ -401,12 +431,6 @@ def joint_norm(operators: Sequence[LinearOperator]) -> Scalar:
     """A bound for operators that all act on one input."""
     bound: Scalar = sum(operator.differentiable_norm() ** 2 for operator in operators) ** 0.5
     return bound
-
-
-def _differentiably(forward: Map, transpose: Map, x: Tensor) -> Tensor:
-    # Ours see to their own gradients. Any other may leave PyTorch without a word.
-    is_ours = getattr(forward, "__module__", "").startswith("deviopt.")
-    return forward(x) if is_ours else through_adjoint(forward, transpose, x)
 
 
 @dataclass

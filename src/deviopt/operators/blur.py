@@ -15,7 +15,7 @@ from deviopt.samples import like
 _FWHM = 2.3548200450309493  # of a Gaussian, in standard deviations
 
 
-class GaussianBlur(LinearOperator):
+class GaussianBlur(LinearOperator, supports_autograd=True):
     """A blur of the last two axes, `fwhm` pixels wide at half its height. Outside is zero.
 
     A `VolumeShape` is blurred along z too, and as far.

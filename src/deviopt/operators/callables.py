@@ -19,7 +19,7 @@ from deviopt.samples import Scalar, like
 Foreign = Callable[[Any], Any]
 
 
-class FunctionOperator(LinearOperator):
+class FunctionOperator(LinearOperator, supports_autograd=True):
     """`as_operator` makes these. The functions see one sample at a time.
 
     Args:

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from deviopt.devices import full_precision
 from deviopt.errors import InputError, require_count, require_finite
+from deviopt.operators.autograd import Map
 from deviopt.operators.base import LinearOperator, joint_norm
 from deviopt.operators.grid import stacked
 from deviopt.operators.views import Indices
 from deviopt.samples import Scalar, in_double, like
 
 
-class Channels(LinearOperator):
+class Channels(LinearOperator, supports_autograd=True):
     """One operator on each of `count` channels, which then form one sample and one problem."""
 
     def __init__(self, operator: LinearOperator, count: int) -> None:
@@ -42,8 +43,11 @@ class Channels(LinearOperator):
     def view_groups(self) -> list[Indices]:
         return self.operator.view_groups()
 
+    def approximate_inverse(self) -> Map | None:
+        return self.operator.approximate_inverse()
 
-class Mix(LinearOperator):
+
+class Mix(LinearOperator, supports_autograd=True):
     """Combine channels by a matrix: (..., columns, H, W) → (..., rows, H, W)."""
 
     def __init__(self, matrix: Tensor, shape: Sequence[int]) -> None:
@@ -73,7 +77,7 @@ def mix_channels(matrix: Tensor, x: Tensor) -> Tensor:
     return mixed
 
 
-class Gated(LinearOperator):
+class Gated(LinearOperator, supports_autograd=True):
     """One image seen through an operator per gate, such as `A @ warp(...)`: → (gates, ...).
 
     Subset methods split it `by` "gates", or by "views" with every gate in each subset.

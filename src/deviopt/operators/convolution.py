@@ -12,7 +12,7 @@ from deviopt.operators.base import LinearOperator, as_shape, at_least_float32
 from deviopt.samples import Scalar, in_widest, like
 
 
-class Convolution(LinearOperator):
+class Convolution(LinearOperator, supports_autograd=True):
     """Convolve the last `kernel.ndim` axes, and keep the shape. The kernel may be complex.
 
     Its centre is the entry `size // 2` along each axis. Beyond the `border`, the input is

@@ -13,7 +13,7 @@ from deviopt.operators.grid import VolumeShape, spacing_of
 from deviopt.samples import like
 
 
-class FiniteDifferences(LinearOperator):
+class FiniteDifferences(LinearOperator, supports_autograd=True):
     """Forward differences down and across, zero at the far border: (..., H, W) → (..., 2, H, W).
 
     Axes of `shape` before the last two are channels. A vector counts as an image of one row. A
@@ -68,7 +68,7 @@ class FiniteDifferences(LinearOperator):
         return None if self._is_vector else _NeighbourSums(self.input_shape)
 
 
-class GuidedDifferences(FiniteDifferences):
+class GuidedDifferences(FiniteDifferences, supports_autograd=True):
     """(I − ξξᵀ)·Dx, with ξ = Dv/√(‖Dv‖² + η²) for a guide v (Ehrhardt and Betcke 2016).
 
     η is `eta` times the guide's largest gradient, so the guide's units do not matter.
@@ -102,7 +102,7 @@ class GuidedDifferences(FiniteDifferences):
         return d - normals * (normals * d).sum(self.axis, keepdim=True)
 
 
-class _NeighbourSums(FiniteDifferences):
+class _NeighbourSums(FiniteDifferences, supports_autograd=True):
     """D with every sign made positive: D between two chessboards of signs."""
 
     def _apply(self, x: Tensor) -> Tensor:

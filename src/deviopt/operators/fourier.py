@@ -11,7 +11,7 @@ from deviopt.operators.views import Indices, select_views
 from deviopt.samples import Scalar, broadcasts_to, in_double, like, squares
 
 
-class MultiCoilFourier(LinearOperator):
+class MultiCoilFourier(LinearOperator, supports_autograd=True):
     """x ↦ mask·FFT(sensitivity·x) for each coil: (..., *shape) → (..., coils, *shape), complex.
 
     The FFT is orthonormal, and zero lies at the index `size // 2` in both the image and k-space.

@@ -23,7 +23,7 @@ from deviopt.samples import Scalar, in_widest, root
 _LARGEST_GRAM = 2048  # up to this size an exact eigenvalue takes about a second
 
 
-class MatrixOperator(LinearOperator):
+class MatrixOperator(LinearOperator, supports_autograd=True):
     """Multiply the flattened input by a real or complex matrix from torch, NumPy or scipy.sparse.
 
     The norm is exact when either side has at most 2,048 entries. Beyond that it is a certified

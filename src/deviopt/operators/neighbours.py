@@ -12,7 +12,7 @@ from deviopt.operators.base import LinearOperator, as_shape
 from deviopt.operators.grid import neighbours, spacing_of
 
 
-class NeighbourDifferences(LinearOperator):
+class NeighbourDifferences(LinearOperator, supports_autograd=True):
     """(..., H, W) → (..., 4, H, W). Pairs that cross the border are zero, unless it is to `wrap`.
 
     A `VolumeShape` gives (..., 13, Z, H, W). `distances` says how far apart each kind of pair lies.

@@ -20,7 +20,7 @@ from deviopt.operators.matrix import to_csr
 _SPARSE_FROM = 200  # below this length a dense product is faster
 
 
-class Wavelet(LinearOperator):
+class Wavelet(LinearOperator, supports_autograd=True):
     """A 2-D wavelet transform with periodic borders: (..., H, W) → (..., H, W).
 
     The layout is that of `pywt.coeffs_to_array`, with the approximation at the top left. Where a

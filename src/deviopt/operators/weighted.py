@@ -9,7 +9,7 @@ from deviopt.operators.views import Indices, select_views
 from deviopt.samples import Scalar, like
 
 
-class Weighted(LinearOperator):
+class Weighted(LinearOperator, supports_autograd=True):
     """An operator whose output is multiplied by `factors`, such as attenuation factors."""
 
     def __init__(self, factors: Tensor, operator: LinearOperator) -> None:

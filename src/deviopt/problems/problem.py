@@ -17,14 +17,7 @@ from deviopt.errors import InputError, require_shape
 from deviopt.functions import Box, Function, KullbackLeibler, LeastSquares
 from deviopt.functions.base import Step
 from deviopt.learnable import HoldsTensors, cached_unless_learnable, held_tensors
-from deviopt.operators import (
-    ConeBeam,
-    Geometry,
-    Identity,
-    LinearOperator,
-    RayTransform,
-    mix_channels,
-)
+from deviopt.operators import Identity, LinearOperator, mix_channels
 from deviopt.operators.base import at_least_float32
 from deviopt.problems.point import Point
 from deviopt.problems.priors import Prior
@@ -32,6 +25,7 @@ from deviopt.problems.term import Term
 from deviopt.samples import Scalar, like
 
 Regulariser = Term | Function | Prior
+Measures = Callable[[Tensor], dict[str, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -59,6 +53,9 @@ class Problem(HoldsTensors):
     >>> problem.objective(torch.ones(3)).item()
     1.5
     """
+
+    pixel_size = 2.5
+    """In the unit of the widths over which solvers smooth an image."""
 
     def __init__(self, data: Term, *regularisers: Regulariser) -> None:
         if not isinstance(data, Term):
@@ -104,9 +101,8 @@ class Problem(HoldsTensors):
 
     @property
     def is_tomography(self) -> bool:
-        """Whether A is a multiple of a ray transform that FBP or FDK inverts."""
-        A = self.operator.unscaled()[1]
-        return isinstance(A, RayTransform) and isinstance(A.geometry, Geometry | ConeBeam)
+        """Whether A offers a model of AᵀWA, as a scan's operator does."""
+        return self.operator.normal_model() is not None
 
     @property
     def box(self) -> Box | None:
@@ -115,9 +111,18 @@ class Problem(HoldsTensors):
         return next((function for function in own if isinstance(function, Box)), None)
 
     @property
+    def starts(self) -> tuple[str, ...]:
+        """The names of the starts that suit it, from the best informed to the plainest."""
+        return self.data.function.starts or ("fbp",) * self.is_tomography + ("zero",)
+
+    @property
     def usual_start(self) -> str:
         """The name of the start that solvers take when none is given."""
-        return "flat" if self.is_emission else "zero"
+        return self.starts[-1]
+
+    def measures(self, minimiser: Tensor) -> Measures | None:
+        """Its field's own ways to judge an iterate, if it has any."""
+        return None
 
     def adopted(self, x0: Tensor) -> Tensor:
         """The start that a run takes for `x0`."""

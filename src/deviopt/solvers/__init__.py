@@ -7,16 +7,16 @@ from deviopt.solvers.gradient.lbfgs import LBFGS
 from deviopt.solvers.gradient.lbfgsb import LBFGSB
 from deviopt.solvers.gradient.memory_gradient import ConjugateGradient, MemoryGradient
 from deviopt.solvers.gradient.pogm import POGM
-from deviopt.solvers.learned.adaptive_primal_dual import AdaptivePrimalDual
 from deviopt.solvers.learned.base import LearnedSolver
-from deviopt.solvers.learned.deviation_forward_backward import DeviationForwardBackward
-from deviopt.solvers.learned.deviation_gradient import DeviationGradient
-from deviopt.solvers.learned.deviation_primal_dual import DeviationPrimalDual
-from deviopt.solvers.learned.guard import Guarded, Proposer
-from deviopt.solvers.learned.guarded_quasi_newton import GuardedQuasiNewton
-from deviopt.solvers.learned.guarded_smooth import GuardedSmooth
-from deviopt.solvers.learned.guarded_wavelet import GuardedWavelet
-from deviopt.solvers.learned.momentum import MomentumProposer
+from deviopt.solvers.learned.deviations.forward_backward import DeviationForwardBackward
+from deviopt.solvers.learned.deviations.gradient import DeviationGradient
+from deviopt.solvers.learned.deviations.primal_dual import DeviationPrimalDual
+from deviopt.solvers.learned.guarded.guard import Guarded, Proposer
+from deviopt.solvers.learned.guarded.momentum import MomentumProposer
+from deviopt.solvers.learned.guarded.quasi_newton import GuardedQuasiNewton
+from deviopt.solvers.learned.guarded.smooth import GuardedSmooth
+from deviopt.solvers.learned.guarded.wavelet import GuardedWavelet
+from deviopt.solvers.learned.primal_dual.adaptive import AdaptivePrimalDual
 from deviopt.solvers.learned.storage import load_solver, save_solver, shipped_solvers
 from deviopt.solvers.loop import solve
 from deviopt.solvers.primal_dual.mocca import MOCCA

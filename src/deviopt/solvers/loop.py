@@ -11,9 +11,10 @@ from tqdm.auto import trange
 from deviopt.devices import full_precision, set_up_on
 from deviopt.errors import InputError, require_count, require_positive
 from deviopt.problems import Problem
+from deviopt.problems.problem import Measures
 from deviopt.solvers.base import Solver
 from deviopt.solvers.implicit import as_minimiser, require_implicit, with_last_in_graph
-from deviopt.solvers.run import Measures, Options, Result, Run
+from deviopt.solvers.run import Options, Result, Run
 from deviopt.solvers.starts import Start
 
 

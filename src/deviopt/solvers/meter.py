@@ -9,7 +9,9 @@ from torch import Tensor
 
 from deviopt.learnable import wants_gradient
 from deviopt.operators import LinearOperator
+from deviopt.operators.autograd import Map
 from deviopt.operators.base import Subset
+from deviopt.operators.normal_model import Modeller
 from deviopt.samples import Scalar
 
 
@@ -53,7 +55,7 @@ class Meter:
         return event
 
 
-class Metered(LinearOperator):
+class Metered(LinearOperator, supports_autograd=True):
     """Stands in for A and counts its calls. A subset counts with its share of the views."""
 
     def __init__(self, operator: LinearOperator, meter: Meter, share: float = 1.0) -> None:
@@ -79,6 +81,19 @@ class Metered(LinearOperator):
 
     def unscaled(self) -> tuple[Scalar, LinearOperator]:
         return self.operator.unscaled()
+
+    def approximate_inverse(self) -> Map | None:
+        if (invert := self.operator.approximate_inverse()) is None:
+            return None
+
+        def counted(y: Tensor) -> Tensor:
+            self.meter.calls += self.share
+            return invert(y)
+
+        return counted
+
+    def normal_model(self) -> Modeller | None:
+        return self.operator.normal_model()
 
     def absolute(self) -> LinearOperator | None:
         return self.operator.absolute()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, is_dataclass
 from functools import partial
@@ -18,13 +17,12 @@ from deviopt.errors import InputError
 from deviopt.learnable import is_learnable, versions, wants_gradient, without_graph
 from deviopt.operators.probing import noise
 from deviopt.problems import Problem
+from deviopt.problems.problem import Measures
 from deviopt.samples import spread
 from deviopt.solvers.base import Solver
 from deviopt.solvers.meter import Meter, Metered
 from deviopt.solvers.replay import Replays
 from deviopt.solvers.starts import Start, starting_image
-
-Measures = Callable[[Tensor], dict[str, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -86,10 +84,8 @@ class Run:
             if isinstance(solver, nn.Module):
                 follow(solver, problem.y)
             self.metered = _metered(problem, self.meter)
-            x0 = solver.default_start(problem) if x0 is None else x0
             start = problem.adopted(starting_image(self.metered, solver, x0))
             self.state = solver.init(self.metered, start)
-            self.meter.calls += isinstance(x0, str) and x0 == "fbp"  # it goes round the stand-in
         self.x: Tensor = self.state.x
         self.stopped = self.at_rest = torch.zeros_like(problem.ones(), dtype=torch.bool)
         self.objective = [self.state.objective(problem)] if options.needs_objective else []

@@ -6,7 +6,7 @@ from lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from deviopt.errors import require_count
-from deviopt.families.base import Batch
+from deviopt.problems.family import Batch
 
 
 class BatchFeed(LightningDataModule):

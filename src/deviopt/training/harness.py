@@ -23,8 +23,8 @@ from torch.utils.data import Dataset
 from deviopt import __version__
 from deviopt.devices import CPU, is_available, usual_device
 from deviopt.errors import InputError
-from deviopt.families.base import Batch, Family
 from deviopt.problems import Problem
+from deviopt.problems.family import Batch, Family
 from deviopt.solvers import LearnedSolver, Solver, save_solver
 from deviopt.solvers.choice import fitting
 from deviopt.training.batches import BatchFeed

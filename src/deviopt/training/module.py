@@ -16,9 +16,9 @@ from torch import Tensor
 
 from deviopt.aliases import former_arguments
 from deviopt.errors import InputError, require_count, require_positive
-from deviopt.families.base import Family
 from deviopt.memory import reuse_memory
 from deviopt.problems import Problem
+from deviopt.problems.family import Family
 from deviopt.solvers import LearnedSolver, solve
 from deviopt.training.losses import LogRate, Loss
 from deviopt.training.muon import Muon

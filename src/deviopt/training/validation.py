@@ -10,8 +10,8 @@ from torch import Tensor
 
 from deviopt.aliases import former_arguments
 from deviopt.errors import require_count
-from deviopt.families.base import Example, ExampleMaker
-from deviopt.io.images.pictures import Window, auto_window, picture
+from deviopt.io.images.pictures import auto_window, picture
+from deviopt.problems.family import Example, ExampleMaker, Window
 from deviopt.solvers import Solver, solve
 from deviopt.training.module import GAP, SolverTraining
 

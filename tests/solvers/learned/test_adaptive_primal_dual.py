@@ -10,7 +10,7 @@ from helpers import dense
 from hypothesis import given, settings, strategies as st
 
 import deviopt as dv
-from deviopt.families.weighted import usual_prior
+from deviopt.tomography.ct.scanner import usual_prior
 
 N, WEIGHT = 8, 30.0
 

@@ -7,8 +7,9 @@ from hypothesis import given, settings, strategies as st
 from scipy.optimize import minimize
 
 import deviopt as dv
-from deviopt.operators.ray.normal import frequencies, normal_symbol, sector_shares, sector_sums
+from deviopt.operators.normal_model import frequencies, sector_shares
 from deviopt.solvers.gradient.hessian_models import fourier_symbol, unweighted
+from deviopt.tomography.projectors.planar.normal import normal_symbol, sector_sums
 
 ANGLES = (np.arange(90) + 0.5) * np.pi / 90
 FAN = {"source_distance": 130, "detector_distance": 90}

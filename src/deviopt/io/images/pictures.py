@@ -11,8 +11,7 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-Window = tuple[float, float]
-
+from deviopt.problems.family import Window
 
 _MOST_PLANES, _GAP = 4, 4
 _CURVE_WIDTH, _CURVE_HEIGHT = 384, 192

@@ -5,16 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deviopt.operators import RayTransform, VolumeShape
-from deviopt.operators.ray import normal
-from deviopt.operators.ray.normal import SECTORS, enlarged
-from deviopt.operators.ray3d import normal as cone_normal
+from deviopt.operators import VolumeShape
+from deviopt.operators.normal_model import SECTORS, MissingCone
 from deviopt.problems import Problem
-from deviopt.samples import like
 from deviopt.solvers.gradient.certainty import certainty, data_weights
 from deviopt.solvers.gradient.hessian_models import plane_symbol, unweighted
 
-_FLOOR = 1e-3  # of a mean: no pixel, direction or frequency counts for less
+_FLOOR = 1e-3  # of the mean: no frequency counts for less
 _TINY = 1e-20
 
 
@@ -34,7 +31,7 @@ class LocalHessian:
     """(..., SECTORS, H, W): the log of each direction's weight over the mean, or else 0."""
     ndim: int = 2
     """The number of axes of space. In a volume, each slice has its own sectors."""
-    cone: cone_normal.MissingCone | None = None
+    cone: MissingCone | None = None
 
     @property
     def log_ratio(self) -> Tensor:
@@ -52,10 +49,10 @@ def as_planes(problem: Problem, x: Tensor) -> Tensor:
 
 
 def local_hessian(problem: Problem) -> LocalHessian:
-    """From the geometry for a ray transform. Any other operator is probed, once."""
+    """From the operator's own model of AᵀWA. One that has none is probed, once."""
     y, ndim = problem.y.real, 3 if isinstance(problem.shape, VolumeShape) else 2
-    if problem.is_tomography:
-        weights, symbol, sectors, cone = _of_rays(problem)
+    if model := problem.operator.normal_model():
+        weights, symbol, sectors, cone = model(data_weights(problem))
     else:
         cone = None
         weights = as_planes(problem, certainty(problem))
@@ -72,25 +69,6 @@ def local_hessian(problem: Problem) -> LocalHessian:
         sectors,
         ndim,
         cone,
-    )
-
-
-def _of_rays(problem: Problem) -> tuple[Tensor, Tensor, Tensor, cone_normal.MissingCone | None]:
-    (factor, A), y = problem.operator.unscaled(), problem.y.real
-    assert isinstance(A, RayTransform)
-    ndim = len(A.input_shape)
-    model, axis = normal if ndim == 2 else cone_normal, -ndim - 1
-    symbol = A.remembered(("symbol", y.device), lambda: model.normal_symbol(A.geometry, y.device))
-    sums, counts = model.sector_sums(A.geometry, data_weights(problem))
-    weights = sums.sum(axis)
-    weights = weights.maximum(_FLOOR * _mean(weights, ndim)).clamp(min=_TINY)
-    # A sector with few rays keeps to the mean, since the symbol already knows that it is empty.
-    shares = (sums / weights.unsqueeze(axis) * counts.sum(0) + 0.01) / (counts + 0.01)
-    return (
-        enlarged(weights, A.input_shape),
-        like(factor, y) ** 2 * like(symbol, y),
-        enlarged(shares.log(), A.input_shape).movedim(axis, -3),
-        None if ndim == 2 else cone_normal.missing_cone(A.geometry, y),
     )
 
 

@@ -14,8 +14,8 @@ from deviopt.files import PathLike, atomic_write, reading
 from deviopt.solvers.base import solver_kinds
 from deviopt.solvers.learned.base import LearnedSolver
 from deviopt.solvers.learned.descriptions import describe, rebuild
+from deviopt.solvers.learned.deviations.published import Stored, read_published
 from deviopt.solvers.learned.imports import Allowed, Imports, Indescribable
-from deviopt.solvers.learned.published import Stored, read_published
 
 FORMAT, VERSION = "deviopt solver", 2  # version 1 has no `parts`
 SHIPPED = Path(__file__).parents[2] / "weights"

@@ -6,12 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError, require_count
+from deviopt.errors import InputError, require_count, require_real
 from deviopt.functions import KullbackLeibler, NonNegativity
-from deviopt.operators import Identity
+from deviopt.operators import GaussianBlur, Identity
 from deviopt.problems import Point, Problem, Term
-from deviopt.samples import ratio
+from deviopt.samples import ratio, scaled, total
 from deviopt.solvers.base import ProjectedState, Solver, State, subset_count
+
+_OSEM_BLUR = 5.0  # mm
+_OSEM_FLOOR = 1e-2  # of the flat image, since multiplicative steps never leave zero
 
 
 def needs_emission(problem: Problem) -> str | None:
@@ -117,3 +120,26 @@ class UnregularisedOSEM(OSEM):
 def _em_step(term: Term, point: Point, seen: Tensor) -> Tensor:
     assert isinstance(term.function, KullbackLeibler)
     return point.x * ratio(term.operator.adjoint(term.function.quotient(point.ax)), seen)
+
+
+def flat_start(problem: Problem) -> Tensor:
+    """The constant image whose projections have the data's sum."""
+    require_real("For x0='flat' or 'osem', the data", problem.y)
+    ones = problem.zeros() + 1
+    sums = (total(values, problem.data.ndim) for values in (problem.y, problem.operator(ones)))
+    return scaled(ratio(*sums), ones)
+
+
+def osem_start(problem: Problem) -> Tensor:
+    """One smoothed epoch of OSEM."""
+    osem, flat = UnregularisedOSEM(), flat_start(problem)
+    osem.check(problem)
+    image = osem.step(problem, osem.init(problem, flat)).x
+    return smoothed(problem, image, _OSEM_BLUR).maximum(_OSEM_FLOOR * flat)
+
+
+def smoothed(problem: Problem, x: Tensor, fwhm: float) -> Tensor:
+    """An image blurred by `fwhm` mm. An unknown that is no image stays as it is."""
+    if len(problem.shape) < 2 or not fwhm:
+        return x
+    return GaussianBlur(problem.shape, fwhm / problem.pixel_size)(x)

@@ -1,1 +1,0 @@
-"""Where problems come from: phantoms, simulated scanners and splits."""

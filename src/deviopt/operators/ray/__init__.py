@@ -1,1 +1,0 @@
-"""The ray transform: geometries, back ends and filtered backprojection."""

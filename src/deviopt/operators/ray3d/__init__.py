@@ -1,1 +1,0 @@
-"""The ray transform of volumes: geometries, back ends and FDK."""

@@ -1,0 +1,1 @@
+"""Solvers that may propose anything, under a guard that checks each proposal."""

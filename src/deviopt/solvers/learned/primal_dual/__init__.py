@@ -1,0 +1,1 @@
+"""PDHG with learned steps."""

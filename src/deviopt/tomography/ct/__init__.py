@@ -1,0 +1,1 @@
+"""X-ray CT: its problems, its simulated scanners and its families."""

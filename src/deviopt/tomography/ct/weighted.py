@@ -1,0 +1,85 @@
+"""CT as it is really posed: penalised weighted least squares, within bounds."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from deviopt.errors import InputError, require_shape
+from deviopt.functions import Box, LeastSquares, NonNegativity
+from deviopt.operators import LinearOperator
+from deviopt.problems.priors import HuberTV
+from deviopt.problems.problem import Problem, Regulariser
+from deviopt.problems.term import Term
+from deviopt.samples import Scalar, broadcasts_to, like
+
+_USUAL_PRIOR = HuberTV()
+
+
+class WeightedProblem(Problem):
+    """What `pwls_problem` returns. With a ray transform it starts from FBP, within its bounds."""
+
+    @property
+    def usual_start(self) -> str:
+        return self.starts[0]
+
+    def adopted(self, x0: Tensor) -> Tensor:
+        return x0 if self.box is None else self.box.prox(x0, 1.0)
+
+
+def pwls_problem(
+    A: LinearOperator,
+    y: Tensor,
+    weights: Scalar = 1.0,
+    prior: Regulariser | None = _USUAL_PRIOR,
+    *,
+    nonnegative: bool = True,
+    bounds: tuple[Scalar | None, Scalar | None] = (None, None),
+    mask: Tensor | None = None,
+    support: Tensor | None = None,
+) -> WeightedProblem:
+    """Σ weightsᵢ·(Ax − y)ᵢ² + prior(x) over x ≥ 0. For y = log(blank/counts), weigh by the counts.
+
+    A reading with no weight is left out, and may be NaN or infinite.
+
+    Args:
+        prior: `HuberTV`, `QGGMRF`, `TotalVariation`, or None. The default suits some 1e5 photons a
+            ray and an A that is scaled so that water is 1.
+        bounds: The lowest and the highest value of x. A lowest one replaces `nonnegative`.
+        mask: True for the readings to use. It broadcasts against y.
+        support: True for the pixels that may differ from zero.
+    """
+    require_shape("The data", y, A.output_shape)
+    fit = LeastSquares(weight=weights).fitted(y.shape[: -len(A.output_shape)], A.output_shape)
+    assert isinstance(fit, LeastSquares)
+    weights = fit.weight
+    if mask is not None:
+        weights = like(weights, y) * _flags("mask", mask, y.shape).to(y.real)
+    is_left_out = ~y.isfinite() & (like(weights, y) == 0)
+    data = Term(LeastSquares(torch.where(is_left_out, 0, y), weights), A)
+
+    lower, upper = bounds
+    lower = (0.0 if nonnegative else -math.inf) if lower is None else lower
+    upper = math.inf if upper is None else upper
+    if support is not None:
+        inside, zero = _flags("support", support, A.input_shape).to(y.device), y.real.new_zeros(())
+        lower, upper = (torch.where(inside, like(bound, y), zero) for bound in (lower, upper))
+    return WeightedProblem(data, *([] if prior is None else [prior]), *_constraints(lower, upper))
+
+
+def _constraints(lower: Scalar, upper: Scalar) -> list[Box]:
+    are_numbers = not (isinstance(lower, Tensor) or isinstance(upper, Tensor))
+    if are_numbers and upper == math.inf and lower in (0, -math.inf):
+        return [NonNegativity()] if lower == 0 else []
+    return [Box(lower, upper)]
+
+
+def _flags(name: str, flags: Tensor, shape: tuple[int, ...]) -> Tensor:
+    flags = torch.as_tensor(flags)
+    if not broadcasts_to(flags, shape):
+        raise InputError(
+            f"The {name} has shape {tuple(flags.shape)}, but must broadcast against {tuple(shape)}."
+        )
+    if not ((flags == 0) | (flags == 1)).all():
+        raise InputError(f"The {name} must hold only true and false, or 1 and 0.")
+    return flags.bool()

@@ -1,0 +1,207 @@
+"""The one problem that a measured cone-beam scan poses."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deviopt.devices import set_up_device
+from deviopt.functions import LeastSquares
+from deviopt.problems import QGGMRF, HuberTV, Prior, Problem, Tikhonov, TotalVariation
+from deviopt.solvers import PDHG, Solver
+from deviopt.tomography.ct.weighted import pwls_problem
+from deviopt.tomography.measured.corrections.cone import ConeScan
+from deviopt.tomography.measured.fit import Fit, Yardstick
+from deviopt.tomography.measured.model import Device, ModelOptions, ScanModel
+from deviopt.tomography.measured.scan import MeasuredScan
+from deviopt.tomography.projectors import ConeBeam, RayTransform
+from deviopt.tomography.projectors.volume.fdk import fdk, voxel_positions
+from deviopt.tomography.projectors.volume.regions import (
+    Box,
+    overlap,
+    rows_that_see,
+    slices_seen,
+    with_box,
+    with_rows,
+    within,
+)
+
+OUTSIDE_SLAB = 32  # slices
+_MARGIN = 8  # voxels around a region of interest, since errors gather at its border
+_WEIGHT_PER_NOISE = 0.5  # the noise is that of the data term's gradient
+_GRID_ERROR = 0.5  # of the attenuation across one voxel; so far do voxels misplace an edge
+_CURVATURE = 5.0  # Huber's, over the data term's
+
+
+class ConeModel(ScanModel):
+    """Weighted least squares on a volume. The problem's name chooses the prior.
+
+    Rays cross more than the slices that are wanted, so the volume that is `solved` is taller.
+    Around a region of interest, FDK stands in for the rest of the object.
+    """
+
+    problems = "huber_tv", "qggmrf", "tv", "tikhonov"
+    takes = "weight", "strength", "nonnegative"
+    _starved: Tensor
+    """In the last problem that was posed, the share of each row's readings."""
+
+    def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:
+        super().__init__(scan, name, options)
+        self.cone = cone = ConeScan(scan)
+        _, height, width = cone.geometry.image_shape
+        whole = slices_seen(cone.geometry, cone.radius), range(height), range(width)
+        slices, rows, columns = (
+            all_of if span == field else overlap(_widened(span), all_of)
+            for span, field, all_of in zip(cone.wanted, cone.field, whole, strict=True)
+        )
+        self.solved: Box = slices, rows, columns
+        self.geometry, self.rows = self.part(self.solved)
+        self.surroundings: Box | None = None
+        if self.solved != whole:
+            seen = slices_seen(with_rows(cone.geometry, self.rows), cone.radius)
+            self.surroundings = seen, *whole[1:]
+
+    def __len__(self) -> int:
+        return 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.cone.wanted))
+
+    def describe(self) -> dict[str, Any]:
+        wanted = self.cone.wanted
+        return {
+            "scan": self.scan.describe() | self.cone.describe(),
+            "image": super().describe()["image"]
+            | {
+                "voxel_size_mm": self.geometry.image_shape.voxel_size,
+                "first_voxel": tuple(
+                    span.start - field.start
+                    for span, field in zip(wanted, self.cone.field, strict=True)
+                ),
+            },
+        }
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        noise, curvature = self._at_the_axis()
+        usual = _WEIGHT_PER_NOISE * noise * math.sqrt(2 * curvature)
+        delta = float(f"{usual / (_CURVATURE * curvature):.4g}")
+        # q-GGMRF bends as much at zero as Huber-TV does. Tikhonov spares no edge, so it is weaker.
+        usual *= {"qggmrf": 1.7 * delta, "tikhonov": 0.05 / delta}.get(self.name, 1)
+        extras = {"delta": delta} if self.name in ("huber_tv", "qggmrf") else {}
+        weight, nonnegative = self.options.weight_or(usual), self.options.nonnegative
+        return {"weight": weight, **extras, "nonnegative": nonnegative}
+
+    def part(self, box: Box) -> tuple[ConeBeam, range]:
+        """The scan of some voxels, with only the rows that see them; and those rows."""
+        geometry = with_box(self.cone.geometry, box)
+        return with_rows(geometry, rows := rows_that_see(geometry)), rows
+
+    def fdk(self, box: Box, filter_name: str = "ramp", device: Device = "cpu") -> Tensor:
+        geometry, rows = self.part(box)
+        y = self.cone.projections(rows)
+        return fdk(geometry, lambda views: y[views].to(device), filter_name)
+
+    def problem(self, index: int, device: Device = "cpu", distributed: bool = False) -> Problem:
+        y, weights, self._starved = self.cone.weighted_projections(self.rows)
+        y, weights = y.to(device), weights.to(device) if isinstance(weights, Tensor) else weights
+        if self.surroundings is not None:
+            self._take_away(self.surroundings, y)
+        return self._posed(RayTransform(self.geometry, distributed=distributed), y, weights)
+
+    def fit_of_a_solution(self, problem: Problem, x: Tensor) -> Fit:
+        """`problem` is the last that was posed."""
+        data = problem.data.function
+        assert isinstance(data, LeastSquares)
+        return self._fit(self.rows, problem.y, problem.operator(x), data.weight, self._starved)
+
+    def fit_of_fdk(self, filter_name: str, device: Device) -> Fit | None:
+        """Of the row nearest to the source's plane, where alone FDK is exact. A helix has none."""
+        cone = self.cone
+        if cone.geometry.is_helix:
+            return None
+        row = int((cone.middle_row - self.scan.rows.start + 0.5) // cone.binning)
+        rows = range(cone.geometry.rows)[min(max(row, 0), cone.geometry.rows - 1) :][:1]
+        detector, side = with_rows(cone.geometry, rows), range(cone.geometry.image_shape[2])
+        box = slices_seen(detector, cone.radius), side, side
+        x = self.fdk(box, filter_name, device)
+        expected = RayTransform(with_box(detector, box))(x.mul_(self._in_view(x)))
+        y, weights, starved = cone.weighted_projections(rows)
+        return self._fit(rows, y, expected, weights, starved)
+
+    def specimen(self) -> Problem:
+        A = RayTransform(self._voxels_at_the_axis(2).subset([0]))
+        return self._posed(A, torch.zeros(A.output_shape), 1.0)
+
+    def default_solver(self) -> Solver[Any] | str:
+        return PDHG(diagonal=True) if self.name == "tv" else "guarded-ct-3d"
+
+    def _posed(self, A: RayTransform, y: Tensor, weights: Tensor | float) -> Problem:
+        kinds: Any = {
+            "huber_tv": HuberTV,
+            "qggmrf": QGGMRF,
+            "tv": TotalVariation,
+            "tikhonov": Tikhonov,
+        }
+        numbers = (self.settings[key] for key in ("weight", "delta") if key in self.settings)
+        prior: Prior = kinds[self.name](*numbers)
+        return pwls_problem(A, y, weights, prior, nonnegative=self.options.nonnegative)
+
+    def _fit(
+        self, rows: range, y: Tensor, expected: Tensor, weights: Tensor | float, starved: Tensor
+    ) -> Fit:
+        scan, n = self.scan, self.cone.binning
+        measured = slice(self.cone.first_bin, self.cone.first_bin + scan.bins // n)
+        y, expected, weights = (
+            torch.as_tensor(a).expand_as(y)[..., measured].transpose(0, 1)
+            for a in (y, expected, weights)
+        )
+        numbers = (scan.rows.start + n * row for row in rows)
+        yardstick = Yardstick(scan.noise / n, scan.signal, scan.survey.air_reading)
+        fit = yardstick.fit(numbers, y, expected, weights, starved)
+        return replace(fit, rows=n * fit.rows, bin=n * fit.bin)
+
+    def _in_view(self, like: Tensor) -> Tensor:
+        _, down, across = map(like.new_tensor, voxel_positions(self.cone.geometry))
+        outermost = self.scan.radius_in_pixels * self.scan.geometry.pixel_size
+        return torch.hypot(down[:, None], across) <= min(self.cone.radius, outermost)
+
+    def _weights(self, y: Tensor) -> Tensor | float:
+        """In proportion to the counts. Line integrals may have any unit, so they count alike."""
+        return (self.scan.usual_reading - y).exp_() if self.scan.is_counts else 1.0
+
+    def _take_away(self, surroundings: Box, y: Tensor) -> None:
+        """Subtract what lies in the field of view, but outside the volume that is solved."""
+        slices, *plane = surroundings
+        detector = with_rows(self.cone.geometry, self.rows)
+        for first in slices[::OUTSIDE_SLAB]:
+            box = overlap(range(first, first + OUTSIDE_SLAB), slices), plane[0], plane[1]
+            outside = self.fdk(box, device=y.device).mul_(self._in_view(y))
+            outside[within(self.solved, box)] = 0
+            y -= RayTransform(with_box(detector, box))(outside)
+
+    def _voxels_at_the_axis(self, count: int) -> ConeBeam:
+        middles = (size // 2 for size in self.cone.geometry.image_shape)
+        slices, rows, columns = (range(middle, middle + count) for middle in middles)
+        geometry = self.part((slices, rows, columns))[0]
+        geometry.bins = min(geometry.bins, 16)
+        geometry.offsets = geometry.offsets[0], 0.0
+        return geometry
+
+    def _at_the_axis(self) -> tuple[float, float]:
+        """The noise of a binned reading of weight 1, and the data term's curvature in a voxel."""
+        A = RayTransform(self._voxels_at_the_axis(1))
+        readings = torch.from_numpy(self.scan.through_the_axis)
+        squares = float(A(torch.ones(A.input_shape, device=set_up_device())).square().sum())
+        per_voxel = float(readings.flatten().quantile(0.9)) / self.cone.geometry.image_shape[2]
+        noise = max(self.scan.noise / self.cone.binning, _GRID_ERROR * per_voxel)
+        # Any weight suits a blank scan.
+        return noise or 1.0, 2 * float(torch.as_tensor(self._weights(readings)).mean()) * squares
+
+
+def _widened(span: range) -> range:
+    return range(span.start - _MARGIN, span.stop + _MARGIN)

@@ -1,0 +1,172 @@
+"""PET and spectral CT problems of measured counts."""
+
+import os
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deviopt.errors import InputError, require_positive
+from deviopt.functions import RelativeDifference
+from deviopt.io.images.volumes import read_volume
+from deviopt.problems import Problem, TotalVariation
+from deviopt.solvers import MLEM, MOCCA, SPDHG, SVRG, Solver
+from deviopt.tomography.measured.fit import Fit, Yardstick, combined
+from deviopt.tomography.measured.model import Device, ModelOptions, ScanModel, digest, digest_of_all
+from deviopt.tomography.measured.scan import CountedScan, MeasuredScan
+from deviopt.tomography.pet.problem import USUAL_PIXEL_SIZE, emission_operator, pet_problem
+from deviopt.tomography.spectral.problem import spectral_problem
+from deviopt.tomography.spectral.xray_tables import spectral_model
+
+# Per unit of sensitivity. The priors grow with the counts as the likelihood does.
+_WEIGHTS = {"pet": 0.01, "pet_tv": 0.01}
+_EPSILON = 1e-3  # of the mean activity
+
+
+class EmissionModel(ScanModel):
+    """Each row is a PET slice, reconstructed in emitted counts per pixel."""
+
+    problems = ("pet", "pet_tv", "pet_likelihood")
+    takes = ("weight", "strength", "background", "attenuation", "resolution", "guide", "grid")
+    reader = CountedScan
+    units = "emitted counts"
+    iterations, tolerance = 100, 2e-3
+
+    def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:
+        super().__init__(scan, _guided_name(name, options), options)
+        self._files = {
+            key: self._like_the_counts(key, path)
+            for key in ("background", "attenuation")
+            if isinstance(path := getattr(options, key), str | os.PathLike)
+        }
+        self._guide = read_volume(options.guide) if options.guide else None
+        self._grid = read_volume(options.grid) if options.grid else None
+        self._volume_shape = (scan.height, *self.transform.input_shape)
+        if self._grid and (
+            self._grid.affine is None or self._grid.values.shape != self._volume_shape
+        ):
+            raise InputError(f"grid must have an affine and the shape {self._volume_shape}.")
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        counts, _, factors, guide = self._parts(len(self) // 2)
+        detected = (counts + 1e-9) * (factors > 0)
+        sensitivity = float(detected.sum() / (detected / factors.clamp(min=1e-9)).sum())
+        settings: dict[str, Any] = {"resolution": self.options.resolution}
+        if self.name in _WEIGHTS:
+            settings["weight"] = self.options.weight_or(_WEIGHTS[self.name] * sensitivity)
+        rows = (self._parts(index)[1:] for index in range(len(self)))
+        inputs = digest_of_all(part for row in rows for part in row if part is not None)
+        return {**settings, "guided": guide is not None, "inputs": inputs}
+
+    def posing(self, name: str) -> Self:
+        return super().posing(_guided_name(name, self.options))
+
+    def problem(self, index: int, device: Device = "cpu") -> Problem:
+        counts, background, factors, guide = self._parts(index)
+        A = emission_operator(self.transform, factors, self.options.resolution or 0)
+        prior: Any = None
+        if self.name == "pet":
+            epsilon = _EPSILON * float(counts.sum()) / self.scan.bins**2
+            prior = RelativeDifference(self.settings["weight"], epsilon=epsilon)
+        elif self.name == "pet_tv":
+            prior = TotalVariation(self.settings["weight"])
+        size = self.scan.pixel_size or USUAL_PIXEL_SIZE
+        return pet_problem(A, counts.to(device), background, prior, guide=guide, pixel_size=size)
+
+    def fit(self, start: int, images: Tensor) -> Fit | None:
+        return combined(map(self._fit_of_a_slice, range(start, len(self)), images))
+
+    def _fit_of_a_slice(self, index: int, image: Tensor) -> Fit:
+        counts, background, factors, _ = self._parts(index)
+        A = emission_operator(self.transform, factors, self.options.resolution or 0)
+        expected = (A(image).cpu() + background)[None]
+        # Where next to nothing is expected, a count or two is still no surprise.
+        weights = 1 / expected.clamp(min=1)
+        return Yardstick().fit([self.scan.rows[index]], counts[None], expected, weights)
+
+    def default_solver(self) -> Solver[Any]:
+        solvers: list[Solver[Any]] = [SVRG(), SPDHG(diagonal=True), MLEM()]
+        return solvers[self.problems.index(self.name)]
+
+    def _parts(self, index: int) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        [counts] = self.scan.sinograms(index, index + 1)
+        read = {key: scan.sinograms(index, index + 1)[0] for key, scan in self._files.items()}
+        factors = read.get("attenuation", torch.ones_like(counts))
+        if factors.median() > 1.001 or factors.max() > 1.5 or not factors.any():
+            raise InputError(
+                "The attenuation factors must lie between 0 and 1. If these are correction "
+                "factors, give their inverses."
+            )
+        if (background := read.get("background")) is None:
+            level: Any = self.options.background or 0
+            background = torch.tensor(require_positive("background", level, or_zero=True))
+        if self._guide is None:
+            return counts, background, factors, None
+        grid, row = self._grid.affine if self._grid else None, self.scan.rows[index]
+        guide = self._guide.plane_like(grid, row, self._volume_shape)
+        return counts, background, factors, torch.as_tensor(guide)
+
+    def _like_the_counts(self, name: str, path: Any) -> MeasuredScan:
+        other = CountedScan(path, **asdict(self.scan.options))
+        if (other.height, other.bins) != (self.scan.height, self.scan.bins):
+            raise InputError(f"The {name} in {other.path} must have the shape of the counts.")
+        return other
+
+
+def _guided_name(name: str, options: ModelOptions) -> str:
+    return "pet_tv" if options.guide and name == "pet" else name
+
+
+class MaterialModel(ScanModel):
+    """The rows are the energy windows of one slice, which becomes one map for each material."""
+
+    problems = ("spectral",)
+    takes = ("spectra", "materials", "tv_bounds", "fit")
+    reader = CountedScan
+    units = "shares of each material's density"
+    iterations, tolerance = 3000, 1e-5
+
+    def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:
+        super().__init__(scan, name, options)
+        if options.spectra is None or options.materials is None or scan.pixel_size is None:
+            raise InputError("Spectral CT needs spectra=<table>, materials= and bin_width=<mm>.")
+        self.model = spectral_model(options.materials, options.spectra)
+        if self.model.windows != len(scan):
+            raise InputError(
+                f"The spectra have {self.model.windows} windows, but {scan.path} has {len(scan)}. "
+                "Give counts (windows, views, bins)."
+            )
+        self.settings = {
+            "fit": options.fit or "poisson",
+            "tv_bounds": None
+            if options.tv_bounds is None
+            else np.ravel(options.tv_bounds).tolist(),
+            "inputs": digest(self.model.spectra, self.model.attenuation),
+        }
+
+    def __len__(self) -> int:
+        return 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.model.materials, *self.transform.input_shape
+
+    def problem(self, index: int, device: Device = "cpu") -> Problem:
+        counts, chosen = self.scan.sinograms().to(device), self.settings
+        return spectral_problem(
+            self.transform, counts, self.model, chosen["tv_bounds"], chosen["fit"]
+        )
+
+    def fit(self, start: int, images: Tensor) -> Fit:
+        """On line integrals, since in counts the bright air would hide the object."""
+        expected = self.model(self.transform(images)).cpu().clamp(min=0.5)
+        integrals = (self.model.open_beam[:, None, None] / expected).log()
+        measured = integrals + 1 - self.scan.sinograms() / expected
+        return Yardstick().fit(self.scan.rows, measured, integrals, expected)
+
+    def default_solver(self) -> Solver[Any]:
+        return MOCCA()

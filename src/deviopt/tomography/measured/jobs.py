@@ -1,0 +1,198 @@
+"""The ways to make an output's slices: row by row, or as one volume."""
+
+import sys
+import time
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from deviopt.errors import InputError
+from deviopt.memory import large_blocks_returned
+from deviopt.problems import Problem
+from deviopt.solvers import Solver, solve
+from deviopt.tomography.measured import footprint
+from deviopt.tomography.measured.cone import OUTSIDE_SLAB, ConeModel
+from deviopt.tomography.measured.fit import Fit
+from deviopt.tomography.measured.model import ScanModel
+from deviopt.tomography.measured.scan import MeasuredScan
+from deviopt.tomography.measured.staging import Staging
+from deviopt.tomography.measured.transmission import TransmissionModel
+from deviopt.tomography.projectors.volume.regions import Box, within
+
+SLICES_PER_BATCH = 8  # of a volume
+CHECKPOINT_SECONDS = 30.0
+_SLAB_GIGABYTES = 3.0  # thicker slabs than fit in this gain little
+Batches = Iterator[tuple[int, Tensor, Fit | None]]
+
+
+@dataclass
+class Job(ABC):
+    """Makes the output in batches of `batch_size` slices, each known by its first.
+
+    With a batch may come the check of some rows.
+    """
+
+    method: dict[str, Any]
+    batch_size: int
+    device: torch.device
+    progress: bool
+
+    @property
+    def gigabytes(self) -> float | None:
+        """The memory that it needs, if that is worth saying."""
+        return None
+
+    def share(self, starts: range, shard: int, shards: int) -> range:
+        """One shard's batches."""
+        return starts[shard::shards]
+
+    @abstractmethod
+    def batches(self, starts: Sequence[int], staging: Staging | None) -> Batches: ...
+
+    def _solved(self, problem: Problem, solver: Solver[Any], done: int = 0, **more: Any) -> Tensor:
+        limit, tolerance = self.method["iterations"], self.method["tolerance"]
+        result = solve(problem, solver, limit - done, tolerance=tolerance, history=False, **more)
+        if not result.x.isfinite().all():
+            raise InputError(f"{type(solver).__name__} diverged. Choose a solver with a guarantee.")
+        if not result.stopped.all():
+            with tqdm.external_write_mode(sys.stderr):
+                warnings.warn(f"Stopped at iterations={limit}, before tolerance.", stacklevel=1)
+        return result.x
+
+
+@dataclass
+class RowByRow(Job):
+    """Without a solver it is FBP."""
+
+    model: ScanModel
+    solver: Solver[Any] | None
+
+    def batches(self, starts: Sequence[int], staging: Staging | None) -> Batches:
+        for start in tqdm(starts, "Reconstructing", unit="batch", disable=not self.progress):
+            images = self._batch(start, start + self.batch_size)
+            size = self.model.shape[-1]
+            field = slice(margin := (images.shape[-1] - size) // 2, margin + size)
+            checked = images if self.solver else images * _in_view(self.model.scan, images)
+            yield start, images[:, field, field].cpu().contiguous(), self.model.fit(start, checked)
+
+    def _batch(self, start: int, stop: int) -> Tensor:
+        if self.solver is None:
+            assert isinstance(self.model, TransmissionModel)
+            return self.model.fbp(start, stop, self.method["filter"], self.device)
+        posed = self.model.problems_in(start, stop, self.device)
+        plane = self.model.transform.input_shape
+        return torch.cat([self._solved(one, self.solver).reshape(-1, *plane) for one in posed])
+
+
+def _in_view(scan: MeasuredScan, images: Tensor) -> Tensor:
+    """Further out, the detector loses sight of a pixel, and FBP means nothing."""
+    axis = torch.arange(size := images.shape[-1], device=images.device) - (size - 1) / 2
+    return torch.hypot(axis[:, None], axis) <= min(scan.radius_in_pixels, size / 2)
+
+
+@dataclass
+class SlabBySlab(Job):
+    """FDK, in slabs that fit in `allowed` GB. Each reads only the rows that see it."""
+
+    model: ConeModel
+    allowed: float
+
+    def __post_init__(self) -> None:
+        self.per_slab, most = 1, -(-self.model.shape[0] // self.batch_size)
+        footprint.require_fit(self.gigabytes, self.allowed, "The thinnest slab", " or view_step=")
+        room = min(self.allowed, max(_SLAB_GIGABYTES, 2 * self.gigabytes))
+        while self.per_slab < most and self._needed(2 * self.per_slab) <= room:
+            self.per_slab *= 2
+
+    @property
+    def gigabytes(self) -> float:
+        return self._needed(self.per_slab)
+
+    def share(self, starts: range, shard: int, shards: int) -> range:
+        return starts[shard * len(starts) // shards : (shard + 1) * len(starts) // shards]
+
+    def batches(self, starts: Sequence[int], staging: Staging | None) -> Batches:
+        left, depth = list(starts), self.per_slab * self.batch_size
+        with tqdm(desc="FDK", total=len(left), unit="batch", disable=not self.progress) as bar:
+            while left:
+                now = [start for start in left if start < left[0] + depth]
+                box = self._slab(now[0], now[-1] + self.batch_size)
+                with large_blocks_returned():
+                    slab = self.model.fdk(box, self.method["filter"], self.device).cpu()
+                for start in now:
+                    fit = (
+                        None if start else self.model.fit_of_fdk(self.method["filter"], self.device)
+                    )
+                    yield start, slab[start - now[0] :][: self.batch_size].clone(), fit
+                del slab, left[: len(now)]
+                bar.update(len(now))
+
+    def _slab(self, start: int, stop: int) -> Box:
+        slices, rows, columns = self.model.cone.wanted
+        return slices[start:stop], rows, columns
+
+    def _needed(self, batches: int) -> float:
+        depth, total = batches * self.batch_size, self.model.shape[0]
+        boxes = (self._slab(start, start + depth) for start in (0, max(total - depth, 0)))
+        return max(footprint.gigabytes_for_fdk(self.model.part(box)[0]) for box in boxes)
+
+
+@dataclass
+class WholeVolume(Job):
+    """A solver. It keeps its latest volume on disk, and after a kill starts afresh from that."""
+
+    model: ConeModel
+    solver: Solver[Any]
+    distributed: bool
+
+    @property
+    def gigabytes(self) -> float:
+        model, iterations = self.model, self.method["iterations"]
+        needed = footprint.gigabytes_for_solver(model.geometry, model.name, self.solver, iterations)
+        if model.surroundings is None:
+            return needed
+        slices, rows, columns = model.surroundings
+        slabs = (
+            model.part((end, rows, columns))[0]
+            for end in (slices[:OUTSIDE_SLAB], slices[-OUTSIDE_SLAB:])
+        )
+        return max(needed, footprint.gigabytes_beside_data(model.geometry, slabs))
+
+    def share(self, starts: range, shard: int, shards: int) -> range:
+        if shards > 1:
+            raise InputError(
+                "A solver needs the whole volume, so shards= is for solver=fbp. To share the views "
+                "between machines, start the command with torchrun."
+            )
+        return starts
+
+    def batches(self, starts: Sequence[int], staging: Staging | None) -> Batches:
+        latest: list[Any] = [staging and staging.latest_iterate(), bool(starts)]
+        if self.distributed:  # only the first process has the files
+            torch.distributed.broadcast_object_list(latest)
+        if not latest[1]:
+            return
+        (done, x0), saved_at = latest[0] or (0, None), time.monotonic()
+
+        def keep(n: int, state: Any) -> None:
+            nonlocal saved_at
+            if staging is not None and time.monotonic() - saved_at >= CHECKPOINT_SECONDS:
+                staging.store_iterate(done + n, state.x.cpu().numpy())
+                saved_at = time.monotonic()
+
+        x0 = None if x0 is None else torch.from_numpy(x0).to(self.device)
+        with large_blocks_returned():
+            problem = self.model.problem(0, self.device, self.distributed)
+            x = self._solved(
+                problem, self.solver, done, x0=x0, callback=keep, progress=self.progress
+            )
+            fit = self.model.fit_of_a_solution(problem, x)
+        x = x[within(self.model.cone.wanted, self.model.solved)].cpu()
+        for start in starts:
+            yield start, x[start : start + self.batch_size].contiguous(), None if start else fit

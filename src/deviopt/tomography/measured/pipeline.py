@@ -1,0 +1,208 @@
+"""`deviopt.reconstruct`."""
+
+import json
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deviopt import __version__
+from deviopt.devices import set_up_on
+from deviopt.errors import InputError, require_count
+from deviopt.files import PathLike, atomic_write, refuse_existing
+from deviopt.io.arrays import open_array
+from deviopt.io.images.writers import write_images, writer_for
+from deviopt.solvers import Solver
+from deviopt.tomography.measured.choice import Choice, job_for, scan_model
+from deviopt.tomography.measured.fit import Fit, combined
+from deviopt.tomography.measured.jobs import Job, WholeVolume
+from deviopt.tomography.measured.model import ScanModel, digest
+from deviopt.tomography.measured.preview import preview_of_a_slice, preview_of_a_volume
+from deviopt.tomography.measured.scan import MeasuredScan
+from deviopt.tomography.measured.staging import Staging, require_room, staging_folder
+from deviopt.tomography.measured.transmission import TransmissionModel
+from deviopt.tomography.measured.verdict import check_of
+from deviopt.tomography.projectors.shared import join_processes
+
+FORMAT, VERSION = "deviopt reconstruction", 1
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """What `reconstruct` used and made. `path` is None while other shards are still at work."""
+
+    settings: dict[str, Any]
+    path: Path | None = None
+    in_memory: Tensor | None = None
+
+    @property
+    def images(self) -> Tensor:
+        """(H, W) for one row, else (slices, H, W). This reads the whole output file."""
+        if self.in_memory is not None:
+            return self.in_memory
+        if self.path is None:
+            raise InputError("The images are not complete: other shards have yet to finish.")
+        return torch.from_numpy(open_array(self.path)[:]).squeeze(0)
+
+
+def reconstruct(
+    input: PathLike,
+    output: PathLike | None = None,
+    *,
+    solver: Solver[Any] | PathLike | None = None,
+    problem: str | None = None,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    filter_name: str = "ramp",
+    batch_size: int = 2,
+    device: torch.device | str = "cpu",
+    overwrite: bool = False,
+    shard: int = 0,
+    shards: int = 1,
+    progress: bool = False,
+    announce: Callable[[dict[str, Any]], None] | None = None,
+    memory: float | None = None,
+    distributed: bool = False,
+    **options: Any,
+) -> Reconstruction:
+    """Reconstruct a measured scan. CT gives attenuation per mm, or per pixel of unknown size.
+
+    The result's `settings["check"]` says whether the image fits the data. If not, it also warns.
+
+    Args:
+        output: A TIFF, NIfTI, NumPy or HDF5 file, beside which a preview and the settings are
+            written. An interrupted run resumes. Without it the images stay in memory.
+        solver: A solver, a shipped name, a trained file, or "fbp". For CT, by default guarded.
+        problem: "huber_tv", "wavelet", "tikhonov", "tv", "log_tv", or the weighted "pwls", which
+            is the default for raw counts. A solver that is named gets the first that it fits. Also
+            "pet", "pet_tv", "pet_likelihood" or "spectral". With `beam="cone"`, "huber_tv",
+            "qggmrf", "tv" or "tikhonov".
+        iterations: The most to take, unless `tolerance` is met. Each problem has its defaults.
+        shard: This job's part of the stack, out of `shards`. The last to finish writes the output.
+        announce: Called with the settings before the work starts.
+        memory: The GB that a cone beam may use. By default nine tenths of the machine's.
+        distributed: Share the work between the processes that `torchrun` started.
+        options: Those of `ScanOptions` and `ModelOptions`, such as `angles` and `weight`.
+    """
+    require_count("batch_size", batch_size)
+    if require_count("shard", shard, least=0) >= require_count("shards", shards):
+        raise InputError(f"shard must be below shards, but they are {shard} and {shards}.")
+    if output is None and (shards > 1 or distributed):
+        raise InputError("Shards and processes need an output file to meet in.")
+    path = None if output is None else Path(output).expanduser()
+    if path is not None:
+        _check_output(path, Path(input).expanduser(), overwrite)
+    model = scan_model(input, problem, **options)
+    _point_to_cone_beam(model)
+    shape, device = model.shape, torch.device(device)
+    if path is not None:
+        require_room(path, 4 * math.prod(shape))
+    choice = Choice(solver, problem, iterations, tolerance, filter_name, memory)
+    with set_up_on(device):
+        job = job_for(model, choice, batch_size, device, progress, distributed)
+    described = model.describe()
+    settings = {"format": FORMAT, "version": VERSION, "deviopt": __version__}
+    settings |= {"scan": described["scan"], "method": job.method, "image": described["image"]}
+    if distributed:
+        shard, shards = _share_of_this_process(job, shards)
+    starts = range(0, shape[0] if len(shape) == 3 else 1, job.batch_size)
+    mine = job.share(starts, shard, shards)
+    if announce is not None:
+        announce(settings | ({"memory": job.gigabytes} if job.gigabytes else {}))
+    doubts = model.scan.doubts()
+    _warn(doubts)
+
+    def checked(fit: Fit | None) -> dict[str, Any]:
+        check = check_of(fit, model.scan, job.method, doubts)
+        _warn(check["warnings"][len(doubts) :])
+        return settings | {"check": check}
+
+    if path is None:
+        _, images, fits = zip(*job.batches(starts, None), strict=True)
+        return Reconstruction(checked(combined(fits)), in_memory=torch.cat(images).view(shape))
+    if distributed and isinstance(job, WholeVolume) and torch.distributed.get_rank():
+        list(job.batches([], None))
+        return Reconstruction(settings)
+    identity = {**settings, "source": _fingerprint(model.scan), "batch": job.batch_size}
+    staging = Staging(path, identity, overwrite)
+    for start, batch, fit in job.batches([s for s in mine if not staging.has(s)], staging):
+        if fit is not None:
+            staging.store_fit(start, fit)
+        staging.store(start, batch.numpy())
+    with staging.lock():
+        if not all(map(staging.has, starts)):
+            return Reconstruction(settings)
+        settings = checked(fit := combined(staging.fits(starts)))
+        _publish(path, staging, starts, settings, fit)
+        staging.remove()
+    return Reconstruction(settings, path)
+
+
+def companions(output: Path) -> tuple[Path, Path]:
+    """The preview and the settings that go with an output."""
+    return output.with_name(f"{output.name}.png"), output.with_name(f"{output.name}.json")
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, stacklevel=3)
+
+
+def _point_to_cone_beam(model: ScanModel) -> None:
+    options = model.scan.options
+    is_unsaid = options.beam is None and options.source_distance is not None
+    if is_unsaid and model.scan.height > 1 and isinstance(model, TransmissionModel):
+        warnings.warn(
+            "Each row is taken for a fan of its own. If one source lit all the rows, set "
+            "beam=cone. Setting beam=fan turns this note off.",
+            stacklevel=3,
+        )
+
+
+def _share_of_this_process(job: Job, shards: int) -> tuple[int, int]:
+    """A solver on a volume shares its views instead of its slices."""
+    if shards > 1:
+        raise InputError("Under torchrun each process takes its own share. Leave shards out.")
+    join_processes()
+    torch.distributed.barrier()  # so that none finds the others' output in its way
+    if isinstance(job, WholeVolume):
+        return 0, 1
+    return torch.distributed.get_rank(), torch.distributed.get_world_size()
+
+
+def _check_output(output: Path, source: Path, overwrite: bool) -> None:
+    writer_for(output)
+    if output.resolve() == source.resolve() or output.is_dir():
+        raise InputError(f"{output} is the input or a folder. Choose another output.")
+    if not overwrite:  # an interrupted run may have got as far as the companions
+        refuse_existing(output, *(() if staging_folder(output).exists() else companions(output)))
+
+
+def _fingerprint(scan: MeasuredScan) -> str:
+    """Tells this scan from another that has the same description."""
+    rows = (scan.sinograms(row, row + 1) for row in (0, len(scan) - 1))
+    return digest(torch.tensor(scan.angles), *rows)
+
+
+def _publish(
+    output: Path, staging: Staging, starts: range, settings: dict[str, Any], fit: Fit | None
+) -> None:
+    preview, record = companions(output)
+    shape = settings["image"]["shape"]
+    units = settings["image"]["units"]
+    if voxel := settings["image"].get("voxel_size_mm"):
+        png = preview_of_a_volume(staging.slices(starts), shape, voxel[0] / voxel[2], fit)
+    else:
+        png = preview_of_a_slice(next(staging.slices(starts[len(starts) // 2 :])), fit)
+    # Both drafts are complete before the output is touched, and replace nothing if that fails.
+    with atomic_write(preview) as picture, atomic_write(record) as text:
+        picture.write_bytes(png)
+        text.write_text(json.dumps(settings, indent=2) + "\n", encoding="utf-8")
+        write_images(
+            output, staging.slices(starts), shape, voxel or settings["scan"]["pixel_size_mm"], units
+        )

@@ -1,0 +1,84 @@
+"""The check of a reconstruction in plain words and figures."""
+
+from typing import Any
+
+import numpy as np
+
+from deviopt.tomography.measured.fit import BIN_MISFIT, MISFIT, VIEW_MISFIT, Fit
+from deviopt.tomography.measured.scan import CountedScan, MeasuredScan
+from deviopt.tomography.projectors.redundancy import view_shares
+
+FITS, DOUBTFUL = "the image fits the data", "the image fits the data, but heed the warnings"
+MISFITS, UNCHECKED = "the image does not fit the data", "not checked"
+_MANY_LOST = 0.02  # of the readings
+_FINE_GRID = 128  # bins; a coarser grid fits less well, in proportion
+_FOR_A_TILT = 1.5  # resampling the views misplaces sharp edges a little
+_FOR_FBP = 3  # it does not try to fit the data, and it also stands in around a region
+
+
+def check_of(
+    fit: Fit | None, scan: MeasuredScan, method: dict[str, Any], doubts: list[str]
+) -> dict[str, Any]:
+    """The verdict and its figures. Its warnings are the `doubts`, and then its own."""
+    if fit is None:
+        return {"verdict": UNCHECKED, "warnings": doubts}
+    lost, found = (fit.starved + fit.missing) / fit.readings, [*doubts]
+    if lost > _MANY_LOST:
+        found.append(
+            f"{lost:.1%} of the readings are starved, hidden, dead or missing. They were masked or "
+            "filled in, so the image may have streaks along them."
+        )
+    leniency = max(_FINE_GRID * scan.options.binning / scan.bins, 1)
+    leniency *= _FOR_FBP if method["solver"] == "fbp" or scan.options.roi else 1
+    leniency *= _FOR_A_TILT if not isinstance(scan, CountedScan) and scan.survey.tilt else 1
+    if is_wrong := fit.excess > leniency:
+        causes = "; ".join(_causes(fit, leniency, scan, method))
+        found.append(f"The image does not fit the data, and may be wrong. Likely causes: {causes}.")
+    return {
+        "verdict": MISFITS if is_wrong else DOUBTFUL if found else FITS,
+        "rows_checked": fit.rows,
+        "masked_or_filled": _rounded(lost),
+        "starved": _rounded(fit.starved / fit.readings),
+        "worst_row": fit.row,
+        "residual_over_noise": _rounded(fit.residual_over_noise),
+        "misfit": _rounded(fit.misfit),
+        "worst_view": fit.view * scan.options.view_step,
+        "view_misfit": _rounded(fit.view_misfit),
+        "worst_bin": fit.bin,
+        "bin_misfit": _rounded(fit.bin_misfit),
+        "warnings": found,
+    }
+
+
+def _causes(fit: Fit, leniency: float, scan: MeasuredScan, method: dict[str, Any]) -> list[str]:
+    causes, view = [], fit.view * scan.options.view_step
+    if fit.view_misfit > max(leniency * VIEW_MISFIT, 3 * fit.misfit):
+        causes.append(
+            f"some views, above all view {view}, were blocked, blank or at another angle, or the "
+            "sample moved"
+        )
+    if fit.bin_misfit > max(leniency * BIN_MISFIT, 4 * fit.misfit):
+        causes.append(f"bin {fit.bin} responds wrongly, which makes a ring (try rings=true)")
+    if causes and fit.misfit <= leniency * MISFIT:
+        return causes
+    if method["solver"] == "fbp":
+        is_short = view_shares(scan.angles, np.pi)[0].sum() < 0.95 * np.pi
+        if is_short or len(scan.angles) < scan.bins / 2:
+            causes.append("FBP needs many views, over at least half a turn (try a solver)")
+    else:
+        causes.append("too few iterations, or too strong a weight")
+    causes.append("wrong angles or angle units, or views out of order")
+    causes.append(f"a wrong rotation axis (bin {scan.axis:g} was used)")
+    if scan.options.source_distance is not None:
+        causes.append("wrong distances, or a table that turns the other way (set clockwise=)")
+    elif not isinstance(scan, CountedScan):
+        causes.append("a fan or cone beam that was taken for a parallel one")
+    if isinstance(scan, CountedScan):
+        return [*causes, "a wrong background, attenuation or spectrum"]
+    if method.get("nonnegative"):
+        causes.append("an object with negative values (set nonnegative=false)")
+    return [*causes, "wrong flat fields", "a sample that moved, or strong beam hardening"]
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")

@@ -1,0 +1,1 @@
+"""PET: its problem, its simulated scanner and its measures."""

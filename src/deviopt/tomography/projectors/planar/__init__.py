@@ -1,0 +1,1 @@
+"""The ray transform of images: geometries and kernels."""

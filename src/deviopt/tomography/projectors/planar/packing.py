@@ -1,0 +1,123 @@
+"""Move images and sinograms into and out of the layout that the tracing kernels use.
+
+`planes` is (samples, flat): each image, followed by its transpose. Sinograms are (samples, flat).
+Lane `sample · copies + copy` belongs to one sample. Unsigned indices spare Numba its check for
+negative ones.
+"""
+
+from typing import Any
+
+from numba import prange, uint64
+
+from deviopt.jit import Kernel, inlined
+from deviopt.tomography.projectors.planar import simd
+
+UNROLL = 4  # rows per turn of the inner loop; clipping to multiples of it leaves no remainder
+MARGIN = UNROLL + 1  # zero columns on each side, for the rows that this rounding adds
+_TILE = 8
+
+
+@inlined
+def pack(band: Any, planes: Any, copies: Any, top: int, rows: int, lanes: Any, starts: Any) -> None:
+    """Lay the flipped copies side by side, from row `top` on. `starts` is scratch."""
+    columns, width = band.shape[1] - 2 * MARGIN, len(lanes)
+    for row in range(top, min(top + len(band), rows)):
+        _locate(starts, planes, copies, row)
+        first = ((row - top) * band.shape[1] + MARGIN) * width
+        for column in range(_leftmost(row, rows, columns), columns - simd.BLOCK + 1, simd.BLOCK):
+            simd.interleave(band, first + column * width, planes, starts, column, lanes)
+        for column in range(columns - columns % simd.BLOCK, columns):
+            for lane in range(width):
+                value = planes.flat[starts[lane, 0] + column * starts[lane, 1]]
+                band[row - top, MARGIN + column, lane] = value
+
+
+@inlined
+def unpack(
+    band: Any, planes: Any, copies: Any, top: int, rows: int, lanes: Any, starts: Any
+) -> None:
+    """The transpose of `pack`: add every copy to its plane."""
+    columns, width = band.shape[1] - 2 * MARGIN, len(lanes)
+    for row in range(top, min(top + len(band), rows)):
+        _locate(starts, planes, copies, row)
+        first = ((row - top) * band.shape[1] + MARGIN) * width
+        for column in range(_leftmost(row, rows, columns), columns - simd.BLOCK + 1, simd.BLOCK):
+            simd.deinterleave(band, first + column * width, planes, starts, column, lanes)
+        for column in range(columns - columns % simd.BLOCK, columns):
+            for lane in range(width):
+                value = band[row - top, MARGIN + column, lane]
+                planes.flat[starts[lane, 0] + column * starts[lane, 1]] += value
+
+
+@inlined
+def _leftmost(row: int, rows: int, columns: int) -> int:
+    """The first block that a traced ray can touch, since offsets are ≥ 0 and slopes from 0 to 1."""
+    return max((columns + min(2 * row - rows, 0)) // 2 - 2, 0) // simd.BLOCK * simd.BLOCK
+
+
+@inlined
+def _locate(starts: Any, planes: Any, copies: Any, row: int) -> None:
+    """For each lane, where `row` starts in the planes and which way it runs."""
+    for lane in range(len(starts)):
+        sample, copy = divmod(lane, len(copies))
+        starts[lane, 0] = sample * planes.shape[1] + copies[copy, 0] + row * copies[copy, 1]
+        starts[lane, 1] = copies[copy, 2]
+
+
+@Kernel
+def spread_out(_: int, images: Any, planes: Any) -> None:
+    """Copy images (samples, H, W) and their transposes into the planes."""
+    height, width = images.shape[1:]
+    for tile in prange(-(-height // _TILE)):
+        top, stop = tile * _TILE, min((tile + 1) * _TILE, height)
+        for sample in range(len(images)):
+            image, plane = images[sample], planes[sample]
+            for row in range(top, stop):
+                for column in range(width):
+                    plane[uint64(row * width + column)] = image[uint64(row), uint64(column)]
+            for column in range(width):
+                for row in range(top, stop):
+                    at = uint64((width + column) * height + row)
+                    plane[at] = image[uint64(row), uint64(column)]
+
+
+@Kernel
+def gather_in(_: int, images: Any, planes: Any) -> None:
+    """The transpose of `spread_out`."""
+    height, width = images.shape[1:]
+    for tile in prange(-(-height // _TILE)):
+        top, stop = tile * _TILE, min((tile + 1) * _TILE, height)
+        for sample in range(len(images)):
+            image, plane = images[sample], planes[sample]
+            for row in range(top, stop):
+                for column in range(width):
+                    image[uint64(row), uint64(column)] = plane[uint64(row * width + column)]
+            for column in range(width):
+                for row in range(top, stop):
+                    at = uint64((width + column) * height + row)
+                    image[uint64(row), uint64(column)] += plane[at]
+
+
+@Kernel
+def distribute(_: int, sinograms: Any, owners: Any, lengths: Any, sums: Any) -> None:
+    """Give each sinogram entry its ray's sum."""
+    bounds, entries, copy_of = owners
+    copies = uint64(sums.shape[1] // len(sinograms))
+    for sample in range(len(sinograms)):
+        lane = uint64(sample) * copies
+        for ray in prange(len(sums)):
+            for i in range(bounds[ray], bounds[ray + 1]):
+                sinograms[uint64(sample), entries[i]] = lengths[ray] * sums[ray, lane + copy_of[i]]
+
+
+@Kernel
+def collect(_: int, sinograms: Any, owners: Any, lengths: Any, sums: Any) -> None:
+    """The transpose of `distribute`."""
+    bounds, entries, copy_of = owners
+    copies = uint64(sums.shape[1] // len(sinograms))
+    sums.fill(0)
+    for sample in range(len(sinograms)):
+        lane = uint64(sample) * copies
+        for ray in prange(len(sums)):
+            for i in range(bounds[ray], bounds[ray + 1]):
+                sums[ray, lane + copy_of[i]] += lengths[ray] * sinograms[uint64(sample), entries[i]]

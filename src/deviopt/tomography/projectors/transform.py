@@ -1,0 +1,133 @@
+"""The ray transform as a linear operator."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deviopt.errors import InputError
+from deviopt.operators.autograd import Map, apply_real
+from deviopt.operators.base import LinearOperator, at_least_float32
+from deviopt.operators.normal_model import Modeller
+from deviopt.operators.norms import nonnegative_norm_bound
+from deviopt.operators.views import Indices
+from deviopt.tomography.projectors import ops
+from deviopt.tomography.projectors.backends import projectors_of
+from deviopt.tomography.projectors.external import TorchRadonProjector
+from deviopt.tomography.projectors.planar.geometry import Geometry, Views, symmetry_classes
+from deviopt.tomography.projectors.planar.rays import Scan
+from deviopt.tomography.projectors.shared import SharedViews
+from deviopt.tomography.projectors.volume.cone import ConeBeam
+from deviopt.tomography.projectors.volume.geometry import VolumeGeometry
+
+# By the number of axes. Slices are barely coupled, so a volume's bound is slow to settle.
+_NORM_TOLERANCES = {2: 1e-4, 3: 0.05}
+
+
+class RayTransform(LinearOperator, supports_autograd=True):
+    """Line integrals by Joseph's method: (..., H, W) → (..., angles, bins).
+
+    For a volume's geometry it is (..., Z, H, W) → (..., views, rows, bins).
+
+    The adjoint is the exact transpose. The input's device chooses the kernels, and half precision
+    is widened to float32. `backend="torch_radon"` calls that package instead, whose adjoint is
+    not exact. With `distributed`, the processes that `torchrun` started share the views.
+
+    >>> from deviopt import ParallelBeam
+    >>> RayTransform(ParallelBeam(2, angles=[0.0], bins=2))(torch.tensor([[1.0, 2.0], [3.0, 4.0]]))
+    tensor([[4., 6.]])
+    """
+
+    geometry: Any
+
+    def __init__(
+        self,
+        geometry: Geometry | VolumeGeometry,
+        backend: str = "auto",
+        *,
+        distributed: bool = False,
+    ) -> None:
+        if backend not in ("auto", "torch_radon"):
+            raise InputError(f"backend must be 'auto' or 'torch_radon', not {backend!r}.")
+        self.geometry, self.backend, self.distributed = geometry, backend, distributed
+        self.input_shape, self.output_shape = geometry.image_shape, geometry.sinogram_shape
+        self._image_shape = tuple(self.input_shape)  # torch.compile takes no subclass
+        self._external: TorchRadonProjector | SharedViews | None = None
+        if isinstance(geometry, Geometry):
+            self._scan, self._data_shape = Scan.encode(geometry), self.output_shape
+            self._external = TorchRadonProjector(geometry) if backend == "torch_radon" else None
+        elif backend == "auto":
+            lines = geometry.lines()
+            self._scan, self._data_shape = lines.encode(), lines.data_shape
+        else:
+            raise InputError("torch-radon has no 3-D geometry here. Leave backend out.")
+        self._projectors = projectors_of(self._scan, len(self.input_shape))
+        self.can_replay = backend == "auto" and not distributed
+        if distributed:
+            shapes, alone = (self.input_shape, self.output_shape), RayTransform(geometry, backend)
+            self._external = SharedViews(alone.subset, shapes, self._scan)
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return apply_real(self._project, self._backproject, at_least_float32(x))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return apply_real(self._backproject, self._project, at_least_float32(y))
+
+    def norm(self) -> float:
+        # Sharing is only safe if every process takes part, whatever it has cached.
+        if self.distributed:
+            return self.remembered("norm", self._bound)
+        if (known := self._projectors.current()).norm is None:
+            known.norm = self._bound()
+        return known.norm
+
+    def _bound(self) -> float:
+        ours, shape = RayTransform(self.geometry, distributed=self.distributed), self.input_shape
+        tolerance = _NORM_TOLERANCES[len(shape)]
+        return nonnegative_norm_bound(ours.T @ ours, shape, torch.float32, tolerance)
+
+    def subset(self, views: Views) -> RayTransform:
+        """The transform for some of the views, at their share of the cost."""
+        return RayTransform(self.geometry.subset(views), self.backend, distributed=self.distributed)
+
+    def view_groups(self) -> list[Indices]:
+        if isinstance(self.geometry, Geometry):
+            return symmetry_classes(self.geometry.angles)
+        return super().view_groups()
+
+    def absolute(self) -> LinearOperator:
+        return self
+
+    def approximate_inverse(self) -> Map | None:
+        """FBP or FDK, with Hann's window."""
+        from deviopt.tomography.projectors.fbp import fbp  # it backprojects with this class
+
+        return partial(fbp, self, filter_name="hann") if self._is_a_circle_or_helix else None
+
+    def normal_model(self) -> Modeller | None:
+        from deviopt.tomography.projectors.normal import normal_model  # likewise
+
+        return partial(normal_model, self) if self._is_a_circle_or_helix else None
+
+    @property
+    def _is_a_circle_or_helix(self) -> bool:
+        return isinstance(self.geometry, Geometry | ConeBeam)
+
+    def _project(self, x: Tensor) -> Tensor:
+        if self._external is not None:
+            return self._external.project(x)
+        sinogram = ops.call("project", x, self._scan, self._data_shape)
+        return sinogram.view(x.shape[: -len(self.input_shape)] + self.output_shape)
+
+    def _backproject(self, y: Tensor) -> Tensor:
+        if self._external is not None:
+            return self._external.backproject(y)
+        y = y.reshape(y.shape[: -len(self.output_shape)] + self._data_shape)
+        return ops.call("backproject", y, self._scan, self._image_shape)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The tables are quicker to rebuild.
+        return partial(type(self), distributed=self.distributed), (self.geometry, self.backend)

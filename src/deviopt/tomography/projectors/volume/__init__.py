@@ -1,0 +1,1 @@
+"""The ray transform of volumes: geometries, kernels and FDK."""

@@ -1,0 +1,1 @@
+"""What the simulated scanners share: phantoms, splits and families of images."""

@@ -1,0 +1,1 @@
+"""Spectral CT: its likelihoods, its problem and its simulated scanner."""
