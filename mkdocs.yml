@@ -44,6 +44,7 @@ nav:
   - Start:
       - index.md
       - tutorial.md
+      - choosing.md
       - terms.md
   - Reconstruct:
       - scans.md
@@ -71,11 +72,13 @@ nav:
       - methods.md
       - architecture.md
       - Python API:
+          - api/index.md
           - api/solvers.md
+          - api/learned.md
           - api/problems.md
-          - api/functions.md
           - api/operators.md
-          - api/families.md
+          - api/projectors.md
+          - api/tomography.md
           - api/training.md
           - api/files.md
   - Measurements:

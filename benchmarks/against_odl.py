@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from optima import optimum
 from primal_dual_tv import CONVERGING
-from races import Course, raced
 from store import Rows, Store
 from timing import ratio, spread, threads
 
 import deviopt as dv
+from deviopt.evaluation.race import Case, run_to_goal
 
 GAP, SIZE, WEIGHT = 1e-3, 256, 0.001
 
@@ -74,7 +74,9 @@ def odl_race(store: Store) -> Rows:
         iterations, took = odl_pdhg(problem, least * (1 + GAP), gammas)
         found = {"ODL's PDHG": (2 * iterations, [took])}
         for name, solver in ours.items():
-            runs = [raced(Course.to_gap(problem, least, GAP), solver, 1000) for _ in range(3)]
+            runs = [
+                run_to_goal(Case(0, problem).to_gap(least, GAP), solver, 1000) for _ in range(3)
+            ]
             found[name] = runs[0].calls, [run.seconds for run in runs]
         return found
 

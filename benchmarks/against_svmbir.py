@@ -14,12 +14,13 @@ from pathlib import Path
 import torch
 from contest import Contest, race_rows
 from optima import CACHE, cached, hounsfield
-from races import Outcome, by_solver
+from races import by_solver
 from store import Rows, Store
 from weighted_ct import MOST, ROLES_AT_256
 from weighted_scans import Scan, simulated
 
 import deviopt as dv
+from deviopt.evaluation.race import Outcome
 
 SIZE, CONVERGED = 256, 100  # iterations
 RELAXATIONS = 1.0, 1.3, 1.6, 1.8  # the first is its default
@@ -71,7 +72,7 @@ def their_minimiser(scan: Scan) -> torch.Tensor:
     return cached(lambda: reconstructed(scan, CONVERGED, 1.0)[0], "svmbir", scan.y)
 
 
-def raced(scan: Scan, relaxation: float) -> Outcome:
+def svmbir_outcome(scan: Scan, relaxation: float) -> Outcome:
     target = their_minimiser(scan)
 
     @cache
@@ -93,22 +94,26 @@ def measured(store: Store) -> tuple[dict[str, object], list[dict]]:
 
     def calls(key: str) -> float:
         scans = (as_svmbir_poses_it(store.data, "val", index) for index in contest.validation)
-        return sum(raced(scan, float(key.split()[-1])).calls for scan in scans)
+        return sum(svmbir_outcome(scan, float(key.split()[-1])).calls for scan in scans)
 
     def measure(index: int) -> dict:
         scan = as_svmbir_poses_it(store.data, "test", index)
-        theirs = {role: raced(scan, relaxation) for role, relaxation in relaxations.items()}
+        theirs = {
+            role: svmbir_outcome(scan, relaxation) for role, relaxation in relaxations.items()
+        }
         apart = hounsfield(their_minimiser(scan), scan.minimiser())
         return {"outcomes": contest.round(chosen, index) | theirs, "apart": apart}
 
-    def course(split: str, index: int) -> object:
-        return as_svmbir_poses_it(store.data, split, index).course()
+    def case(split: str, index: int) -> object:
+        return as_svmbir_poses_it(store.data, split, index).case()
 
-    contest = Contest("svmbir", "ours", course, ROLES_AT_256, MOST)
+    contest = Contest("svmbir", "ours", case, ROLES_AT_256, MOST)
     tried = store("svmbir", (f"relaxed by {r}" for r in RELAXATIONS), calls)
     best = float(min(tried, key=tried.get).split()[-1])
     chosen, relaxations = contest.chosen(store), {"svmbir": RELAXATIONS[0], "svmbir, tuned": best}
-    labels = chosen | {role: f"`relax_factor={r}`" for role, r in relaxations.items()}
+    labels = contest.labels(store) | {
+        role: f"`relax_factor={r}`" for role, r in relaxations.items()
+    }
     return labels, list(store("svmbir", contest.tests, measure).values())
 
 

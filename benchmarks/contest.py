@@ -1,70 +1,39 @@
-"""A fair race: each role's settings and start are chosen on validation, and then tested."""
+"""The package's tuning and race, with every choice and outcome stored."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
-from races import Course, Outcome, all_arrived, by_solver, gain, mean, raced, shown
+from races import by_solver, gain, shown
 from store import Rows, Store
 
 import deviopt as dv
+from deviopt.evaluation.race import Case, Outcome
+from deviopt.evaluation.results import labelled
+from deviopt.evaluation.tuning import Candidate, Trial, Tuning
 
 OURS, TWIN, RIVAL = "trained", "twin", "classical"
-STARTS = {"fbp": "FBP", "osem": "OSEM"}
-PATIENCE = 3  # a candidate is dropped when it has taken this many times the best one's seconds
-FACTOR, MOST_MOVES = 3, 6  # of the search over step sizes
 
 
-class Entrant(NamedTuple):
-    """A solver as plain data, so that the choice of one can be stored."""
-
-    name: str
-    settings: dict[str, Any]
-    start: str | None = None
-
-    def __str__(self) -> str:
-        settings = ", ".join(f"{key}={value}" for key, value in self.settings.items())
-        solver = f"`{self.name}({settings})`" if self.is_class or settings else f"`{self.name}`"
-        return f"{solver} from {STARTS.get(self.start, self.start)}" if self.start else solver
-
-    @property
-    def is_class(self) -> bool:
-        return self.name[0].isupper()
-
-    def neighbours(self) -> Iterator["Entrant"]:
-        """With one of the settings that are floats, or one entry of a list, scaled up or down."""
-        for factor in (FACTOR, 1 / FACTOR):
-            for key, value in self.settings.items():
-                changes = []
-                if isinstance(value, float):
-                    changes = [rounded(factor * value)]
-                elif isinstance(value, list):
-                    changes = [
-                        [*value[:i], rounded(factor * item), *value[i + 1 :]]
-                        for i, item in enumerate(value)
-                    ]
-                yield from (self._replace(settings=self.settings | {key: c}) for c in changes)
-
-
-def entrant(name: str, **settings: Any) -> Entrant:
+def entrant(name: str, **settings: Any) -> Candidate:
     """`name` is that of a class or of shipped weights."""
-    return Entrant(name, settings)
+    return Candidate(name, settings)
 
 
-def rounded(value: float) -> float:
-    return float(f"{value:.2g}")
+def label(who: Candidate) -> str:
+    settings = ", ".join(f"{key}={value}" for key, value in who.settings.items())
+    solver = f"`{who.name}({settings})`" if who.name[0].isupper() or settings else f"`{who.name}`"
+    return labelled(solver, who.start).replace("`, from", "` from") if who.start else solver
 
 
 @dataclass(frozen=True)
 class Contest:
     file: str
     name: str
-    course: Callable[[str, int], Course]
+    case: Callable[[str, int], Case]
     """From the split, "val" or "test", and an index."""
-    roles: dict[str, Sequence[Entrant] | Callable[[dv.Problem], Iterable[Entrant]]]
+    roles: dict[str, Sequence[Candidate] | Callable[[dv.Problem], Iterable[Candidate]]]
     """Each one's candidates, ours first. Those that a function gives have their floats tuned."""
     most: int
     starts: Sequence[str | None] = ("fbp", "zero")
@@ -72,77 +41,47 @@ class Contest:
     tests: Sequence[int] = range(32)
     load: Callable[..., dv.Solver] = dv.load_solver
     """Makes each entrant that is not a class, from its name and settings."""
-    has_slow_start: bool = False
-    """Calls then misjudge the starts, so every candidate tries each, and seconds decide."""
+    set_up: bool = True
 
-    def heats(self, store: Store) -> dict[str, list[tuple[Entrant, list[Outcome]]]]:
+    def trials(self, store: Store) -> dict[str, list[tuple[Candidate, list[Outcome]]]]:
         """For each role, its candidates on the validation problems, with the best first."""
         roles = {f"{self.name}: {role}": role for role in self.roles}
-        stored = store(self.file, roles, lambda key: self._heat(roles[key]))
+        stored = store(self.file, roles, lambda key: self._trials(roles[key]))
         return {
-            roles[key]: [(Entrant(*who), [Outcome(*o) for o in how]) for who, how in heat]
-            for key, heat in stored.items()
+            roles[key]: [(Candidate(*who), [Outcome(*o) for o in how]) for who, how in ranking]
+            for key, ranking in stored.items()
         }
 
-    def chosen(self, store: Store) -> dict[str, Entrant]:
-        return {role: heat[0][0] for role, heat in self.heats(store).items()}
+    def chosen(self, store: Store) -> dict[str, Candidate]:
+        return {role: ranking[0][0] for role, ranking in self.trials(store).items()}
 
-    def round(self, chosen: dict[str, Entrant], index: int) -> dict[str, Outcome]:
+    def labels(self, store: Store) -> dict[str, str]:
+        return {role: label(who) for role, who in self.chosen(store).items()}
+
+    def round(self, chosen: dict[str, Candidate], index: int) -> dict[str, Outcome]:
         """They take turns on each problem, so that they share the machine's changes of speed."""
-        course = self.course("test", index)
-        return {role: self._raced(course, who) for role, who in chosen.items()}
+        case = self.case("test", index)
+        return {role: self._tuning([]).outcome(who, case) for role, who in chosen.items()}
 
     def outcomes(self, store: Store) -> dict[str, list[Outcome]]:
         chosen, tests = self.chosen(store), {f"{self.name} {i:02}": i for i in self.tests}
         return by_solver(store(self.file, tests, lambda k: self.round(chosen, tests[k])).values())
 
-    def _raced(self, course: Course, who: Entrant, patience: float = math.inf) -> Outcome:
-        make = getattr(dv, who.name) if who.is_class else partial(self.load, who.name)
-        return raced(course, make(**who.settings), self.most, who.start, patience)
+    def _tuning(self, cases: list[Case]) -> Tuning:
+        def make(who: Candidate) -> dv.Solver:
+            kind = getattr(dv, who.name) if who.name[0].isupper() else partial(self.load, who.name)
+            return kind(**who.settings)
 
-    def _heat(self, role: str) -> list[tuple[Entrant, list[Outcome]]]:
-        """Calls, free of noise, decide steps and quick starts, which leave a call's cost alone."""
-        courses, candidates = [self.course("val", i) for i in self.validation], self.roles[role]
+        return Tuning(cases, make, self.most, self.starts, self.set_up)
+
+    def _trials(self, role: str) -> list[Trial]:
+        tuning, candidates = (
+            self._tuning([self.case("val", i) for i in self.validation]),
+            self.roles[role],
+        )
         if callable(candidates):
-            candidates = [self._tuned(courses[0], who) for who in candidates(courses[0].problem)]
-        heat: list[tuple[Entrant, list[Outcome]]] = []
-
-        def entered(who: Entrant) -> tuple[Entrant, list[Outcome]]:
-            bests = heat[0][1] if heat else [None] * len(courses)
-            pairs = zip(courses, bests, strict=True)
-            return who, [self._raced(course, who, _patience(best)) for course, best in pairs]
-
-        for_all = self.starts if self.has_slow_start else self.starts[:1]
-        for_winner = self.starts[len(for_all) :]
-        for who, start in product(candidates, for_all):
-            heat.append(entered(who._replace(start=start)))
-            heat.sort(key=lambda entry: _rank(entry[1], "seconds"))
-        starts = [heat[0], *(entered(heat[0][0]._replace(start=s)) for s in for_winner)]
-        return [*sorted(starts, key=lambda entry: _rank(entry[1], "calls")), *heat[1:]]
-
-    def _tuned(self, course: Course, who: Entrant) -> Entrant:
-        who = who._replace(start=self.starts[0])
-        if not any(who.neighbours()):
-            return who
-        outcome, seen = self._raced(course, who), [who]
-        for _ in range(MOST_MOVES):
-            for other in [one for one in who.neighbours() if one not in seen]:
-                seen.append(other)
-                theirs = self._raced(course, other, _patience(outcome))
-                if _rank([theirs], "calls") < _rank([outcome], "calls"):
-                    who, outcome = other, theirs
-                    break
-            else:
-                break
-        return who
-
-
-def _patience(best: Outcome | None) -> float:
-    return PATIENCE * best.seconds + 0.5 if best and best.arrived else math.inf
-
-
-def _rank(outcomes: list[Outcome], what: str) -> tuple[bool, float]:
-    return not all_arrived(outcomes), mean(outcomes, what if all_arrived(outcomes) else "miss")
+            candidates = map(tuning.searched, candidates(tuning.cases[0].problem))
+        return tuning.ranked(candidates)
 
 
 def race_rows(labels: dict[str, object], outcomes: dict[str, list[Outcome]]) -> Rows:
@@ -157,7 +96,7 @@ def race_rows(labels: dict[str, object], outcomes: dict[str, list[Outcome]]) -> 
 
 
 def contest_rows(store: Store, contest: Contest) -> Rows:
-    return race_rows(contest.chosen(store), contest.outcomes(store))
+    return race_rows(contest.labels(store), contest.outcomes(store))
 
 
 def summary_rows(store: Store, heading: str, contests: Iterable[Contest]) -> Rows:
@@ -178,10 +117,16 @@ def summary_rows(store: Store, heading: str, contests: Iterable[Contest]) -> Row
         )
 
 
-def heat_rows(store: Store, contests: Iterable[Contest]) -> Rows:
+def trial_rows(store: Store, contests: Iterable[Contest]) -> Rows:
     """Every candidate on the validation problems."""
     yield "race", "role", "solver", "operator calls", "seconds"
     for contest in contests:
-        for role, heat in contest.heats(store).items():
-            for who, outcomes in heat:
-                yield contest.name, role, who, shown(outcomes, "calls"), shown(outcomes, "seconds")
+        for role, ranking in contest.trials(store).items():
+            for who, outcomes in ranking:
+                yield (
+                    contest.name,
+                    role,
+                    label(who),
+                    shown(outcomes, "calls"),
+                    shown(outcomes, "seconds"),
+                )

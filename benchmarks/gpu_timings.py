@@ -12,7 +12,7 @@ from optima import hounsfield, minimised
 from timing import cone_scan, seconds
 
 import deviopt as dv
-from deviopt.evaluation.set_up import as_new
+from deviopt.evaluation.race import as_new
 from deviopt.tomography.ct.scanner import usual_prior
 
 _MOST = 200  # iterations

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import torch
 from optima import hounsfield
-from races import Course, Outcome, gain, raced, shown
+from races import gain, shown
 from store import Rows, Store
 from weighted_scans import Scan
 
 import deviopt as dv
+from deviopt.evaluation.race import Case, Outcome, run_to_goal
 from deviopt.io.images.volumes import read_volume
 from deviopt.problems.family import held_out_seeds
 from deviopt.tomography.ct.scanner import usual_prior
@@ -57,13 +58,13 @@ def cone_weight(store: Store) -> Rows:
         yield strength, *(f"{value:.1f}" for value in values)
 
 
-def tuning_courses(data: Path) -> list[Course]:
-    return [scan(data, "val", index, TUNING_SIZE).course() for index in (0, 1)]
+def tuning_cases(data: Path) -> list[Case]:
+    return [scan(data, "val", index, TUNING_SIZE).case() for index in (0, 1)]
 
 
 def tuning(store: Store, name: str, solvers: dict[str, dv.Solver]) -> Rows:
     def measure(label: str) -> list[Outcome]:
-        return [raced(one, solvers[label], 120) for one in tuning_courses(store.data)]
+        return [run_to_goal(one, solvers[label], 120) for one in tuning_cases(store.data)]
 
     yield "solver", "operator calls", "seconds"
     for label, values in store(name, solvers, measure).items():
@@ -100,8 +101,10 @@ def cone_starts(store: Store) -> Rows:
     }
 
     def measure(label: str) -> list[list[Outcome]]:
-        courses = tuning_courses(store.data)
-        return [[raced(one, solvers[label], 400, x0) for one in courses] for x0 in ("fbp", "zero")]
+        cases = tuning_cases(store.data)
+        return [
+            [run_to_goal(one, solvers[label], 400, x0) for one in cases] for x0 in ("fbp", "zero")
+        ]
 
     yield "solver", "calls from FDK", "calls from zero"
     for label, by_start in store("cone-starts", solvers, measure).items():
@@ -117,8 +120,8 @@ def cone_race(store: Store) -> Rows:
     }
 
     def measure(name: str) -> dict[str, list[Outcome]]:
-        course = scan(store.data, "test", VOLUMES.index(name), 128).course()
-        return {label: [raced(course, solver, 150)] for label, solver in entrants.items()}
+        case = scan(store.data, "test", VOLUMES.index(name), 128).case()
+        return {label: [run_to_goal(case, solver, 150)] for label, solver in entrants.items()}
 
     rounds = store("cone-race", VOLUMES, measure).values()
     outcomes = {name: [Outcome(*one[name][0]) for one in rounds] for name in entrants}

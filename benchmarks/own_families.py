@@ -9,13 +9,13 @@ from functools import cache, partial
 from unittest.mock import patch
 
 import torch
-from contest import OURS, RIVAL, TWIN, Contest, entrant, heat_rows, summary_rows
+from contest import OURS, RIVAL, TWIN, Contest, entrant, summary_rows, trial_rows
 from optima import optimum
-from races import Course
 from store import ROOT, Rows, Store
 from timing import threads
 
 import deviopt as dv
+from deviopt.evaluation.race import Case
 from deviopt.problems.family import as_family, held_out_seeds
 
 GAP, MOST, TESTS = 1e-5, 500, 16
@@ -38,12 +38,12 @@ def after_running(name: str) -> dict:
 
 
 def contest(file: str, name: str, roles: dict, load: Callable[[str], dv.Solver]) -> Contest:
-    def course(split: str, index: int) -> Course:
+    def case(split: str, index: int) -> Case:
         problem = family_of(name)(held_out_seeds(split, TESTS)[index])
-        return Course.to_gap(problem, optimum(name, problem, [dv.LBFGS()], GAP / 10, 100), GAP)
+        return Case(0, problem).to_gap(optimum(name, problem, [dv.LBFGS()], GAP / 10, 100), GAP)
 
     problems = {"starts": [None], "validation": range(3), "tests": range(TESTS)}
-    return Contest(file, name, course, roles | {RIVAL: RIVALS}, MOST, load=load, **problems)
+    return Contest(file, name, case, roles | {RIVAL: RIVALS}, MOST, load=load, **problems)
 
 
 def trained(name: str, _: str) -> dv.Solver:
@@ -75,7 +75,7 @@ def own_families(store: Store) -> Rows:
 
 
 def own_families_tuning(store: Store) -> Rows:
-    return heat_rows(store, general())
+    return trial_rows(store, general())
 
 
 def examples(store: Store) -> Rows:

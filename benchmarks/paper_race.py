@@ -6,12 +6,12 @@ from functools import cache, partial
 from pathlib import Path
 
 import torch
-from contest import OURS, RIVAL, TWIN, Contest, contest_rows, entrant, heat_rows, summary_rows
+from contest import OURS, RIVAL, TWIN, Contest, contest_rows, entrant, summary_rows, trial_rows
 from optima import optimum
-from races import Course
 from store import Rows, Store
 
 import deviopt as dv
+from deviopt.evaluation.race import Case
 from deviopt.evaluation.reference import best_classical
 from deviopt.tomography.measured.choice import scan_model
 from deviopt.tomography.simulation.splits import bundled_splits
@@ -51,7 +51,6 @@ MEASURED = {  # a file and its slice; each is tuned on the scan that is most lik
     "Helsinki `ta`": {"test": TA, "val": TB},
     "Helsinki `tb`": {"test": TB, "val": TA},
 }
-FAN_BEAMS = "fan beam", "Helsinki `ta`", "Helsinki `tb`"  # their FBP costs several projections
 
 
 def posed(kind: str, scanner: dv.Scanner, y: torch.Tensor, strength: float = 1) -> dv.Problem:
@@ -79,6 +78,11 @@ def at_512(data: Path, kind: str, split: str, index: int) -> tuple[dv.Problem, f
     return posed(kind, scanner, y), optimum_of(kind, "", posed(kind, scanner, y.double()), GAP)
 
 
+def case_at_512(data: Path, kind: str, split: str, index: int) -> Case:
+    problem, least = at_512(data, kind, split, index)
+    return Case(index, problem).to_gap(least, GAP)
+
+
 def ours(kind: str, inners: tuple[int, ...] = (10, 5, 20)) -> dict:
     twins = [entrant(TWINS[kind], inner=inner) for inner in inners]
     return {OURS: [entrant(f"guarded-{kind}-512")], TWIN: twins}
@@ -88,38 +92,39 @@ def main(store: Store, kind: str) -> Contest:
     return Contest(
         f"paper-race-{kind}",
         kind,
-        lambda split, index: Course.to_gap(*at_512(store.data, kind, split, index), GAP),
+        lambda split, index: case_at_512(store.data, kind, split, index),
         ours(kind) | FIELDS[kind],
         most=150,
     )
 
 
 def elsewhere(store: Store, kind: str) -> list[Contest]:
-    def to_gap(name: str, problem: dv.Problem) -> Course:
-        return Course.to_gap(problem, optimum_of(kind, name, problem, GAP_ELSEWHERE), GAP_ELSEWHERE)
+    def to_gap(name: str, problem: dv.Problem) -> Case:
+        return Case(0, problem).to_gap(
+            optimum_of(kind, name, problem, GAP_ELSEWHERE), GAP_ELSEWHERE
+        )
 
-    def simulated(name: str, image: torch.Tensor, seed: int) -> Course:
+    def simulated(name: str, image: torch.Tensor, seed: int) -> Case:
         changes, strength = ELSEWHERE.get(name, ({}, 1))
         scanner = dv.Scanner(256, **changes)
         return to_gap(name, posed(kind, scanner, scanner.measure(image, seed), strength))
 
-    def patient(name: str, split: str, index: int) -> Course:
+    def patient(name: str, split: str, index: int) -> Case:
         return simulated(name, dv.open_images(store.data / "ct" / split)[index].image(256), index)
 
-    def unfamiliar(_: str, index: int) -> Course:
+    def unfamiliar(_: str, index: int) -> Case:
         """The skull, and then phantoms."""
         if index == 0:
             return simulated(UNFAMILIAR, bundled_splits().train[0].image(256), index)
         return simulated(UNFAMILIAR, torch.tensor(dv.ellipse_phantom(256, index)), index)
 
-    def measured(name: str, split: str, _: int) -> Course:
+    def measured(name: str, split: str, _: int) -> Case:
         file, index = MEASURED[name][split]
         model = scan_model(store.data / "sinograms" / file, kind.replace("-", "_"))
         return to_gap("measured", model.problem(index))
 
-    def race(name: str, course: Callable[[str, int], Course], **indices: Sequence[int]) -> Contest:
-        file, is_fan = f"elsewhere-{kind}", name in FAN_BEAMS
-        return Contest(file, name, course, roles, most=1500, has_slow_start=is_fan, **indices)
+    def race(name: str, case: Callable[[str, int], Case], **indices: Sequence[int]) -> Contest:
+        return Contest(f"elsewhere-{kind}", name, case, roles, most=1500, **indices)
 
     field = [candidate for candidates in FIELDS[kind].values() for candidate in candidates]
     roles = ours(kind, inners=(10, 5, 20, 40)) | {RIVAL: field}
@@ -144,14 +149,14 @@ def paper_race_further(store: Store) -> Rows:
     further = replace(
         first,
         file="paper-race-further",
-        course=lambda *which: first.course(*which)._replace(is_known=True),
+        set_up=False,
         roles=ours("wavelet") | {RIVAL: FIELDS["wavelet"]["classical, preconditioned"]},
     )
     return contest_rows(store, further)
 
 
 def paper_race_tuning(store: Store) -> Rows:
-    return heat_rows(store, (main(store, kind) for kind in FIELDS))
+    return trial_rows(store, (main(store, kind) for kind in FIELDS))
 
 
 def elsewhere_huber_tv(store: Store) -> Rows:
@@ -163,7 +168,7 @@ def elsewhere_wavelet(store: Store) -> Rows:
 
 
 def elsewhere_tuning(store: Store) -> Rows:
-    return heat_rows(store, (contest for kind in FIELDS for contest in elsewhere(store, kind)))
+    return trial_rows(store, (contest for kind in FIELDS for contest in elsewhere(store, kind)))
 
 
 TABLES = (

@@ -12,9 +12,9 @@ from store import Rows, Store
 import deviopt as dv
 from deviopt.evaluation.metrics import psnr
 from deviopt.evaluation.pass_mark import HOLD
-from deviopt.evaluation.reference import CONVERGING_SVRG
 from deviopt.evaluation.tables import short
 from deviopt.io.images.volumes import read_volume
+from deviopt.solvers.choice import CONVERGING_SVRG
 from deviopt.tomography.pet.measures import PetricMeasures
 from deviopt.tomography.pet.patients import emission_slices
 from deviopt.tomography.pet.scanner import attenuation_of

@@ -21,9 +21,9 @@ from store import Rows, Store
 
 import deviopt as dv
 from deviopt.evaluation.pass_mark import HOLD, LIMITS, PSNR
-from deviopt.evaluation.reference import CONVERGING_SVRG
 from deviopt.evaluation.results import Results, Run
 from deviopt.evaluation.tables import short
+from deviopt.solvers.choice import CONVERGING_SVRG
 from deviopt.solvers.meter import Meter, Metered
 from deviopt.solvers.stochastic import DecayingSteps, PiecewiseSteps
 from deviopt.tomography.pet.measures import PetricMeasures

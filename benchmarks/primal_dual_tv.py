@@ -4,25 +4,16 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from contest import (
-    OURS,
-    RIVAL,
-    TWIN,
-    Contest,
-    Entrant,
-    contest_rows,
-    entrant,
-    heat_rows,
-    rounded,
-    summary_rows,
-)
+from contest import OURS, RIVAL, TWIN, Contest, contest_rows, entrant, summary_rows, trial_rows
 from optima import optimum
 from petric import patient_slices
-from races import Course
 from store import Rows, Store
 from weighted_scans import VARIANTS, indices_of, variant
 
 import deviopt as dv
+from deviopt.evaluation.candidates import settings_to_try, with_steps
+from deviopt.evaluation.race import Case
+from deviopt.evaluation.tuning import Candidate
 from deviopt.solvers.learned.base import TABLE_GAIN
 from deviopt.tomography.simulation.splits import phantom_splits
 
@@ -34,25 +25,19 @@ CONVERGING = dv.SPDHG(diagonal=True, seed=1)
 STEP_FACTORS = "data_step", "prior_step", "image_floor", "data_floor"  # as in `step_metric`
 
 
-def stepped(name: str, *choices: dict) -> Callable[[dv.Problem], Iterator[Entrant]]:
+def stepped(name: str, *choices: dict) -> Callable[[dv.Problem], Iterator[Candidate]]:
     """Candidates that start their search from the γ that the solver finds for itself."""
-
-    def candidates(problem: dv.Problem) -> Iterator[Entrant]:
-        for settings in choices:
-            yield entrant(name, **settings)
-            weights = dv.solve(problem, getattr(dv, name)(**settings), 10).run.state.steps.weights
-            yield entrant(name, **settings, gamma=[rounded(1 / float(w)) for w in weights])
-
-    return candidates
+    return lambda problem: (
+        entrant(name, **s) for s in with_steps(getattr(dv, name)(), problem, choices)
+    )
 
 
-def twins(_: dv.Problem) -> list[Entrant]:
-    """With `learned=1` it takes the late, fixed inertias at once, which is sometimes better."""
-    steps = {"data_step": 1.0, "prior_step": 1.0}
-    return [entrant("AdaptivePrimalDual", learned=learned, **steps) for learned in (1, 50)]
+def twins(problem: dv.Problem) -> list[Candidate]:
+    choices = settings_to_try(dv.AdaptivePrimalDual(), problem)[1:]
+    return [entrant("AdaptivePrimalDual", **settings) for settings in choices]
 
 
-def single_twins(problem: dv.Problem) -> list[Entrant]:
+def single_twins(problem: dv.Problem) -> list[Candidate]:
     """Only PET's steps have floors."""
     factors = dict.fromkeys(STEP_FACTORS[: 4 if problem.is_emission else 2], 1.0)
     return [entrant(TWIN, learned=learned, **factors) for learned in (1, 16)]
@@ -71,36 +56,36 @@ def shipped_or_twin(name: str, learned: int = 16, **factors: float) -> dv.Solver
 PDHG = stepped("PDHG", {"diagonal": True}, {})
 
 
-def spdhg(*counts: int) -> Callable[[dv.Problem], Iterator[Entrant]]:
+def spdhg(*counts: int) -> Callable[[dv.Problem], Iterator[Candidate]]:
     return stepped("SPDHG", *({"subsets": count, "diagonal": True} for count in counts))
 
 
-def classical(problem: dv.Problem) -> list[Entrant]:
+def classical(problem: dv.Problem) -> list[Candidate]:
     """At 128² a subset's fixed cost counts for more, so fewer of them may be quicker."""
     return [*spdhg(12, 6, 24, 3)(problem), *PDHG(problem)]
 
 
-def to_gap(name: str, problem: dv.Problem, gap: float, least: float) -> Course:
-    return Course.to_gap(problem, optimum(name, problem, [CONVERGING], least / 10), gap)
+def to_gap(name: str, problem: dv.Problem, gap: float, least: float) -> Case:
+    return Case(0, problem).to_gap(optimum(name, problem, [CONVERGING], least / 10), gap)
 
 
 def clinical(store: Store, gap: float) -> Contest:
-    def course(split: str, index: int) -> Course:
+    def case(split: str, index: int) -> Case:
         scan = variant("as usual", store.data, split, 256, index, exact_tv=True)
         return to_gap("as usual", scan.problem(), gap, min(GAPS))
 
     roles = {OURS: [entrant("primal-dual-tv")], TWIN: twins}
     roles |= {"classical, subsets": spdhg(12, 6, 24), "classical, whole scan": PDHG}
-    return Contest("tv-race", f"to {gap}", course, roles, MOST)
+    return Contest("tv-race", f"to {gap}", case, roles, MOST)
 
 
 def other(store: Store, name: str) -> Contest:
-    def course(split: str, index: int) -> Course:
+    def case(split: str, index: int) -> Case:
         scan = variant(name, store.data, split, 128, index, exact_tv=True)
         return to_gap(name, scan.problem(), max(GAPS), max(GAPS))
 
     roles = {OURS: [entrant("primal-dual-tv")], TWIN: twins, RIVAL: classical}
-    return Contest("tv-variants", name, course, roles, MOST, **indices_of(name))
+    return Contest("tv-variants", name, case, roles, MOST, **indices_of(name))
 
 
 def others(store: Store) -> list[Contest]:
@@ -110,12 +95,12 @@ def others(store: Store) -> list[Contest]:
 def single_scans(store: Store) -> list[Contest]:
     """The two solvers that were each trained for one scan. PET is tuned on phantoms."""
 
-    def ct(gap: float, split: str, index: int) -> Course:
+    def ct(gap: float, split: str, index: int) -> Case:
         scanner, item = dv.Scanner(), dv.open_images(store.data / "ct" / split)[index]
         problem = scanner.pose(dv.tv_problem, scanner.image_of(item), index)
         return to_gap("CT", problem, gap, min(CT_GAPS))
 
-    def pet(gap: float, split: str, index: int) -> Course:
+    def pet(gap: float, split: str, index: int) -> Case:
         if split == "val":
             item = phantom_splits(held_out=2, size=256, kind="emission").val[index]
         else:
@@ -129,8 +114,8 @@ def single_scans(store: Store) -> list[Contest]:
     race = partial(Contest, "tv-single", most=MOST, load=shipped_or_twin)
     emission = {"starts": ("osem", "flat"), "validation": range(2), "tests": range(PET_SLICES)}
     return [
-        race(f"{name} to {gap}", partial(course, gap), roles(weights), **more)
-        for name, course, weights, gaps, more in (
+        race(f"{name} to {gap}", partial(case, gap), roles(weights), **more)
+        for name, case, weights, gaps, more in (
             ("CT", ct, "primal-dual-tv-128", CT_GAPS, {}),
             ("PET", pet, "primal-dual-pet-128", PET_GAPS, emission),
         )
@@ -147,7 +132,7 @@ def tv_race(store: Store) -> Rows:
 
 
 def tv_race_tuning(store: Store) -> Rows:
-    return heat_rows(store, (clinical(store, gap) for gap in GAPS))
+    return trial_rows(store, (clinical(store, gap) for gap in GAPS))
 
 
 def tv_variants(store: Store) -> Rows:
@@ -155,7 +140,7 @@ def tv_variants(store: Store) -> Rows:
 
 
 def tv_variants_tuning(store: Store) -> Rows:
-    return heat_rows(store, others(store))
+    return trial_rows(store, others(store))
 
 
 def tv_single(store: Store) -> Rows:
@@ -163,7 +148,7 @@ def tv_single(store: Store) -> Rows:
 
 
 def tv_single_tuning(store: Store) -> Rows:
-    return heat_rows(store, single_scans(store))
+    return trial_rows(store, single_scans(store))
 
 
 TABLES = tv_race, tv_race_tuning, tv_variants, tv_variants_tuning, tv_single, tv_single_tuning

@@ -1,66 +1,13 @@
-"""Run solvers to a goal, with all of their set-up, and show what they spent."""
+"""Show what runs to a goal spent."""
 
-import math
 import statistics
-import time
-from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
 
-import deviopt as dv
-from deviopt.evaluation.set_up import as_new
-
-_compiled: set[tuple] = set()
-
-
-class Course(NamedTuple):
-    problem: dv.Problem
-    miss: Callable[[dv.State], float]
-    """How far off an iterate is. It has arrived at 1."""
-    is_known: bool = False
-    """Whether the solvers have met its operator before, and so pay for no set-up."""
-
-    @classmethod
-    def to_gap(cls, problem: dv.Problem, optimum: float, gap: float) -> "Course":
-        allowed = gap * abs(optimum)
-        return cls(problem, lambda state: (float(state.objective(problem)) - optimum) / allowed)
-
-
-class Outcome(NamedTuple):
-    calls: float
-    seconds: float
-    miss: float
-
-    @property
-    def arrived(self) -> bool:
-        return self.miss <= 1
-
-
-def raced(
-    course: Course,
-    solver: dv.Solver,
-    most: int,
-    start: str | None = None,
-    patience: float = math.inf,
-) -> Outcome:
-    """It gives up after `most` iterations or `patience` seconds. Judging it is not timed."""
-    kind = type(solver), start, course.problem.y.shape
-    if course.is_known or kind not in _compiled:
-        dv.solve(course.problem, solver, 2, x0=start)
-        _compiled.add(kind)
-    misses, deadline = [], time.perf_counter() + patience
-
-    def has_ended(_: int, state: dv.State) -> bool:
-        misses.append(course.miss(state))
-        return not 1 < misses[-1] < math.inf or time.perf_counter() > deadline
-
-    problem = course.problem if course.is_known else as_new(course.problem)
-    run = dv.solve(problem, solver, most, x0=start, history=False, callback=has_ended)
-    miss = misses[-1] if misses[-1] < 1e30 else 1e30  # JSON has no NaN
-    return Outcome(float(run.operator_calls[-1]), float(run.seconds[-1]), miss)
+from deviopt.evaluation.race import Outcome
 
 
 def by_solver(rounds: Iterable[Mapping[str, list[float]]]) -> dict[str, list[Outcome]]:
-    """From what was stored for each course."""
+    """From what was stored for each case."""
     rounds = list(rounds)
     return {name: [Outcome(*one[name]) for one in rounds] for name in rounds[0]}
 
@@ -82,7 +29,7 @@ def shown(outcomes: list[Outcome], what: str) -> str:
 
 
 def gain(theirs: list[Outcome], ours: list[Outcome], what: str) -> str:
-    """The ratio of the means, and the least on any one course."""
+    """The ratio of the means, and the least on any one case."""
     if not (all_arrived(theirs) or all_arrived(ours)):
         return "unknown"
     bound = "over " * (not all_arrived(theirs)) + "under " * (not all_arrived(ours))

@@ -2,7 +2,7 @@
 
 import statistics
 
-from contest import OURS, RIVAL, TWIN, Contest, contest_rows, entrant, heat_rows, summary_rows
+from contest import OURS, RIVAL, TWIN, Contest, contest_rows, entrant, summary_rows, trial_rows
 from optima import hounsfield
 from store import Rows, Store
 from weighted_scans import VARIANTS, indices_of, simulated, variant
@@ -58,7 +58,7 @@ def clinical(store: Store) -> Contest:
     return Contest(
         "weighted-race",
         "512²",
-        lambda split, index: variant("as usual", store.data, split, 512, index).course(),
+        lambda split, index: variant("as usual", store.data, split, 512, index).case(),
         roles,
         MOST,
     )
@@ -70,7 +70,7 @@ def other(store: Store, name: str) -> Contest:
     return Contest(
         "weighted-variants",
         name,
-        lambda split, index: variant(name, store.data, split, 256, index).course(),
+        lambda split, index: variant(name, store.data, split, 256, index).case(),
         ROLES_AT_256 | {RIVAL: rivals},
         MOST_IF_STIFF if is_stiff else MOST,
         **indices_of(name),
@@ -82,7 +82,7 @@ def weighted_race(store: Store) -> Rows:
 
 
 def weighted_race_tuning(store: Store) -> Rows:
-    return heat_rows(store, [clinical(store)])
+    return trial_rows(store, [clinical(store)])
 
 
 def weighted_variants(store: Store) -> Rows:
@@ -90,7 +90,7 @@ def weighted_variants(store: Store) -> Rows:
 
 
 def weighted_variants_tuning(store: Store) -> Rows:
-    return heat_rows(store, (other(store, name) for name in VARIANTS))
+    return trial_rows(store, (other(store, name) for name in VARIANTS))
 
 
 def weighted_prior(store: Store) -> Rows:

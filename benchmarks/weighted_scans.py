@@ -8,9 +8,9 @@ from pathlib import Path
 
 import torch
 from optima import cached, hounsfield, minimised
-from races import Course
 
 import deviopt as dv
+from deviopt.evaluation.race import Case
 from deviopt.tomography.ct.scanner import usual_prior
 from deviopt.tomography.measured.scan import MeasuredScan
 
@@ -51,10 +51,10 @@ class Scan:
             self.counts,
         )
 
-    def course(self) -> Course:
+    def case(self) -> Case:
         """To within 1 HU of the minimiser."""
         target = self.minimiser().float()
-        return Course(self.problem(), lambda state: hounsfield(state.x, target))
+        return Case(0, self.problem(), miss=lambda state: hounsfield(state.x, target))
 
 
 def simulated(scanner: dv.WeightedScanner, prior: dv.Prior, folder: Path, index: int) -> Scan:

@@ -29,12 +29,15 @@ evaluation:
   target_gap: 1.0e-5  # calls and seconds are counted up to this (F − F*)/F*
   stop_gap: null  # end each run at this relative gap
   fair: true  # add each trained solver's untrained twin, and the strongest classical rivals
+  tune: false  # first tune twins and rivals, and choose each solver's start, on validation problems
   set_up: true  # each run's seconds include the norms, tables and models that it needs
 reference:  # the classical run for F*
   iterations: 2000
   tolerance: 1.0e-6
   warm_start: null  # a solver whose result the run starts from
   warm_iterations: 15
+  solver: null  # by default the best classical one
+  gap: null  # double the run until that gains less than this share of F*
 
 # Training.
 name: learned  # the trained solver's label in the report

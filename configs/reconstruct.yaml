@@ -5,11 +5,12 @@ defaults:
 
 command: reconstruct
 output: ???  # .tif, .nii, .nii.gz, .npy or .h5
-solver: null  # fbp, a config's name, a shipped name or a trained file; each problem has a default
+solver: null  # fbp, a config's name, a shipped name or a trained file; by default the fastest
 problem: null  # pwls, huber_tv, wavelet, tikhonov, tv, log_tv, pet, pet_tv, pet_likelihood or spectral
 # With beam=cone, the problem is huber_tv, qggmrf, tv or tikhonov.
-iterations: null  # the most to take; 200 for CT
-tolerance: null  # stop when a step changes the image by less than this share; 1e-3 for CT
+iterations: null  # the most to take; each problem has a default
+accuracy: null  # stop at this estimated relative error; 1e-3 unless tolerance is set
+tolerance: null  # stop when a step changes the image by less than this share
 filter: ramp  # for fbp
 batch_size: 2  # rows that are solved together
 memory: null  # GB that a cone beam may use; by default nine tenths of the machine's

@@ -1,4 +1,4 @@
-"""What the release 0.1.0 offered and wrote. The files in `released/` come from its own code."""
+"""What earlier releases offered and wrote. The files in `released/` come from their own code."""
 
 import json
 import shutil
@@ -39,6 +39,13 @@ def assert_the_released_weights(path, share=0.98):
     assert errors.quantile(share) < 5e-5
 
 
+def assert_same_weights(ours, released):
+    ours, released = ours.state_dict(), released.state_dict()
+    errors = torch.cat([(ours[name] - released[name]).abs().flatten() for name in released])
+    # A step moves each by about 2e-3. Adam lets rounding steer the few with almost no gradient.
+    assert errors.quantile(0.98) < 5e-5
+
+
 def test_a_checkpoint_resumes_to_the_released_weights(run, tmp_path):
     (tmp_path / "a/checkpoints").mkdir(parents=True)
     shutil.copy(RELEASED / "killed.ckpt", tmp_path / "a/checkpoints/last.ckpt")
@@ -56,9 +63,10 @@ def test_a_saved_config_runs_again_with_the_same_results(run, tmp_path):
         assert new.objective == pytest.approx(old.objective, rel=1e-3)
 
 
-def test_results_open_whole(tmp_path):
-    write_report(Results.load(RELEASED / "results.json"), tmp_path)
-    again, stored = (json.loads((f / "results.json").read_text()) for f in (tmp_path, RELEASED))
+@pytest.mark.parametrize("release", [RELEASED, LATER], ids=lambda path: path.name)
+def test_results_open_whole(release, tmp_path):
+    write_report(Results.load(release / "results.json"), tmp_path)
+    again, stored = (json.loads((f / "results.json").read_text()) for f in (tmp_path, release))
     assert again == stored
 
 
@@ -73,7 +81,7 @@ def test_weights_open_whole():
     assert torch.equal(own.network.weight, stored["network.weight"])
 
 
-@pytest.mark.filterwarnings("ignore:Stopped at")
+@pytest.mark.filterwarnings("ignore:Stopped at", "ignore:.*(has not converged|earlier release)")
 def test_a_half_finished_reconstruction_resumes(tmp_path):
     shutil.copytree(RELEASED / "half.npy.partial", tmp_path / "half.npy.partial")
     angles = np.rad2deg(np.arange(20) * np.pi / 20).tolist()
@@ -119,3 +127,56 @@ def test_a_subclass_of_least_squares_keeps_its_own_constant():
 
     problem = dv.Problem(dv.Term(Steeper(torch.ones(3)), dv.Identity((3,))))
     assert problem.lipschitz == 10
+
+
+# The later killed.ckpt is this run after one of its two epochs.
+FAMILY = {"sizes": [12], "photons": [1e4, 1e5]}
+TRAINING = {"steps": 4, "unroll": 2, "epoch_steps": 2, "test": False, "progress": False}
+
+
+def test_a_checkpoint_of_a_random_family_resumes(tmp_path, capsys):
+    from deviopt.families.splits import phantom_splits
+
+    (tmp_path / "checkpoints").mkdir()
+    shutil.copy(LATER / "killed.ckpt", tmp_path / "checkpoints/last.ckpt")
+    family = dv.WeightedCTFamily(phantom_splits(4, 1, 24), **FAMILY)
+    solver = dv.train(
+        dv.GuardedQuasiNewton(width=2),
+        family,
+        output=tmp_path,
+        reference=dv.ReferenceRun(5),
+        **TRAINING,
+    )
+    assert "Resuming" in capsys.readouterr().out
+    assert_same_weights(solver, dv.load_solver(LATER / "solver.pt"))
+
+
+def test_a_solver_with_parts_of_its_own_opens_whole():
+    solver, stored = dv.load_solver(LATER / "parts.pt"), torch.load(LATER / "parts.pt")
+    assert stored["version"] == 2
+    assert isinstance(solver.proposer, dv.MomentumProposer)
+    torch.testing.assert_close(dict(solver.state_dict()), stored["weights"], atol=0, rtol=0)
+
+
+def test_the_random_families_draw_what_they_drew():
+    families = {
+        "slices": dv.WeightedCTFamily(sizes=[12, 16], metal=0.5, unweighted=0.3, samples=0.5),
+        "volumes": dv.ConeBeamFamily(shapes=[[6, 8], [4, 12]], samples=0.5),
+    }
+    for name, drawn in json.loads((LATER / "draws.json").read_text()).items():
+        for make, (shape, weight, sums) in zip(families[name].held_out("test"), drawn, strict=True):
+            problem, truth, _ = make(torch.device("cpu"))
+            assert [*problem.y.shape] == shape
+            assert float(problem.smooth[0].lipschitz) == pytest.approx(weight, rel=1e-5)
+            # Rounding may alter a count, and with it the generator's later draws.
+            assert [float(problem.y.sum()), float(truth.sum())] == pytest.approx(sums, rel=1e-2)
+
+
+def test_work_that_was_begun_with_the_former_defaults_goes_on_with_them(tmp_path):
+    shutil.copytree(LATER / "half.npy.partial", tmp_path / "half.npy.partial")
+    angles, output = np.rad2deg(np.arange(20) * np.pi / 20).tolist(), tmp_path / "half.npy"
+    options = {"values": "line_integrals", "problem": "tv", "batch_size": 1, "axis": 7.5}
+    with pytest.warns(UserWarning, match="begun by an earlier release"):
+        result = dv.reconstruct(RELEASED / "scan.npy", output, angles=angles, **options)
+    assert result.settings["method"]["solver"] == "primal-dual-tv-128"
+    np.testing.assert_allclose(np.load(output), np.load(LATER / "image.npy"), atol=1e-5)

@@ -6,6 +6,7 @@ import torch
 from helpers import ROOT
 
 import deviopt as dv
+from deviopt.evaluation.race import Case, Outcome
 
 
 @pytest.fixture(autouse=True)
@@ -51,14 +52,13 @@ def denoising(weight=1.0):
 
 def test_a_contest_tunes_on_validation_alone(tmp_path):
     from contest import OURS, RIVAL, Contest, contest_rows, entrant
-    from races import Course
     from store import Store
 
     (problem, minimiser), asked = denoising(), []
 
     def course(split, index):
         asked.append(split)
-        return Course.to_gap(problem, float(problem.objective(minimiser)), 1e-6)
+        return Case(0, problem).to_gap(float(problem.objective(minimiser)), 1e-6)
 
     roles = {OURS: [entrant("LBFGS")], RIVAL: lambda _: [entrant("PDHG", gamma=81.0)]}
     contest = Contest("race", "small", course, roles, 2000, [None], validation=[0], tests=range(2))
@@ -70,21 +70,8 @@ def test_a_contest_tunes_on_validation_alone(tmp_path):
     assert rows == list(contest_rows(Store(tmp_path, tmp_path, may_measure=False), contest))
 
 
-@pytest.mark.parametrize(("has_slow_start", "best"), [(False, "fbp"), (True, "zero")])
-def test_a_slow_start_is_judged_by_its_seconds(tmp_path, monkeypatch, has_slow_start, best):
-    from contest import TWIN, Contest, entrant
-    from races import Outcome
-    from store import Store
-
-    spent = {"fbp": Outcome(4, 0.5, 1), "zero": Outcome(6, 0.3, 1)}
-    monkeypatch.setattr("contest.raced", lambda course, solver, most, start, patience: spent[start])
-    roles = {TWIN: [entrant("LBFGS")]}
-    contest = Contest("race", "fan", lambda *_: None, roles, 10, has_slow_start=has_slow_start)
-    assert contest.chosen(Store(tmp_path, tmp_path))[TWIN].start == best
-
-
 def test_a_gain_over_a_solver_that_gave_up_is_only_a_bound():
-    from races import Outcome, gain
+    from races import gain
 
     quick, slow, lost = Outcome(10, 1, 0.5), Outcome(40, 2, 1), Outcome(80, 4, 7)
     assert gain([slow, slow], [quick, slow], "calls") == "1.60× (1.00)"

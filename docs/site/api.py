@@ -1,27 +1,53 @@
-"""Writes a page of the API for each part of the package, with all of its public names."""
+"""Writes the API: a first page with the names that most work needs, and the rest by topic."""
 
 from mkdocs.structure.files import File, Files
 
 import deviopt
 
-PAGES = {  # a page's title, and the modules whose names it holds
-    "solvers": ("Solvers", ["solvers", "networks"]),
-    "problems": ("Problems", ["problems"]),
-    "functions": ("Functions", ["functions"]),
-    "operators": ("Operators", ["operators", "torch_radon", "devices"]),
-    "families": ("Families and simulation", ["families"]),
-    "training": ("Training and evaluation", ["workflow", "training", "evaluation", "memory"]),
-    "files": ("Files and errors", ["reconstruction", "preprocessing", "io", "errors"]),
+FIRST = {
+    "Solve": "solve recommend Result load_solver",
+    "Pose a problem": "Problem Term LeastSquares HuberTV TotalVariation pwls_problem pet_problem",
+    "Operators": "RayTransform ParallelBeam ConeBeam as_operator",
+    "Train and compare": "train evaluate GuardedQuasiNewton Guarded",
+    "Measured scans": "reconstruct",
+}
+TOPICS = {  # a page's title, and the modules whose names it holds
+    "solvers": ("Classical solvers", "solvers"),
+    "learned": ("Learned solvers", "solvers.learned networks"),
+    "problems": ("Problems and priors", "problems functions"),
+    "operators": ("Operators", "operators"),
+    "projectors": ("The ray transform", "tomography.projectors"),
+    "tomography": ("CT, PET and spectral CT", "tomography"),
+    "training": ("Training and evaluation", "workflow training evaluation problems.family"),
+    "files": ("Files, devices and errors", "tomography.measured io errors devices memory"),
 }
 
 
 def on_files(files: Files, config) -> Files:
-    page_of = {module: page for page, (_, modules) in PAGES.items() for module in modules}
-    texts = {page: f"# {title}\n" for page, (title, _) in PAGES.items()}
-    for name in sorted(deviopt.__all__, key=str.lower):
-        item = getattr(deviopt, name)
-        path = f"{item.__module__}.{name}" if hasattr(item, "__module__") else item.__name__
-        texts[page_of[path.split(".")[1]]] += f"\n::: {path}\n"
+    topic_of = {f"deviopt.{m}.": page for page, (_, of) in TOPICS.items() for m in of.split()}
+    texts = {page: f"# {title}\n" for page, (title, _) in TOPICS.items()}
+    first = " ".join(FIRST.values()).split()
+    for path in (path_of(name) for name in sorted({*deviopt.__all__} - {*first}, key=str.lower)):
+        texts[topic_of[max(filter(path.startswith, topic_of), key=len)]] += f"\n::: {path}\n"
+    rows = (
+        f"| {task} | {', '.join(map(link, names.split()))} |\n" for task, names in FIRST.items()
+    )
+    topics = ", ".join(f"[{title}]({page}.md)" for page, (title, _) in TOPICS.items())
+    texts["index"] = (
+        f"# The main names\n\nMost work needs only these.\n\n"
+        f"| for | names |\n|---|---|\n{''.join(rows)}"
+        f"\nThe other names are listed by topic: {topics}.\n"
+        + "".join(f"\n::: {path_of(name)}\n" for name in first)
+    )
     for page, text in texts.items():
         files.append(File.generated(config, f"api/{page}.md", content=text))
     return files
+
+
+def path_of(name: str) -> str:
+    item = getattr(deviopt, name)
+    return f"{item.__module__}.{name}" if hasattr(item, "__module__") else item.__name__
+
+
+def link(name: str) -> str:
+    return f"[`{name}`](#{path_of(name)})"

@@ -1,5 +1,10 @@
 from .devices import set_up_on as set_up_on
-from .errors import InputError as InputError, NoGuaranteeWarning as NoGuaranteeWarning
+from .errors import (
+    InputError as InputError,
+    NoGuaranteeWarning as NoGuaranteeWarning,
+    NotConvergedWarning as NotConvergedWarning,
+)
+from .evaluation.driver import evaluate as evaluate
 from .evaluation.overview import gap_table as gap_table, plot_results as plot_results
 from .evaluation.reference import ReferenceRun as ReferenceRun
 from .functions import (
@@ -91,11 +96,15 @@ from .solvers import (
     SubbandFISTA as SubbandFISTA,
     UnregularisedOSEM as UnregularisedOSEM,
     load_solver as load_solver,
+    recommend as recommend,
     save_solver as save_solver,
     shipped_solvers as shipped_solvers,
     solve as solve,
 )
-from .tomography.ct.family import ConeBeamFamily as ConeBeamFamily, ConeScanner as ConeScanner
+from .tomography.ct.family import (
+    ConeBeamFamily as ConeBeamFamily,
+    WeightedCTFamily as WeightedCTFamily,
+)
 from .tomography.ct.paper_scanner import CTFamily as CTFamily, Scanner as Scanner
 from .tomography.ct.problems import (
     constrained_tv_problem as constrained_tv_problem,
@@ -105,10 +114,7 @@ from .tomography.ct.problems import (
     tv_problem as tv_problem,
     wavelet_problem as wavelet_problem,
 )
-from .tomography.ct.scanner import (
-    WeightedCTFamily as WeightedCTFamily,
-    WeightedScanner as WeightedScanner,
-)
+from .tomography.ct.scanner import ConeScanner as ConeScanner, WeightedScanner as WeightedScanner
 from .tomography.ct.weighted import pwls_problem as pwls_problem
 from .tomography.measured.pipeline import reconstruct as reconstruct
 from .tomography.measured.scan import MeasuredScan as MeasuredScan
@@ -150,6 +156,6 @@ from .tomography.spectral.scanner import (
 )
 from .tomography.spectral.xray_tables import spectral_model as spectral_model
 from .training.losses import FinalObjective as FinalObjective, LogGap as LogGap, LogRate as LogRate
-from .workflow import evaluate as evaluate, train as train
+from .workflow import train as train
 
 __version__: str

@@ -41,6 +41,7 @@ MOVED = {
     "data.writers": "io.images.writers",
     "data.xray_tables": "tomography.spectral.xray_tables",
     "evaluation.petric": "tomography.pet.measures",
+    "evaluation.set_up": "evaluation.race",
     "families.base": "problems.family",
     "families.cone": "tomography.ct.family",
     "families.ct": "tomography.ct.paper_scanner",
@@ -100,6 +101,7 @@ MOVED = {
 }
 # Names that have left a present module, by where they went.
 NAMES = {
+    "cli.evaluate": {"problems.family": "evenly_chosen"},
     "functions": {
         "tomography.spectral.likelihoods": "SpectralLogSquares SpectralModel SpectralPoisson"
     },
@@ -118,10 +120,16 @@ NAMES = {
         "tomography.ct.weighted": "pwls_problem",
     },
     "solvers.starts": {"solvers.stochastic.em": "smoothed"},
+    "tomography.ct.family": {"tomography.ct.scanner": "ConeScanner"},
     "tomography.ct.paper_scanner": {
         "tomography.pet.scanner": "PETFamily",
         "tomography.spectral.scanner": "SpectralFamily",
     },
+    "tomography.ct.scanner": {
+        "tomography.ct.family": "WeightedCTFamily",
+        "tomography.ct.random_scans": "laboratory_traits",
+    },
+    "tomography.measured.footprint": {"solvers.footprint": "gigabytes_allowed"},
     "tomography.pet.measures": {"evaluation.pass_mark": "HOLD first_pass"},
     "tomography.pet.problem": {"solvers.stochastic.em": "smoothed"},
     "tomography.pet.scanner": {"tomography.pet.patients": "emission_slices"},

@@ -1,4 +1,4 @@
-"""The error and the warning that the package raises on purpose, and checks that raise them."""
+"""The error and the warnings that the package raises on purpose, and checks that raise them."""
 
 import math
 import numbers
@@ -14,6 +14,10 @@ class InputError(ValueError):
 
 class NoGuaranteeWarning(UserWarning):
     """The chosen settings void a convergence guarantee."""
+
+
+class NotConvergedWarning(UserWarning):
+    """A run ended before it had reached the accuracy that was asked of it."""
 
 
 def require_positive(name: str, value: Tensor | float, *, or_zero: bool = False) -> float:

@@ -1,33 +1,33 @@
-"""`deviopt.train` and `deviopt.evaluate`: the two commands, from Python.
+"""`deviopt.train`, which the command of that name calls too.
 
-Lightning and matplotlib are imported only when they are called.
+Lightning and matplotlib are imported only when it is called.
 """
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, fields, is_dataclass
-from functools import partial
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 
 from deviopt.errors import InputError
-from deviopt.evaluation.entrants import fair_entrants
-from deviopt.evaluation.progress import RaceProgress
-from deviopt.evaluation.race import Case, race
-from deviopt.evaluation.reference import ReferenceRun, with_best_classical
-from deviopt.evaluation.results import Results
-from deviopt.files import PathLike, refuse_existing
-from deviopt.problems.family import Family, FunctionFamily, as_family
+from deviopt.evaluation.driver import evaluate
+from deviopt.evaluation.reference import ReferenceRun
+from deviopt.files import PathLike
+from deviopt.problems.family import Family, as_family, described
 from deviopt.solvers import LearnedSolver, Solver
-from deviopt.solvers.choice import BASELINES, fitting
+from deviopt.solvers.choice import BASELINES
 from deviopt.solvers.learned.storage import plain_values
 from deviopt.training.losses import FinalObjective, Loss
 
 L = TypeVar("L", bound=LearnedSolver[Any])
 
 _USUAL_REFERENCE = ReferenceRun()
+
+
+class FinishedRunError(InputError):
+    """The output already holds the end of this very run."""
 
 
 def train(
@@ -45,11 +45,19 @@ def train(
     seed: int = 0,
     epoch_steps: int = 50,
     reference: ReferenceRun = _USUAL_REFERENCE,
-    test: bool = True,
+    test: bool | Callable[[L], object] = True,
     overwrite: bool = False,
     progress: bool = True,
     trainer: Mapping[str, Any] | None = None,
     device: torch.device | str | None = None,
+    cosine_decay: bool = True,
+    patience: int = 10,
+    workers: int = 0,
+    validation_problems: int = 2,
+    validation_iterations: int | None = None,
+    baselines: Mapping[str, Solver[Any]] = BASELINES,
+    settings: dict[str, Any] | None = None,
+    on_start: Callable[[], None] = lambda: None,
 ) -> L:
     """Train a learned solver in place on a family of problems, and return it.
 
@@ -67,9 +75,15 @@ def train(
         epoch_steps: The steps between validations, and between checkpoints.
         reference: The classical run that finds F*.
         test: With an `output`, end by racing the solver against its former self and the rivals.
+            A function is called with the trained solver instead, and writes that report.
         trainer: Arguments of Lightning's `Trainer`, such as `{"devices": 2}` for DDP.
         device: For the families that come with deviopt; by default a CUDA GPU if there is one. A
             function chooses its own.
+        patience: So many steps in a row that are not finite stop the run.
+        validation_iterations: By default the fewest of `unroll`. The `baselines` run as long.
+        settings: Plain values that describe the run, in place of its arguments. A checkpoint
+            resumes only with the same.
+        on_start: Called in the main process, once the run may write to `output`.
     """
     from deviopt.evaluation.report import FILES
     from deviopt.training.checkpoints import resumes
@@ -81,13 +95,20 @@ def train(
     folder = None if output is None else Path(output).expanduser()
     lengths = list(unroll) if isinstance(unroll, Sequence) else [unroll, unroll]
     schedule = Schedule(
-        steps, lengths, learning_rate, recompute=recompute, seed=seed, optimiser=optimiser
+        steps,
+        lengths,
+        learning_rate,
+        cosine_decay=cosine_decay,
+        patience=patience,
+        recompute=recompute,
+        seed=seed,
+        optimiser=optimiser,
     )
     shapes = {name: list(values.shape) for name, values in solver.state_dict().items()}
-    settings = {
+    settings = settings or {
         "solver": {"class": type(solver).__name__, **solver.settings, "weights": shapes},
-        "family": _described(family),
-        "loss": _described(loss),
+        "family": described(family),
+        "loss": described(loss),
         "training": {**asdict(schedule), "pool": pool},
     }
     harness = Harness(
@@ -100,8 +121,12 @@ def train(
         folder=folder,
         pool=pool,
         epoch_steps=epoch_steps,
-        validation_iterations=schedule.unroll[0],
-        baselines=BASELINES,
+        workers=workers,
+        validation_problems=validation_problems,
+        validation_iterations=schedule.unroll[0]
+        if validation_iterations is None
+        else validation_iterations,
+        baselines=baselines,
         trainer=trainer or {},
         progress=progress,
         device=None if device is None else torch.device(device),
@@ -109,11 +134,19 @@ def train(
     if folder is None:
         harness.run()
         return solver
-    if resumes(folder, harness.settings, [SOLVER, *FILES], overwrite):
-        refuse_existing(folder / (FILES[0] if test else SOLVER))
-    before = {"before training": copy.deepcopy(solver).eval()} if test else {}
-    if harness.run() and test:
-        solvers, length = {"trained": solver, **before}, 10 * schedule.unroll[1]
+    last = folder / (FILES[0] if test else SOLVER)
+    if resumes(folder, harness.settings, [SOLVER, *FILES], overwrite) and last.exists():
+        raise FinishedRunError(f"{last} exists. Choose another output, or set overwrite=true.")
+    before = copy.deepcopy(solver).eval() if test is True else solver
+    if test is True:
+        family.held_out("test")  # what would fail after the training fails now
+    if not harness.run(on_start):
+        return solver
+    print(f"Trained solver: {(folder / SOLVER).resolve()}")
+    if callable(test):
+        test(solver)
+    elif test:
+        solvers, length = {"trained": solver, "before training": before}, 10 * schedule.unroll[1]
         evaluate(
             solvers,
             family,
@@ -125,66 +158,3 @@ def train(
             progress=progress,
         )
     return solver
-
-
-def evaluate(
-    solvers: Mapping[str, Solver[Any]],
-    family: Family | Callable[[int], Any],
-    iterations: int = 200,
-    *,
-    problems: int = 8,
-    rivals: bool = True,
-    output: PathLike | None = None,
-    reference: ReferenceRun = _USUAL_REFERENCE,
-    device: torch.device | str = "cpu",
-    overwrite: bool = False,
-    progress: bool = False,
-) -> Results:
-    """Race solvers, given by their labels, on a family's test problems: the seeds 0, 1, 2 and on.
-
-    Args:
-        rivals: Add the usual classical solvers that fit, the strongest that are known, and each
-            trained solver's untrained twin.
-        output: A folder for the report. Without it nothing is written.
-        device: For the families that come with deviopt. A function chooses its own.
-    """
-    from deviopt.evaluation.report import FILES, write_report
-
-    if not isinstance(solvers, Mapping):
-        raise InputError("Give the solvers by their labels, as in {'mine': solver}.")
-    folder, family = None if output is None else Path(output).expanduser(), as_family(family)
-    if folder is not None and not overwrite:
-        refuse_existing(*(folder / name for name in FILES))
-    makers, device = family.held_out("test", problems), torch.device(device)
-    twins: dict[str, str | None] = {}
-    if rivals:
-        problem = makers[0](device).problem
-        solvers = {**with_best_classical(fitting(BASELINES, problem), problem), **solvers}
-        solvers, twins = fair_entrants(solvers, problem)
-    cases = (Case(index, *make(device)) for index, make in enumerate(makers))
-    group = _described(family).partition("(")[0]
-    with RaceProgress(len(makers), progress) as bar:
-        results = race(cases, solvers, iterations, group=group, reference=reference, progress=bar)
-    results.twins[group] = twins
-    results.settings[group] = {"family": _described(family), "iterations": iterations}
-    if folder is not None:
-        write_report(results, folder, overwrite=True)
-    return results
-
-
-def _described(item: Any) -> str:
-    """A name with any plain settings, which is the same in every process."""
-    if isinstance(item, FunctionFamily):
-        return _described(item.function)
-    if isinstance(item, list | tuple):
-        is_plain = all(isinstance(part, int | float | str) for part in item)
-        return repr(list(item)) if is_plain else f"<{len(item)} items>"
-    if isinstance(item, int | float | str | None):
-        return repr(item)
-    name = getattr(item, "__name__", type(item).__name__)
-    settings = {f.name: getattr(item, f.name) for f in fields(item)} if is_dataclass(item) else {}
-    if isinstance(item, partial):
-        name = _described(item.func)
-        settings = {f"#{i}": argument for i, argument in enumerate(item.args)} | item.keywords
-    listed = ", ".join(f"{key}={_described(value)}" for key, value in settings.items())
-    return f"{name}({listed})" if listed else name

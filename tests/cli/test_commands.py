@@ -17,8 +17,7 @@ from helpers import (
 )
 
 import deviopt as dv
-from deviopt.cli import build
-from deviopt.cli.main import config_folder
+from deviopt.cli import build, config_folder
 from deviopt.evaluation.results import Results
 
 IMAGES, ANGLES, INTEGRALS = phantom_scan(rows=3, size=32, views=100)

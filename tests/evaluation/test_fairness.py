@@ -11,6 +11,7 @@ from deviopt.evaluation.race import Case, race
 from deviopt.evaluation.report import write_report
 from deviopt.evaluation.results import Results, Run
 from deviopt.evaluation.summary import summarise
+from deviopt.problems.family import held_out_seeds
 
 
 def falling(solver, case, per_step, calls=2, seconds=1.0, accuracy=0.0, length=40):
@@ -48,7 +49,7 @@ def test_gains_are_against_the_best_rival_and_start_for_each_cost():
 def test_a_trained_solver_that_gets_nowhere_keeps_its_row():
     results = results_of(falling("ours", 0, 0.99), falling("twin", 0, 0.3))
     [row] = tables.gains_table(results, "g", 1e-4).rows
-    assert row[1:3] == [("0.1", "not reached"), ("< 0.05×", "")]
+    assert row[1:3] == [("1e-4", "not reached"), ("< 0.20×", "")]
 
 
 def test_a_run_that_ended_short_gives_only_a_bound(tmp_path):
@@ -154,3 +155,44 @@ def test_each_run_pays_for_the_operators_norm(set_up):
 
     spent(1)
     assert (spent(3) - spent(2) > 8) == set_up
+
+
+def test_a_solver_that_stalls_earns_no_easier_gap():
+    stalled = falling("stalls", 0, 0.01, length=1)
+    results = results_of(falling("ours", 0, 0.09), stalled, falling("few", 0, 0.3))
+    results.roles["g"]["stalls"] = "trained"
+    ours, stalls = tables.gains_table(results, "g", 1e-4).rows
+    assert (ours[1], stalls[1]) == (("1e-4", ""), ("1e-4", "not reached"))
+    assert stalls[4].text.startswith("<")
+
+
+def test_tuning_sees_only_validation_and_its_choice_is_raced_and_reported(tmp_path):
+    seeds, poor = [], dv.PDHG(gamma=300.0)
+
+    def family(seed):
+        seeds.append(seed)
+        return small_problem("tikhonov", seed % 7, size=8)
+
+    options = {"problems": 1, "rivals": False, "target_gap": 1e-3, "starts": ["zero"]}
+    plain = dv.evaluate({"pdhg": poor}, family, 60, **options)
+    assert set(seeds) == {0}
+    tuned = dv.evaluate({"pdhg": poor}, family, 60, tune=True, output=tmp_path, **options)
+    assert set(seeds) == {0, *held_out_seeds("val", 2)}
+    assert tuned.runs[0].gaps[-1] < 1e-2 * plain.runs[0].gaps[-1]
+    assert "diagonal=" in dv.gap_table(tuned)
+    assert "What tuning chose" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_the_command_tunes_the_twin_and_the_rivals(run, tmp_path):
+    settings = "problem=pwls data=phantoms data.size=32 scan.size=16 solvers=[guarded-ct] output=a"
+    run(
+        "evaluate",
+        *settings.split(),
+        "evaluation={tune:true,slices:1,iterations:15,target_gap:0.1}",
+    )
+    results = Results.load(tmp_path / "a/results.json")
+    [settings], [twins] = results.settings.values(), results.twins.values()
+    assert {twins["guarded-ct"], "os_lalm"} <= set(settings["tuned"])
+    assert settings["tuned"]["guarded-ct"]["settings"] == ""
+    assert "twin" in dv.gap_table(results, 0.1)

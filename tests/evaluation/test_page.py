@@ -1,5 +1,6 @@
 """The report as a browser, LaTeX and a PDF reader see it."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -15,6 +16,7 @@ from deviopt.evaluation.race import Case, race
 from deviopt.evaluation.report import write_report
 
 CHROMIUM = shutil.which("chromium") or shutil.which("google-chrome")
+IS_CI = bool(os.environ.get("CI"))  # there a missing program is a failure
 HOSTILE = r"[a] 50% \input{x} & $_#^~ α <b>"
 HORIZONS = {"runs/2026-01-01_12-00-00/a_rather_long_name_of_a_trained_solver.pt": 5, HOSTILE: 20}
 
@@ -36,7 +38,7 @@ def folder(results, tmp_path_factory):
     return write_report(results, tmp_path_factory.mktemp("report")).parent
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+@pytest.mark.skipif(not (CHROMIUM or IS_CI), reason="Chromium is not installed")
 def test_the_page_fits_a_laptop_and_a_phone(folder):
     def overflows(selector):
         return page.eval_on_selector_all(selector, "a => a.map(e => e.scrollWidth - e.clientWidth)")
@@ -83,7 +85,7 @@ def test_a_label_is_no_command_in_latex(folder):
     assert r"\input" not in (folder / "tables.tex").read_text(encoding="utf-8")
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
+@pytest.mark.skipif(not (shutil.which("pdflatex") or IS_CI), reason="LaTeX is not installed")
 def test_the_tables_compile_with_no_package(folder):
     document = r"\documentclass{article}\begin{document}\input{tables}\end{document}"
     (folder / "paper.tex").write_text(document)

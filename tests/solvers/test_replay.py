@@ -10,7 +10,7 @@ from pretend_gpu import DEVICE, pretend_gpu
 
 import deviopt as dv
 from deviopt import graphs
-from deviopt.evaluation.set_up import as_new
+from deviopt.evaluation.race import as_new
 
 pytestmark = pytest.mark.cpu_only
 solve = partial(dv.solve, replay=True)

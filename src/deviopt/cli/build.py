@@ -15,7 +15,7 @@ from hydra.errors import MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from deviopt.cli.main import config_folder
+from deviopt.cli import config_folder
 from deviopt.devices import is_available, usual_device
 from deviopt.errors import InputError
 from deviopt.problems.family import Family, as_family

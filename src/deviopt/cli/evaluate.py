@@ -3,7 +3,7 @@
 import shlex
 import shutil
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,20 +11,17 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from deviopt.cli import build
-from deviopt.errors import InputError, require_count, require_positive
-from deviopt.evaluation.entrants import fair_entrants
+from deviopt.errors import InputError, require_count
+from deviopt.evaluation import driver
 from deviopt.evaluation.overview import gap_table
-from deviopt.evaluation.progress import RaceProgress
-from deviopt.evaluation.race import Case, race
-from deviopt.evaluation.reference import ReferenceRun, with_best_classical
+from deviopt.evaluation.reference import ReferenceRun
 from deviopt.evaluation.report import FILES, write_report
 from deviopt.evaluation.results import Results
 from deviopt.files import refuse_existing
-from deviopt.problems.family import evenly_chosen
+from deviopt.problems.family import Family
 from deviopt.solvers import Solver
 from deviopt.tomography.measured.choice import scan_model
-
-_Cases = tuple[int, Callable[[int], Case], dict[str, Any]]  # their number, maker and settings
+from deviopt.tomography.measured.family import ScanRows
 
 
 def run(config: DictConfig) -> None:
@@ -39,82 +36,59 @@ def run(config: DictConfig) -> None:
 
 def evaluate(config: DictConfig, folder: Path, trained: Mapping[str, Solver[Any]]) -> None:
     """Race the configured solvers and `trained`, write the report, and say where it is."""
-    settings = config.evaluation
-    require_positive("evaluation.target_gap", settings.target_gap)
-    is_own = build.family_target(config) is not None
-    is_measured = config.input is not None and not is_own
-    count, make_case, described = (_measured if is_measured else _of_family)(config)
-    indices = _shard(config, count)
-    problem = make_case(0).problem
-    if config.solvers is None:
-        solvers = build.fitting(build.named_solvers(config.rivals), problem)
-        solvers = with_best_classical(solvers, problem) if is_own else solvers
-    else:
-        solvers = build.named_solvers(config.solvers)
-    if not (solvers := {**solvers, **trained}):
-        raise InputError("There is no solver to evaluate. Name some in solvers=[...].")
-    twins: dict[str, str | None] = {}
-    if settings.get("fair", False):  # a saved config that lacks the key races as it did
-        solvers, twins = fair_entrants(solvers, problem)
-    group = config.title or _title(config)
-    with RaceProgress(len(indices), config.progress) as progress:
-        results = race(
-            map(make_case, indices),
-            solvers,
-            settings.iterations,
-            group=group,
-            starts=settings.starts or [None],
-            stop_gap=settings.stop_gap,
-            reference=reference_run(config),
-            set_up=settings.get("set_up", True),
-            progress=progress,
-        )
-    results.twins[group] = twins
-    results.settings[group] = {**described, "evaluation": build.plain(settings)}
-    publish(results, folder, settings.target_gap)
+    family, described = _family(config)
+    options = build.plain(config.evaluation)
+    results = driver.evaluate(
+        build.named_solvers(config.solvers or []) | {**trained},
+        family,
+        settings={**described, "evaluation": {**options}},
+        problems=options.pop("slices"),
+        **{"fair": False, **options},  # a saved config that lacks the key races as it did
+        **{key: config[key] for key in ("progress", "shard", "shards")},
+        seed=require_count("seed", config.seed, least=0),
+        rivals=config.solvers is None and build.named_solvers(config.rivals),
+        output=folder,
+        overwrite=True,
+        reference=reference_run(config),
+        device=build.device(config.device),
+        title=config.title or _title(config),
+    )
+    _print_gist(results, folder, config.evaluation.target_gap)
 
 
 def publish(results: Results, folder: Path, target_gap: float) -> None:
     """Write the report, and print its gist."""
-    page = write_report(results, folder, target_gap=target_gap, overwrite=True)
+    write_report(results, folder, target_gap=target_gap, overwrite=True)
+    _print_gist(results, folder, target_gap)
+
+
+def _print_gist(results: Results, folder: Path, target_gap: float) -> None:
     print(f"\n{gap_table(results, target_gap)}")
-    print(f"\nReport:       {page.resolve()}")
+    print(f"\nReport:       {(folder / FILES[0]).resolve()}")
     print(f"TensorBoard:  {_tensorboard()} --logdir {shlex.quote(str(folder.resolve()))}")
 
 
 def reference_run(config: DictConfig) -> ReferenceRun:
     """The classical run for F*."""
     settings = build.plain(config.reference)
-    if settings["warm_start"] is not None:
-        _, settings["warm_start"] = build.named_solver(config.reference.warm_start)
+    for key in ("warm_start", "solver"):
+        if settings.get(key) is not None:
+            _, settings[key] = build.named_solver(config.reference[key])
     return ReferenceRun(**settings)
 
 
-def _measured(config: DictConfig) -> _Cases:
+def _family(config: DictConfig) -> tuple[Family, dict[str, Any]]:
+    """With the settings that describe it."""
+    if (is_own := build.family_target(config) is not None) or config.input is None:
+        keys = ("family",) if is_own else ("problem", "scan", "seed")
+        return build.family(config), {key: build.plain(config[key]) for key in keys}
     if build.overrides_of("problem.", "scan."):
         raise InputError("With input=, the scan is as measured: set only weight= or strength=.")
     model = scan_model(config.input, _problem_name(), **build.measured_options(config))
-    rows, device = evenly_chosen(len(model), config.evaluation.slices), build.device(config.device)
-
-    def make_case(index: int) -> Case:
-        return Case(index, model.problem(rows[index], device))
-
-    return len(rows), make_case, {"problem": model.settings, "scan": model.describe()["scan"]}
-
-
-def _of_family(config: DictConfig) -> _Cases:
-    device, seed = build.device(config.device), require_count("seed", config.seed, least=0)
-    makers = build.family(config).held_out(config.evaluation.split, config.evaluation.slices, seed)
-    keys = ("family",) if build.family_target(config) else ("problem", "scan", "seed")
-    described = {key: build.plain(config[key]) for key in keys}
-    return len(makers), lambda index: Case(index, *makers[index](device)), described
-
-
-def _shard(config: DictConfig, count: int) -> range:
-    shards = require_count("shards", config.shards)
-    if not require_count("shard", config.shard, least=0) < shards <= count:
-        raise InputError(f"Choose shard < shards ≤ {count}, not {config.shard} and {shards}.")
-    return range(config.shard, count, shards)
+    return ScanRows(model, config.evaluation.slices), {
+        "problem": model.settings,
+        "scan": model.describe()["scan"],
+    }
 
 
 def _problem_name() -> str:

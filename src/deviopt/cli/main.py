@@ -6,10 +6,10 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 from deviopt import __version__
+from deviopt.cli import config_folder
 from deviopt.memory import reuse_memory
 
 COMMANDS = {
@@ -46,16 +46,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
             sys.exit(130)
 
 
-def config_folder() -> Path:
-    """The configs: in the package when it comes from a wheel, and at the top of a checkout."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "configs" if (package / "configs").is_dir() else package.parents[1] / "configs"
-
-
 def run_job(config: Any) -> None:
     """One Hydra job, which may be in another process or on another machine."""
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
-    build = import_module("deviopt.cli.build")
+    from deviopt.cli import build
+
     reuse_memory()
     # In a sweep Hydra must see a failure, so that it names the job and runs the others.
     with nullcontext() if build.is_sweep() else _errors_in_one_line():

@@ -49,6 +49,7 @@ def run(config: DictConfig) -> None:
         announce=_announce if is_first else None,
         progress=config.progress and is_first,
         distributed=distributed,
+        accuracy=config.get("accuracy"),
         **{key: config[key] for key in _PASSED_ON},
         **build.measured_options(config),
     )
@@ -78,6 +79,11 @@ def _report(check: dict[str, Any]) -> None:
     print("Check")
     for name, line in _CHECK.items() if "misfit" in check else [*_CHECK.items()][:1]:
         print(f"  {name:<20}{line.format(**check)}")
+        if name == "verdict" and "iterations" in check:
+            error = (
+                "unknown" if check["estimated_error"] is None else f"{check['estimated_error']:.3%}"
+            )
+            print(f"  {'solver':<20}{check['iterations']} iterations, estimated error {error}")
 
 
 def _shown(value: Any) -> str:

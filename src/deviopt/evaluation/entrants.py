@@ -2,12 +2,15 @@
 
 import warnings
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any, NamedTuple
 
-from deviopt.evaluation.reference import has_exact_prox, with_best_classical
+from deviopt.evaluation.reference import with_best_classical
 from deviopt.problems import Problem
 from deviopt.solvers import FISTA, OSLALM, LearnedSolver, Nesterov, Solver
-from deviopt.solvers.choice import BASELINES
+from deviopt.solvers.choice import BASELINES, choices_for, has_exact_prox
+
+_FIELD = 3
 
 
 class Entrants(NamedTuple):
@@ -73,3 +76,12 @@ def _is_same(one: Solver[Any], other: Solver[Any]) -> bool:
             v.cpu().equal(theirs[k].cpu()) for k, v in ours.items()
         )
     return one == other
+
+
+def with_the_field(solvers: Mapping[str, Solver[Any]], problem: Problem) -> dict[str, Solver[Any]]:
+    """These solvers, and the leading classical ones of `recommend` whose kinds they lack."""
+    kinds = {type(solver) for solver in solvers.values()}
+    classical = (e for e in choices_for(problem) if not issubclass(e.kind, LearnedSolver))
+    return {e.name: e.solver for e in islice(classical, _FIELD) if e.kind not in kinds} | {
+        **solvers
+    }

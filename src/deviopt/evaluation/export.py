@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from pylatexenc.latexencode import UnicodeToLatexEncoder
+from tabulate import tabulate
 
 from deviopt.evaluation.tables import Cell, Table
 
@@ -31,36 +32,26 @@ def as_latex(groups: Mapping[str, Iterable[Table]]) -> str:
 
 def as_text(table: Table) -> str:
     """Aligned columns, with each remark on a line below its figure."""
-    lines = [table.headings]
-    for row in table.rows:
-        lines += [line for line in map(list, zip(*row, strict=True)) if any(line)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    aligned = (
-        "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
-        for first, *rest in lines
-    )
-    return "\n".join([table.title, *aligned])
+    rows = [["\n".join(cell).rstrip() for cell in row] for row in table.rows]
+    return f"{table.title}\n{_laid_out(rows, table.headings, 'plain')}"
 
 
 def _float(group: str, table: Table) -> str:
-    def line(cells: Iterable[Cell]) -> str:
-        # The braces keep a label that begins with [ or * from the line break before it.
-        return " & ".join(map(_cell, cells)) + r" \\"
-
+    # The braces in each cell keep a label that begins with [ or * from the line break before it.
+    headings, *rows = ([*map(_cell, row)] for row in (map(Cell, table.headings), *table.rows))
     lines = [
         r"\begin{table}[htbp]",
         r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
         rf"\caption{{{_escaped(f'{table.title}: {group}. {table.explanation}')}}}",
-        rf"\begin{{tabular}}{{l{'r' * (len(table.headings) - 1)}}}",
-        r"\hline",
-        line(map(Cell, table.headings)),
-        r"\hline",
-        *map(line, table.rows),
-        r"\hline",
-        r"\end{tabular}",
+        _laid_out(rows, headings, "latex_raw"),
         r"\end{table}",
     ]
     return "\n".join(lines) + "\n"
+
+
+def _laid_out(rows: list[list[str]], headings: list[str], style: str) -> str:
+    sides = ["left"] + ["right"] * (len(headings) - 1)
+    return tabulate(rows, headings, style, colalign=sides, disable_numparse=True)
 
 
 def _cell(cell: Cell) -> str:

@@ -13,7 +13,7 @@ from PIL import Image
 from deviopt.evaluation.export import as_text
 from deviopt.evaluation.results import Results
 from deviopt.evaluation.summary import figure, optimum_accuracy, resolution, summarise
-from deviopt.evaluation.tables import gains_table
+from deviopt.evaluation.tables import Cell, Table, gains_table, tuning_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,27 +24,27 @@ def gap_table(results: Results, target_gap: float = 1e-5) -> str:
 
     What each trained solver gains follows, with the range over the problems.
     """
-    lines = []
+    made = []
     for group, solvers in results.grouped().items():
         floor = resolution(optimum_accuracy([run for runs in solvers.values() for run in runs]))
-        rows = [summarise(runs, target_gap) for runs in solvers.values()]
-        milestones = sorted({n for row in rows for n in row.mean_gap})
-        width = max(len(row.solver) for row in rows)
-        headings = "".join(f"{f'n = {n}':>11}" for n in milestones)
-        lines += [
-            "",
-            f"{group}: mean gap F − F*",
-            f"{'':<{width}}{headings}{f's to {target_gap:g}':>13}",
+        summaries = [summarise(runs, target_gap) for runs in solvers.values()]
+        milestones = sorted({n for row in summaries for n in row.mean_gap})
+        rows = [
+            [
+                Cell(row.solver, "diverged" * bool(row.diverged)),
+                *(Cell(figure(row.mean_gap.get(n), floor)) for n in milestones),
+                Cell("> " * (row.reached < row.cases) + figure(row.mean_seconds)),
+            ]
+            for row in summaries
         ]
-        for row in rows:
-            gaps = "".join(f"{figure(row.mean_gap.get(n), floor):>11}" for n in milestones)
-            seconds = "> " * (row.reached < row.cases) + figure(row.mean_seconds)
-            lines.append(
-                f"{row.solver:<{width}}{gaps}{seconds:>13}{'  diverged' * bool(row.diverged)}"
-            )
-        if (gains := gains_table(results, group, target_gap)).rows:
-            lines += ["", as_text(replace(gains, title=f"{gains.title}: their cost over its own"))]
-    return "\n".join(lines[1:])
+        headings = ["", *(f"n = {n}" for n in milestones), f"s to {target_gap:g}"]
+        gains = gains_table(results, group, target_gap)
+        made += [
+            Table(f"{group}: mean gap F − F*", "", headings, rows),
+            tuning_table(results, group),
+            replace(gains, title=f"{gains.title}: their cost over its own"),
+        ]
+    return "\n\n".join(as_text(table) for table in made if table.rows)
 
 
 def plot_results(results: Results, group: str | None = None) -> Figure:

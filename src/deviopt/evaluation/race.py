@@ -1,12 +1,15 @@
 """Run every solver on the same cases."""
 
 import math
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from deviopt.evaluation.gallery import PICTURED, caption, encoded
@@ -15,7 +18,7 @@ from deviopt.evaluation.pass_mark import LIMITS, PSNR
 from deviopt.evaluation.progress import RaceProgress
 from deviopt.evaluation.reference import Reference, ReferenceRun
 from deviopt.evaluation.results import Results, Run, labelled
-from deviopt.evaluation.set_up import as_new
+from deviopt.operators.base import forget_remembered
 from deviopt.problems import Problem
 from deviopt.problems.family import Window
 from deviopt.samples import squares
@@ -24,16 +27,79 @@ from deviopt.solvers.starts import Start
 
 _DEFAULT_REFERENCE = ReferenceRun()
 _DIVERGED = 1e3  # a gap that ends this far above its best so far, and above where it started
+_LOST = 1e30  # a miss that JSON can hold
+_compiled: set[tuple[Any, ...]] = set()
 
 
 @dataclass(frozen=True)
 class Case:
-    """A problem. `window` is the range of values that its pictures show."""
+    """A problem to race on. `window` is the range of values that its pictures show."""
 
     index: int
     problem: Problem
     truth: Tensor | None = None
     window: Window | None = None
+    miss: Callable[[State], float] | None = None
+    """For a race to a goal, how far off an iterate is. It has arrived at 1."""
+
+    def to_gap(self, optimum: Tensor | float, gap: float) -> "Case":
+        """With a relative gap as its goal. In a batch, every sample has to reach it."""
+        best = torch.as_tensor(optimum, dtype=torch.float64, device=self.problem.y.device)
+        allowed = gap * torch.where(best == 0, 1, best.abs())
+        return replace(
+            self, miss=lambda s: float(((s.objective(self.problem) - best) / allowed).max())
+        )
+
+
+class Outcome(NamedTuple):
+    """What a run to a case's goal spent, and how far off it ended."""
+
+    calls: float
+    seconds: float
+    miss: float
+
+    @property
+    def arrived(self) -> bool:
+        return self.miss <= 1
+
+
+def timed_run(
+    problem: Problem, solver: Solver[Any], iterations: int, set_up: bool, **options: Any
+) -> Result:
+    """With `set_up` it pays for its own norms, tables and models. As not all can, none replays."""
+    return solve(
+        as_new(problem) if set_up else problem, solver, iterations, replay=False, **options
+    )
+
+
+def run_to_goal(
+    case: Case,
+    solver: Solver[Any],
+    iterations: int,
+    start: Start = None,
+    *,
+    patience: float = math.inf,
+    set_up: bool = True,
+) -> Outcome:
+    """It gives up after the `iterations`, or after `patience` seconds. Judging it is not timed."""
+    if (kind := (type(solver), start, case.problem.y.shape)) not in _compiled or not set_up:
+        solve(case.problem, solver, 2, x0=start)
+        _compiled.add(kind)
+    miss, deadline = math.inf, time.perf_counter() + patience
+
+    def has_ended(_: int, state: State) -> bool:
+        nonlocal miss
+        assert case.miss is not None
+        miss = case.miss(state)
+        # F is also infinite for a sound iterate that has yet to meet a constraint.
+        return not miss > 1 or time.perf_counter() > deadline
+
+    run = timed_run(
+        case.problem, solver, iterations, set_up, x0=start, history=False, callback=has_ended
+    )
+    return Outcome(
+        float(run.operator_calls[-1]), float(run.seconds[-1]), miss if miss < _LOST else _LOST
+    )
 
 
 def race(
@@ -42,7 +108,7 @@ def race(
     iterations: int = 1000,
     *,
     group: str = "problem",
-    starts: Sequence[Start] = (None,),
+    starts: Sequence[Start] | Mapping[str, Start] = (None,),
     stop_gap: float | None = None,
     reference: Callable[[Problem], Reference] = _DEFAULT_REFERENCE,
     warm_up: bool = True,
@@ -52,44 +118,38 @@ def race(
 ) -> Results:
     """Run each solver from each start on each case, one at a time so that timings compare.
 
-    `stop_gap` ends a run at that relative gap. `warm_up` keeps compilation out of the timings.
-    With `set_up`, each run pays for its own norms, tables and models. Case 0 supplies the
-    `pictures`. Each sample of a batch counts as a case, with its share of the seconds.
+    `starts` may instead give each solver its own. `stop_gap` ends a run at that relative gap.
+    `warm_up` keeps compilation out of the timings. Case 0 supplies the `pictures`.
+    Each sample of a batch counts as a case, with its share of the seconds.
     """
     results, progress = Results(), progress or RaceProgress(0, is_shown=False)
     results.with_set_up[group] = set_up
     results.roles[group] = {name: _role(solver) for name, solver in solvers.items()}
-    entries = [(start, *entry) for start in starts for entry in solvers.items()]
+    if isinstance(starts, Mapping):
+        entries, unnamed = [(starts[name], name, one) for name, one in solvers.items()], None
+    else:
+        entries, unnamed = [(s, *entry) for s in starts for entry in solvers.items()], starts[0]
     for position, case in enumerate(cases):
         problem = case.problem
         if warm_up and position == 0:
             progress.show(0, "warming up")
-            for solver in solvers.values():  # this also refuses a misfit before any long run
-                solve(problem, solver, min(iterations, 2), x0=starts[-1])
+            for start, _, solver in entries[-len(solvers) :]:  # this also refuses a misfit early
+                solve(problem, solver, min(iterations, 2), x0=start)
         progress.show(position, "finding F*")
         optimum = reference(problem)
         target = None if stop_gap is None else optimum.value + stop_gap * optimum.value.abs()
         images: dict[str, Tensor] | None = {} if pictures and case.index == 0 else None
         measures = problem.measures(optimum.x)
         for place, (start, name, solver) in enumerate(entries):
-            is_named = start == "fbp" or (isinstance(start, str) and start != starts[0])
+            is_named = start == "fbp" or (isinstance(start, str) and start != unnamed)
             label = labelled(name, str(start)) if is_named else name
             share = (
                 position + (place + 1) / (len(entries) + 1),
                 1 / (len(entries) + 1) / (iterations or 1),
             )
             watch = partial(_watch, label, images, progress, *share)
-            posed = as_new(problem) if set_up else problem
-            result = solve(
-                posed,
-                solver,
-                iterations,
-                x0=start,
-                target=target,
-                measures=measures,
-                callback=watch,
-                replay=False,  # not all solvers can, and their seconds are to be compared
-            )
+            options = {"x0": start, "target": target, "measures": measures, "callback": watch}
+            result = timed_run(problem, solver, iterations, set_up, **options)
             for one, run, best in _samples(case, result, optimum):
                 results.runs.append(recorded(group, one, label, solver, run, best))
             if images is not None:
@@ -171,3 +231,12 @@ def _samples(
             ),
             Reference(optimum.value[i], optimum.accuracy[i], optimum.x[i]),
         )
+
+
+def as_new(problem: Problem) -> Problem:
+    """The same problem, of which no norm, table, subset or model is known yet."""
+    forget_remembered()
+    new = copy(problem)
+    for name in ("lipschitz", "intensity"):
+        vars(new).pop(name, None)
+    return new

@@ -16,21 +16,15 @@ from deviopt.solvers import (
     MOCCA,
     PDHG,
     SPDHG,
-    SVRG,
     CondatVu,
     Solver,
     SubbandFISTA,
     solve,
 )
+from deviopt.solvers.choice import CONVERGING_SVRG, has_exact_prox
 from deviopt.solvers.starts import Start
-from deviopt.solvers.stochastic import EmissionPreconditioner, PiecewiseSteps
 
-# Constant steps and a fresh preconditioner reach the limit sooner than the defaults.
-CONVERGING_SVRG = SVRG(
-    step_rule=PiecewiseSteps([1.5], []),
-    preconditioner=EmissionPreconditioner(epochs=1000, fwhm=0),
-    seed=1,
-)
+_MOST = 20_000  # iterations
 
 
 @dataclass(frozen=True)
@@ -40,11 +34,6 @@ class Reference:
     value: Tensor
     accuracy: Tensor
     x: Tensor
-
-
-def has_exact_prox(problem: Problem) -> bool:
-    """Whether no prox needs an inner iteration, which would make FISTA slow."""
-    return all(term.operator.is_orthogonal for term in problem.nonsmooth)
 
 
 def best_classical(problem: Problem) -> Solver[Any]:
@@ -82,12 +71,19 @@ class ReferenceRun:
     It starts from FBP or OSEM, or from `warm_iterations` of the solver `warm_start`. The accuracy
     is an estimate, not a bound: how far F still moved in the last quarter, plus rounding. On a
     non-convex problem the result is a critical value, which need not be the least.
+
+    Args:
+        solver: In place of `best_classical`.
+        gap: Double the run until that gains less than this share of F*. If the gap falls at least
+            as 1/n, less than that is then left.
     """
 
     iterations: int = 2000
-    tolerance: float = 1e-6
+    tolerance: float | None = 1e-6
     warm_start: Solver[Any] | None = None
     warm_iterations: int = 15
+    solver: Solver[Any] | None = None
+    gap: float | None = None
 
     def __call__(self, problem: Problem) -> Reference:
         x0: Start = problem.starts[0]
@@ -97,8 +93,17 @@ class ReferenceRun:
 
     def starting_at(self, problem: Problem, x0: Start) -> Reference:
         """The run from a start of your own."""
-        solver = best_classical(problem)
+        solver = self.solver or best_classical(problem)
         run = solve(problem, solver, self.iterations, x0=x0, tolerance=self.tolerance)
+        while self.gap is not None:
+            if (done := run.iterations) > _MOST:
+                raise InputError(
+                    f"F* has not settled after {done} iterations. Raise reference.gap."
+                )
+            run = solve(problem, solver, done, resume=run, tolerance=self.tolerance)
+            before, after = run.objective[: done + 1].amin(0), run.objective.amin(0)
+            if not (before - after > self.gap * before.abs()).any():
+                break
         with torch.no_grad():
             value = problem.objective(run.x)
         if not value.isfinite().all():

@@ -69,6 +69,7 @@ def _section(results: Results, group: str, rows: list[Summary], target: float) -
     optima = {run.case: run.optimum for run in runs}
     made = [
         tables.gains_table(results, group, target),
+        tables.tuning_table(results, group),
         *(tables.cost_table(solvers, target, what, set_up) for what in ("calls", "seconds")),
         tables.gaps_table(solvers, rows),
         tables.measures_table(rows, has_pass_mark=bool(runs[0].measures)),
@@ -83,6 +84,7 @@ def _section(results: Results, group: str, rows: list[Summary], target: float) -
         "plots": [plot(solvers, twins) for plot in plots],
         "tables": [table for table in made if table.rows],
         "twins": twins or {},
+        "is_tuned": "tuned" in results.settings.get(group, {}),
         "gallery": gallery(results, group),
         "settings": json.dumps(results.settings.get(group, {}), indent=2, ensure_ascii=False),
     }

@@ -70,6 +70,14 @@ class Results:
     with_set_up: dict[str, bool] = field(default_factory=dict)
     """By group, whether the seconds include each operator's set-up."""
 
+    def __repr__(self) -> str:
+        lines = ["Results, for deviopt.gap_table and deviopt.plot_results"]
+        for group, solvers in self.grouped().items():
+            lines.append(
+                f"  {group}, {max(map(len, solvers.values()))} problems: {'; '.join(solvers)}"
+            )
+        return "\n".join(lines)
+
     def grouped(self) -> dict[str, dict[str, list[Run]]]:
         """The runs by group, then by solver."""
         groups: dict[str, dict[str, list[Run]]] = {}

@@ -73,10 +73,11 @@ def gains_table(results: Results, group: str, target_gap: float) -> Table:
     solvers, roles = results.grouped()[group], results.roles.get(group, {})
     classical, rows = [name for name, role in roles.items() if role == "classical"], []
     gaps = accuracies(solvers, target_gap)
+    within_reach = [g for g in gaps if any(cost_to(g, runs).is_whole for runs in solvers.values())]
     for name in (name for name, role in roles.items() if role == "trained" and gaps):
-        tried = [(gap, _costs(solvers, [name], gap)) for gap in gaps]
-        reached = [(gap, own) for gap, own in tried if any(c.is_whole for c in own.values())]
-        (gap, own), twin = (reached or tried[:1])[-1], results.twins.get(group, {}).get(name)
+        gap, twin = min(within_reach, default=gaps[0]), results.twins.get(group, {}).get(name)
+        own = _costs(solvers, [name], gap)
+        reached = any(cost.is_whole for cost in own.values())
         twins = _costs(solvers, [twin] if twin else [], gap)
         rivals = _costs(solvers, classical, gap)
         cells = (
@@ -88,10 +89,24 @@ def gains_table(results: Results, group: str, target_gap: float) -> Table:
     return Table(
         "What training gains",
         "Each entry divides the other solver's mean cost by the trained one's, so above 1 training "
-        "pays. The gap is the smallest that the trained solver reached on every problem. The rival "
-        "is the classical solver that does best in that column.",
+        "pays. All rows have one gap: the smallest that any solver reached on every problem. The "
+        "rival is the classical solver that does best in that column.",
         ["trained solver", "gap", "twin, calls", "twin, seconds", "rival, calls", "rival, seconds"],
         rows,
+    )
+
+
+def tuning_table(results: Results, group: str) -> Table:
+    """What `tune` chose. Without it there are no rows."""
+    chosen = results.settings.get(group, {}).get("tuned", {})
+    return Table(
+        "What tuning chose",
+        "These settings and starts were the quickest on validation problems.",
+        ["solver", "start", "changed settings"],
+        [
+            [Cell(name), Cell(one["start"]), Cell(one["settings"] or "none")]
+            for name, one in chosen.items()
+        ],
     )
 
 

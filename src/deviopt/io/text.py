@@ -1,34 +1,28 @@
 """Text as editors and spreadsheets save it."""
 
-import codecs
+import math
 import re
 import unicodedata
 from pathlib import Path
+
+import charset_normalizer
 
 from deviopt.errors import InputError
 from deviopt.files import reading
 
 _LARGEST_TEXT = 1 << 26
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
 
 
 def read_text(path: Path) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else Latin-1."""
+    """In any of the encodings that they use."""
     with reading(path, "text"):
         if path.stat().st_size > _LARGEST_TEXT:
             raise InputError(
                 f"{path} is above the size limit for text, 64 MB. Is it the right file?"
             )
-        raw = path.read_bytes()
-        if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-            return raw.decode("utf-32")
-        if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            return raw.decode("utf-16")
-        if b"\0" in raw[:2]:
-            return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-        try:
-            return raw.decode("utf-8-sig")
-        except UnicodeDecodeError:  # only words can be affected, since digits are the same
-            return raw.decode("latin-1")
+        found = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=math.inf)
+        return str(found[0])
 
 
 def plain_lines(path: Path) -> list[str]:

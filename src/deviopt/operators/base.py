@@ -59,6 +59,8 @@ class LinearOperator(HoldsTensors, ABC):
     output_shape: Shape
     is_orthogonal = False
     """Whether the adjoint is also the inverse."""
+    is_well_sampled = False
+    """Whether AᵀA is close to a convolution that misses no frequency."""
     view_axis = 0
     """The axis of `output_shape` that subsets divide."""
     _with_autograd: tuple[Callable[..., Tensor], ...] = ()
@@ -125,6 +127,13 @@ class LinearOperator(HoldsTensors, ABC):
     def remembered_unless_learned(self, key: Hashable, compute: Callable[[], V]) -> V:
         """`remembered`, except while the result has to stay in the graph."""
         return compute() if wants_gradient(self) else self.remembered(key, compute)
+
+    def __repr__(self) -> str:
+        factor, inner = self.unscaled()
+        times = "" if inner is self else f"{torch.as_tensor(factor).item():.4g}·"
+        return (
+            f"{times}{type(inner).__name__}: {tuple(self.input_shape)} → {tuple(self.output_shape)}"
+        )
 
     def __call__(self, x: Tensor) -> Tensor:
         require_shape("The operator's input", x, self.input_shape)

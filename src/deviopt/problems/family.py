@@ -3,7 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -58,6 +58,11 @@ class Family(ABC):
     @abstractmethod
     def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
         """At most `count` examples of the split "val" or "test", each made when it is called."""
+
+    @property
+    def problem_names(self) -> list[str]:
+        """Of the ready problems that it poses, such as "tv". A trained solver keeps them."""
+        return []
 
     @property
     def has_validation(self) -> bool:
@@ -148,3 +153,23 @@ class Seeds(Dataset[Batch]):
 
     def __getitem__(self, index: int) -> Batch:
         return {"seed": int(draw(self.seed, index, self.pool).integers(FIRST_SEED["train"], 2**31))}
+
+
+def described(item: Any) -> str:
+    """A name with any plain settings, which is the same in every process."""
+    if isinstance(item, FunctionFamily):
+        return described(item.function)
+    if isinstance(item, list | tuple):
+        is_plain = all(isinstance(part, int | float | str) for part in item)
+        return repr(list(item)) if is_plain else f"<{len(item)} items>"
+    if isinstance(item, int | float | str | None):
+        return repr(item)
+    name = getattr(item, "__name__", type(item).__name__)
+    # Later releases add settings by keyword only. Left at its default, one must not stop a resume.
+    own = [(f, getattr(item, f.name)) for f in fields(item)] if is_dataclass(item) else []
+    settings = {f.name: value for f, value in own if not (f.kw_only and value == f.default)}
+    if isinstance(item, partial):
+        name = described(item.func)
+        settings = {f"#{i}": argument for i, argument in enumerate(item.args)} | item.keywords
+    listed = ", ".join(f"{key}={described(value)}" for key, value in settings.items())
+    return f"{name}({listed})" if listed else name

@@ -81,6 +81,18 @@ class Problem(HoldsTensors):
         self.smooth = tuple(term for term in terms if term.is_smooth)
         self.nonsmooth = tuple(term for term in terms if not term.is_smooth)
 
+    def __repr__(self) -> str:
+        batch = f", in a batch of shape {self.batch_shape}" * bool(self.batch_shape)
+        dtype, fit = str(self.dtype).removeprefix("torch."), type(self.data.function).__name__
+        return "\n".join(
+            [
+                f"Problem in x of shape {tuple(self.shape)}, {dtype} on {self.y.device}{batch}",
+                f"  data:        {fit} of {self.operator!r}",
+                *(f"  smooth:      {term}" for term in self.smooth),
+                *(f"  not smooth:  {term}" for term in self.nonsmooth),
+            ]
+        )
+
     @property
     def operator(self) -> LinearOperator:
         """A."""

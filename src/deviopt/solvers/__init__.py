@@ -1,6 +1,7 @@
 """The one loop, and the solvers that it drives."""
 
 from deviopt.solvers.base import ProjectedState, Solver, State
+from deviopt.solvers.choice import recommend
 from deviopt.solvers.gradient.accelerated import FISTA, Nesterov, SubbandFISTA
 from deviopt.solvers.gradient.descent import ISTA, GradientDescent
 from deviopt.solvers.gradient.lbfgs import LBFGS
@@ -21,7 +22,7 @@ from deviopt.solvers.learned.storage import load_solver, save_solver, shipped_so
 from deviopt.solvers.loop import solve
 from deviopt.solvers.primal_dual.mocca import MOCCA
 from deviopt.solvers.primal_dual.pdhg import PDHG, CondatVu
-from deviopt.solvers.run import Result
+from deviopt.solvers.result import Result
 from deviopt.solvers.stochastic.em import MLEM, OSEM, UnregularisedOSEM
 from deviopt.solvers.stochastic.ordered import OSLALM, OSMomentum
 from deviopt.solvers.stochastic.spdhg import SPDHG
@@ -65,6 +66,7 @@ __all__ = [
     "SubbandFISTA",
     "UnregularisedOSEM",
     "load_solver",
+    "recommend",
     "save_solver",
     "shipped_solvers",
     "solve",

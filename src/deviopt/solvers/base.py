@@ -89,12 +89,18 @@ class Solver(ABC, Generic[S]):
         return needs_prox(problem)
 
     def check(self, problem: Problem) -> None:
-        """Refuse a problem that does not fit, and name the solvers that do."""
+        """Refuse a problem that does not fit, and name the solvers that do, the best first."""
         if missing := self.needs(problem):
-            kinds = (kind for kind in solver_kinds() if kind.is_listed)
-            fitting = sorted({kind.__name__ for kind in kinds if not kind.needs(problem)})
-            advice = f"Solvers that fit: {', '.join(fitting)}." if fitting else "No solver fits."
-            raise InputError(f"{type(self).__name__} needs {missing}. {advice}")
+            from deviopt.solvers.choice import choices_for  # its table is made of solvers
+
+            ranked = choices_for(problem)
+            kinds = (kind for kind in solver_kinds() if kind.is_listed and not kind.needs(problem))
+            names = [choice.kind.__name__ for choice in ranked] + sorted(k.__name__ for k in kinds)
+            best = f" Leave the solver out, and {ranked[0].name} is chosen." if ranked else ""
+            advice = f"Solvers that fit: {', '.join(dict.fromkeys(names))}.{best}"
+            raise InputError(
+                f"{type(self).__name__} needs {missing}. {advice if names else 'No solver fits.'}"
+            )
 
 
 def solver_kinds(root: type[Any] = Solver) -> Iterator[type[Solver[Any]]]:

@@ -1,5 +1,7 @@
 """The one loop. It alone owns history, stopping, progress and recomputation."""
 
+import os
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
@@ -9,21 +11,28 @@ from torch import Tensor
 from tqdm.auto import trange
 
 from deviopt.devices import full_precision, set_up_on
-from deviopt.errors import InputError, require_count, require_positive
+from deviopt.errors import InputError, NotConvergedWarning, require_count, require_positive
+from deviopt.files import PathLike
 from deviopt.problems import Problem
 from deviopt.problems.problem import Measures
 from deviopt.solvers.base import Solver
+from deviopt.solvers.choice import chosen_for, solver_named
 from deviopt.solvers.implicit import as_minimiser, require_implicit, with_last_in_graph
-from deviopt.solvers.run import Options, Result, Run
+from deviopt.solvers.result import Result
+from deviopt.solvers.run import Options, Run
 from deviopt.solvers.starts import Start
+from deviopt.solvers.stopping import ACCURACY
+
+USUAL_ITERATIONS, MOST_ITERATIONS = 100, 10_000
 
 
 def solve(
     problem: Problem,
-    solver: Solver[Any],
-    iterations: int = 100,
+    solver: Solver[Any] | PathLike | None = None,
+    iterations: int | None = None,
     *,
     x0: Start = None,
+    accuracy: float | None = None,
     tolerance: float | None = None,
     target: Tensor | float | None = None,
     history: bool = True,
@@ -35,11 +44,16 @@ def solve(
     callback: Callable[[int, Any], Any] | None = None,
     replay: bool = False,
 ) -> Result:
-    """Run a solver on a problem.
+    """Minimise a problem. Given nothing else, this chooses a solver and runs it to convergence.
 
     Args:
-        x0: An image, "zero", "fbp", "flat" or "osem". By default zero, except for PET and
-            weighted CT.
+        solver: A solver, a name such as "fista" or "guarded-ct", or a trained file. By default the
+            first that `recommend` gives, whose name is printed.
+        iterations: The most to take. By default 10,000 with an `accuracy`, and otherwise 100.
+        x0: An image, "zero", "fbp", "flat" or "osem". By default zero, except for PET, for
+            weighted CT, and for a solver that was chosen, which gets the best start.
+        accuracy: Stop a sample once its estimated ‖x − x*‖/‖x*‖ is at most this, and warn if the
+            run ends before that. For a solver that was chosen, it is 1e-3 by default.
         tolerance: Stop a sample once a step changes it by at most this share of its norm. For a
             primal-dual solver that is its residual, which counts the dual variables too.
         target: Stop a sample once its objective is at most this.
@@ -48,31 +62,66 @@ def solve(
             differentiate the result. "implicit" gives x and the last objective the gradients of
             the minimiser itself, in constant memory; the run must then converge.
         recompute: Redo each step in the backward pass instead of storing its activations.
-        progress: Show a progress bar.
+        progress: Show a progress bar, with F and the estimated error.
         measures: Maps each iterate to further per-sample diagnostics.
         resume: A result of the same problem and solver, to go on from for `iterations` more, as
             if it had never stopped. The new result's histories include its own.
         callback: Called as callback(n, state) after iteration n. A true value ends the run.
         replay: On a GPU, record a step's launches and replay them, if the solver allows it.
     """
+    if not isinstance(problem, Problem):
+        raise InputError(f"solve takes a Problem first, not a {type(problem).__name__}.")
+    earlier = None if resume is None else _earlier_run(resume, x0)
     with set_up_on(device := problem.y.device):
-        _check(problem, solver, iterations, tolerance, differentiable)
+        if solver is None and resume is None:
+            name, solver, reason, _ = chosen_for(problem)
+            print(f"Solving with {name}: {reason}")
+            x0, accuracy = (
+                problem.starts[0] if x0 is None else x0,
+                ACCURACY if accuracy is None else accuracy,
+            )
+        elif solver is None and resume and earlier:
+            name, solver = resume.solver, earlier.solver
+            accuracy = earlier.options.accuracy if accuracy is None else accuracy
+        elif isinstance(solver, str | os.PathLike):
+            name, solver = str(solver), solver_named(solver)
+        else:
+            name = type(solver).__name__
+        if iterations is None:
+            iterations = USUAL_ITERATIONS if accuracy is None else MOST_ITERATIONS
+        solver = _checked(problem, solver, differentiable)
+    require_count("iterations", iterations, least=0)
+    if tolerance is not None:
+        require_positive("tolerance", tolerance, or_zero=True)
+    if accuracy is not None:
+        require_positive("accuracy", accuracy)
     is_unrolled = bool(differentiable) and differentiable != "implicit"
-    options = Options(tolerance, target, history, is_unrolled, recompute, measures)
+    options = Options(tolerance, target, history, is_unrolled, recompute, measures, accuracy)
     # Only a solver's networks may work in reduced precision, never its bounds.
     with torch.set_grad_enabled(is_unrolled), full_precision(device), set_up_on(device):
-        if resume is None:
-            run = Run(problem, solver, x0, options)
-        else:
-            run = _earlier_run(resume, x0).continued(problem, solver, options)
+        run = (
+            earlier.continued(problem, solver, options)
+            if earlier
+            else Run(problem, solver, x0, options)
+        )
         replays = run.replays() if replay else None
-        for done in trange(iterations, disable=not progress, desc=type(solver).__name__):
-            if run.may_stop and run.stopped.all():
-                break
-            run.advance(replays, iterations - done)
-            if callback is not None and callback(run.iterations, run.state):
-                break
-        result = run.result()
+        with trange(iterations, disable=not progress, desc=name) as bar:
+            for done in bar:
+                if run.is_over:
+                    break
+                run.advance(replays, iterations - done)
+                if progress:
+                    bar.set_postfix_str(run.status(), refresh=False)
+                if callback is not None and callback(run.iterations, run.state):
+                    break
+        result = replace(run.result(), solver=name)
+        if accuracy is not None and not result.converged.all():
+            warnings.warn(
+                f"{name} ended after {result.iterations} iterations, short of "
+                f"accuracy={accuracy:g}: {result.verdict}. {run.advice()}",
+                NotConvergedWarning,
+                stacklevel=2,
+            )
         if differentiable != "implicit":
             return result
         with torch.enable_grad():
@@ -88,12 +137,7 @@ def _earlier_run(result: Result, x0: Start) -> Run:
     return result.run
 
 
-def _check(
-    problem: Problem, solver: Solver[Any], iterations: int, tolerance: float | None, mode: object
-) -> None:
-    require_count("iterations", iterations, least=0)
-    if tolerance is not None:
-        require_positive("tolerance", tolerance, or_zero=True)
+def _checked(problem: Problem, solver: object, mode: object) -> Solver[Any]:
     if not isinstance(solver, Solver):
         raise InputError(f"Expected a solver such as deviopt.FISTA(), but got {solver!r}.")
     solver.check(problem)
@@ -106,3 +150,4 @@ def _check(
             )
     elif isinstance(mode, str):
         raise InputError(f"differentiable must be True, False or 'implicit', not {mode!r}.")
+    return solver

@@ -65,7 +65,7 @@ class _Step:
 
     def __init__(self, replays: Replays, state: State, tensors: list[Tensor]) -> None:
         self.meter, self.before, calls = replays.meter, state, replays.meter.calls
-        self.stepper = _Stepper(replays.solver, replays.problem)
+        self.stepper = Stepper(replays.solver, replays.problem)
         self.weights = {n: p for n, p in self.stepper.named_parameters() if p.requires_grad}
         self.has_graph = torch.is_grad_enabled()
         self.backward_graph: graphs.Graph | None = None
@@ -119,7 +119,9 @@ class _Step:
             )
 
 
-class _Stepper(nn.Module):
+class Stepper(nn.Module):
+    """A step in the precision of `solve`, even when the backward pass repeats it."""
+
     def __init__(self, solver: Solver[Any], problem: Problem) -> None:
         super().__init__()
         self.solver, self.problem = solver, problem

@@ -1,52 +1,30 @@
-"""A run in progress, and the result that it leaves."""
+"""A run in progress."""
 
 from __future__ import annotations
 
+import math
 import warnings
 from copy import copy
-from dataclasses import dataclass, field, is_dataclass
-from functools import partial
+from dataclasses import dataclass, is_dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from deviopt.devices import follow, full_precision, is_launch_bound
+from deviopt.devices import follow, is_launch_bound
 from deviopt.errors import InputError
 from deviopt.learnable import is_learnable, versions, wants_gradient, without_graph
 from deviopt.operators.probing import noise
 from deviopt.problems import Problem
 from deviopt.problems.problem import Measures
 from deviopt.samples import spread
-from deviopt.solvers.base import Solver
+from deviopt.solvers.base import ProjectedState, Solver
 from deviopt.solvers.meter import Meter, Metered
-from deviopt.solvers.replay import Replays
+from deviopt.solvers.replay import Replays, Stepper
+from deviopt.solvers.result import Result
 from deviopt.solvers.starts import Start, starting_image
-
-
-@dataclass(frozen=True)
-class Result:
-    """A run. Histories have one row for the start and one for each iteration that was taken."""
-
-    x: Tensor
-    """The last iterate."""
-    objective: Tensor
-    """F, as (iterations + 1, *batch) in float64."""
-    operator_calls: Tensor
-    """The running count of A and Aᵀ that the method itself needed. A batch counts once."""
-    seconds: Tensor
-    """The running time of the method itself, without that of keeping this history."""
-    diagnostics: dict[str, Tensor]
-    """The solver's own records, each (iterations, *batch)."""
-    stopped: Tensor
-    """Per sample, whether it met `tolerance` or `target`."""
-
-    run: Run | None = field(default=None, repr=False, compare=False)
-    """What `resume=` goes on from. It holds the problem, so it is left out of pickles."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "run": None}
+from deviopt.solvers.stopping import ACCURACY, Trail, error_at_rest
 
 
 @dataclass(frozen=True)
@@ -59,15 +37,22 @@ class Options:
     is_unrolled: bool
     recompute: bool
     measures: Measures | None
+    accuracy: float | None = None
 
     @property
     def criteria(self) -> tuple[Any, ...]:
         target = None if self.target is None else torch.as_tensor(self.target).tolist()
-        return self.tolerance, target
+        return self.accuracy, self.tolerance, target
 
     @property
     def needs_objective(self) -> bool:
         return self.history or self.target is not None
+
+    @property
+    def needs_error(self) -> bool:
+        return self.accuracy is not None or (
+            (self.history or self.tolerance is not None) and not self.is_unrolled
+        )
 
 
 class Run:
@@ -90,6 +75,7 @@ class Run:
         self.stopped = self.at_rest = torch.zeros_like(problem.ones(), dtype=torch.bool)
         self.objective = [self.state.objective(problem)] if options.needs_objective else []
         self.records: dict[str, list[Tensor]] = {}
+        self.trail = Trail.begun(problem, self.x) if options.needs_error else None
         self._versions = versions(problem)
         self._has_whole_graph, self._spent = options.is_unrolled, copy(self.meter)
 
@@ -100,7 +86,7 @@ class Run:
     @property
     def may_stop(self) -> bool:
         """Whether a sample can stop at all. To ask whether one has makes a GPU wait."""
-        return self.options.tolerance is not None or self.options.target is not None
+        return any(criterion is not None for criterion in self.options.criteria)
 
     @property
     def may_rest(self) -> bool:
@@ -109,6 +95,33 @@ class Run:
     @property
     def may_hold(self) -> bool:
         return self.may_stop or self.may_rest
+
+    @property
+    def is_over(self) -> bool:
+        """Whether every sample has stopped, or has no more hope of reaching its accuracy."""
+        if self.trail is None or self.options.accuracy is None:
+            return self.may_stop and bool(self.stopped.all())
+        return bool((self.stopped | self.trail.is_at_rest | self.trail.error.isnan()).all())
+
+    def status(self) -> str:
+        """For the progress bar. F is left out where it would cost a projection."""
+        parts = []
+        if self.objective or isinstance(self.state, ProjectedState):
+            value = self.objective[-1] if self.objective else self.state.objective(self.problem)
+            parts.append(f"F = {float(value.detach().mean()):.7g}")
+        if self.trail and self.solver.minimises and (error := float(self.trail.error.max())) < 1:
+            parts.append(f"error ≈ {error:.2g}")
+        return ", ".join(parts)
+
+    def advice(self) -> str:
+        """For a run that has not converged."""
+        if not self.x.isfinite().all():
+            return "It diverged. Choose a solver with a guarantee."
+        if not self.solver.minimises:
+            return "This solver ends near the minimiser at best, and cannot tell how near."
+        if self.trail and self.trail.is_at_rest.any():
+            return "x no longer changes. If rounding is the cause, pose the problem in float64."
+        return "Allow more iterations, or choose a faster solver: see deviopt.recommend."
 
     def advance(self, replays: Replays | None = None, left: int = 1) -> None:
         """One iteration, of the `left` that may still come."""
@@ -129,6 +142,10 @@ class Run:
                 self._record()
             if self.may_rest and self.x.requires_grad:
                 self._notice_rest(previous)
+            if self.trail is not None:
+                self.trail = self.trail.extended(problem, state, is_held)
+                if options.accuracy is not None:
+                    self.stopped = self.stopped | (self.trail.error <= options.accuracy)
             if options.tolerance is not None:
                 self.stopped = self.stopped | self._has_settled(previous, options.tolerance)
             if options.target is not None:
@@ -148,7 +165,10 @@ class Run:
         self._spent = copy(self.meter)
         calls, seconds = torch.tensor(self.meter.readings, dtype=torch.float64).T
         diagnostics = {name: torch.stack(values) for name, values in self.records.items()}
-        return Result(self.x, kept, calls, seconds, diagnostics, self.stopped, self)
+        error = self._error()
+        converged = error <= (self.options.accuracy or ACCURACY)
+        stopped = self.stopped | converged if self.options.accuracy else self.stopped
+        return Result(self.x, kept, calls, seconds, diagnostics, stopped, self, error, converged)
 
     def continued(self, problem: Problem, solver: Solver[Any], options: Options) -> Run:
         """A copy to go on with. It shares the meter, which the state's operators count on."""
@@ -162,6 +182,7 @@ class Run:
             run.x = torch.where(spread(self.at_rest, self.x), self.x, self.state.x)
         if not run._has_whole_graph:
             run.at_rest = torch.zeros_like(self.at_rest)
+        run.trail = (self.trail or Trail.begun(problem, run.x)) if options.needs_error else None
         run.objective = []
         if options.needs_objective:
             run.objective = [*self.objective] or [problem.objective(run.x)]
@@ -182,12 +203,22 @@ class Run:
             return Replays(self.solver, self.metered, self.meter)
         return None
 
+    @torch.no_grad()
+    def _error(self) -> Tensor:
+        if self.trail is None or not self.solver.minimises:
+            return math.inf * self.problem.ones()
+        trail = self.trail.marked(self.problem, self.state, self.stopped | self.at_rest)
+        if not (trail.is_at_rest & ~self.stopped).any():
+            return trail.error
+        at_rest = trail.error.minimum(error_at_rest(self.problem, self.x).to(trail.error))
+        return torch.where(trail.is_at_rest & ~self.stopped, at_rest, trail.error)
+
     def _launched(self, has_graph: bool) -> Any:
         if not (has_graph and self.options.recompute):
             return self.solver.step(self.metered, self.state)
         # From x it learns which GPU's random numbers it has to draw again.
-        step = partial(_step, self.solver, self.metered, self.state)
-        return checkpoint(step, self.state.x, use_reentrant=False)
+        step, state = Stepper(self.solver, self.metered), self.state
+        return checkpoint(lambda _: step(state), state.x, use_reentrant=False)
 
     def _record(self) -> None:
         records = self.solver.diagnose(self.problem, self.state)
@@ -237,12 +268,6 @@ class Run:
                 "its step sizes. Make both runs differentiable, or use differentiable='implicit'.",
                 stacklevel=4,
             )
-
-
-def _step(solver: Solver[Any], problem: Problem, state: Any, _: Tensor) -> Any:
-    """In the precision of `solve`, even when the backward pass repeats it."""
-    with full_precision(problem.y.device):
-        return solver.step(problem, state)
 
 
 def _version_of(x: Tensor) -> int:

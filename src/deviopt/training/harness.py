@@ -110,6 +110,7 @@ class Harness:
                 self._fit(trainer, module, feed)
         self.solver.eval().trained_for = {
             **{key: value for key, value in self.settings.items() if key not in ("solver", "data")},
+            "problems": self.family.problem_names,
             "horizon": max(self.schedule.unroll[1], getattr(self.loss, "longest", 0)),
             "operator_scale": torch.as_tensor(
                 self.first_problem.operator.unscaled()[0], dtype=torch.float64

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from deviopt.samples import finite, ratio
 from deviopt.solvers import State
-from deviopt.solvers.learned.guarded.guard import GuardedState
+from deviopt.solvers.learned.guarded.state import GuardedState
 
 
 class Rejections:

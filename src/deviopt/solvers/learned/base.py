@@ -40,6 +40,20 @@ class LearnedSolver(nn.Module, Solver[S]):
         self.untrained_weights: dict[str, Tensor] | None = None
         """What training began with, if the settings alone cannot give that again."""
 
+    def __repr__(self) -> str:
+        """Only the settings that differ from their defaults."""
+        usual = {n: p.default for n, p in inspect.signature(type(self)).parameters.items()}
+        given = [f"{name}={type(part).__name__}" for name, part in self.own_parts().items()]
+        given += [
+            f"{name}={v!r}" for name, v in self.settings.items() if repr(v) != repr(usual.get(name))
+        ]
+        state = "untrained"
+        if self.trained_for:
+            horizon = self.trained_for.get("horizon")
+            state = f"trained for {horizon} iterations" if horizon else "trained"
+        weights = sum(parameter.numel() for parameter in self.parameters())
+        return f"{type(self).__name__}({', '.join(given)}): {state}, {weights:,} weights"
+
     def untrained(self) -> Solver[Any] | None:
         """Its twin: the same solver without training. None if those weights are not known."""
         if self.untrained_weights is not None:

@@ -1,38 +1,25 @@
 """Simulated CT with counted photons, measured on a finer grid than the one that is solved on."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache, partial
-from typing import Any, Protocol, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, pad
-from torch.utils.data import Dataset
+from torch.nn.functional import adaptive_avg_pool3d, avg_pool2d, interpolate, pad
 
+from deviopt.aliases import former_arguments
 from deviopt.errors import InputError, require_count, require_positive
-from deviopt.functions import LeastSquares
 from deviopt.io.images.slices import Slice, resize
 from deviopt.operators import LinearOperator
-from deviopt.problems import QGGMRF, HuberTV, Prior, Problem, Term, TotalVariation
-from deviopt.problems.family import Batch, Example
-from deviopt.tomography.ct.weighted import pwls_problem
-from deviopt.tomography.projectors import FanBeam, ParallelBeam, RayTransform
-from deviopt.tomography.simulation.draws import (
-    log_uniform,
-    pick,
-    require_choices,
-    require_crop,
-    require_range,
-)
-from deviopt.tomography.simulation.scans import ImageFamily, TrainingBatches
+from deviopt.problems import QGGMRF, HuberTV, Prior, Problem, TotalVariation
+from deviopt.tomography.projectors import ConeBeam, FanBeam, Geometry, ParallelBeam, RayTransform
 from deviopt.tomography.simulation.simulator import ProblemMaker, Simulator, poisson, require_beam
-from deviopt.tomography.simulation.splits import Splits, phantom_splits
 
 VIEWS_PER_PIXEL = 720 / 512
-_FINER = 2
+FINER = 2
 _METAL, _IMPLANT_RADIUS = 40.0, 0.015  # in units of water, and as a share of the image's width
 _WEIGHT_PER_NOISE = 0.14  # the least error at 512²: see docs/weighted-ct.md
 _QGGMRF_PER_HUBER = 0.017  # about the same curvature at zero
@@ -49,13 +36,17 @@ class WeightedScanner(Simulator):
     Args:
         views: By default 720 at size 512, and in proportion at other sizes.
         arc: The range of the views, in degrees.
-        beam: "parallel", or "fan" with source and detector two image widths from the axis.
+        beam: "parallel", "fan" with source and detector two image widths from the axis, or "cone".
         photons: For each ray, with nothing in its way.
         metal: How many small implants to put into the body.
         attenuation: Of water across the image. The default is 35 cm at 0.2 per cm.
         fill: Below 1, the slice is shrunk to this share of the width, with air around it.
         air: What a ray through air reads. It is not 0 if the beam has drifted from its flats.
         sees_corners: If not, the detector is only as wide as the image, as it usually is.
+        slices: For a cone, by default as many as `size`. Each is `thickness` pixel widths thick.
+        distance: From a cone's source to the axis, in widths of the volume.
+        turns: If not 0, a cone's scan is a helix of so many turns, with a pitch of 1. `views` is
+            then the number in each turn.
     """
 
     arc: float = 180.0
@@ -66,19 +57,33 @@ class WeightedScanner(Simulator):
     fill: float = 1.0
     air: float = 0.0
     sees_corners: bool = True
+    _: KW_ONLY
+    slices: int | None = None
+    thickness: float = 1.0
+    distance: float = 3.0
+    turns: int = 0
 
     def __post_init__(self) -> None:
         require_count("scan.size", self.size, least=2)
-        if self.views is None:
-            object.__setattr__(self, "views", usual_views(self.size))
-        require_count("scan.views", self.views or 0)
+        usual = {"views": usual_views(self.size)} | ({"slices": self.size} if self.is_cone else {})
+        for name, count in usual.items():
+            given = count if getattr(self, name) is None else getattr(self, name)
+            object.__setattr__(self, name, require_count(f"scan.{name}", given))
         require_count("scan.metal", self.metal, least=0)
-        require_positive("scan.arc", self.arc)
-        require_positive("scan.photons", self.photons)
-        require_positive("scan.attenuation", self.attenuation)
+        for name in ("arc", "photons", "attenuation", "thickness", "distance"):
+            require_positive(f"scan.{name}", getattr(self, name))
         if not 0 < self.fill <= 1:
             raise InputError(f"scan.fill must be above 0 and at most 1, not {self.fill!r}.")
-        require_beam(self.beam)
+        if require_count("scan.turns", self.turns, least=0) == 1:
+            raise InputError("A helix needs at least 2 turns.")
+        if not self.is_cone:
+            require_beam(self.beam)
+            if self.slices or self.turns:
+                raise InputError("scan.slices and scan.turns are for beam='cone'.")
+
+    @property
+    def is_cone(self) -> bool:
+        return self.beam == "cone"
 
     @property
     def operator(self) -> LinearOperator:
@@ -89,128 +94,129 @@ class WeightedScanner(Simulator):
         """The scale of the noise in the data term's gradient."""
         return self.attenuation / self.size * math.sqrt(self.photons * (self.views or 0))
 
+    def geometry(self, finer: int = 1) -> Geometry | ConeBeam:
+        """`finer` divides both the pixels and the bins."""
+        size, views, bins = self.size, self.views or 0, None if self.sees_corners else self.size
+        if not self.is_cone:
+            angles = (np.arange(views) + 0.5) * np.deg2rad(self.arc) / views
+            fan = partial(FanBeam, source_distance=2.0 * size, detector_distance=2.0 * size)
+            kind: Any = fan if self.beam == "fan" else ParallelBeam
+            whole = kind(size, angles, bins)
+            parts = whole.bins * finer, whole.bin_width / finer
+            return cast(Geometry, kind(size * finer, angles, *parts, pixel_size=1 / finer))
+        slices, source = self.slices or 0, self.distance * size
+        turned = (np.arange(views * max(self.turns, 1)) + 0.5) / views
+        angles, heights, rows = turned * np.deg2rad(self.arc), None, bins and slices
+        if self.turns:  # it starts and ends half a turn beyond the volume
+            rows, angles = math.ceil(slices / (self.turns - 1)), 2 * np.pi * turned
+            heights = (turned - self.turns / 2) * (slices * self.thickness) / (self.turns - 1)
+        kind = partial(
+            ConeBeam, source_distance=source, detector_distance=source / 2, heights=heights
+        )
+        shape, voxel = np.array([slices, size, size]), np.array([self.thickness, 1, 1])
+        whole = kind(
+            shape.tolist(), angles, rows, bins, 1.5, 1.5 * self.thickness, pixel_size=voxel.tolist()
+        )
+        detector = finer * whole.rows, finer * whole.bins, 1.5 / finer, whole.row_height / finer
+        return cast(
+            ConeBeam,
+            kind((finer * shape).tolist(), angles, *detector, pixel_size=(voxel / finer).tolist()),
+        )
+
     def image_of(self, item: Slice) -> Tensor:
         """The slice on the finer grid."""
         return self.on_the_finer_grid(self._of_its_kind(item.image()))
 
     def on_the_finer_grid(self, images: Tensor) -> Tensor:
-        side, wanted = max(images.shape[-2:]), _FINER * self.size
+        side, wanted = max(images.shape[-2:]), FINER * self.size
         if side >= wanted:
             return resize(images, wanted)
         planes = resize(images, side).reshape(-1, 1, side, side)
         return interpolate(planes, wanted, mode="bilinear").view(*images.shape[:-2], wanted, wanted)
 
+    @former_arguments(volume="images")
     def measure(self, images: Tensor, seed: int | None = None) -> tuple[Tensor, Tensor]:
-        """Line integrals and the counts that they come from. A ray with none counts as one."""
-        finer = self._operator(_FINER)
-        shares = (-finer(self._scanned(images))).exp().unflatten(-1, (-1, _FINER)).mean(-1)
+        """Line integrals and the counts that they come from. A ray with none counts as one.
+
+        For a cone, a volume of any shape is stretched to fit.
+        """
+        shares = self._operator(FINER)(self._scanned(images)).neg().exp_()
+        shares = (
+            avg_pool2d(shares, FINER)
+            if self.is_cone
+            else shares.unflatten(-1, (-1, FINER)).mean(-1)
+        )
         counts = poisson(self.photons * math.exp(-self.air) * shares, seed)
         return (self.photons / counts.clamp(min=1)).log(), counts
 
     def pose(self, make_problem: ProblemMaker, images: Tensor, seed: int | None = None) -> Problem:
         return make_problem(self.operator, *self.measure(images, seed))
 
+    @former_arguments(volume="images")
     def truth(self, images: Tensor) -> Tensor:
+        if self.is_cone:
+            shape = self.slices, self.size, self.size
+            return adaptive_avg_pool3d(self._scanned(images)[None], shape)[0]
         return resize(self._scanned(images), self.size)
 
     def noisier(self, factor: float) -> Self:
         return replace(self, photons=self.photons / factor**2)
 
     def _operator(self, finer: int) -> LinearOperator:
-        bins = None if self.sees_corners else self.size
-        transform = _transform(self.size, self.views, self.arc, self.beam, bins, finer)
+        # A volume's tables are too large to keep.
+        scan = WeightedScanner(
+            self.size, self.views, self.arc, self.beam, sees_corners=self.sees_corners
+        )
+        transform = RayTransform(self.geometry(finer)) if self.is_cone else _transform(scan, finer)
         return self.attenuation / self.size * transform
 
     def _scanned(self, images: Tensor) -> Tensor:
-        images = self.on_the_finer_grid(images)
+        margin = air_margin(FINER * self.size, self.fill)
+        side = FINER * self.size - 2 * margin
+        if self.is_cone:
+            shape = FINER * (self.slices or 0), side, side
+            slices, rows, columns = map(min, shape, images.shape)
+            averaged = adaptive_avg_pool3d(images[None, None], (slices, rows, columns))
+            images = interpolate(averaged, shape, mode="trilinear")[0, 0]
+        else:
+            images = self.on_the_finer_grid(images)
         axis = torch.linspace(-0.5, 0.5, images.shape[-1], device=images.device)
         for turn in np.arange(self.metal) * 2 * np.pi / max(self.metal, 1) + 0.3:
             distance = torch.hypot(axis[:, None] - 0.15 * np.sin(turn), axis - 0.15 * np.cos(turn))
             images = torch.where(distance <= _IMPLANT_RADIUS, _METAL, images)
-        side = images.shape[-1]
-        margin = air_margin(side, self.fill)
-        return pad(resize(images, side - 2 * margin), (margin,) * 4)
+        return pad(images if self.is_cone else resize(images, side), (margin,) * 4)
+
+
+class ConeScanner(WeightedScanner):
+    """`WeightedScanner` with a cone beam, over a whole turn."""
+
+    def __init__(
+        self,
+        size: int = 128,
+        slices: int | None = None,
+        views: int | None = None,
+        arc: float = 360.0,
+        photons: float = 1e5,
+        thickness: float = 1.0,
+        distance: float = 3.0,
+        turns: int = 0,
+        attenuation: float = 7.0,
+        fill: float = 1.0,
+        air: float = 0.0,
+        sees_corners: bool = True,
+        *,
+        beam: str = "cone",
+        metal: int = 0,
+    ) -> None:
+        shared = size, views, arc, beam, photons, metal, attenuation, fill, air, sees_corners
+        super().__init__(
+            *shared, slices=slices, thickness=thickness, distance=distance, turns=turns
+        )
 
 
 @lru_cache(maxsize=64)
-def _transform(
-    size: int, views: int, arc: float, beam: str, bins: int | None, finer: int
-) -> RayTransform:
-    """`finer` divides both the pixels and the bins."""
-    angles = (np.arange(views) + 0.5) * np.deg2rad(arc) / views
-    kind: Any = ParallelBeam
-    if beam == "fan":
-        kind = partial(FanBeam, source_distance=2.0 * size, detector_distance=2.0 * size)
-    whole = kind(size, angles, bins)
-    parts = whole.bins * finer, whole.bin_width / finer
-    return RayTransform(kind(size * finer, angles, *parts, pixel_size=1 / finer))
-
-
-@dataclass(frozen=True)
-class WeightedCTFamily(ImageFamily):
-    """`pwls_problem`s whose scan, dose, size and prior all vary. Without `splits`, of phantoms.
-
-    Args:
-        sizes: This and the next four list their choices. Repeat one to have it drawn more often.
-        view_shares: Of the usual number of views for the size.
-        photons: This and `strengths` are (lowest, highest), and are drawn log-uniformly.
-        strengths: Factors on `usual_prior`'s weight.
-        metal: The share of the scans that hold implants.
-        smallest_crop: Below 1, training zooms into random squares, as a larger image would look.
-        unweighted: The share that are posed with one weight for all rays and no bounds, from zero.
-        samples: The share that are like a laboratory's scans: the object is smaller and attenuates
-            less, air does not read 0, and the detector may miss the corners.
-        batch_size: The slices in a training problem. They share its scan and its prior, so on a
-            GPU a batch takes little longer than one.
-    """
-
-    splits: Splits = field(default_factory=phantom_splits)
-    sizes: Sequence[int] = (64, 96, 128)
-    view_shares: Sequence[float] = (1, 1, 1, 0.5, 1 / 6)
-    arcs: Sequence[float] = (180, 180, 180, 360, 120)
-    beams: Sequence[str] = ("parallel", "parallel", "fan")
-    priors: Sequence[str] = ("huber_tv", "huber_tv", "qggmrf")
-    photons: Sequence[float] = (3e3, 3e5)
-    strengths: Sequence[float] = (0.1, 10)
-    metal: float = 0.1
-    smallest_crop: float = 1.0
-    unweighted: float = 0.0
-    samples: float = 0.0
-    batch_size: int = 1
-
-    def __post_init__(self) -> None:
-        for name in ("sizes", "view_shares", "arcs", "beams", "priors"):
-            require_choices(name, getattr(self, name))
-        require_range("photons", self.photons)
-        require_range("strengths", self.strengths)
-        require_crop(self.smallest_crop)
-        require_count("batch_size", self.batch_size)
-
-    def batches(self, seed: int = 0, pool: int | None = None) -> Dataset[Batch]:
-        slices, size = self.splits.named("train"), _FINER * max(self.sizes)
-        return TrainingBatches(slices, size, self.batch_size, seed, pool, self.smallest_crop)
-
-    def training_problem(self, batch: Batch) -> Problem:
-        return self._posed(batch["images"].squeeze(0), batch["seed"])[1]
-
-    def _example(self, item: Slice, seed: int, device: torch.device) -> Example:
-        scanner, problem = self._posed(image := item.image().to(device), seed)
-        return Example(problem, scanner.truth(image), scanner.window((-200, 400)))
-
-    def _posed(self, image: Tensor, seed: int) -> tuple[WeightedScanner, Problem]:
-        random = np.random.default_rng([seed, 1])
-        size, share = pick(random, self.sizes), pick(random, self.view_shares)
-        arc, beam = pick(random, self.arcs), pick(random, self.beams)
-        prior = pick(random, self.priors)
-        photons, strength = log_uniform(random, self.photons), log_uniform(random, self.strengths)
-        views = usual_views(size, share)
-        implants = 2 * int(random.random() < self.metal)
-        scanner = WeightedScanner(size, views, arc, beam, photons, implants)
-        kind = _unweighted_problem if random.random() < self.unweighted else pwls_problem
-        if random.random() < self.samples:
-            scanner = replace(scanner, **laboratory_traits(random))
-        make = partial(kind, prior=usual_prior(prior, scanner, strength))
-        return scanner, scanner.pose(make, image, seed)
+def _transform(scanner: WeightedScanner, finer: int) -> RayTransform:
+    return RayTransform(scanner.geometry(finer))
 
 
 def usual_views(size: int, share: float = 1.0) -> int:
@@ -223,26 +229,7 @@ def air_margin(side: int, fill: float) -> int:
     return min(round((1 - fill) * side / 2), (side - 1) // 2)
 
 
-def laboratory_traits(random: np.random.Generator) -> dict[str, Any]:
-    """A scanner's settings for a small sample, with the usual flaws."""
-    return {
-        "attenuation": log_uniform(random, (1.5, 7.0)),
-        "fill": random.uniform(0.4, 1.0),
-        "air": random.uniform(-0.01, 0.03),
-        "sees_corners": random.integers(3) == 0,
-    }
-
-
-def _unweighted_problem(A: LinearOperator, y: Tensor, counts: Tensor, prior: Prior) -> Problem:
-    return Problem(Term(LeastSquares(y, 1 / float((1 / counts.clamp(min=1)).mean())), A), prior)
-
-
-class _Dose(Protocol):
-    @property
-    def gradient_noise(self) -> float: ...
-
-
-def usual_prior(name: str, scanner: _Dose, strength: float = 1.0) -> Prior:
+def usual_prior(name: str, scanner: WeightedScanner, strength: float = 1.0) -> Prior:
     """A prior whose weight follows the noise in the data term's gradient, times `strength`."""
     if name not in PRIORS:
         raise InputError(f"The prior must be one of {', '.join(PRIORS)}, not {name!r}.")

@@ -1,29 +1,22 @@
 """Which problem to pose for a scan, and which solver to run on it."""
 
 import warnings
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
 
 from deviopt.errors import InputError, require_count
 from deviopt.files import PathLike
-from deviopt.solvers import OSLALM, LearnedSolver, Solver, load_solver
-from deviopt.tomography.measured.cone import ConeModel
-from deviopt.tomography.measured.counts import EmissionModel, MaterialModel
-from deviopt.tomography.measured.footprint import gigabytes_allowed, require_fit
-from deviopt.tomography.measured.jobs import (
-    SLICES_PER_BATCH,
-    Job,
-    RowByRow,
-    SlabBySlab,
-    WholeVolume,
-)
+from deviopt.solvers import LearnedSolver, Solver
+from deviopt.solvers.choice import choices_for, solver_named
+from deviopt.solvers.footprint import gigabytes_allowed
+from deviopt.tomography.ct.family import WeightedCTFamily
+from deviopt.tomography.measured.footprint import require_fit
+from deviopt.tomography.measured.jobs import Job, Means
 from deviopt.tomography.measured.model import ModelOptions, ScanModel, digest
-from deviopt.tomography.measured.transmission import TransmissionModel
-
-_KINDS: tuple[type[ScanModel], ...] = (TransmissionModel, EmissionModel, MaterialModel)
-MODELS = {name: kind for kind in _KINDS for name in kind.problems}
+from deviopt.tomography.measured.recipes import MODELS, RECIPES, Recipe
 
 
 @dataclass(frozen=True)
@@ -36,6 +29,7 @@ class Choice:
     tolerance: float | None
     filter_name: str
     memory: float | None
+    accuracy: float | None = None
 
 
 def scan_model(input: PathLike, problem: str | None = None, **options: Any) -> ScanModel:
@@ -43,19 +37,23 @@ def scan_model(input: PathLike, problem: str | None = None, **options: Any) -> S
     name = problem or "huber_tv"
     names = [option.name for option in fields(ModelOptions)]
     chosen = ModelOptions(**{key: options.pop(key) for key in names if key in options})
-    scan = MODELS.get(name, TransmissionModel).reader(input, **options)
+    scan = MODELS.get(name, ScanModel).reader(input, **options)
     is_cone = scan.options.beam == "cone"
-    models = dict.fromkeys(ConeModel.problems, ConeModel) if is_cone else MODELS
+    recipes = RECIPES["cone" if is_cone else "rows"]
     name = "huber_tv" if is_cone and name == "pwls" else name  # a cone is always weighted
-    if name not in models:
+    if name not in recipes:
         whose = "cone beam's" if is_cone else "measured scan's"
-        raise InputError(f"A {whose} problem must be one of {', '.join(models)}: {name!r}.")
+        raise InputError(f"A {whose} problem must be one of {', '.join(recipes)}: {name!r}.")
     for key in names:
-        if getattr(chosen, key) != getattr(ModelOptions, key) and key not in models[name].takes:
-            other = next(kind.problems[0] for kind in _KINDS if key in kind.takes)
-            other = "pwls" if key == "nonnegative" else other
-            raise InputError(f"{key}= is for problem={other}, not {name}.")
-    return models[name](scan, name, chosen)
+        if (
+            getattr(chosen, key) != getattr(ModelOptions, key)
+            and key not in recipes[name].model.takes
+        ):
+            takers = [
+                (not r.is_weighted, n) for n, r in RECIPES["rows"].items() if key in r.model.takes
+            ]
+            raise InputError(f"{key}= is for problem={min(takers)[1]}, not {name}.")
+    return recipes[name].model(scan, name, chosen)
 
 
 def job_for(
@@ -66,38 +64,50 @@ def job_for(
     progress: bool,
     distributed: bool,
 ) -> Job:
-    """The work of reconstructing a scan. A volume that cannot fit in memory is refused."""
-    method, solver = {"solver": "fbp", "filter": choice.filter_name}, None
-    if choice.solver != "fbp":
-        solver, model, method = _method(model, choice)
-    elif not isinstance(model, TransmissionModel | ConeModel):
-        raise InputError(f"FBP is for line integrals, not problem={model.name}. Leave solver out.")
-    if not isinstance(model, ConeModel):
-        return RowByRow(method, batch_size, device, progress, model, solver)
-    allowed, shared = gigabytes_allowed(choice.memory, device), (SLICES_PER_BATCH, device, progress)
-    if solver is None:
-        return SlabBySlab(method, *shared, model, allowed)
-    job = WholeVolume(method, *shared, model, solver, distributed)
-    if job.gigabytes > allowed and choice.solver is None and model.name != "tv":
-        wanted = f"{method['solver']} would need {job.gigabytes:.1f} GB"
-        solver, _, method = _method(model, replace(choice, solver=OSLALM()))
-        job = WholeVolume(method, *shared, model, solver, distributed)
-        if job.gigabytes <= allowed:
-            warnings.warn(
-                f"{wanted} of the {allowed:.1f} GB allowed, so OS-LALM takes its place. It ends "
-                "near the minimiser, but has no guarantee.",
-                stacklevel=3,
+    """The work of reconstructing a scan, by the best solver that fits in memory."""
+    allowed = gigabytes_allowed(choice.memory, device)
+    means = Means(batch_size, device, progress, distributed, allowed)
+    if choice.solver == "fbp":
+        if not model.recipe.has_fbp:
+            raise InputError(
+                f"FBP is for line integrals, not problem={model.name}. Leave solver out."
             )
-    require_fit(job.gigabytes, allowed, str(method["solver"]), " or solver=fbp")
-    return job
+        return model.recipe.job(model, None, {"solver": "fbp", "filter": choice.filter_name}, means)
+
+    def job_with(
+        solver: Solver[Any] | PathLike | None, model: ScanModel, may_switch: bool
+    ) -> tuple[Job, ScanModel]:
+        solver, model, method = solver_for(model, solver, may_switch)
+        if choice.solver is None and not model.recipe.solver:
+            method["start"] = model.trial_problem().starts[0]
+        return model.recipe.job(model, solver, method | _stops(model.recipe, choice), means), model
+
+    best, model = job_with(choice.solver, model, choice.problem in (None, "pet"))
+    if (wanted := best.gigabytes or 0) > allowed and choice.solver is None:
+        others = {
+            entry: job_with(entry.name, model, False)[0]
+            for entry in choices_for(model.trial_problem())
+        }
+        entry, job = next(
+            (pair for pair in others.items() if (pair[1].gigabytes or 0) <= allowed),
+            min(others.items(), key=lambda pair: pair[1].gigabytes or 0),
+        )
+        require_fit(job.gigabytes or 0, allowed, entry.name, " or solver=fbp")
+        warnings.warn(
+            f"{best.method['solver']} would need {wanted:.1f} GB of the {allowed:.1f} GB allowed, "
+            f"so {entry.title or entry.name} takes its place. {entry.reason}",
+            stacklevel=3,
+        )
+        return job
+    require_fit(wanted, allowed, best.method["solver"], " or solver=fbp")
+    return best
 
 
-def _method(model: ScanModel, choice: Choice) -> tuple[Solver[Any], ScanModel, dict[str, Any]]:
-    solver, model, method = solver_for(model, choice.solver, choice.problem in (None, "pet"))
-    iterations = model.iterations if choice.iterations is None else choice.iterations
-    method["iterations"] = require_count("iterations", iterations, least=0)
-    method["tolerance"] = model.tolerance if choice.tolerance is None else choice.tolerance
-    return solver, model, method
+def _stops(recipe: Recipe, choice: Choice) -> dict[str, Any]:
+    iterations = recipe.iterations if choice.iterations is None else choice.iterations
+    given = choice if (choice.accuracy, choice.tolerance) != (None, None) else recipe
+    iterations = require_count("iterations", iterations, least=0)
+    return {"iterations": iterations, "accuracy": given.accuracy, "tolerance": given.tolerance}
 
 
 def solver_for(
@@ -105,39 +115,47 @@ def solver_for(
 ) -> tuple[Solver[Any], ScanModel, dict[str, Any]]:
     """The solver, the model for it, and a description of both.
 
-    With `may_switch`, that is the first problem of the model's kind that the solver fits.
+    With `may_switch`, that is the first problem of the model's kind that the solver fits. Those
+    that it was trained for come first.
     """
-    if may_switch and solver is None and model.usual_problem != model.name:
-        model = model.posing(model.usual_problem)
-    candidates = [model.name, *(model.problems if may_switch and solver is not None else ())]
-    solver = model.default_solver() if solver is None else solver
+    if solver is None:
+        model = model.posing(model.usual_problem) if may_switch else model
+        solver, may_switch = model.default_solver(), False
     name = type(solver).__name__ if isinstance(solver, Solver) else str(solver)
-    solver = solver if isinstance(solver, Solver) else load_solver(solver)
-    described: dict[str, Any] = {"solver": name}
+    solver = solver if isinstance(solver, Solver) else solver_named(solver)
+    names, described = [model.name, *model.problems * may_switch], {"solver": name}
     if isinstance(solver, LearnedSolver):
-        if may_switch and _was_trained_for(solver, model.usual_problem):
-            candidates.insert(0, model.usual_problem)
-        candidates.sort(key=lambda candidate: not _was_trained_for(solver, candidate))
-        described |= {"settings": solver.settings, "weights": digest(*solver.state_dict().values())}
+        trained = _trained_problems(solver.trained_for)
+        names.sort(
+            key=lambda name: (
+                name not in trained,
+                name not in trained or name != model.usual_problem,
+            )
+        )
+        details = {"settings": solver.settings, "weights": digest(*solver.state_dict().values())}
     else:
-        described["settings"] = {key: repr(value) for key, value in vars(solver).items()}
-    model = _first_that_fits(model, solver, candidates)
-    return solver, model, {**described, "problem": model.name, **model.settings}
+        details = {"settings": {key: repr(value) for key, value in vars(solver).items()}}
+    posings = (model if name == model.name else model.posing(name) for name in dict.fromkeys(names))
+    if (
+        fitting := next((one for one in posings if not solver.needs(one.trial_problem())), None)
+    ) is None:
+        solver.check(model.trial_problem())
+    model = model if fitting is None else fitting
+    return solver, model, {**described, **details, "problem": model.name, **model.settings}
 
 
-def _was_trained_for(solver: LearnedSolver[Any], name: str) -> bool:
-    problem, family = (str(solver.trained_for.get(key)) for key in ("problem", "family"))
-    is_of_its_family = repr("huber_tv" if name == "pwls" else name) in family
-    is_of_its_family |= name in ("pwls", "huber_tv") and "priors" not in family  # the usual ones
-    return f".{name}_problem" in problem or ("WeightedCTFamily" in family and is_of_its_family)
-
-
-def _first_that_fits(model: ScanModel, solver: Solver[Any], names: list[str]) -> ScanModel:
-    problems = {}
-    for name in dict.fromkeys(names):
-        candidate = model if name == model.name else model.posing(name)
-        problems[name] = candidate.specimen()
-        if not solver.needs(problems[name]):
-            return candidate
-    solver.check(problems[model.name])
-    return model
+def _trained_problems(record: dict[str, Any]) -> Sequence[str]:
+    """Files that lack the list hold the configs that they were trained from."""
+    match record:
+        case {"problems": [*names]}:
+            return names
+        case {"problem": {"_target_": str(target)}}:
+            return [target.rpartition(".")[2].removesuffix("_problem")]
+        case {"family": {"_target_": str(target), **family}} if target.endswith(
+            ".WeightedCTFamily"
+        ):
+            priors: Any = family.get("priors", WeightedCTFamily.priors)
+            return [*priors, *["pwls"] * ("huber_tv" in priors)]
+        case {"family": str(name)} if name.partition("(")[0].endswith("WeightedCTFamily"):
+            return "huber_tv", "pwls"
+    return ()

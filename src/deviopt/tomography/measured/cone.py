@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,12 +10,10 @@ from torch import Tensor
 
 from deviopt.devices import set_up_device
 from deviopt.functions import LeastSquares
-from deviopt.problems import QGGMRF, HuberTV, Prior, Problem, Tikhonov, TotalVariation
-from deviopt.solvers import PDHG, Solver
-from deviopt.tomography.ct.weighted import pwls_problem
+from deviopt.problems import Problem
 from deviopt.tomography.measured.corrections.cone import ConeScan
-from deviopt.tomography.measured.fit import Fit, Yardstick
-from deviopt.tomography.measured.model import Device, ModelOptions, ScanModel
+from deviopt.tomography.measured.fit import Fit, Yardstick, within_radius
+from deviopt.tomography.measured.model import Device, ModelOptions, Posed, Scales, ScanModel
 from deviopt.tomography.measured.scan import MeasuredScan
 from deviopt.tomography.projectors import ConeBeam, RayTransform
 from deviopt.tomography.projectors.volume.fdk import fdk, voxel_positions
@@ -43,10 +41,8 @@ class ConeModel(ScanModel):
     Around a region of interest, FDK stands in for the rest of the object.
     """
 
-    problems = "huber_tv", "qggmrf", "tv", "tikhonov"
     takes = "weight", "strength", "nonnegative"
-    _starved: Tensor
-    """In the last problem that was posed, the share of each row's readings."""
+    beam = "cone"
 
     def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:
         super().__init__(scan, name, options)
@@ -85,17 +81,6 @@ class ConeModel(ScanModel):
             },
         }
 
-    @cached_property
-    def settings(self) -> dict[str, Any]:
-        noise, curvature = self._at_the_axis()
-        usual = _WEIGHT_PER_NOISE * noise * math.sqrt(2 * curvature)
-        delta = float(f"{usual / (_CURVATURE * curvature):.4g}")
-        # q-GGMRF bends as much at zero as Huber-TV does. Tikhonov spares no edge, so it is weaker.
-        usual *= {"qggmrf": 1.7 * delta, "tikhonov": 0.05 / delta}.get(self.name, 1)
-        extras = {"delta": delta} if self.name in ("huber_tv", "qggmrf") else {}
-        weight, nonnegative = self.options.weight_or(usual), self.options.nonnegative
-        return {"weight": weight, **extras, "nonnegative": nonnegative}
-
     def part(self, box: Box) -> tuple[ConeBeam, range]:
         """The scan of some voxels, with only the rows that see them; and those rows."""
         geometry = with_box(self.cone.geometry, box)
@@ -107,17 +92,22 @@ class ConeModel(ScanModel):
         return fdk(geometry, lambda views: y[views].to(device), filter_name)
 
     def problem(self, index: int, device: Device = "cpu", distributed: bool = False) -> Problem:
-        y, weights, self._starved = self.cone.weighted_projections(self.rows)
+        return self.posed(0, 1, device, distributed).problems[0]
+
+    def posed(self, start: int, stop: int, device: Device, distributed: bool = False) -> Posed:
+        y, weights, starved = self.cone.weighted_projections(self.rows)
         y, weights = y.to(device), weights.to(device) if isinstance(weights, Tensor) else weights
         if self.surroundings is not None:
             self._take_away(self.surroundings, y)
-        return self._posed(RayTransform(self.geometry, distributed=distributed), y, weights)
+        A = RayTransform(self.geometry, distributed=distributed)
+        problem = self.recipe.pose(A, y, weights, **self.settings)
+        return Posed([problem], partial(self.fit_of_a_solution, problem, starved=starved))
 
-    def fit_of_a_solution(self, problem: Problem, x: Tensor) -> Fit:
-        """`problem` is the last that was posed."""
+    def fit_of_a_solution(self, problem: Problem, x: Tensor, starved: Tensor | None = None) -> Fit:
+        """`starved` is that share of each row's readings."""
         data = problem.data.function
         assert isinstance(data, LeastSquares)
-        return self._fit(self.rows, problem.y, problem.operator(x), data.weight, self._starved)
+        return self._fit(self.rows, problem.y, problem.operator(x), data.weight, starved)
 
     def fit_of_fdk(self, filter_name: str, device: Device) -> Fit | None:
         """Of the row nearest to the source's plane, where alone FDK is exact. A helix has none."""
@@ -133,26 +123,18 @@ class ConeModel(ScanModel):
         y, weights, starved = cone.weighted_projections(rows)
         return self._fit(rows, y, expected, weights, starved)
 
-    def specimen(self) -> Problem:
+    def trial_problem(self) -> Problem:
         A = RayTransform(self._voxels_at_the_axis(2).subset([0]))
-        return self._posed(A, torch.zeros(A.output_shape), 1.0)
-
-    def default_solver(self) -> Solver[Any] | str:
-        return PDHG(diagonal=True) if self.name == "tv" else "guarded-ct-3d"
-
-    def _posed(self, A: RayTransform, y: Tensor, weights: Tensor | float) -> Problem:
-        kinds: Any = {
-            "huber_tv": HuberTV,
-            "qggmrf": QGGMRF,
-            "tv": TotalVariation,
-            "tikhonov": Tikhonov,
-        }
-        numbers = (self.settings[key] for key in ("weight", "delta") if key in self.settings)
-        prior: Prior = kinds[self.name](*numbers)
-        return pwls_problem(A, y, weights, prior, nonnegative=self.options.nonnegative)
+        problem: Problem = self.recipe.pose(A, torch.zeros(A.output_shape), 1.0, **self.settings)
+        return problem
 
     def _fit(
-        self, rows: range, y: Tensor, expected: Tensor, weights: Tensor | float, starved: Tensor
+        self,
+        rows: range,
+        y: Tensor,
+        expected: Tensor,
+        weights: Tensor | float,
+        starved: Tensor | None,
     ) -> Fit:
         scan, n = self.scan, self.cone.binning
         measured = slice(self.cone.first_bin, self.cone.first_bin + scan.bins // n)
@@ -166,9 +148,9 @@ class ConeModel(ScanModel):
         return replace(fit, rows=n * fit.rows, bin=n * fit.bin)
 
     def _in_view(self, like: Tensor) -> Tensor:
-        _, down, across = map(like.new_tensor, voxel_positions(self.cone.geometry))
+        _, down, across = voxel_positions(self.cone.geometry)
         outermost = self.scan.radius_in_pixels * self.scan.geometry.pixel_size
-        return torch.hypot(down[:, None], across) <= min(self.cone.radius, outermost)
+        return within_radius(down, across, min(self.cone.radius, outermost), like)
 
     def _weights(self, y: Tensor) -> Tensor | float:
         """In proportion to the counts. Line integrals may have any unit, so they count alike."""
@@ -192,15 +174,16 @@ class ConeModel(ScanModel):
         geometry.offsets = geometry.offsets[0], 0.0
         return geometry
 
-    def _at_the_axis(self) -> tuple[float, float]:
-        """The noise of a binned reading of weight 1, and the data term's curvature in a voxel."""
+    def _scales(self) -> Scales:
+        """From a binned reading's noise at weight 1, and the data term's curvature in a voxel."""
         A = RayTransform(self._voxels_at_the_axis(1))
         readings = torch.from_numpy(self.scan.through_the_axis)
         squares = float(A(torch.ones(A.input_shape, device=set_up_device())).square().sum())
         per_voxel = float(readings.flatten().quantile(0.9)) / self.cone.geometry.image_shape[2]
         noise = max(self.scan.noise / self.cone.binning, _GRID_ERROR * per_voxel)
-        # Any weight suits a blank scan.
-        return noise or 1.0, 2 * float(torch.as_tensor(self._weights(readings)).mean()) * squares
+        curvature = 2 * float(torch.as_tensor(self._weights(readings)).mean()) * squares
+        weight = _WEIGHT_PER_NOISE * (noise or 1.0) * math.sqrt(2 * curvature)
+        return Scales(weight, float(f"{weight / (_CURVATURE * curvature):.4g}"))
 
 
 def _widened(span: range) -> range:

@@ -1,8 +1,10 @@
 """PET and spectral CT problems of measured counts."""
 
 import os
+from collections.abc import Callable
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, partial
+from operator import call
 from typing import Any, Self
 
 import numpy as np
@@ -10,30 +12,29 @@ import torch
 from torch import Tensor
 
 from deviopt.errors import InputError, require_positive
-from deviopt.functions import RelativeDifference
 from deviopt.io.images.volumes import read_volume
-from deviopt.problems import Problem, TotalVariation
-from deviopt.solvers import MLEM, MOCCA, SPDHG, SVRG, Solver
+from deviopt.problems import Problem
 from deviopt.tomography.measured.fit import Fit, Yardstick, combined
-from deviopt.tomography.measured.model import Device, ModelOptions, ScanModel, digest, digest_of_all
+from deviopt.tomography.measured.model import (
+    Device,
+    ModelOptions,
+    Posed,
+    Scales,
+    ScanModel,
+    digest,
+    digest_of_all,
+)
 from deviopt.tomography.measured.scan import CountedScan, MeasuredScan
 from deviopt.tomography.pet.problem import USUAL_PIXEL_SIZE, emission_operator, pet_problem
-from deviopt.tomography.spectral.problem import spectral_problem
 from deviopt.tomography.spectral.xray_tables import spectral_model
-
-# Per unit of sensitivity. The priors grow with the counts as the likelihood does.
-_WEIGHTS = {"pet": 0.01, "pet_tv": 0.01}
-_EPSILON = 1e-3  # of the mean activity
 
 
 class EmissionModel(ScanModel):
     """Each row is a PET slice, reconstructed in emitted counts per pixel."""
 
-    problems = ("pet", "pet_tv", "pet_likelihood")
     takes = ("weight", "strength", "background", "attenuation", "resolution", "guide", "grid")
     reader = CountedScan
     units = "emitted counts"
-    iterations, tolerance = 100, 2e-3
 
     def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:
         super().__init__(scan, _guided_name(name, options), options)
@@ -52,45 +53,42 @@ class EmissionModel(ScanModel):
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        counts, _, factors, guide = self._parts(len(self) // 2)
-        detected = (counts + 1e-9) * (factors > 0)
-        sensitivity = float(detected.sum() / (detected / factors.clamp(min=1e-9)).sum())
-        settings: dict[str, Any] = {"resolution": self.options.resolution}
-        if self.name in _WEIGHTS:
-            settings["weight"] = self.options.weight_or(_WEIGHTS[self.name] * sensitivity)
         rows = (self._parts(index)[1:] for index in range(len(self)))
         inputs = digest_of_all(part for row in rows for part in row if part is not None)
-        return {**settings, "guided": guide is not None, "inputs": inputs}
+        chosen = {"resolution": self.options.resolution, **self._constants()}
+        return {**chosen, "guided": self._guide is not None, "inputs": inputs}
+
+    def _scales(self) -> Scales:
+        """The sensitivity. The priors grow with the counts as the likelihood does."""
+        counts, _, factors, _ = self._parts(len(self) // 2)
+        detected = (counts + 1e-9) * (factors > 0)
+        return Scales(float(detected.sum() / (detected / factors.clamp(min=1e-9)).sum()))
 
     def posing(self, name: str) -> Self:
         return super().posing(_guided_name(name, self.options))
 
-    def problem(self, index: int, device: Device = "cpu") -> Problem:
+    def posed(self, start: int, stop: int, device: Device) -> Posed:
+        slices = [self._slice(index, device) for index in range(len(self))[start:stop]]
+        problems, fits = zip(*slices, strict=True)
+        return Posed([*problems], lambda images: combined(map(call, fits, images)))
+
+    def _slice(self, index: int, device: Device) -> tuple[Problem, Callable[[Tensor], Fit]]:
         counts, background, factors, guide = self._parts(index)
         A = emission_operator(self.transform, factors, self.options.resolution or 0)
-        prior: Any = None
-        if self.name == "pet":
-            epsilon = _EPSILON * float(counts.sum()) / self.scan.bins**2
-            prior = RelativeDifference(self.settings["weight"], epsilon=epsilon)
-        elif self.name == "pet_tv":
-            prior = TotalVariation(self.settings["weight"])
+        prior = self.recipe.pose(
+            float(counts.sum()) / self.scan.bins**2, self.settings.get("weight")
+        )
+
+        def fit(image: Tensor) -> Fit:
+            expected = (A(image).cpu() + background)[None]
+            # Where next to nothing is expected, a count or two is still no surprise.
+            weights = 1 / expected.clamp(min=1)
+            return Yardstick().fit([self.scan.rows[index]], counts[None], expected, weights)
+
         size = self.scan.pixel_size or USUAL_PIXEL_SIZE
-        return pet_problem(A, counts.to(device), background, prior, guide=guide, pixel_size=size)
-
-    def fit(self, start: int, images: Tensor) -> Fit | None:
-        return combined(map(self._fit_of_a_slice, range(start, len(self)), images))
-
-    def _fit_of_a_slice(self, index: int, image: Tensor) -> Fit:
-        counts, background, factors, _ = self._parts(index)
-        A = emission_operator(self.transform, factors, self.options.resolution or 0)
-        expected = (A(image).cpu() + background)[None]
-        # Where next to nothing is expected, a count or two is still no surprise.
-        weights = 1 / expected.clamp(min=1)
-        return Yardstick().fit([self.scan.rows[index]], counts[None], expected, weights)
-
-    def default_solver(self) -> Solver[Any]:
-        solvers: list[Solver[Any]] = [SVRG(), SPDHG(diagonal=True), MLEM()]
-        return solvers[self.problems.index(self.name)]
+        return pet_problem(
+            A, counts.to(device), background, prior, guide=guide, pixel_size=size
+        ), fit
 
     def _parts(self, index: int) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         [counts] = self.scan.sinograms(index, index + 1)
@@ -124,11 +122,9 @@ def _guided_name(name: str, options: ModelOptions) -> str:
 class MaterialModel(ScanModel):
     """The rows are the energy windows of one slice, which becomes one map for each material."""
 
-    problems = ("spectral",)
     takes = ("spectra", "materials", "tv_bounds", "fit")
     reader = CountedScan
     units = "shares of each material's density"
-    iterations, tolerance = 3000, 1e-5
 
     def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:
         super().__init__(scan, name, options)
@@ -155,18 +151,14 @@ class MaterialModel(ScanModel):
     def shape(self) -> tuple[int, ...]:
         return self.model.materials, *self.transform.input_shape
 
-    def problem(self, index: int, device: Device = "cpu") -> Problem:
-        counts, chosen = self.scan.sinograms().to(device), self.settings
-        return spectral_problem(
-            self.transform, counts, self.model, chosen["tv_bounds"], chosen["fit"]
-        )
+    def posed(self, start: int, stop: int, device: Device) -> Posed:
+        counts, chosen = self.scan.sinograms(), (self.settings["tv_bounds"], self.settings["fit"])
+        problem = self.recipe.pose(self.transform, counts.to(device), self.model, *chosen)
+        return Posed([problem], partial(self._fit, counts))
 
-    def fit(self, start: int, images: Tensor) -> Fit:
+    def _fit(self, counts: Tensor, images: Tensor) -> Fit:
         """On line integrals, since in counts the bright air would hide the object."""
         expected = self.model(self.transform(images)).cpu().clamp(min=0.5)
         integrals = (self.model.open_beam[:, None, None] / expected).log()
-        measured = integrals + 1 - self.scan.sinograms() / expected
+        measured = integrals + 1 - counts / expected
         return Yardstick().fit(self.scan.rows, measured, integrals, expected)
-
-    def default_solver(self) -> Solver[Any]:
-        return MOCCA()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, pad
 
-from deviopt.io.arrays import Values
+from deviopt.io.arrays import Floats, Values
 
 # Misfits that are allowed, as shares of the readings' root mean square. Beam hardening, scatter
 # and the pixel grid leave good scans well below them.
@@ -42,6 +42,9 @@ class Fit:
     bin_misfit: float
     picture: Values
     """The residual by view and bin, from −1 to 1."""
+    iterations: int = 0
+    """The most that a solver took on any row, and the largest error that it estimated."""
+    error: float = 0.0
 
     @property
     def excess(self) -> float:
@@ -53,6 +56,9 @@ class Fit:
     def __add__(self, other: "Fit") -> "Fit":
         counted = ("rows", "readings", "starved", "missing")
         sums = {name: getattr(self, name) + getattr(other, name) for name in counted}
+        sums |= {
+            name: max(getattr(self, name), getattr(other, name)) for name in ("iterations", "error")
+        }
         return replace(max(self, other, key=lambda fit: fit.excess), **sums)
 
 
@@ -120,3 +126,8 @@ class Yardstick:
 
 def _rms(values: Tensor) -> float:
     return float(values.square().mean().sqrt()) if values.numel() else 0.0
+
+
+def within_radius(down: Floats, across: Floats, radius: float, like: Tensor) -> Tensor:
+    """The field of view. Further out the detector loses sight of a pixel, and FBP is no guide."""
+    return torch.hypot(like.new_tensor(down)[:, None], like.new_tensor(across)) <= radius

@@ -5,22 +5,21 @@ import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, cast
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from deviopt.errors import InputError
+from deviopt.errors import InputError, NotConvergedWarning
 from deviopt.memory import large_blocks_returned
-from deviopt.problems import Problem
+from deviopt.operators.base import Shape
 from deviopt.solvers import Solver, solve
 from deviopt.tomography.measured import footprint
 from deviopt.tomography.measured.cone import OUTSIDE_SLAB, ConeModel
 from deviopt.tomography.measured.fit import Fit
-from deviopt.tomography.measured.model import ScanModel
-from deviopt.tomography.measured.scan import MeasuredScan
+from deviopt.tomography.measured.model import Posed, ScanModel
 from deviopt.tomography.measured.staging import Staging
 from deviopt.tomography.measured.transmission import TransmissionModel
 from deviopt.tomography.projectors.volume.regions import Box, within
@@ -43,6 +42,9 @@ class Job(ABC):
     device: torch.device
     progress: bool
 
+    shares_views: ClassVar[bool] = False
+    """Whether several processes work on each batch together."""
+
     @property
     def gigabytes(self) -> float | None:
         """The memory that it needs, if that is worth saying."""
@@ -55,15 +57,30 @@ class Job(ABC):
     @abstractmethod
     def batches(self, starts: Sequence[int], staging: Staging | None) -> Batches: ...
 
-    def _solved(self, problem: Problem, solver: Solver[Any], done: int = 0, **more: Any) -> Tensor:
-        limit, tolerance = self.method["iterations"], self.method["tolerance"]
-        result = solve(problem, solver, limit - done, tolerance=tolerance, history=False, **more)
-        if not result.x.isfinite().all():
+    def _solved(
+        self, posed: Posed, solver: Solver[Any], plane: Shape, done: int = 0, **more: Any
+    ) -> tuple[Tensor, Fit | None]:
+        """The images, each of shape `plane`, and their check. That will say if they converged."""
+        stops: dict[str, Any] = {key: self.method.get(key) for key in ("accuracy", "tolerance")}
+        limit, more = self.method["iterations"], {"x0": self.method.get("start"), **more}
+        with warnings.catch_warnings(action="ignore", category=NotConvergedWarning):
+            runs = [
+                solve(one, solver, limit - done, history=False, **stops, **more)
+                for one in posed.problems
+            ]
+        images = torch.cat([run.x.reshape(-1, *plane) for run in runs])
+        if not images.isfinite().all():
             raise InputError(f"{type(solver).__name__} diverged. Choose a solver with a guarantee.")
-        if not result.stopped.all():
+        if stops["accuracy"] is None and not all(run.stopped.all() for run in runs):
             with tqdm.external_write_mode(sys.stderr):
                 warnings.warn(f"Stopped at iterations={limit}, before tolerance.", stacklevel=1)
-        return result.x
+        iterations, error = (
+            done + max(run.iterations for run in runs),
+            max(float(run.error.max()) for run in runs),
+        )
+        return images, (fit := posed.fit(images)) and replace(
+            fit, iterations=iterations, error=error
+        )
 
 
 @dataclass
@@ -75,25 +92,17 @@ class RowByRow(Job):
 
     def batches(self, starts: Sequence[int], staging: Staging | None) -> Batches:
         for start in tqdm(starts, "Reconstructing", unit="batch", disable=not self.progress):
-            images = self._batch(start, start + self.batch_size)
+            images, fit = self._batch(start, start + self.batch_size)
             size = self.model.shape[-1]
             field = slice(margin := (images.shape[-1] - size) // 2, margin + size)
-            checked = images if self.solver else images * _in_view(self.model.scan, images)
-            yield start, images[:, field, field].cpu().contiguous(), self.model.fit(start, checked)
+            yield start, images[:, field, field].cpu().contiguous(), fit
 
-    def _batch(self, start: int, stop: int) -> Tensor:
+    def _batch(self, start: int, stop: int) -> tuple[Tensor, Fit | None]:
         if self.solver is None:
-            assert isinstance(self.model, TransmissionModel)
-            return self.model.fbp(start, stop, self.method["filter"], self.device)
-        posed = self.model.problems_in(start, stop, self.device)
-        plane = self.model.transform.input_shape
-        return torch.cat([self._solved(one, self.solver).reshape(-1, *plane) for one in posed])
-
-
-def _in_view(scan: MeasuredScan, images: Tensor) -> Tensor:
-    """Further out, the detector loses sight of a pixel, and FBP means nothing."""
-    axis = torch.arange(size := images.shape[-1], device=images.device) - (size - 1) / 2
-    return torch.hypot(axis[:, None], axis) <= min(scan.radius_in_pixels, size / 2)
+            model = cast(TransmissionModel, self.model)
+            return model.checked_fbp(start, stop, self.method["filter"], self.device)
+        posed = self.model.posed(start, stop, self.device)
+        return self._solved(posed, self.solver, self.model.transform.input_shape)
 
 
 @dataclass
@@ -151,6 +160,8 @@ class WholeVolume(Job):
     solver: Solver[Any]
     distributed: bool
 
+    shares_views = True
+
     @property
     def gigabytes(self) -> float:
         model, iterations = self.model, self.method["iterations"]
@@ -186,13 +197,42 @@ class WholeVolume(Job):
                 staging.store_iterate(done + n, state.x.cpu().numpy())
                 saved_at = time.monotonic()
 
-        x0 = None if x0 is None else torch.from_numpy(x0).to(self.device)
+        more = {} if x0 is None else {"x0": torch.from_numpy(x0).to(self.device)}
         with large_blocks_returned():
-            problem = self.model.problem(0, self.device, self.distributed)
-            x = self._solved(
-                problem, self.solver, done, x0=x0, callback=keep, progress=self.progress
+            posed, plane = (
+                self.model.posed(0, 1, self.device, self.distributed),
+                self.model.geometry.image_shape[1:],
             )
-            fit = self.model.fit_of_a_solution(problem, x)
+            x, fit = self._solved(
+                posed, self.solver, plane, done, callback=keep, progress=self.progress, **more
+            )
         x = x[within(self.model.cone.wanted, self.model.solved)].cpu()
         for start in starts:
             yield start, x[start : start + self.batch_size].contiguous(), None if start else fit
+
+
+class Means(NamedTuple):
+    """What a job has to work with. `allowed` is in GB."""
+
+    batch_size: int
+    device: torch.device
+    progress: bool
+    distributed: bool
+    allowed: float
+
+
+def by_rows(
+    model: ScanModel, solver: Solver[Any] | None, method: dict[str, Any], means: Means
+) -> Job:
+    return RowByRow(method, means.batch_size, means.device, means.progress, model, solver)
+
+
+def as_a_volume(
+    model: ConeModel, solver: Solver[Any] | None, method: dict[str, Any], means: Means
+) -> Job:
+    shared = method, SLICES_PER_BATCH, means.device, means.progress, model
+    return (
+        SlabBySlab(*shared, means.allowed)
+        if solver is None
+        else WholeVolume(*shared, solver, means.distributed)
+    )

@@ -2,11 +2,11 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -15,10 +15,13 @@ from deviopt.devices import set_up_device
 from deviopt.errors import require_positive
 from deviopt.files import PathLike
 from deviopt.problems import Problem
-from deviopt.solvers import Solver
+from deviopt.solvers.choice import choices_for
 from deviopt.tomography.measured.fit import Fit
 from deviopt.tomography.measured.scan import MeasuredScan
 from deviopt.tomography.projectors import RayTransform
+
+if TYPE_CHECKING:
+    from deviopt.tomography.measured.recipes import Recipe
 
 Device = torch.device | str
 
@@ -60,19 +63,43 @@ class ModelOptions:
         return float(f"{require_positive('strength', self.strength) * estimate:.4g}")
 
 
-class ScanModel(ABC):
-    """One kind of problem for each slice of a scan."""
+class Scales(NamedTuple):
+    """What a scan says of its prior's constants."""
 
-    problems: ClassVar[tuple[str, ...]]
-    """The names that it answers to, the most usual first."""
+    weight: float
+    """The unit in which recipes give a weight."""
+    delta: float = 0.0
+    """For a volume, the difference below which a prior should be a parabola."""
+
+
+class Posed(NamedTuple):
+    """The problems of some slices, and the check of their images against the readings."""
+
+    problems: list[Problem]
+    fit: Callable[[Tensor], Fit | None]
+
+
+class ScanModel(ABC):
+    """One kind of problem for each slice of a scan. Its `Recipe` says how it is posed."""
+
     takes: ClassVar[tuple[str, ...]]
     """The `ModelOptions` that it reads."""
     reader: ClassVar[type[MeasuredScan]] = MeasuredScan
-
-    iterations, tolerance = 200, 1e-3
+    beam: ClassVar[str] = "rows"
 
     def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:
         self.scan, self.name, self.options = scan, name, options
+
+    @property
+    def recipe(self) -> "Recipe":
+        return _recipes()[self.beam][self.name]
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        """The names that it answers to, the most usual first."""
+        return tuple(
+            name for name, one in _recipes()[self.beam].items() if isinstance(self, one.model)
+        )
 
     @cached_property
     def transform(self) -> RayTransform:
@@ -106,32 +133,56 @@ class ScanModel(ABC):
     @cached_property
     def settings(self) -> dict[str, Any]:
         """What was chosen, as plain values."""
-        return {}
+        return self._constants()
+
+    def _constants(self) -> dict[str, Any]:
+        if (estimate := self.recipe.weight) is None:
+            return {}
+        # Any weight suits a blank scan.
+        weight = self.options.weight_or(estimate(scales := self._scales()) or 1.0)
+        bound = {"nonnegative": self.options.nonnegative} if self.recipe.is_weighted else {}
+        return {"weight": weight, **self.recipe.constants(weight, scales), **bound}
+
+    def _scales(self) -> Scales:
+        return Scales(1.0)
 
     @abstractmethod
+    def posed(self, start: int, stop: int, device: Device) -> Posed:
+        """Some slices, as one batch if they can share an operator."""
+
     def problem(self, index: int, device: Device = "cpu") -> Problem:
         """One slice's problem."""
+        return self.posed(index, index + 1, device).problems[0]
 
-    def specimen(self) -> Problem:
+    def trial_problem(self) -> Problem:
         """A problem of the same kind, by which to tell whether a solver fits."""
         return self.problem(0, set_up_device())
 
+    def specimen(self) -> Problem:
+        """The former name of `trial_problem`."""
+        return self.trial_problem()
+
     def problems_in(self, start: int, stop: int, device: Device) -> list[Problem]:
-        """The problems of some slices, as one batch if they can share an operator."""
-        return [self.problem(index, device) for index in range(len(self))[start:stop]]
+        return self.posed(start, stop, device).problems
 
     def fit(self, start: int, images: Tensor) -> Fit | None:
         """How well some slices, from `start` on and as they were solved, explain their readings."""
-        return None
+        return self.posed(start, start + len(images), images.device).fit(images)
 
     @property
     def usual_problem(self) -> str:
         """The one to pose when the user names neither a problem nor a solver."""
         return self.name
 
-    @abstractmethod
-    def default_solver(self) -> Solver[Any] | str:
-        """A solver, or the name of a shipped one."""
+    def default_solver(self) -> str:
+        """Its name."""
+        return self.recipe.solver or choices_for(self.trial_problem())[0].name
+
+
+def _recipes() -> dict[str, dict[str, "Recipe"]]:
+    from deviopt.tomography.measured.recipes import RECIPES  # that table names the models
+
+    return RECIPES
 
 
 def digest(*parts: Tensor) -> str:

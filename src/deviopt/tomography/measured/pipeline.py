@@ -19,13 +19,13 @@ from deviopt.io.arrays import open_array
 from deviopt.io.images.writers import write_images, writer_for
 from deviopt.solvers import Solver
 from deviopt.tomography.measured.choice import Choice, job_for, scan_model
+from deviopt.tomography.measured.earlier import as_begun
 from deviopt.tomography.measured.fit import Fit, combined
-from deviopt.tomography.measured.jobs import Job, WholeVolume
+from deviopt.tomography.measured.jobs import Job
 from deviopt.tomography.measured.model import ScanModel, digest
 from deviopt.tomography.measured.preview import preview_of_a_slice, preview_of_a_volume
 from deviopt.tomography.measured.scan import MeasuredScan
 from deviopt.tomography.measured.staging import Staging, require_room, staging_folder
-from deviopt.tomography.measured.transmission import TransmissionModel
 from deviopt.tomography.measured.verdict import check_of
 from deviopt.tomography.projectors.shared import join_processes
 
@@ -57,6 +57,7 @@ def reconstruct(
     solver: Solver[Any] | PathLike | None = None,
     problem: str | None = None,
     iterations: int | None = None,
+    accuracy: float | None = None,
     tolerance: float | None = None,
     filter_name: str = "ramp",
     batch_size: int = 2,
@@ -72,17 +73,20 @@ def reconstruct(
 ) -> Reconstruction:
     """Reconstruct a measured scan. CT gives attenuation per mm, or per pixel of unknown size.
 
-    The result's `settings["check"]` says whether the image fits the data. If not, it also warns.
+    The result's `settings["check"]` says whether the solver converged, and whether the image fits
+    the data. If not, it also warns.
 
     Args:
         output: A TIFF, NIfTI, NumPy or HDF5 file, beside which a preview and the settings are
             written. An interrupted run resumes. Without it the images stay in memory.
-        solver: A solver, a shipped name, a trained file, or "fbp". For CT, by default guarded.
+        solver: A solver, its name, a trained file, or "fbp". By default `recommend`'s first.
         problem: "huber_tv", "wavelet", "tikhonov", "tv", "log_tv", or the weighted "pwls", which
             is the default for raw counts. A solver that is named gets the first that it fits. Also
             "pet", "pet_tv", "pet_likelihood" or "spectral". With `beam="cone"`, "huber_tv",
             "qggmrf", "tv" or "tikhonov".
-        iterations: The most to take, unless `tolerance` is met. Each problem has its defaults.
+        iterations: The most to take. Each problem has its default.
+        accuracy: Stop at this estimated ‖x − x*‖/‖x*‖: by default 1e-3, unless `tolerance` is
+            given. `solve` explains both.
         shard: This job's part of the stack, out of `shards`. The last to finish writes the output.
         announce: Called with the settings before the work starts.
         memory: The GB that a cone beam may use. By default nine tenths of the machine's.
@@ -102,9 +106,12 @@ def reconstruct(
     shape, device = model.shape, torch.device(device)
     if path is not None:
         require_room(path, 4 * math.prod(shape))
-    choice = Choice(solver, problem, iterations, tolerance, filter_name, memory)
+    choice = Choice(solver, problem, iterations, tolerance, filter_name, memory, accuracy)
+    begun = None if path is None or overwrite else as_begun(choice, path)
     with set_up_on(device):
-        job = job_for(model, choice, batch_size, device, progress, distributed)
+        job = job_for(model, begun or choice, batch_size, device, progress, distributed)
+    if begun:
+        del job.method["accuracy"]
     described = model.describe()
     settings = {"format": FORMAT, "version": VERSION, "deviopt": __version__}
     settings |= {"scan": described["scan"], "method": job.method, "image": described["image"]}
@@ -118,14 +125,16 @@ def reconstruct(
     _warn(doubts)
 
     def checked(fit: Fit | None) -> dict[str, Any]:
-        check = check_of(fit, model.scan, job.method, doubts)
+        check = check_of(
+            fit, model.scan, job.method, doubts, stops_early=model.recipe.accuracy is None
+        )
         _warn(check["warnings"][len(doubts) :])
         return settings | {"check": check}
 
     if path is None:
         _, images, fits = zip(*job.batches(starts, None), strict=True)
         return Reconstruction(checked(combined(fits)), in_memory=torch.cat(images).view(shape))
-    if distributed and isinstance(job, WholeVolume) and torch.distributed.get_rank():
+    if distributed and job.shares_views and torch.distributed.get_rank():
         list(job.batches([], None))
         return Reconstruction(settings)
     identity = {**settings, "source": _fingerprint(model.scan), "batch": job.batch_size}
@@ -156,7 +165,7 @@ def _warn(messages: list[str]) -> None:
 def _point_to_cone_beam(model: ScanModel) -> None:
     options = model.scan.options
     is_unsaid = options.beam is None and options.source_distance is not None
-    if is_unsaid and model.scan.height > 1 and isinstance(model, TransmissionModel):
+    if is_unsaid and model.scan.height > 1 and model.recipe.has_fbp:
         warnings.warn(
             "Each row is taken for a fan of its own. If one source lit all the rows, set "
             "beam=cone. Setting beam=fan turns this note off.",
@@ -170,7 +179,7 @@ def _share_of_this_process(job: Job, shards: int) -> tuple[int, int]:
         raise InputError("Under torchrun each process takes its own share. Leave shards out.")
     join_processes()
     torch.distributed.barrier()  # so that none finds the others' output in its way
-    if isinstance(job, WholeVolume):
+    if job.shares_views:
         return 0, 1
     return torch.distributed.get_rank(), torch.distributed.get_world_size()
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -41,10 +42,13 @@ class MeasuredScan:
     The keyword arguments are those of `ScanOptions`.
     """
 
+    is_transmission = True
+    """Whether it gives line integrals, and not counts that stay counts."""
+
     def __init__(self, path: PathLike, **options: Any) -> None:
         self.path, given = Path(path).expanduser(), with_geometry_file(ScanOptions(**options))
         raw = read_raw_scan(self.path, given.datasets)
-        self.kind, self.options = raw.kind, completed(given, raw)
+        self.kind, self.options = raw.kind, completed(replace(given, geometry=None), raw)
         angles = _angles(self.options, self.path)
         frames = _oriented(raw, len(angles), self.options.layout)
         _, self.height, self.bins = frames.shape
@@ -87,6 +91,11 @@ class MeasuredScan:
     def axis(self) -> float:
         """The bin that the rotation axis projects onto."""
         return self.survey.axis.bin
+
+    @property
+    def tilt(self) -> float:
+        """Of the detector, as it is corrected."""
+        return self.survey.tilt if self.is_transmission else 0.0
 
     @cached_property
     def noise(self) -> float:
@@ -181,6 +190,8 @@ class MeasuredScan:
 
 class CountedScan(MeasuredScan):
     """Counts that stay counts, for PET and spectral CT. By default the axis is in the middle."""
+
+    is_transmission = False
 
     def __init__(self, path: PathLike, **options: Any) -> None:
         super().__init__(path, **options)

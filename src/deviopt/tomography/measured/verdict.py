@@ -1,15 +1,18 @@
 """The check of a reconstruction in plain words and figures."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from deviopt.solvers.stopping import ACCURACY
 from deviopt.tomography.measured.fit import BIN_MISFIT, MISFIT, VIEW_MISFIT, Fit
-from deviopt.tomography.measured.scan import CountedScan, MeasuredScan
+from deviopt.tomography.measured.scan import MeasuredScan
 from deviopt.tomography.projectors.redundancy import view_shares
 
 FITS, DOUBTFUL = "the image fits the data", "the image fits the data, but heed the warnings"
 MISFITS, UNCHECKED = "the image does not fit the data", "not checked"
+UNFINISHED = "the image fits the data, but the solver has not converged"
 _MANY_LOST = 0.02  # of the readings
 _FINE_GRID = 128  # bins; a coarser grid fits less well, in proportion
 _FOR_A_TILT = 1.5  # resampling the views misplaces sharp edges a little
@@ -17,9 +20,16 @@ _FOR_FBP = 3  # it does not try to fit the data, and it also stands in around a 
 
 
 def check_of(
-    fit: Fit | None, scan: MeasuredScan, method: dict[str, Any], doubts: list[str]
+    fit: Fit | None,
+    scan: MeasuredScan,
+    method: dict[str, Any],
+    doubts: list[str],
+    stops_early: bool = False,
 ) -> dict[str, Any]:
-    """The verdict and its figures. Its warnings are the `doubts`, and then its own."""
+    """The verdict and its figures. Its warnings are the `doubts`, and then its own.
+
+    With `stops_early`, the solver is not meant to converge.
+    """
     if fit is None:
         return {"verdict": UNCHECKED, "warnings": doubts}
     lost, found = (fit.starved + fit.missing) / fit.readings, [*doubts]
@@ -30,12 +40,22 @@ def check_of(
         )
     leniency = max(_FINE_GRID * scan.options.binning / scan.bins, 1)
     leniency *= _FOR_FBP if method["solver"] == "fbp" or scan.options.roi else 1
-    leniency *= _FOR_A_TILT if not isinstance(scan, CountedScan) and scan.survey.tilt else 1
+    leniency *= _FOR_A_TILT if scan.tilt else 1
+    run = {} if method["solver"] == "fbp" else _convergence(fit, method)
+    if is_unfinished := not (run.get("converged", True) or stops_early):
+        found.append(_unfinished(fit, method))
     if is_wrong := fit.excess > leniency:
         causes = "; ".join(_causes(fit, leniency, scan, method))
         found.append(f"The image does not fit the data, and may be wrong. Likely causes: {causes}.")
     return {
-        "verdict": MISFITS if is_wrong else DOUBTFUL if found else FITS,
+        "verdict": MISFITS
+        if is_wrong
+        else UNFINISHED
+        if is_unfinished
+        else DOUBTFUL
+        if found
+        else FITS,
+        **run,
         "rows_checked": fit.rows,
         "masked_or_filled": _rounded(lost),
         "starved": _rounded(fit.starved / fit.readings),
@@ -48,6 +68,25 @@ def check_of(
         "bin_misfit": _rounded(fit.bin_misfit),
         "warnings": found,
     }
+
+
+def _convergence(fit: Fit, method: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "iterations": fit.iterations,
+        "estimated_error": _rounded(fit.error) if math.isfinite(fit.error) else None,
+        "converged": fit.error <= (method.get("accuracy") or ACCURACY),
+    }
+
+
+def _unfinished(fit: Fit, method: dict[str, Any]) -> str:
+    left = f"an estimated error of {fit.error:.2%}" if fit.error < 1 else "an unknown error"
+    fix = "Raise iterations" if fit.iterations >= method["iterations"] else "Choose another solver"
+    if fit.iterations < method["iterations"] and method["tolerance"] is not None:
+        fix = "Set accuracy in place of tolerance"
+    return (
+        f"{method['solver']} has not converged: {fit.iterations} iterations leave {left}. {fix}. "
+        "A stronger prior helps too, above all on few views or a short arc."
+    )
 
 
 def _causes(fit: Fit, leniency: float, scan: MeasuredScan, method: dict[str, Any]) -> list[str]:
@@ -71,9 +110,9 @@ def _causes(fit: Fit, leniency: float, scan: MeasuredScan, method: dict[str, Any
     causes.append(f"a wrong rotation axis (bin {scan.axis:g} was used)")
     if scan.options.source_distance is not None:
         causes.append("wrong distances, or a table that turns the other way (set clockwise=)")
-    elif not isinstance(scan, CountedScan):
+    elif scan.is_transmission:
         causes.append("a fan or cone beam that was taken for a parallel one")
-    if isinstance(scan, CountedScan):
+    if not scan.is_transmission:
         return [*causes, "a wrong background, attenuation or spectrum"]
     if method.get("nonnegative"):
         causes.append("an object with negative values (set nonnegative=false)")

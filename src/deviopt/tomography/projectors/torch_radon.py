@@ -17,11 +17,15 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from deviopt import operators
 from deviopt.errors import InputError, require_count
+from deviopt.operators import LinearOperator
 from deviopt.operators.base import Shape, as_shape, at_least_float32
 from deviopt.tomography.projectors.fbp import ramp_filter
+from deviopt.tomography.projectors.planar import geometry as planar
 from deviopt.tomography.projectors.planar.geometry import as_angles
+from deviopt.tomography.projectors.transform import RayTransform
+from deviopt.tomography.projectors.volume import cone
+from deviopt.tomography.projectors.volume.geometry import Rays
 
 __all__ = ["ConeBeam", "FanBeam", "ParallelBeam", "Radon", "RadonFanbeam", "Volume2D", "Volume3D"]
 
@@ -74,14 +78,14 @@ class _Projection:
 
     def __init__(
         self,
-        geometry: Callable[..., operators.Geometry],
+        geometry: Callable[..., planar.Geometry],
         resolution: int,
         clip_to_circle: bool,
         backend: str,
     ) -> None:
         self._geometry, self._backend, self.clip_to_circle = geometry, backend, clip_to_circle
         scan = geometry(resolution)
-        self._transform: operators.LinearOperator = operators.RayTransform(scan, backend)
+        self._transform: LinearOperator = RayTransform(scan, backend)
         self.resolution, self.det_count, self.det_spacing = resolution, scan.bins, scan.bin_width
         self.angles = torch.tensor(scan.angles, dtype=torch.float32)
 
@@ -122,7 +126,7 @@ class Radon(_Projection):
     ) -> None:
         bins = det_count if det_count > 0 else resolution
         angles = _listed(angles, is_range=_ends_in_a_count(angles))
-        geometry = partial(operators.ParallelBeam, angles=angles, bins=bins, bin_width=det_spacing)
+        geometry = partial(planar.ParallelBeam, angles=angles, bins=bins, bin_width=det_spacing)
         super().__init__(geometry, resolution, clip_to_circle, backend)
 
 
@@ -154,7 +158,7 @@ class RadonFanbeam(_Projection):
         self.source_distance = source_distance
         self.det_distance = det_distance if det_distance >= 0 else source_distance
         geometry = partial(
-            operators.FanBeam,
+            planar.FanBeam,
             angles=_listed(angles, is_range=_ends_in_a_count(angles)),
             bins=det_count if det_count > 0 else resolution,
             bin_width=det_spacing if det_spacing > 0 else None,
@@ -205,8 +209,8 @@ class _OnAVolume(_Projection):
             reach = math.hypot(*shape) * max(width, height) + math.hypot(across, down)
             placing: Any = {"pixel_size": (1, height, width), "centre": (across, -down, 0)}
             ends = _ends_of_rays(scan(1), reach)
-            geometry = operators.Rays((1, *shape), *ends, **placing)
-        self._transform, self._grid = operators.RayTransform(geometry, self._backend), grid
+            geometry = Rays((1, *shape), *ends, **placing)
+        self._transform, self._grid = RayTransform(geometry, self._backend), grid
 
 
 class ParallelBeam(_OnAVolume, Radon):
@@ -274,7 +278,7 @@ class ConeBeam:
         self.det_dist = self.src_dist if det_dist is None else det_dist
         self.pitch, self.base_z, self.volume = pitch, base_z, volume or Volume3D()
         self.angles = torch.from_numpy(as_angles(_listed(angles)))
-        self._latest: tuple[Any, operators.RayTransform] | None = None
+        self._latest: tuple[Any, RayTransform] | None = None
 
     # Its source circles the other way round, which is our scan of a volume with its rows reversed.
     def forward(self, x: Tensor, angles: Angles | None = None) -> Tensor:
@@ -296,9 +300,9 @@ class ConeBeam:
         """Filter each row. For FDK with all of its weights, use `deviopt.fbp`."""
         return _filtered(sinogram, filter_name, views=sinogram.shape[-3])
 
-    def _transform(self, angles: Angles | None, volume: Volume3D) -> operators.RayTransform:
+    def _transform(self, angles: Angles | None, volume: Volume3D) -> RayTransform:
         turns = as_angles(self.angles if angles is None else angles)
-        geometry = operators.ConeBeam(
+        geometry = cone.ConeBeam(
             volume.shape(),
             turns,
             *(self.det_count_v, self.det_count_u, self.det_spacing_u, self.det_spacing_v),
@@ -310,7 +314,7 @@ class ConeBeam:
         )
         key = repr(geometry), turns.tobytes(), geometry.heights.tobytes()
         if self._latest is None or self._latest[0] != key:
-            self._latest = key, operators.RayTransform(geometry)
+            self._latest = key, RayTransform(geometry)
         return self._latest[1]
 
 
@@ -339,7 +343,7 @@ def _as_volume(volume: Volume2D | Shape | int | None) -> Volume2D:
     return Volume2D() if volume is None else Volume2D(as_shape(volume)[0], as_shape(volume)[-1])
 
 
-def _ends_of_rays(scan: operators.Geometry, reach: float) -> tuple[Any, Any]:
+def _ends_of_rays(scan: planar.Geometry, reach: float) -> tuple[Any, Any]:
     """Each (views, bins, 3). The rays go on for `reach` beyond the axis."""
     cos, sin = np.cos(scan.angles)[:, None, None], np.sin(scan.angles)[:, None, None]
     along, ahead = cos * [1, 0, 0] + sin * [0, 1, 0], cos * [0, 1, 0] - sin * [1, 0, 0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,7 @@ from deviopt.tomography.projectors.backends import projectors_of
 from deviopt.tomography.projectors.external import TorchRadonProjector
 from deviopt.tomography.projectors.planar.geometry import Geometry, Views, symmetry_classes
 from deviopt.tomography.projectors.planar.rays import Scan
+from deviopt.tomography.projectors.redundancy import view_shares
 from deviopt.tomography.projectors.shared import SharedViews
 from deviopt.tomography.projectors.volume.cone import ConeBeam
 from deviopt.tomography.projectors.volume.geometry import VolumeGeometry
@@ -111,6 +113,13 @@ class RayTransform(LinearOperator, supports_autograd=True):
         from deviopt.tomography.projectors.normal import normal_model  # likewise
 
         return partial(normal_model, self) if self._is_a_circle_or_helix else None
+
+    @property
+    def is_well_sampled(self) -> bool:  # type: ignore[override]
+        """An image's scan over half a turn, with a view for every second pixel of its width."""
+        if not isinstance(self.geometry, Geometry) or 2 * self.views < max(self.input_shape):
+            return False
+        return bool(view_shares(self.geometry.angles, math.pi)[0].sum() >= 0.95 * math.pi)
 
     @property
     def _is_a_circle_or_helix(self) -> bool:

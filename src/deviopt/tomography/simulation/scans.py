@@ -132,6 +132,12 @@ class ScanFamily(ImageFamily):
     smallest_crop: float = 1.0
     window: Sequence[float] = (-200, 400)
 
+    @property
+    def problem_names(self) -> list[str]:
+        make = self.simulation.make_problem
+        name = getattr(make.func if isinstance(make, partial) else make, "__name__", "")
+        return [name.removesuffix("_problem")] * name.endswith("_problem")
+
     def batches(self, seed: int = 0, pool: int | None = None) -> TrainingBatches:
         slices, scanner = self.splits.named("train"), self.simulation.scanner
         scanner.image_of(slices[0])  # refuses images of another kind

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -16,51 +16,17 @@ from deviopt.devices import users_precision
 from deviopt.errors import InputError, NoGuaranteeWarning, require_count, require_positive
 from deviopt.graphs import usually
 from deviopt.problems import Point, Problem
-from deviopt.samples import dot, finite, like, products, ratio, total, unsqueezed
-from deviopt.solvers.base import ProjectedState, needs_bounds
+from deviopt.samples import finite, like
 from deviopt.solvers.learned.base import LearnedSolver
 from deviopt.solvers.learned.guarded.acceleration import EstimateFunction
+from deviopt.solvers.learned.guarded.promise import least_lipschitz, most_promised, plain_step
+from deviopt.solvers.learned.guarded.state import PATIENCE, GuardedState, Iterate
 
-_PATIENCE = 10  # the fewest idle steps before resting
-EARLY = 2
-"""So many steps at the start bound L anew."""
 _RISE = (
     "Even the guard's plain step raises F, so x is left where it is, short of the minimum. An "
     "adjoint, a norm bound or a function's gradient or Lipschitz constant is wrong, or a prox is "
     "too inexact. Run check_operator on each operator of your own."
 )
-
-
-@dataclass(frozen=True)
-class GuardedState(ProjectedState):
-    value: Tensor
-    """F(x)."""
-    penalty: Tensor | float
-    """g(x)."""
-    rejected: Tensor
-    record: Tensor
-    """F when it last fell by more than rounding."""
-    idle: Tensor
-    """The number of steps since then."""
-    iteration: int = 0
-    memory: Any = None
-    """Whatever the proposer returned last."""
-
-    shortfall: Tensor | None = None
-    """In a differentiable run, how far a rejected proposal's F was from being accepted."""
-
-    estimate: EstimateFunction | None = None
-    caught_up: Tensor | None = None
-
-    least_lipschitz: Tensor | None = None
-    """A lower bound on L."""
-    may_rest: bool = False
-    """Whether a sample can have been idle for long enough. If not, nobody need ask a GPU."""
-
-    counters = ("iteration",)
-
-    def objective(self, problem: Problem) -> Tensor:
-        return self.value
 
 
 class Proposer(nn.Module):
@@ -117,86 +83,57 @@ class Guarded(LearnedSolver[GuardedState]):
 
     def init(self, problem: Problem, x0: Tensor) -> GuardedState:
         start, never = problem.start(x0), x0.new_zeros(problem.batch_shape, dtype=torch.long)
-        value, penalty = _measure(problem, start)
+        _, value, penalty = Iterate.at(problem, start)
         state = GuardedState(x0, start.ax, value, penalty, never.bool(), value.detach(), never)
         if not self.accelerated:
             return state
         return replace(state, estimate=EstimateFunction.at(problem, x0), caught_up=never.bool())
 
     def step(self, problem: Problem, state: GuardedState) -> GuardedState:
-        resting = state.idle >= max(_PATIENCE, state.iteration / 2)
-        iteration = state.iteration + 1
+        resting = state.resting
         at_rest = int(resting.sum()) if state.may_rest else 0
         if at_rest == resting.numel():
-            idle = state.idle + 1
-            return replace(
-                state,
-                rejected=~resting,
-                idle=idle,
-                iteration=iteration,
-                shortfall=None,
-                caught_up=None if state.estimate is None else ~resting,
-            )
-        x = state.x
+            return state.rested()
         data_gradient = problem.data_gradient(state.point)
-        gradient = data_gradient + problem.regulariser_gradient(x)
+        gradient = data_gradient + problem.regulariser_gradient(state.x)
+        proposal, is_finite, memory = self._propose(problem, state, data_gradient, gradient)
 
-        new, is_finite, memory = self._propose(problem, state, data_gradient, gradient)
-        value, penalty = _measure(problem, new)
-        # No allowance for rounding: with one, a proposer that stands still would stall for good.
-        least = _least_lipschitz(problem, state) if iteration <= EARLY else state.least_lipschitz
-        bar = state.value.detach().sub(
-            _most_promised(problem, x, gradient, least), alpha=self.sigma
+        def bar(promised: Tensor | float) -> Tensor:
+            # No allowance for rounding: with one, a proposer that stands still would stall.
+            return state.value.detach().sub(promised, alpha=self.sigma)
+
+        # A proposal that passes with a bound on m(x) passes with m(x), and most do.
+        least = least_lipschitz(problem, state)
+        accepted = is_finite & (
+            proposal.value < bar(most_promised(problem, state.x, gradient, least))
         )
-        accepted, shortfall = is_finite & (value < bar), None
-        # A GPU has to stop for each question, so the usual step asks only this one.
-        is_usual = usually(accepted & (state.idle < _PATIENCE - 1))
-        if is_refused := not (is_usual or accepted.all()):
-            plain, promised = _promise(problem, state, gradient)
-            bar = state.value.detach() - self.sigma * promised
-            accepted = accepted | is_finite & (value < bar)
-            is_refused = not accepted.all()
-        if is_refused:
-            if new.x.requires_grad:
-                shortfall = _shortfall(problem, new, value, bar) * (~accepted & ~resting)
-            new = new.where(accepted, problem.point(plain))
-        if is_stale := iteration % self.refresh == 0:
-            new = problem.point(new.x)
+        is_usual = usually(accepted & (state.idle < PATIENCE - 1))  # the one wait for a GPU
+        new, shortfall = proposal, None
+        if not (is_usual or accepted.all()):
+            plain, promised = plain_step(problem, state, gradient)
+            accepted = accepted | is_finite & (proposal.value < bar(promised))
+            if not accepted.all():
+                new = proposal.where(accepted, problem.point(plain), problem)
+                shortfall = _shortfall(problem, proposal, bar(promised), ~accepted & ~resting)
+
+        if (state.iteration + 1) % self.refresh == 0:
+            new = Iterate.at(problem, problem.point(new.point.x))
         if at_rest:
-            new = state.point.where(resting, new)
-        if is_stale or at_rest or is_refused:
-            value, penalty = _measure(problem, new)
-            if (has_risen := ~accepted & _is_beyond_rounding(problem, value, state.record)).any():
-                warnings.warn(_RISE, NoGuaranteeWarning, stacklevel=1)
-                new = state.point.where(has_risen, new)
-                value, penalty = _measure(problem, new)
-
-        estimate, is_behind = state.estimate, None
+            new = new.where(~resting, state.point, problem)
+        if new is not proposal:
+            new = _unless_risen(problem, state, new, ~accepted)
+        estimate, caught_up = state.estimate, None
         if estimate is not None:
-            estimate = estimate.credited(problem, state.point, gradient, value)
-            if (is_behind := estimate.is_behind(problem, iteration, self.theta) & ~resting).any():
-                estimate, nesterovs = estimate.caught_up(problem, new.x, is_behind)
-                new = nesterovs.where(is_behind & (problem.value(nesterovs) < value), new)
-                value, penalty = _measure(problem, new)
-
-        has_fallen = value.add(value.abs(), alpha=torch.finfo(x.dtype).eps) < state.record
-        record = torch.where(has_fallen, value.detach(), state.record)
-        idle, rejected = (state.idle + 1).masked_fill_(has_fallen, 0), ~(accepted | resting)
-        return GuardedState(
-            new.x,
-            new.ax,
-            value,
-            penalty,
-            rejected,
-            record,
-            idle,
-            iteration,
-            memory,
-            shortfall,
-            estimate,
-            is_behind,
-            least,
-            not is_usual,
+            new, estimate, caught_up = self._on_schedule(problem, state, estimate, gradient, new)
+        return state.moved_to(
+            new,
+            rejected=~(accepted | resting),
+            memory=memory,
+            shortfall=shortfall,
+            estimate=estimate,
+            caught_up=caught_up,
+            least_lipschitz=least,
+            may_rest=not is_usual,
         )
 
     def diagnose(self, problem: Problem, state: GuardedState) -> dict[str, Tensor]:
@@ -205,7 +142,7 @@ class Guarded(LearnedSolver[GuardedState]):
 
     def _propose(
         self, problem: Problem, state: GuardedState, data_gradient: Tensor, gradient: Tensor
-    ) -> tuple[Point, Tensor, Any]:
+    ) -> tuple[Iterate, Tensor, Any]:
         if isinstance(self.proposer, Proposer):
             proposal, memory = self.proposer.propose(problem, state, data_gradient, gradient)
         else:  # copies, since a module may work in place
@@ -218,7 +155,25 @@ class Guarded(LearnedSolver[GuardedState]):
             )
         # Tested on u itself, since F is blind to pixels that no ray and no regulariser sees.
         is_finite = problem.dot(u.detach(), u.detach()) < torch.inf
-        return proposal if isinstance(proposal, Point) else problem.point(u), is_finite, memory
+        point = proposal if isinstance(proposal, Point) else problem.point(u)
+        return Iterate.at(problem, point), is_finite, memory
+
+    def _on_schedule(
+        self,
+        problem: Problem,
+        state: GuardedState,
+        estimate: EstimateFunction,
+        gradient: Tensor,
+        new: Iterate,
+    ) -> tuple[Iterate, EstimateFunction, Tensor]:
+        """With a step of Nesterov's for the samples that have fallen behind O(1/n²)."""
+        estimate = estimate.credited(problem, state.point, gradient, new.value)
+        is_behind = estimate.is_behind(problem, state.iteration + 1, self.theta) & ~state.resting
+        if is_behind.any():
+            estimate, nesterovs = estimate.caught_up(problem, new.point.x, is_behind)
+            is_better = is_behind & (problem.value(nesterovs) < new.value)
+            new = new.where(~is_better, nesterovs, problem)
+        return new, estimate, is_behind
 
 
 def _call(proposer: Callable[[Tensor, Tensor], Tensor], x: Tensor, gradient: Tensor) -> Tensor:
@@ -234,8 +189,11 @@ def _call(proposer: Callable[[Tensor, Tensor], Tensor], x: Tensor, gradient: Ten
     return result
 
 
-def _shortfall(problem: Problem, u: Point, value: Tensor, bar: Tensor) -> Tensor:
+def _shortfall(problem: Problem, proposal: Iterate, bar: Tensor, refused: Tensor) -> Tensor | None:
     """F(u) less the bar. Beyond a constraint, the distance to it stands in for infinity."""
+    u, value, _ = proposal
+    if not u.x.requires_grad:
+        return None
     excess = value - bar
     if value.isinf().any():
         outside = u.x - problem.prox(u.x, 1 / problem.lipschitz).detach()
@@ -243,7 +201,15 @@ def _shortfall(problem: Problem, u: Point, value: Tensor, bar: Tensor) -> Tensor
         excess = torch.where(
             value.isinf(), (problem.smooth_value(u) - bar).relu() + distance, excess
         )
-    return finite(excess)
+    return finite(excess) * refused
+
+
+def _unless_risen(problem: Problem, state: GuardedState, new: Iterate, refused: Tensor) -> Iterate:
+    has_risen = refused & _is_beyond_rounding(problem, new.value, state.record)
+    if not has_risen.any():
+        return new
+    warnings.warn(_RISE, NoGuaranteeWarning, stacklevel=1)
+    return new.where(~has_risen, state.point, problem)
 
 
 @torch.no_grad()
@@ -254,51 +220,3 @@ def _is_beyond_rounding(problem: Problem, value: Tensor, best: Tensor) -> Tensor
     # Where the data are fitted almost exactly, F is small, but its rounding is that of the data.
     unfitted = problem.data.function(torch.zeros_like(problem.y), problem.data.ndim)
     return rise > torch.finfo(problem.dtype).eps * unfitted.abs()
-
-
-@torch.no_grad()
-def _least_lipschitz(problem: Problem, state: GuardedState) -> Tensor | None:
-    """A bound on L with ‖Ax‖/‖x‖ in place of ‖A‖, which can cost as much as half a run."""
-    if needs_bounds(problem):
-        return None
-    gain = ratio(dot(state.ax, state.ax, problem.data.ndim), problem.dot(state.x, state.x))
-    least = unsqueezed(like(problem.data.stiffness, gain) * gain, len(problem.shape))
-    return least + sum(like(term.lipschitz, gain) for term in problem.smooth)
-
-
-@torch.no_grad()
-def _most_promised(
-    problem: Problem, x: Tensor, gradient: Tensor, least: Tensor | None
-) -> Tensor | float:
-    """A bound on m(x), which falls as L grows. Only a proposal that fails this is held to m."""
-    if least is None:
-        return torch.inf
-    if problem.box is None:
-        return problem.dot(gradient, gradient / (2 * least))
-    return problem.dot(gradient, x - problem.prox(torch.addcdiv(x, gradient, least, value=-1), 1.0))
-
-
-def _promise(problem: Problem, state: GuardedState, gradient: Tensor) -> tuple[Tensor, Tensor]:
-    """v and m(x)."""
-    plain, penalty = _plain_step(problem, state.x, gradient)
-    with torch.no_grad():
-        move = plain - state.x
-        least = problem.dot(problem.lipschitz / 2 * move, move)  # rounding may say less than this
-        slope = total(products(gradient, move), len(problem.shape))
-        return plain, torch.maximum(state.penalty - penalty - slope - least, least)
-
-
-def _plain_step(problem: Problem, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor | float]:
-    """v and g(v), with one transform fewer than `prox` and `nonsmooth_value` would take."""
-    forward = x - gradient / problem.lipschitz
-    if not (problem.nonsmooth and problem.nonsmooth[0].operator.is_orthogonal):
-        plain = problem.prox(forward, 1 / problem.lipschitz)
-        return plain, problem.nonsmooth_value(plain.detach())
-    g, W = problem.nonsmooth[0].function, problem.nonsmooth[0].operator
-    coefficients = g.prox(W(forward), 1 / problem.lipschitz)
-    return W.adjoint(coefficients), g(coefficients.detach(), len(W.output_shape))
-
-
-def _measure(problem: Problem, point: Point) -> tuple[Tensor, Tensor | float]:
-    penalty = problem.nonsmooth_value(point.x)
-    return problem.smooth_value(point) + penalty, penalty

@@ -1,7 +1,4 @@
-"""Formulas for a `Preconditioner`, and the two networks that correct them.
-
-The networks see only quantities without units, so they carry over to other sizes and doses.
-"""
+"""Formulas for a `Preconditioner`, and the two networks that correct them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,19 +13,24 @@ from deviopt.devices import is_launch_bound
 from deviopt.errors import require_positive
 from deviopt.networks.perceptron import Perceptron
 from deviopt.networks.pixelwise import PixelNet
-from deviopt.operators import FiniteDifferences, NeighbourDifferences, VolumeShape
+from deviopt.operators import VolumeShape
 from deviopt.operators.normal_model import SECTORS, frequencies, sector_shares
 from deviopt.operators.spectra import hermitian
 from deviopt.problems import Problem
-from deviopt.samples import like, ratio, reciprocal, root
+from deviopt.samples import like
 from deviopt.solvers.gradient.local_hessian import LocalHessian, as_planes
 from deviopt.solvers.learned.base import run_network
+from deviopt.solvers.learned.guarded.features import (
+    curvature_shares,
+    feature_counts,
+    frequency_features,
+    next_slice,
+    pixel_features,
+)
 from deviopt.solvers.learned.guarded.preconditioner import Branches, Preconditioner, stacked
 
 _BRANCHES = SECTORS + 2  # the sectors suit a weak prior, the other two a strong one
 _DIFFUSIONS = 2
-_PIXEL_INPUTS, _FREQUENCY_INPUTS = SECTORS + 13, 10
-_DEPTH_PIXEL_INPUTS, _DEPTH_FREQUENCY_INPUTS = 7, 4  # what a design for volumes sees besides
 _CONE_FLOOR, _CONE_GATE = 0.1, 3.0  # of the branch for a circle's missing cone
 _PIXELS_AT_ONCE, _PIXELS_AT_ONCE_ON_A_GPU = 1 << 16, 1 << 20
 _LARGEST_OUTPUT = 8.0
@@ -62,9 +64,9 @@ class PreconditionerDesign(nn.Module):
         super().__init__()
         self.formula, self.precision, self.volumes = formula, precision, volumes
         outputs = _BRANCHES + 2 + (2 + volumes) * _DIFFUSIONS + volumes
-        self.pixels = PixelNet(_PIXEL_INPUTS + volumes * _DEPTH_PIXEL_INPUTS, outputs, width)
-        inputs = _FREQUENCY_INPUTS + volumes * _DEPTH_FREQUENCY_INPUTS
-        self.frequencies = Perceptron(inputs, _BRANCHES + volumes, 2 * width)
+        per_pixel, per_frequency = feature_counts(volumes)
+        self.pixels = PixelNet(per_pixel, outputs, width)
+        self.frequencies = Perceptron(per_frequency, _BRANCHES + volumes, 2 * width)
         self.register_load_state_dict_pre_hook(_widened)
 
     def symbols(self, model: LocalHessian) -> Branches:
@@ -85,20 +87,7 @@ class PreconditionerDesign(nn.Module):
             data = model.data_symbol * (seen + _CONE_FLOOR) / (1 + _CONE_FLOOR)
             symbols.append((data + self.formula.prior_share * prior).rsqrt() - usual)
         if _is_at_work(self.frequencies.last):
-            inputs = [
-                radii.log() / 2,
-                radii / 2,
-                (prior / model.data_symbol + 1e-3).log() / 4,
-                (model.data_symbol * radii).log() / 2,
-                middle / 2 - 1,
-                (2 * angles).cos(),
-                (2 * angles).sin(),
-                (4 * angles).cos(),
-                # Interpolation along the axes leaves narrow gaps at the highest frequencies.
-                ((radii * (2 * angles).sin()).abs() + 0.02).log() / 2,
-                (math.pi + 0.1 - radii * angles.cos().abs().maximum(angles.sin().abs())).log() / 2,
-            ]
-            inputs += _depth_frequencies(model, radii) if self.volumes else []
+            inputs = frequency_features(model, radii, angles, middle, prior, self.volumes)
             factors = _in_slabs(self._factors, inputs).unbind(-3)
             symbols[: len(factors)] = map(torch.mul, symbols, factors)
 
@@ -120,14 +109,14 @@ class PreconditionerDesign(nn.Module):
         step: Tensor,
     ) -> Preconditioner:
         """For the point x, which `step` has just led to."""
-        formula, (bend, deep) = self.formula, _curvature(problem, x)
+        formula, (bend, deep) = self.formula, curvature_shares(problem, x)
         free = as_planes(problem, free)
         log_ratio, diagonal = model.log_ratio, model.data + model.prior
         excess = log_ratio - model.mean(log_ratio)
         h = diagonal.new_zeros(self.pixels.last.out_channels, 1, 1)
         if _is_at_work(self.pixels.last):
             seen = problem, model, x, gradient, free, step, (bend, deep)
-            h = _in_slabs(self._corrections, self._pixel_inputs(*seen))
+            h = _in_slabs(self._corrections, pixel_features(*seen, self.volumes))
         sectors, isotropic, diagonals, flows = h.tensor_split(
             [SECTORS, _BRANCHES, _BRANCHES + 2], -3
         )
@@ -150,47 +139,13 @@ class PreconditionerDesign(nn.Module):
         ]
         if isinstance(problem.shape, VolumeShape):
             thickness = max(problem.shape.spacing[0], 1)
-            links = (free * _next_slice(model, free, 1) / thickness**2).unsqueeze(-3)
+            links = (free * next_slice(model, free, 1) / thickness**2).unsqueeze(-3)
             usual = formula.smoothing * deep.square().unsqueeze(-3)
             for index in range(_DIFFUSIONS):
                 flow = flows.narrow(-3, 2 * _DIFFUSIONS + index, 1) if self.volumes else 0
                 conductances.insert(2 * index + 1, links * (usual + flow / 4))
         branches = stacked(gates, model.ndim) if isinstance(symbols, Tensor) else gates
         return Preconditioner(branches, symbols, tuple(conductances), inner, outer, model.ndim)
-
-    def _pixel_inputs(
-        self,
-        problem: Problem,
-        model: LocalHessian,
-        x: Tensor,
-        gradient: Tensor,
-        free: Tensor,
-        step: Tensor,
-        curvature: tuple[Tensor, Tensor],
-    ) -> list[Tensor]:
-        log_ratio, diagonal = model.log_ratio, model.data + model.prior
-        sharp = [part.square().square().square() for part in curvature]
-        curvatures = sharp, _curvature(problem, 3 * x), _curvature(problem, 10 * step)
-        pull, step = (
-            as_planes(problem, v.abs() if v.is_complex() else v) for v in (gradient, step)
-        )
-        room = as_planes(problem, _room(problem, x))
-        inputs = [
-            *model.sectors.unbind(-3),
-            *(direction for both, _ in curvatures for direction in both.unbind(-3)),
-            free,
-            *(ratio(size, room + size) for size in (free * pull.abs() / diagonal, 3 * step.abs())),
-            log_ratio / 2 - 1,
-            (log_ratio - model.mean(log_ratio)) / 2,
-            _standardised(model, free * pull * diagonal.rsqrt()),
-            _standardised(model, step),
-        ]
-        if self.volumes:
-            above = [part for _, part in curvatures]
-            below = [_next_slice(model, part, -1) for part in above[:2]]
-            elevation = x.real.new_zeros(()) if model.cone is None else model.cone.elevation
-            inputs += [*above, *below, _next_slice(model, free, 1), elevation]
-        return inputs
 
     def _corrections(self, inputs: Sequence[Tensor]) -> Tensor:
         return _bounded(run_network(self.pixels, inputs, self.precision))
@@ -226,21 +181,6 @@ def _widened(
             weights[prefix + name] = torch.cat([theirs, theirs.new_zeros(extra)], axis)
 
 
-def _depth_frequencies(model: LocalHessian, radii: Tensor) -> list[Tensor]:
-    """How fast a wave changes along z, and how near it lies to the z axis."""
-    waves = torch.zeros_like(radii)
-    if model.ndim == 3:
-        depth = model.data.shape[-3]
-        waves = like(2 * math.pi * torch.fft.fftfreq(depth, device=radii.device).abs(), radii)
-        waves = waves.view(-1, 1, 1)
-    steepness = 0 * waves if model.cone is None else model.cone.steepness
-    return [waves / 2, (10 * waves).log1p() / 2, (waves / radii).log1p() / 2, steepness.log1p()]
-
-
-def _next_slice(model: LocalHessian, values: Tensor, way: int) -> Tensor:
-    return values.roll(-way, -3) if model.ndim == 3 else values
-
-
 def _is_at_work(last: nn.Module) -> bool:
     """Asking makes a GPU wait, so a yes is remembered. To run a network is never wrong."""
     if torch.is_grad_enabled() and any(p.requires_grad for p in last.parameters()):
@@ -252,30 +192,3 @@ def _is_at_work(last: nn.Module) -> bool:
 
 def _bounded(outputs: Tensor) -> Tensor:
     return outputs.nan_to_num(0).clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT)
-
-
-def _curvature(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The prior's curvature over its largest: (..., 2, H, W) down and across, and then along z."""
-    flat = x.real.new_ones([1] * (3 if isinstance(problem.shape, VolumeShape) else 2))
-    for term in problem.smooth:
-        if isinstance(D := term.operator, FiniteDifferences | NeighbourDifferences):
-            top = term.function.stiffness_like(x) + 1e-30
-            shares = (term.function.curvature(D(x)) / top).movedim(D.axis, -3)
-            if D.axis == -3:
-                return shares[..., :2, :, :].clamp(1e-4, 1), flat
-            return shares[..., 1:3, :, :].clamp(1e-4, 1), shares[..., 0, :, :].clamp(1e-4, 1)
-    return x.real.new_ones(2, 1, 1), flat
-
-
-def _room(problem: Problem, x: Tensor) -> Tensor:
-    """The distance to the nearest bound."""
-    if (box := problem.box) is None:
-        return torch.full_like(x.real, torch.inf)
-    return torch.minimum(x - like(box.lower, x), like(box.upper, x) - x)
-
-
-def _standardised(model: LocalHessian, planes: Tensor) -> Tensor:
-    """In units of the RMS, with the tails drawn in."""
-    size = root(model.mean(planes.square()))
-    unit = planes * reciprocal(size)
-    return 3 * unit / (2 + unit.abs())

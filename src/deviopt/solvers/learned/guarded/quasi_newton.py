@@ -21,9 +21,11 @@ from deviopt.solvers.gradient.quasi_newton import (
     within_bounds,
 )
 from deviopt.solvers.learned.base import require_precision
-from deviopt.solvers.learned.guarded.guard import EARLY, Guarded, GuardedState, Proposer
+from deviopt.solvers.learned.guarded.guard import Guarded, Proposer
 from deviopt.solvers.learned.guarded.preconditioner import Preconditioner
 from deviopt.solvers.learned.guarded.preconditioner_design import Formula, PreconditionerDesign
+from deviopt.solvers.learned.guarded.promise import EARLY
+from deviopt.solvers.learned.guarded.state import GuardedState
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,8 @@ from deviopt.solvers.gradient.hessian_models import (
 )
 from deviopt.solvers.gradient.subspace import refine_step
 from deviopt.solvers.learned.base import needs_images
-from deviopt.solvers.learned.guarded.guard import Guarded, GuardedState
+from deviopt.solvers.learned.guarded.guard import Guarded
+from deviopt.solvers.learned.guarded.state import GuardedState
 from deviopt.solvers.learned.guarded.unrolled import UnrolledProposer
 
 _KNOTS = 10  # of the radial factor, one per octave

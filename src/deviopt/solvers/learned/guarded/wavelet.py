@@ -15,7 +15,8 @@ from deviopt.solvers.gradient.hessian_models import (
     padded_symbol,
 )
 from deviopt.solvers.learned.base import needs_images
-from deviopt.solvers.learned.guarded.guard import Guarded, GuardedState
+from deviopt.solvers.learned.guarded.guard import Guarded
+from deviopt.solvers.learned.guarded.state import GuardedState
 from deviopt.solvers.learned.guarded.unrolled import UnrolledProposer
 
 _WHOLE_STEP = 0.55  # above ½, the whole step lowers F too

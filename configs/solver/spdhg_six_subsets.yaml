@@ -1,0 +1,3 @@
+_target_: deviopt.SPDHG
+subsets: 6
+diagonal: true

@@ -1,0 +1,108 @@
+"""How far an iterate still is from the minimiser, judged from the path that led to it.
+
+If errors fall as a power of n, each doubling of n moves x by the same share q of what the doubling
+before it did. What is left to go is then the last such move times q/(1 − q). Under a linear rate
+it is less. Shorter spans than a doubling are judged likewise, since they alone show a slow part
+behind a quick start. This is an estimate and not a bound.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from deviopt.problems import Problem
+from deviopt.solvers.base import State, needs_prox
+
+ACCURACY = 1e-3
+"""What counts as converged unless `accuracy` is given."""
+_SKETCH = 1 << 12  # numbers; distances between sketches are then right to about 1%
+_PER_DOUBLING = 16  # estimates
+_FIRST = 4  # iterations, before which nothing is known
+_SPANS = {2: 0.5, 2**0.5: 1, 2**0.25: 1, 2**0.125: 1}  # and their weights, chosen on validation
+# A pace that does not fall is taken to last for this many steps, or this many spans if longer.
+_HORIZON, _MOST_MOVES = 10_000, 100
+_CONDITION = 1e3  # assumed of a problem on which x has come to rest
+
+
+@dataclass(frozen=True)
+class Trail:
+    """Sketches of some recent iterates. They take no more room for a volume than for a slice."""
+
+    signs: Tensor
+    marks: tuple[tuple[int, Tensor], ...]
+    error: Tensor
+    """Per sample, the estimated distance to the iterates' limit, over the norm of x."""
+    is_at_rest: Tensor
+    """Per sample, whether x has stayed the same for half of the run."""
+    steps: int = 0
+
+    @classmethod
+    def begun(cls, problem: Problem, x: Tensor) -> Trail:
+        size, generator = math.prod(problem.shape) * (1 + x.is_complex()), torch.Generator()
+        bits = torch.randint(2, (size,), generator=generator.manual_seed(0), dtype=torch.int8)
+        signs, unknown = bits.mul_(2).sub_(1).to(x.device), math.inf * problem.ones()
+        return cls(signs, ((0, _sketch(x, signs, problem.batch_shape)),), unknown, unknown < 0)
+
+    def extended(self, problem: Problem, state: State, is_held: Tensor) -> Trail:
+        """After one more step."""
+        trail = replace(self, steps=self.steps + 1)
+        interval = max(2 ** (trail.steps.bit_length() - 1) // _PER_DOUBLING, 1)
+        return trail if trail.steps % interval else trail.marked(problem, state, is_held)
+
+    def marked(self, problem: Problem, state: State, is_held: Tensor) -> Trail:
+        """With an estimate for this very state. A sample that is held keeps its own."""
+        n, (last, before) = self.steps, self.marks[-1]
+        if n == last:
+            return self
+        now = _sketch(state.x, self.signs, problem.batch_shape)
+        trail = replace(self, marks=(*(m for m in self.marks if m[0] >= n // 5), (n, now)))
+        if n < _FIRST:
+            return trail
+        error = reduce(
+            torch.maximum, (weight * trail._left(span) for span, weight in _SPANS.items())
+        )
+        is_at_rest = (now == trail.marks[trail._place(n / 2)][1]).all(-1) & (n >= _PER_DOUBLING)
+        if (residual := state.residual(problem)) is not None:  # x may wait for its dual variables
+            error = error.maximum(residual.to(error))
+            is_at_rest &= residual <= torch.finfo(now.dtype).eps
+        # A standstill tells nothing new, since rounding may cause one far from the minimiser.
+        is_stale = is_held | (now == before).all(-1)
+        return replace(trail, error=torch.where(is_stale, self.error, error), is_at_rest=is_at_rest)
+
+    def _left(self, span: float) -> Tensor:
+        """From the moves since n/span², and since n/span. Each is over at least one step."""
+        n, now = self.marks[-1]
+        second = min(self._place(n / span), len(self.marks) - 2)
+        first = min(self._place(n / span**2), second - 1)
+        (_, start), (m, middle) = self.marks[first], self.marks[second]
+        earlier, later = (middle - start).norm(dim=-1), (now - middle).norm(dim=-1)
+        most = max(_HORIZON / (n - m), _MOST_MOVES)
+        moves = torch.where(later < earlier, later / (earlier - later), most).clamp(max=most)
+        return later * moves / now.norm(dim=-1).clamp(min=torch.finfo(now.dtype).tiny)
+
+    def _place(self, n: float) -> int:
+        return min(range(len(self.marks)), key=lambda place: abs(self.marks[place][0] - n))
+
+
+def error_at_rest(problem: Problem, x: Tensor) -> Tensor:
+    """From a plain step, where there is one. Other solvers rest only at the minimiser."""
+    if needs_prox(problem):
+        return 0 * problem.ones()
+    step = 1 / problem.lipschitz
+    move = problem.prox(x - step * problem.gradient(problem.point(x)), step) - x
+    return _CONDITION * problem.norm(move) / problem.norm(x).clamp(min=torch.finfo(x.dtype).tiny)
+
+
+def _sketch(x: Tensor, signs: Tensor, batch: tuple[int, ...]) -> Tensor:
+    """Sums of entries with random signs, which keep distances (Charikar's count sketch)."""
+    real = torch.view_as_real(x.detach().resolve_conj()) if x.is_complex() else x.detach()
+    signed, whole = real.reshape(*batch, -1) * signs, len(signs) // _SKETCH * _SKETCH
+    if not whole:
+        return signed
+    folded = signed[..., :whole].unflatten(-1, (-1, _SKETCH)).sum(-2)
+    return torch.cat([folded, signed[..., whole:]], -1)

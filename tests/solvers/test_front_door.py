@@ -1,0 +1,155 @@
+"""`solve` with nothing but a problem: the choice, the stop, and what is shown."""
+
+import io
+import json
+import pickle
+import warnings
+from dataclasses import asdict
+
+import matplotlib
+import pytest
+import torch
+from catalogue import PROBLEMS, inputs
+from helpers import ROOT, cvxpy_optimum, relative_error, small_problem
+from hydra.utils import instantiate
+from hypothesis import given, strategies
+from omegaconf import OmegaConf
+
+import deviopt as dv
+from deviopt.solvers.choice import CHOICES
+
+
+def quadratic(curvatures, dtype=torch.float64):
+    """Its minimiser is all ones."""
+    roots = torch.as_tensor(curvatures, dtype=dtype).sqrt()
+    return dv.Problem(dv.Term(dv.LeastSquares(roots), dv.MatrixOperator(roots.diag())))
+
+
+@pytest.mark.parametrize("kind", ["huber_tv", "wavelet", "tikhonov", "nonnegative"])
+def test_with_no_solver_it_comes_as_close_to_cvxpy_as_it_says(kind, capsys):
+    result = dv.solve(problem := small_problem(kind))
+    assert result.solver == dv.recommend(problem)[0].name in capsys.readouterr().out
+    assert result.converged
+    assert relative_error(result.x, cvxpy_optimum(kind, problem)[1]) < 3e-3
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_every_recommended_solver_runs(name):
+    problem = PROBLEMS[name](inputs())
+    ranking = dv.recommend(problem)
+    assert ranking
+    for one in ranking:
+        assert dv.solve(problem, one.name, 2).x.isfinite().all()
+
+
+def test_the_tables_names_mean_the_same_on_the_command_line():
+    def settings(solver):
+        values = getattr(solver, "settings", None) or asdict(solver)
+        return type(solver), json.loads(json.dumps(values))
+
+    for entry in (entry for entry in CHOICES if entry.name not in dv.shipped_solvers()):
+        config = OmegaConf.load(ROOT / f"configs/solver/{entry.name}.yaml")
+        assert settings(instantiate(config, _convert_="all")) == settings(entry.solver)
+
+
+def test_a_solver_that_would_not_fit_in_memory_is_passed_over():
+    A = dv.ConeScanner(32).operator
+    problem = dv.pwls_problem(A, torch.zeros(A.output_shape))
+    first = dv.recommend(problem)[0]
+    leaner = dv.recommend(problem, memory=first.gigabytes - 1e-3)
+    assert first.name == "guarded-ct-3d"
+    assert 0 < max(one.gigabytes for one in leaner) < first.gigabytes
+
+
+def test_a_misfit_names_the_best_solver_first():
+    problem = small_problem("nonnegative")
+    best = dv.recommend(problem)[0]
+    with pytest.raises(dv.InputError, match=f"fit: {type(best.solver).__name__},.*{best.name}"):
+        dv.solve(problem, "lbfgs")
+    with pytest.raises(dv.InputError, match=r"The names are .*fista"):
+        dv.solve(problem, "fister")
+
+
+@given(strategies.floats(0.5, 2.3), strategies.sampled_from(["gd", "nesterov", "lbfgs", "pdhg"]))
+def test_converged_means_within_three_times_the_accuracy(decades, solver):
+    result = dv.solve(quadratic(torch.logspace(0, -decades, 30)), solver, accuracy=1e-3)
+    assert result.converged
+    assert relative_error(result.x, torch.ones(30)) < 3e-3
+
+
+def test_short_steps_meet_a_tolerance_but_not_an_accuracy():
+    problem = quadratic([1, 1e-5])
+    early = dv.solve(problem, dv.ISTA(), tolerance=1e-4)
+    assert early.stopped
+    assert not early.converged
+    with pytest.warns(dv.NotConvergedWarning, match="after 300 iterations"):
+        assert not dv.solve(problem, dv.ISTA(), 300, accuracy=1e-2).converged
+
+
+class Idle(dv.Solver):
+    is_listed = False
+
+    def init(self, problem, x0):
+        return dv.State(x0)
+
+    def step(self, problem, state):
+        return state
+
+
+@pytest.mark.parametrize("solver", [Idle(), dv.OSLALM(8)], ids=["idle", "circling"])
+def test_coming_to_rest_elsewhere_is_not_convergence(solver):
+    with pytest.warns(dv.NotConvergedWarning):
+        result = dv.solve(small_problem("nonnegative"), solver, x0="fbp", accuracy=1e-2)
+    assert not result.converged
+    assert result.iterations < 1000
+
+
+def test_a_start_at_the_minimiser_converges():
+    result = dv.solve(quadratic([1, 0.1], torch.float32), "lbfgs", x0=torch.ones(2), accuracy=1e-3)
+    assert result.converged
+
+
+def test_hostile_weights_do_not_fake_convergence():
+    scanner, solver = dv.Scanner(16), dv.load_solver("primal-dual-tv")
+    problem = dv.tv_problem(scanner.operator, small_problem("huber_tv").y)
+    best = dv.solve(problem, dv.PDHG(diagonal=True), 4000, history=False).x
+    for weights in solver.parameters():
+        weights.data += torch.randn_like(weights)
+    with warnings.catch_warnings(action="ignore", category=dv.NotConvergedWarning):
+        result = dv.solve(problem, solver, 150, accuracy=1e-3)
+    assert relative_error(result.x, best) < 3 * result.error
+
+
+def test_each_sample_stops_as_it_would_alone_and_a_resumed_run_as_an_unbroken_one():
+    both = small_problem("huber_tv", batch=(2,))
+    together = dv.solve(both, dv.LBFGS(), accuracy=1e-3)
+    for y, x, error in zip(both.y, together.x, together.error, strict=True):
+        problem = dv.huber_tv_problem(both.operator, y, 0.003)
+        first = dv.solve(problem, dv.LBFGS(), 13)
+        alone = dv.solve(problem, resume=first, accuracy=1e-3)
+        torch.testing.assert_close((alone.x, alone.error), (x, error))
+
+
+def test_things_print_in_a_few_lines():
+    problem = small_problem("wavelet", batch=(2,))
+    result = dv.solve(problem, "fista", 5)
+    shown = [problem, result, pickle.loads(pickle.dumps(result)), *(e.solver for e in CHOICES)]
+    assert all(len(repr(item)) < 400 and " at 0x" not in repr(item) for item in shown)
+    assert "L1 of Wavelet" in repr(problem)
+    assert "5 iterations" in repr(result)
+
+
+def test_the_progress_bar_shows_the_objective(capsys):
+    result = dv.solve(small_problem("huber_tv"), "lbfgs", 5, progress=True)
+    assert f"F = {float(result.objective[-1]):.7g}" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("shape", "batch"), [((5,), (2,)), ((3, 4), ()), ((3, 2, 2), (2,))])
+def test_the_plot_shows_the_first_sample(shape, batch):
+    matplotlib.use("Agg")
+    y = torch.randn(batch + shape)
+    result = dv.solve(dv.Problem(dv.Term(dv.LeastSquares(y), dv.Identity(shape))), "gd", 3)
+    (figure := result.plot()).savefig(io.BytesIO())
+    left, x = figure.axes[0], result.x[0] if batch else result.x
+    drawn = left.lines[0].get_ydata() if len(shape) == 1 else left.images[0].get_array()
+    assert relative_error(drawn, x[1] if len(shape) == 3 else x) == 0
