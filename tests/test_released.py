@@ -32,32 +32,24 @@ RUN += "data.size=32 scan.size=16 training.steps=4 epoch_steps=2 batches.pool=3 
 RUN += "solver.learned=2 reference.iterations=20 evaluation.iterations=12 solvers=[gd]"
 
 
-def assert_the_released_weights(path, share=0.98):
-    ours, released = (dv.load_solver(file).state_dict() for file in (path, RELEASED / "solver.pt"))
-    errors = torch.cat([(ours[name] - released[name]).abs().flatten() for name in released])
-    # A step moves each by about 2e-3. Adam lets rounding steer the few with almost no gradient.
-    assert errors.quantile(share) < 5e-5
-
-
-def assert_same_weights(ours, released):
-    ours, released = ours.state_dict(), released.state_dict()
-    errors = torch.cat([(ours[name] - released[name]).abs().flatten() for name in released])
-    # A step moves each by about 2e-3. Adam lets rounding steer the few with almost no gradient.
-    assert errors.quantile(0.98) < 5e-5
+def weight_errors(path, release=RELEASED):
+    """A step moves each by about 2e-3. Adam lets rounding steer those with almost no gradient."""
+    ours, released = (dv.load_solver(file).state_dict() for file in (path, release / "solver.pt"))
+    return torch.cat([(ours[name] - released[name]).abs().flatten() for name in released])
 
 
 def test_a_checkpoint_resumes_to_the_released_weights(run, tmp_path):
     (tmp_path / "a/checkpoints").mkdir(parents=True)
     shutil.copy(RELEASED / "killed.ckpt", tmp_path / "a/checkpoints/last.ckpt")
     assert "Resuming" in run(*RUN.split(), "output=a")
-    assert_the_released_weights(tmp_path / "a/solver.pt")
+    assert weight_errors(tmp_path / "a/solver.pt").quantile(0.98) < 5e-5
 
 
 def test_a_saved_config_runs_again_with_the_same_results(run, tmp_path):
     assert "deviopt.data.splits" in (RELEASED / "config.yaml").read_text()
     run("train", "--config-path", RELEASED, "--config-name", "config", "output=a")
-    # Over the whole run, a change in the data's last bit is enough to steer many more of them.
-    assert_the_released_weights(tmp_path / "a/solver.pt", share=0.5)
+    # Rounding leaves 2e-4. One changed setting of the loss, the pool or the rate leaves over 1e-3.
+    assert weight_errors(tmp_path / "a/solver.pt").mean() < 5e-4
     ours, released = (Results.load(f / "results.json") for f in (tmp_path / "a", RELEASED))
     for new, old in zip(ours.runs, released.runs, strict=True):
         assert new.objective == pytest.approx(old.objective, rel=1e-3)
@@ -140,19 +132,19 @@ def test_a_checkpoint_of_a_random_family_resumes(tmp_path, capsys):
     (tmp_path / "checkpoints").mkdir()
     shutil.copy(LATER / "killed.ckpt", tmp_path / "checkpoints/last.ckpt")
     family = dv.WeightedCTFamily(phantom_splits(4, 1, 24), **FAMILY)
-    solver = dv.train(
-        dv.GuardedQuasiNewton(width=2),
+    dv.train(
+        dv.Guarded(dv.MomentumProposer(3)),
         family,
         output=tmp_path,
         reference=dv.ReferenceRun(5),
         **TRAINING,
     )
     assert "Resuming" in capsys.readouterr().out
-    assert_same_weights(solver, dv.load_solver(LATER / "solver.pt"))
+    assert weight_errors(tmp_path / "solver.pt", LATER).max() < 5e-5
 
 
 def test_a_solver_with_parts_of_its_own_opens_whole():
-    solver, stored = dv.load_solver(LATER / "parts.pt"), torch.load(LATER / "parts.pt")
+    solver, stored = dv.load_solver(LATER / "solver.pt"), torch.load(LATER / "solver.pt")
     assert stored["version"] == 2
     assert isinstance(solver.proposer, dv.MomentumProposer)
     torch.testing.assert_close(dict(solver.state_dict()), stored["weights"], atol=0, rtol=0)

@@ -182,5 +182,7 @@ def test_the_shipped_weights_beat_their_twin_on_an_unseen_volume(scan):
     data = scanner.measure(torch.tensor(truth), seed=0)
     problem = dv.pwls_problem(scanner.operator, *data, dv.HuberTV(0.3 * scanner.gradient_noise))
     ours = dv.solve(problem, dv.load_solver("guarded-ct-3d"), 40).objective
-    twin = dv.solve(problem, dv.GuardedQuasiNewton(), 12).objective
-    assert ours[12] - ours[-1] < (twin[12] - ours[-1]) / 1.5
+    # By then the lead is clear, also over weights that have learned nothing of volumes.
+    for other, lead in ((dv.GuardedQuasiNewton(), 5), ("guarded-ct", 2.5)):
+        theirs = dv.solve(problem, other, 20, history=False).objective[-1]
+        assert theirs - ours[-1] > lead * (ours[20] - ours[-1])

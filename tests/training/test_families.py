@@ -11,6 +11,7 @@ from torch import nn
 
 import deviopt as dv
 from deviopt.evaluation.results import Results
+from deviopt.problems.family import as_family
 
 QUICK = {"unroll": 3, "progress": False, "recompute": False}
 MATRIX = torch.randn(30, 12, generator=torch.Generator().manual_seed(0)) / 8
@@ -55,7 +56,13 @@ def test_any_unknown_trains_and_gets_a_report(shape, dtype, batch, tmp_path):
     before, after = (sum(run.gaps[3] for run in runs[n]) for n in ("before training", "trained"))
     assert after < 0.9 * before
     assert len(runs["lbfgs"]) == 8 * torch.Size(batch).numel()
-    assert min(run.psnr for run in runs["lbfgs"]) > 10
+    problem, truth, _ = as_family(family).example(0)
+    A, y = MATRIX[:, : truth[0].numel() if batch else truth.numel()].to(dtype), problem.y
+    y, truth = (y[0], truth[0].flatten()) if batch else (y, truth.flatten())
+    error = torch.linalg.solve(A.T @ A + 0.01 * torch.eye(A.shape[1]), A.T @ y) - truth
+    values = truth.abs() if dtype.is_complex else truth
+    psnr = 10 * ((values.max() - values.min()) ** 2 / error.abs().square().mean()).log10()
+    assert runs["lbfgs"][0].psnr == pytest.approx(float(psnr), abs=0.05)
     assert {"truth", "minimiser", "trained, n = 10"} <= set(pictures)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert ("PSNR" in page, "SSIM" in page, "<th>rejected" in page) == (True, False, False)
