@@ -15,7 +15,7 @@ from deviopt.io.images.slices import Slice
 from deviopt.tomography.ct.scanner import usual_prior
 
 SIZE, SLICE = 128, {"val": 8, "test": 12}
-SETTLED, LONGEST = 1e-4, 20_000  # of the run for a minimiser
+SETTLED, LONGEST = 1e-4, 6400  # of the run for a minimiser
 Pose = Callable[[Path, str, torch.dtype], dv.Problem]
 
 
@@ -120,7 +120,7 @@ KINDS: dict[str, Pose] = {
     "weighted CT, q-GGMRF": weighted("qggmrf"),
     "weighted CT, exact TV": weighted("tv"),
     "weighted CT, exact TV, 30 views": weighted("tv", views=30),
-    "weighted CT, exact TV, a 120° arc": weighted("tv", arc=120),
+    "weighted CT, exact TV, a 120° arc": weighted("tv", size=64, arc=120),
     "Huber-TV": unweighted(dv.huber_tv_problem),
     "Huber-TV at 256²": unweighted(dv.huber_tv_problem, 256),
     "Huber-TV, 30 views": unweighted(dv.huber_tv_problem, views=30),
@@ -134,7 +134,7 @@ KINDS: dict[str, Pose] = {
     "log-TV": unweighted(partial(dv.log_tv_problem, weight=0.002), 64),
     "cone beam": weighted(**CONE),
     "cone beam, q-GGMRF": weighted("qggmrf", **CONE),
-    "cone beam, exact TV": weighted("tv", **CONE),
+    "cone beam, exact TV": weighted("tv", **CONE | {"size": 24}),
     "PET, relative differences": pet(dv.RelativeDifference(0.01, epsilon=0.1)),
     "PET, a weak prior": pet(dv.RelativeDifference(0.002, epsilon=0.1)),
     "PET, exact TV": pet(dv.TotalVariation(0.003)),

@@ -25,6 +25,7 @@ MODULES = (
     "cone_beam",
     "cone_memory",
     "findings",
+    "front_door",
     "gpu",
     "gradients",
     "guarded_ct_3d",
@@ -56,7 +57,7 @@ def block(name: str, store: Store) -> str:
     lines = [f"| {' | '.join(map(str, row))} |" for row in (headings, *rows)]
     lines.insert(1, "|---" * len(headings) + "|")
     command = "make gpu-check" if name.startswith("gpu-") else f"python benchmarks/tables.py {name}"
-    source = f"`{command}` ({'; '.join(sorted(store.conditions))})"
+    source = f"`{command}`" + f" ({'; '.join(sorted(store.conditions))})" * bool(store.conditions)
     return "\n".join(
         [f"<!-- table: {name} -->", "", *lines, "", f"Source: {source}.", "<!-- end -->"]
     )

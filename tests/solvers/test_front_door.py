@@ -61,10 +61,10 @@ def test_a_solver_that_would_not_fit_in_memory_is_passed_over():
     assert 0 < max(one.gigabytes for one in leaner) < first.gigabytes
 
 
-def test_a_misfit_names_the_best_solver_first():
+def test_a_misfit_names_the_best_solver():
     problem = small_problem("nonnegative")
     best = dv.recommend(problem)[0]
-    with pytest.raises(dv.InputError, match=f"fit: {type(best.solver).__name__},.*{best.name}"):
+    with pytest.raises(dv.InputError, match=f"The best is {best.name},"):
         dv.solve(problem, "lbfgs")
     with pytest.raises(dv.InputError, match=r"The names are .*fista"):
         dv.solve(problem, "fister")

@@ -177,6 +177,7 @@ def test_a_laboratory_sample_is_small_and_its_air_does_not_read_zero():
     np.testing.assert_allclose(y[0, 7:9], 1.03, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_family_of_volumes_is_fitted_by_its_truth_and_trains(tmp_path):
     np.save(tmp_path / "patient.npy", 1000 * (dv.ellipsoid_phantom(24, 0) - 1))
     family = dv.ConeBeamFamily([tmp_path / "patient.npy"], shapes=[(6, 12)], photons=(1e6, 1e6))

@@ -1,28 +1,26 @@
 """Text as editors and spreadsheets save it."""
 
-import math
+import json
 import re
 import unicodedata
 from pathlib import Path
-
-import charset_normalizer
 
 from deviopt.errors import InputError
 from deviopt.files import reading
 
 _LARGEST_TEXT = 1 << 26
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
+_LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}  # for bytes that are not Unicode
 
 
 def read_text(path: Path) -> str:
-    """In any of the encodings that they use."""
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or Latin-1."""
     with reading(path, "text"):
         if path.stat().st_size > _LARGEST_TEXT:
             raise InputError(
                 f"{path} is above the size limit for text, 64 MB. Is it the right file?"
             )
-        found = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=math.inf)
-        return str(found[0])
+        raw = path.read_bytes()
+        return raw.decode(json.detect_encoding(raw), "surrogateescape").translate(_LATIN_1)
 
 
 def plain_lines(path: Path) -> list[str]:

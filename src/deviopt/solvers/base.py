@@ -89,18 +89,16 @@ class Solver(ABC, Generic[S]):
         return needs_prox(problem)
 
     def check(self, problem: Problem) -> None:
-        """Refuse a problem that does not fit, and name the solvers that do, the best first."""
+        """Refuse a problem that does not fit, and name the solvers that do."""
         if missing := self.needs(problem):
             from deviopt.solvers.choice import choices_for  # its table is made of solvers
 
-            ranked = choices_for(problem)
-            kinds = (kind for kind in solver_kinds() if kind.is_listed and not kind.needs(problem))
-            names = [choice.kind.__name__ for choice in ranked] + sorted(k.__name__ for k in kinds)
-            best = f" Leave the solver out, and {ranked[0].name} is chosen." if ranked else ""
-            advice = f"Solvers that fit: {', '.join(dict.fromkeys(names))}.{best}"
-            raise InputError(
-                f"{type(self).__name__} needs {missing}. {advice if names else 'No solver fits.'}"
-            )
+            kinds = (kind for kind in solver_kinds() if kind.is_listed)
+            fitting = sorted({kind.__name__ for kind in kinds if not kind.needs(problem)})
+            advice = f"Solvers that fit: {', '.join(fitting)}." if fitting else "No solver fits."
+            for best in choices_for(problem)[:1]:
+                advice += f" The best is {best.name}, which is chosen if you name none."
+            raise InputError(f"{type(self).__name__} needs {missing}. {advice}")
 
 
 def solver_kinds(root: type[Any] = Solver) -> Iterator[type[Solver[Any]]]:

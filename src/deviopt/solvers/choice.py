@@ -11,7 +11,7 @@ from deviopt.errors import InputError
 from deviopt.files import PathLike
 from deviopt.operators import VolumeShape
 from deviopt.problems import Problem
-from deviopt.solvers.base import Solver
+from deviopt.solvers.base import Solver, needs_bounds
 from deviopt.solvers.footprint import gigabytes_allowed, gigabytes_needed
 from deviopt.solvers.gradient.accelerated import FISTA, Nesterov, SubbandFISTA
 from deviopt.solvers.gradient.descent import ISTA, GradientDescent
@@ -172,7 +172,7 @@ CHOICES = (
         "adaptive_primal_dual_tuned",
         AdaptivePrimalDual,
         "It is PDHG with steps that are tuned for well-sampled CT with exact TV.",
-        (_is_ct, _is_well_sampled),
+        (_is_ct, _is_well_sampled, needs_bounds),
         {"learned": 1, "data_step": 0.33, "prior_step": 0.33},
     ),
     Entry(

@@ -1,5 +1,6 @@
 """The one loop. It alone owns history, stopping, progress and recomputation."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from tqdm.auto import trange
+from tqdm.auto import tqdm
 
 from deviopt.devices import full_precision, set_up_on
 from deviopt.errors import InputError, NotConvergedWarning, require_count, require_positive
@@ -105,7 +106,8 @@ def solve(
             else Run(problem, solver, x0, options)
         )
         replays = run.replays() if replay else None
-        with trange(iterations, disable=not progress, desc=name) as bar:
+        total = iterations if accuracy is None else math.inf  # a limit is no forecast
+        with tqdm(range(iterations), name, total, disable=not progress) as bar:
             for done in bar:
                 if run.is_over:
                     break

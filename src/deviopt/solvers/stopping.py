@@ -72,7 +72,8 @@ class Trail:
             is_at_rest &= residual <= torch.finfo(now.dtype).eps
         # A standstill tells nothing new, since rounding may cause one far from the minimiser.
         is_stale = is_held | (now == before).all(-1)
-        return replace(trail, error=torch.where(is_stale, self.error, error), is_at_rest=is_at_rest)
+        error = torch.where(is_stale, self.error, torch.where(error > 1, math.inf, error))
+        return replace(trail, error=error, is_at_rest=is_at_rest)
 
     def _left(self, span: float) -> Tensor:
         """From the moves since n/span², and since n/span. Each is over at least one step."""

@@ -2,7 +2,7 @@ import errno
 import json
 import shutil
 import tracemalloc
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -17,6 +17,7 @@ from skimage.filters import threshold_otsu
 
 import deviopt as dv
 from deviopt.io.images import writers
+from deviopt.tomography.measured.choice import scan_model
 from deviopt.tomography.measured.staging import Staging
 
 IMAGES, ANGLES, INTEGRALS = phantom_scan(rows=5, offset=1.5)
@@ -147,3 +148,26 @@ def test_helsinki_scans_match_their_segmentations_and_survive_few_views(name):
     assert np.corrcoef(ours.ravel(), theirs["reconFullFbpSeg"].ravel())[0, 1] >= 0.98
     default, plain = (helsinki(name, view_step=12, solver=solver) for solver in (None, "fbp"))
     assert relative_error(default, full) < relative_error(plain, full)
+
+
+def test_the_verdict_says_whether_the_solver_converged(tmp_path):
+    _, angles, integrals = phantom_scan(size=32, views=30, arc=np.pi / 3)
+    np.save(
+        tmp_path / "scan.npy", integrals + np.random.default_rng(0).normal(0, 2e-3, integrals.shape)
+    )
+    scan = {"angles": np.rad2deg(angles).tolist(), "axis": 15.5, "values": "line_integrals"}
+    run = partial(dv.reconstruct, tmp_path / "scan.npy", **scan)
+    with pytest.warns(UserWarning, match="has not converged: 8 iterations"):
+        run(tmp_path / "early.npy", iterations=8)
+    early = json.loads((tmp_path / "early.npy.json").read_text())["check"]
+    assert (early["iterations"], early["converged"]) == (8, False)
+    assert early["verdict"] != "the image fits the data"
+
+    result, problem = run(), scan_model(tmp_path / "scan.npy", **scan).problem(0)
+    exact = dv.Problem(
+        dv.Term(dv.LeastSquares(problem.y.double()), problem.operator), *problem.smooth
+    )
+    best = dv.solve(exact, dv.LBFGS(), 1500, history=False).x
+    assert result.settings["check"]["converged"]
+    assert result.settings["check"]["estimated_error"] <= 1e-3
+    assert relative_error(result.images, best) < 3e-3

@@ -121,8 +121,9 @@ def solver_for(
     if solver is None:
         model = model.posing(model.usual_problem) if may_switch else model
         solver, may_switch = model.default_solver(), False
-    name = type(solver).__name__ if isinstance(solver, Solver) else str(solver)
+    source = None if isinstance(solver, Solver) else str(solver)
     solver = solver if isinstance(solver, Solver) else solver_named(solver)
+    name = source if source and isinstance(solver, LearnedSolver) else type(solver).__name__
     names, described = [model.name, *model.problems * may_switch], {"solver": name}
     if isinstance(solver, LearnedSolver):
         trained = _trained_problems(solver.trained_for)

@@ -42,7 +42,8 @@ def check_of(
     leniency *= _FOR_FBP if method["solver"] == "fbp" or scan.options.roi else 1
     leniency *= _FOR_A_TILT if scan.tilt else 1
     run = {} if method["solver"] == "fbp" else _convergence(fit, method)
-    if is_unfinished := not (run.get("converged", True) or stops_early):
+    is_unfinished = not (run.get("converged", True) or stops_early)
+    if is_unfinished and method.get("accuracy"):  # a tolerance warns for itself, if it is not met
         found.append(_unfinished(fit, method))
     if is_wrong := fit.excess > leniency:
         causes = "; ".join(_causes(fit, leniency, scan, method))
@@ -81,8 +82,6 @@ def _convergence(fit: Fit, method: dict[str, Any]) -> dict[str, Any]:
 def _unfinished(fit: Fit, method: dict[str, Any]) -> str:
     left = f"an estimated error of {fit.error:.2%}" if fit.error < 1 else "an unknown error"
     fix = "Raise iterations" if fit.iterations >= method["iterations"] else "Choose another solver"
-    if fit.iterations < method["iterations"] and method["tolerance"] is not None:
-        fix = "Set accuracy in place of tolerance"
     return (
         f"{method['solver']} has not converged: {fit.iterations} iterations leave {left}. {fix}. "
         "A stronger prior helps too, above all on few views or a short arc."
