@@ -5,6 +5,7 @@ import json
 import pickle
 import warnings
 from dataclasses import asdict
+from functools import partial
 
 import matplotlib
 import pytest
@@ -109,15 +110,35 @@ def test_a_start_at_the_minimiser_converges():
     assert result.converged
 
 
-def test_hostile_weights_do_not_fake_convergence():
-    scanner, solver = dv.Scanner(16), dv.load_solver("primal-dual-tv")
-    problem = dv.tv_problem(scanner.operator, small_problem("huber_tv").y)
-    best = dv.solve(problem, dv.PDHG(diagonal=True), 4000, history=False).x
+@pytest.mark.parametrize(("name", "size"), [("primal-dual-tv", 1), ("primal-dual-tv-128", 3)])
+def test_hostile_weights_do_not_fake_convergence(name, size):
+    scanner, solver = dv.Scanner(16), dv.load_solver(name)
+    problem = dv.tv_problem(scanner.operator, small_problem("huber_tv", dtype=torch.float32).y)
+    best = dv.solve(problem, dv.PDHG(diagonal=True), 2000, history=False).x
+    torch.manual_seed(0)
     for weights in solver.parameters():
-        weights.data += torch.randn_like(weights)
+        weights.data += size * torch.randn_like(weights)
     with warnings.catch_warnings(action="ignore", category=dv.NotConvergedWarning):
-        result = dv.solve(problem, solver, 150, accuracy=1e-3)
+        result = dv.solve(problem, solver, 150, x0="fbp", accuracy=1e-3)
     assert relative_error(result.x, best) < 3 * result.error
+
+
+def test_one_lucky_short_step_is_not_convergence():
+    class Erratic(Idle):
+        moves = iter([0.04, 0.06, 0.003, 0.01, 0.001])
+
+        def step(self, problem, state):
+            return dv.State(state.x + next(self.moves))
+
+    assert dv.solve(quadratic([1.0]), Erratic(), 5, x0=torch.tensor([0.8])).error > 0.03
+
+
+@pytest.mark.parametrize("make", [dv.huber_tv_problem, partial(dv.tv_problem, nonnegative=True)])
+def test_blank_data_converge_at_once(make):
+    A = dv.Scanner(16).operator
+    result = dv.solve(make(A, torch.zeros(A.output_shape)))
+    assert result.converged
+    assert result.iterations <= 16
 
 
 def test_each_sample_stops_as_it_would_alone_and_a_resumed_run_as_an_unbroken_one():

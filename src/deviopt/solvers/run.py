@@ -210,7 +210,9 @@ class Run:
         trail = self.trail.marked(self.problem, self.state, self.stopped | self.at_rest)
         if not (trail.is_at_rest & ~self.stopped).any():
             return trail.error
-        at_rest = trail.error.minimum(error_at_rest(self.problem, self.x).to(trail.error))
+        at_rest = trail.error.minimum(
+            error_at_rest(self.problem, self.solver, self.x).to(trail.error)
+        )
         return torch.where(trail.is_at_rest & ~self.stopped, at_rest, trail.error)
 
     def _launched(self, has_graph: bool) -> Any:

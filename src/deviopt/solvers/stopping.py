@@ -11,21 +11,24 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from deviopt.problems import Problem
-from deviopt.solvers.base import State, needs_prox
+from deviopt.solvers.base import Solver, State, needs_prox
 
 ACCURACY = 1e-3
 """What counts as converged unless `accuracy` is given."""
 _SKETCH = 1 << 12  # numbers; distances between sketches are then right to about 1%
 _PER_DOUBLING = 16  # estimates
-_FIRST = 4  # iterations, before which nothing is known
+_FIRST = 3  # iterations, before which nothing is known
+_STEEPEST_FALL = 0.01  # from one estimate to the next, so that one lucky short step proves nothing
 _SPANS = {2: 0.5, 2**0.5: 1, 2**0.25: 1, 2**0.125: 1}  # and their weights, chosen on validation
 # A pace that does not fall is taken to last for this many steps, or this many spans if longer.
 _HORIZON, _MOST_MOVES = 10_000, 100
+_TINY = 1e-30
 _CONDITION = 1e3  # assumed of a problem on which x has come to rest
 
 
@@ -37,8 +40,10 @@ class Trail:
     marks: tuple[tuple[int, Tensor], ...]
     error: Tensor
     """Per sample, the estimated distance to the iterates' limit, over the norm of x."""
+    latest: Tensor
+    """What the last moves alone suggest."""
     is_at_rest: Tensor
-    """Per sample, whether x has stayed the same for half of the run."""
+    """Per sample, whether x has moved by no more than rounding for half of the run."""
     steps: int = 0
 
     @classmethod
@@ -46,7 +51,9 @@ class Trail:
         size, generator = math.prod(problem.shape) * (1 + x.is_complex()), torch.Generator()
         bits = torch.randint(2, (size,), generator=generator.manual_seed(0), dtype=torch.int8)
         signs, unknown = bits.mul_(2).sub_(1).to(x.device), math.inf * problem.ones()
-        return cls(signs, ((0, _sketch(x, signs, problem.batch_shape)),), unknown, unknown < 0)
+        return cls(
+            signs, ((0, _sketch(x, signs, problem.batch_shape)),), unknown, unknown, unknown < 0
+        )
 
     def extended(self, problem: Problem, state: State, is_held: Tensor) -> Trail:
         """After one more step."""
@@ -63,20 +70,25 @@ class Trail:
         trail = replace(self, marks=(*(m for m in self.marks if m[0] >= n // 5), (n, now)))
         if n < _FIRST:
             return trail
-        error = reduce(
-            torch.maximum, (weight * trail._left(span) for span, weight in _SPANS.items())
+        size, eps = now.norm(dim=-1), torch.finfo(now.dtype).eps
+        lefts, falls = zip(*(trail._left(span) for span in _SPANS), strict=True)
+        latest = reduce(torch.maximum, map(torch.mul, lefts, _SPANS.values())) / size.clamp(
+            min=_TINY
         )
-        is_at_rest = (now == trail.marks[trail._place(n / 2)][1]).all(-1) & (n >= _PER_DOUBLING)
+        error = latest.maximum(_STEEPEST_FALL * self.latest)
+        error = torch.where(reduce(torch.logical_and, falls), error, error.maximum(self.error))
+        since_halfway = (now - trail.marks[trail._place(n / 2)][1]).norm(dim=-1)
+        is_at_rest = (since_halfway <= 10 * eps * size) & (n >= _PER_DOUBLING)
         if (residual := state.residual(problem)) is not None:  # x may wait for its dual variables
             error = error.maximum(residual.to(error))
-            is_at_rest &= residual <= torch.finfo(now.dtype).eps
-        # A standstill tells nothing new, since rounding may cause one far from the minimiser.
-        is_stale = is_held | (now == before).all(-1)
+            is_at_rest &= residual <= eps
+        # A standstill tells nothing new, since it can happen far from the minimiser.
+        is_stale = is_held | ((now - before).norm(dim=-1) <= eps * size)
         error = torch.where(is_stale, self.error, torch.where(error > 1, math.inf, error))
-        return replace(trail, error=error, is_at_rest=is_at_rest)
+        return replace(trail, error=error, latest=latest, is_at_rest=is_at_rest)
 
-    def _left(self, span: float) -> Tensor:
-        """From the moves since n/span², and since n/span. Each is over at least one step."""
+    def _left(self, span: float) -> tuple[Tensor, Tensor]:
+        """The way left, by the moves since n/span² and since n/span, and whether those fall."""
         n, now = self.marks[-1]
         second = min(self._place(n / span), len(self.marks) - 2)
         first = min(self._place(n / span**2), second - 1)
@@ -84,19 +96,20 @@ class Trail:
         earlier, later = (middle - start).norm(dim=-1), (now - middle).norm(dim=-1)
         most = max(_HORIZON / (n - m), _MOST_MOVES)
         moves = torch.where(later < earlier, later / (earlier - later), most).clamp(max=most)
-        return later * moves / now.norm(dim=-1).clamp(min=torch.finfo(now.dtype).tiny)
+        return later * moves, later < earlier
 
     def _place(self, n: float) -> int:
         return min(range(len(self.marks)), key=lambda place: abs(self.marks[place][0] - n))
 
 
-def error_at_rest(problem: Problem, x: Tensor) -> Tensor:
-    """From a plain step, where there is one. Other solvers rest only at the minimiser."""
+def error_at_rest(problem: Problem, solver: Solver[Any], x: Tensor) -> Tensor:
+    """From a plain step, where there is one. Otherwise a network's standstill proves nothing."""
     if needs_prox(problem):
-        return 0 * problem.ones()
+        is_blank = (problem.norm(x) == 0) & ~problem.y.flatten(-problem.data.ndim).any(-1)
+        return torch.where(is_blank | (not isinstance(solver, nn.Module)), 0.0, math.inf)
     step = 1 / problem.lipschitz
     move = problem.prox(x - step * problem.gradient(problem.point(x)), step) - x
-    return _CONDITION * problem.norm(move) / problem.norm(x).clamp(min=torch.finfo(x.dtype).tiny)
+    return _CONDITION * problem.norm(move) / problem.norm(x).clamp(min=_TINY)
 
 
 def _sketch(x: Tensor, signs: Tensor, batch: tuple[int, ...]) -> Tensor:
