@@ -18,6 +18,7 @@ from omegaconf import OmegaConf
 
 import deviopt as dv
 from deviopt.solvers.choice import CHOICES
+from deviopt.solvers.stochastic.parts import PiecewiseSteps
 
 
 def quadratic(curvatures, dtype=torch.float64):
@@ -174,3 +175,11 @@ def test_the_plot_shows_the_first_sample(shape, batch):
     left, x = figure.axes[0], result.x[0] if batch else result.x
     drawn = left.lines[0].get_ydata() if len(shape) == 1 else left.images[0].get_array()
     assert relative_error(drawn, x[1] if len(shape) == 3 else x) == 0
+
+
+def test_a_schedule_of_falling_steps_is_not_convergence():
+    problem = PROBLEMS["pet, prior"](inputs())
+    falling = PiecewiseSteps([0.3 / 3**k for k in range(8)], range(2, 16, 2))
+    best = dv.solve(problem, "svrg_long_steps", 300).x
+    result = dv.solve(problem, dv.SVRG(step_rule=falling, subsets=2), 8)
+    assert 1e-2 < relative_error(result.x, best) < 3 * result.error

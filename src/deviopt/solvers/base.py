@@ -75,6 +75,10 @@ class Solver(ABC, Generic[S]):
         """Steps of one phase differ only in their tensors, so a GPU may replay one as another."""
         return None
 
+    def fakes_settling(self, state: S) -> bool:
+        """Whether a schedule has lately shortened its steps, which looks like convergence."""
+        return False
+
     def diagnose(self, problem: Problem, state: S) -> dict[str, Tensor]:
         """Per-sample numbers about the last step, for `Result.diagnostics`."""
         return {}

@@ -143,7 +143,7 @@ class Run:
             if self.may_rest and self.x.requires_grad:
                 self._notice_rest(previous)
             if self.trail is not None:
-                self.trail = self.trail.extended(problem, state, is_held)
+                self.trail = self.trail.extended(problem, state, self._keeps_its_error())
                 if options.accuracy is not None:
                     self.stopped = self.stopped | (self.trail.error <= options.accuracy)
             if options.tolerance is not None:
@@ -203,11 +203,15 @@ class Run:
             return Replays(self.solver, self.metered, self.meter)
         return None
 
+    def _keeps_its_error(self) -> Tensor:
+        is_held = self.stopped | self.at_rest if self.may_rest else self.stopped
+        return torch.ones_like(is_held) if self.solver.fakes_settling(self.state) else is_held
+
     @torch.no_grad()
     def _error(self) -> Tensor:
         if self.trail is None or not self.solver.minimises:
             return math.inf * self.problem.ones()
-        trail = self.trail.marked(self.problem, self.state, self.stopped | self.at_rest)
+        trail = self.trail.marked(self.problem, self.state, self._keeps_its_error())
         if not (trail.is_at_rest & ~self.stopped).any():
             return trail.error
         at_rest = trail.error.minimum(

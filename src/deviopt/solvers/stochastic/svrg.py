@@ -73,6 +73,10 @@ class SVRG(Solver[StochasticState]):
         missing = f"differentiable priors, but {rough[0]} is not" if rough else None
         return needs_emission(problem) or missing
 
+    def fakes_settling(self, state: StochasticState) -> bool:
+        ends = self.step_rule.ends if isinstance(self.step_rule, PiecewiseSteps) else ()
+        return state.update < 2 * max(ends, default=0)
+
     def default_start(self, problem: Problem) -> str:
         return "osem"
 
