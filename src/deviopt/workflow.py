@@ -7,7 +7,7 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import torch
 
@@ -45,7 +45,7 @@ def train(
     seed: int = 0,
     epoch_steps: int = 50,
     reference: ReferenceRun = _USUAL_REFERENCE,
-    test: bool | Callable[[L], object] = True,
+    test: bool | Literal["own"] = True,
     overwrite: bool = False,
     progress: bool = True,
     trainer: Mapping[str, Any] | None = None,
@@ -58,6 +58,7 @@ def train(
     baselines: Mapping[str, Solver[Any]] = BASELINES,
     settings: dict[str, Any] | None = None,
     on_start: Callable[[], None] = lambda: None,
+    on_end: Callable[[L], None] = lambda _: None,
 ) -> L:
     """Train a learned solver in place on a family of problems, and return it.
 
@@ -75,7 +76,7 @@ def train(
         epoch_steps: The steps between validations, and between checkpoints.
         reference: The classical run that finds F*.
         test: With an `output`, end by racing the solver against its former self and the rivals.
-            A function is called with the trained solver instead, and writes that report.
+            With "own", `on_end` writes that report, and the run is not finished without it.
         trainer: Arguments of Lightning's `Trainer`, such as `{"devices": 2}` for DDP.
         device: For the families that come with deviopt; by default a CUDA GPU if there is one. A
             function chooses its own.
@@ -83,7 +84,8 @@ def train(
         validation_iterations: By default the fewest of `unroll`. The `baselines` run as long.
         settings: Plain values that describe the run, in place of its arguments. A checkpoint
             resumes only with the same.
-        on_start: Called in the main process, once the run may write to `output`.
+        on_start: Called in the main process, once the run may write to `output`. `on_end` is
+            called there with the solver, once that is saved.
     """
     from deviopt.evaluation.report import FILES
     from deviopt.training.checkpoints import resumes
@@ -91,6 +93,7 @@ def train(
     from deviopt.training.module import Schedule
 
     require_learnable(solver)
+    test = test if test == "own" else bool(test)
     family, loss = as_family(family), loss or FinalObjective()
     folder = None if output is None else Path(output).expanduser()
     lengths = list(unroll) if isinstance(unroll, Sequence) else [unroll, unroll]
@@ -142,10 +145,8 @@ def train(
         family.held_out("test")  # what would fail after the training fails now
     if not harness.run(on_start):
         return solver
-    print(f"Trained solver: {(folder / SOLVER).resolve()}")
-    if callable(test):
-        test(solver)
-    elif test:
+    on_end(solver)
+    if test is True:
         solvers, length = {"trained": solver, "before training": before}, 10 * schedule.unroll[1]
         evaluate(
             solvers,

@@ -78,7 +78,7 @@ def test_the_gpu_check_goes_on_after_a_part_has_crashed(tmp_path):
 def test_the_usual_tests_run_on_another_device():
     chosen = (
         "tests/solvers/test_loop.py",
-        "tests/test_torch_radon.py",
+        "tests/tomography/projectors/test_torch_radon.py",
         "-k",
         "radon or recomputation",
     )

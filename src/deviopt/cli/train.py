@@ -14,7 +14,7 @@ from deviopt.files import write_text
 from deviopt.solvers import LearnedSolver
 from deviopt.solvers.learned.storage import load_weights
 from deviopt.training.checkpoints import CHECKPOINT as CHECKPOINT
-from deviopt.training.harness import require_learnable
+from deviopt.training.harness import SOLVER, require_learnable
 from deviopt.workflow import FinishedRunError, train
 
 _DECISIVE = ("solver", "loss", "training", "batches", "seed")
@@ -38,7 +38,10 @@ def run(config: DictConfig) -> None:
         family.held_out(config.evaluation.split)
         build.named_solvers(config.solvers or [])
 
-    def test(trained: Any) -> None:
+    def finish(trained: Any) -> None:
+        print(f"Trained solver: {(folder / SOLVER).resolve()}")
+        if not config.test:
+            return
         changes = build.overrides_of("solver", "training.", "loss") if build.is_sweep() else []
         named = (entrants | {config.name: trained}).items()
         evaluate(config, folder, {", ".join([name, *changes]): one for name, one in named})
@@ -54,7 +57,8 @@ def run(config: DictConfig) -> None:
             loss=build.instantiate(config.loss),
             pool=config.batches.pool,
             reference=reference_run(config),
-            test=bool(config.test) and test,
+            test="own" if config.test else False,
+            on_end=finish,
             device=None if config.device == "auto" else build.device(config.device),
             validation_problems=config.validation.slices,
             validation_iterations=config.validation.iterations,

@@ -14,7 +14,7 @@ from torch import Tensor
 from deviopt import samples
 from deviopt.devices import full_precision, set_up_on
 from deviopt.errors import InputError, require_shape
-from deviopt.functions import Box, Function, KullbackLeibler, LeastSquares
+from deviopt.functions import Box, Function, KullbackLeibler, LeastSquares, NonNegativity
 from deviopt.functions.base import Step
 from deviopt.learnable import HoldsTensors, cached_unless_learnable, held_tensors
 from deviopt.operators import Identity, LinearOperator, mix_channels
@@ -125,7 +125,9 @@ class Problem(HoldsTensors):
     @property
     def starts(self) -> tuple[str, ...]:
         """The names of the starts that suit it, from the best informed to the plainest."""
-        return self.data.function.starts or ("fbp",) * self.is_tomography + ("zero",)
+        if own := self.data.function.starts:  # all but its plainest need x ≥ 0
+            return own if isinstance(self.box, NonNegativity) else own[-1:]
+        return ("fbp", "zero") if self.is_tomography else ("zero",)
 
     @property
     def usual_start(self) -> str:

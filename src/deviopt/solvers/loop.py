@@ -73,24 +73,19 @@ def solve(
     if not isinstance(problem, Problem):
         raise InputError(f"solve takes a Problem first, not a {type(problem).__name__}.")
     earlier = None if resume is None else _earlier_run(resume, x0)
+    name = str(solver) if isinstance(solver, str | os.PathLike) else type(solver).__name__
     with set_up_on(device := problem.y.device):
-        if solver is None and resume is None:
-            name, solver, reason, _ = chosen_for(problem)
-            print(f"Solving with {name}: {reason}")
-            x0, accuracy = (
-                problem.starts[0] if x0 is None else x0,
-                ACCURACY if accuracy is None else accuracy,
-            )
-        elif solver is None and resume and earlier:
+        if solver is None and resume and earlier:
             name, solver = resume.solver, earlier.solver
             accuracy = earlier.options.accuracy if accuracy is None else accuracy
-        elif isinstance(solver, str | os.PathLike):
-            name, solver = str(solver), solver_named(solver)
-        else:
-            name = type(solver).__name__
-        if iterations is None:
-            iterations = USUAL_ITERATIONS if accuracy is None else MOST_ITERATIONS
+        elif solver is None:
+            name, solver, reason, _ = chosen_for(problem)
+            print(f"Solving with {name}: {reason}")
+            x0 = problem.starts[0] if x0 is None else x0
+            accuracy = ACCURACY if accuracy is None else accuracy
         solver = _checked(problem, solver, differentiable)
+    if iterations is None:
+        iterations = USUAL_ITERATIONS if accuracy is None else MOST_ITERATIONS
     require_count("iterations", iterations, least=0)
     if tolerance is not None:
         require_positive("tolerance", tolerance, or_zero=True)
@@ -140,6 +135,7 @@ def _earlier_run(result: Result, x0: Start) -> Run:
 
 
 def _checked(problem: Problem, solver: object, mode: object) -> Solver[Any]:
+    solver = solver_named(solver) if isinstance(solver, str | os.PathLike) else solver
     if not isinstance(solver, Solver):
         raise InputError(f"Expected a solver such as deviopt.FISTA(), but got {solver!r}.")
     solver.check(problem)

@@ -73,34 +73,35 @@ def job_for(
                 f"FBP is for line integrals, not problem={model.name}. Leave solver out."
             )
         return model.recipe.job(model, None, {"solver": "fbp", "filter": choice.filter_name}, means)
+    solver, model, method = solver_for(model, choice.solver, choice.problem in (None, "pet"))
+    stops = _stops(model.recipe, choice)
+    if choice.solver is None and not model.recipe.solver:
+        stops["start"] = model.trial_problem().starts[0]
+    job = model.recipe.job(model, solver, method | stops, means)
+    if choice.solver is None and _gigabytes(job) > allowed:
+        return _leaner(job, model, stops, means)
+    require_fit(_gigabytes(job), allowed, method["solver"], " or solver=fbp")
+    return job
 
-    def job_with(
-        solver: Solver[Any] | PathLike | None, model: ScanModel, may_switch: bool
-    ) -> tuple[Job, ScanModel]:
-        solver, model, method = solver_for(model, solver, may_switch)
-        if choice.solver is None and not model.recipe.solver:
-            method["start"] = model.trial_problem().starts[0]
-        return model.recipe.job(model, solver, method | _stops(model.recipe, choice), means), model
 
-    best, model = job_with(choice.solver, model, choice.problem in (None, "pet"))
-    if (wanted := best.gigabytes or 0) > allowed and choice.solver is None:
-        others = {
-            entry: job_with(entry.name, model, False)[0]
-            for entry in choices_for(model.trial_problem())
-        }
-        entry, job = next(
-            (pair for pair in others.items() if (pair[1].gigabytes or 0) <= allowed),
-            min(others.items(), key=lambda pair: pair[1].gigabytes or 0),
-        )
-        require_fit(job.gigabytes or 0, allowed, entry.name, " or solver=fbp")
-        warnings.warn(
-            f"{best.method['solver']} would need {wanted:.1f} GB of the {allowed:.1f} GB allowed, "
-            f"so {entry.title or entry.name} takes its place. {entry.reason}",
-            stacklevel=3,
-        )
-        return job
-    require_fit(wanted, allowed, best.method["solver"], " or solver=fbp")
-    return best
+def _leaner(best: Job, model: ScanModel, stops: dict[str, Any], means: Means) -> Job:
+    """The next in the table that fits. If none does, the leanest is refused."""
+    jobs = {}
+    for entry in choices_for(model.trial_problem()):
+        solver, _, method = solver_for(model, entry.name, False)
+        jobs[entry] = model.recipe.job(model, solver, method | stops, means)
+    entry = min(jobs, key=lambda one: max(_gigabytes(jobs[one]), means.allowed))
+    require_fit(_gigabytes(jobs[entry]), means.allowed, entry.title or entry.name, " or solver=fbp")
+    warnings.warn(
+        f"{best.method['solver']} would need {_gigabytes(best):.1f} GB of the {means.allowed:.1f} "
+        f"GB allowed, so {entry.title or entry.name} takes its place. {entry.reason}",
+        stacklevel=4,
+    )
+    return jobs[entry]
+
+
+def _gigabytes(job: Job) -> float:
+    return job.gigabytes or 0.0
 
 
 def _stops(recipe: Recipe, choice: Choice) -> dict[str, Any]:
@@ -124,25 +125,24 @@ def solver_for(
     source = None if isinstance(solver, Solver) else str(solver)
     solver = solver if isinstance(solver, Solver) else solver_named(solver)
     name = source if source and isinstance(solver, LearnedSolver) else type(solver).__name__
-    names, described = [model.name, *model.problems * may_switch], {"solver": name}
+    names = [model.name, *model.problems * may_switch]
     if isinstance(solver, LearnedSolver):
         trained = _trained_problems(solver.trained_for)
-        names.sort(
-            key=lambda name: (
-                name not in trained,
-                name not in trained or name != model.usual_problem,
-            )
-        )
+        names = [n for n in [model.usual_problem, *names] if may_switch and n in trained] + names
         details = {"settings": solver.settings, "weights": digest(*solver.state_dict().values())}
     else:
         details = {"settings": {key: repr(value) for key, value in vars(solver).items()}}
-    posings = (model if name == model.name else model.posing(name) for name in dict.fromkeys(names))
-    if (
-        fitting := next((one for one in posings if not solver.needs(one.trial_problem())), None)
-    ) is None:
-        solver.check(model.trial_problem())
-    model = model if fitting is None else fitting
-    return solver, model, {**described, **details, "problem": model.name, **model.settings}
+    model = _first_that_fits(model, solver, names)
+    return solver, model, {"solver": name, **details, "problem": model.name, **model.settings}
+
+
+def _first_that_fits(model: ScanModel, solver: Solver[Any], names: list[str]) -> ScanModel:
+    for name in dict.fromkeys(names):
+        candidate = model if name == model.name else model.posing(name)
+        if not solver.needs(candidate.trial_problem()):
+            return candidate
+    solver.check(model.trial_problem())
+    return model
 
 
 def _trained_problems(record: dict[str, Any]) -> Sequence[str]:

@@ -143,7 +143,11 @@ def reconstruct(
         if fit is not None:
             staging.store_fit(start, fit)
         staging.store(start, batch.numpy())
-    with staging.lock():
+    try:
+        held = staging.lock().acquire()
+    except FileNotFoundError:  # another job has just written the output, and removed the folder
+        return Reconstruction(settings)
+    with held:
         if not all(map(staging.has, starts)):
             return Reconstruction(settings)
         settings = checked(fit := combined(staging.fits(starts)))
