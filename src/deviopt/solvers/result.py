@@ -83,14 +83,14 @@ class Result:
         if middle := tuple(size // 2 for size in x.shape[:-2]):
             x, title = x[middle], f"{title}[{', '.join(map(str, middle))}]"
         if x.ndim == 1:
-            left.plot(x)
+            left.plot(x.numpy())
         else:
-            figure.colorbar(left.imshow(x, cmap="gray"))
+            figure.colorbar(left.imshow(x.numpy(), cmap="gray"))
         left.set_title(title)
         values = self.objective.detach().cpu().reshape(len(self.objective), -1)[:, 0]
         excess = values - values.nan_to_num(math.inf, math.inf).min()
         if (is_shown := (excess > 0) & excess.isfinite()).any():
-            right.semilogy(is_shown.nonzero(), excess[is_shown])
+            right.semilogy(is_shown.nonzero().numpy(), excess[is_shown].numpy())
         right.set(xlabel="iteration", ylabel="F less its lowest value")
         figure.suptitle(f"{self.solver}: {self.verdict}", parse_math=False)
         if "inline" in pyplot.get_backend():  # a notebook would show it twice
