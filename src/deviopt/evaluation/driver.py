@@ -1,6 +1,5 @@
 """`deviopt.evaluate`, which the command of that name calls too."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -87,14 +86,11 @@ def evaluate(
         )
 
     problem, twins = makers[0](device).problem, dict[str, str | None]()
-    field = {
-        label: solver_named(s) if isinstance(s, str | os.PathLike) else s
-        for label, s in solvers.items()
-    }
+    field = {label: solver_named(solver) for label, solver in solvers.items()}
     if rivals is not False:
         usual = fitting(BASELINES if rivals is True else rivals, problem)
         field = with_best_classical(usual, problem) | field
-    if rivals is not False if fair is None else fair:
+    if fair or (fair is None and rivals is not False):
         field, twins = fair_entrants(field, problem)
         field = with_the_field(field, problem) if tune else field
     if not field:

@@ -1,5 +1,6 @@
 """Which solver to run: one table, for `solve`, `reconstruct`, the misfit error and the manual."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -260,8 +261,12 @@ def chosen_for(problem: Problem) -> Recommendation:
     return first
 
 
-def solver_named(name: PathLike) -> Solver[Any]:
-    """By a name in the table, the name of shipped weights, or a trained file."""
+def solver_named(name: Solver[Any] | PathLike) -> Solver[Any]:
+    """By a name in the table or of shipped weights, or from a file. A solver stays as it is."""
+    if isinstance(name, Solver):
+        return name
+    if not isinstance(name, str | os.PathLike):
+        raise InputError(f"Expected a solver such as deviopt.FISTA(), but got {name!r}.")
     if known := next((choice for choice in CHOICES if choice.name == name), None):
         return known.solver
     if name not in shipped_solvers() and not Path(name).is_file():

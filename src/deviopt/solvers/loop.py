@@ -83,7 +83,8 @@ def solve(
             print(f"Solving with {name}: {reason}")
             x0 = problem.starts[0] if x0 is None else x0
             accuracy = ACCURACY if accuracy is None else accuracy
-        solver = _checked(problem, solver, differentiable)
+        solver = solver_named(solver)
+        _check(problem, solver, differentiable)
     if iterations is None:
         iterations = USUAL_ITERATIONS if accuracy is None else MOST_ITERATIONS
     require_count("iterations", iterations, least=0)
@@ -134,10 +135,7 @@ def _earlier_run(result: Result, x0: Start) -> Run:
     return result.run
 
 
-def _checked(problem: Problem, solver: object, mode: object) -> Solver[Any]:
-    solver = solver_named(solver) if isinstance(solver, str | os.PathLike) else solver
-    if not isinstance(solver, Solver):
-        raise InputError(f"Expected a solver such as deviopt.FISTA(), but got {solver!r}.")
+def _check(problem: Problem, solver: Solver[Any], mode: object) -> None:
     solver.check(problem)
     if mode == "implicit":
         require_implicit(problem)
@@ -148,4 +146,3 @@ def _checked(problem: Problem, solver: object, mode: object) -> Solver[Any]:
             )
     elif isinstance(mode, str):
         raise InputError(f"differentiable must be True, False or 'implicit', not {mode!r}.")
-    return solver

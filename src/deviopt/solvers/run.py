@@ -86,7 +86,8 @@ class Run:
     @property
     def may_stop(self) -> bool:
         """Whether a sample can stop at all. To ask whether one has makes a GPU wait."""
-        return any(criterion is not None for criterion in self.options.criteria)
+        options = self.options
+        return any(c is not None for c in (options.accuracy, options.tolerance, options.target))
 
     @property
     def may_rest(self) -> bool:
@@ -130,7 +131,7 @@ class Run:
         with self.meter, torch.set_grad_enabled(has_graph):
             state = (replays and replays.step(self.state, left)) or self._launched(has_graph)
         self.state, self.x = state, state.x
-        is_held = self.stopped | self.at_rest if self.may_rest else self.stopped
+        is_held = self._is_held
         if self.may_hold and (is_launch_bound(state.x) or is_held.any()):
             self.x = torch.where(spread(is_held, previous), previous, state.x)
         if self.objective:
@@ -203,8 +204,12 @@ class Run:
             return Replays(self.solver, self.metered, self.meter)
         return None
 
+    @property
+    def _is_held(self) -> Tensor:
+        return self.stopped | self.at_rest if self.may_rest else self.stopped
+
     def _keeps_its_error(self) -> Tensor:
-        is_held = self.stopped | self.at_rest if self.may_rest else self.stopped
+        is_held = self._is_held
         return torch.ones_like(is_held) if self.solver.fakes_settling(self.state) else is_held
 
     @torch.no_grad()

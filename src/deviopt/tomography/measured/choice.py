@@ -123,7 +123,7 @@ def solver_for(
         model = model.posing(model.usual_problem) if may_switch else model
         solver, may_switch = model.default_solver(), False
     source = None if isinstance(solver, Solver) else str(solver)
-    solver = solver if isinstance(solver, Solver) else solver_named(solver)
+    solver = solver_named(solver)
     name = source if source and isinstance(solver, LearnedSolver) else type(solver).__name__
     names = [model.name, *model.problems * may_switch]
     if isinstance(solver, LearnedSolver):
