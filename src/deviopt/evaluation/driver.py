@@ -1,6 +1,7 @@
 """`deviopt.evaluate`, which the command of that name calls too."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -85,14 +86,14 @@ def evaluate(
             "Each shard would tune for itself, and choose differently. Leave shards out."
         )
 
-    problem, twins = makers[0](device).problem, dict[str, str | None]()
+    first, twins = cache(lambda: makers[0](device).problem), dict[str, str | None]()
     field = {label: solver_named(solver) for label, solver in solvers.items()}
     if rivals is not False:
-        usual = fitting(BASELINES if rivals is True else rivals, problem)
-        field = with_best_classical(usual, problem) | field
+        usual = fitting(BASELINES if rivals is True else rivals, first())
+        field = with_best_classical(usual, first()) | field
     if fair or (fair is None and rivals is not False):
-        field, twins = fair_entrants(field, problem)
-        field = with_the_field(field, problem) if tune else field
+        field, twins = fair_entrants(field, first())
+        field = with_the_field(field, first()) if tune else field
     if not field:
         raise InputError("There is no solver to evaluate. Name some in solvers=[...].")
 
@@ -106,7 +107,7 @@ def evaluate(
             origins, listed["tuned"] = {}, {}
             for label, solver in field.items():
                 bar.show(0, f"tuning {label}")
-                best = _tuned(solver, cases, iterations, starts or problem.starts, set_up)
+                best = _tuned(solver, cases, iterations, starts or first().starts, set_up)
                 field[label], origins[label] = changed(solver, best.settings), best.start
                 changes = (f"{k}={v}" for k, v in best.settings.items() if v is not None)
                 listed["tuned"][label] = {"start": best.start, "settings": ", ".join(changes)}

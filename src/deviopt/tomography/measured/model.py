@@ -113,7 +113,8 @@ class ScanModel(ABC):
         """The model of another of its problems, with the same files open."""
         other = copy(self)
         other.name = name
-        vars(other).pop("settings", None)
+        for known in ("settings", "_first_problem"):
+            vars(other).pop(known, None)
         return other
 
     @property
@@ -156,6 +157,10 @@ class ScanModel(ABC):
 
     def trial_problem(self) -> Problem:
         """A problem of the same kind, by which to tell whether a solver fits."""
+        return self._first_problem
+
+    @cached_property
+    def _first_problem(self) -> Problem:
         return self.problem(0, set_up_device())
 
     def specimen(self) -> Problem:

@@ -25,6 +25,7 @@ class Survey:
     def __init__(self, detector: Detector, angles: Floats) -> None:
         self.detector, self.angles, self.options = detector, angles, detector.options
         self.rows, self.bins = detector.rows, detector.frames.shape[2]
+        self._rows_read: dict[int, Values] = {}
         options: Any = self.options
         self.is_fan, self.focal = options.source_distance is not None, math.inf
         if self.is_fan:
@@ -198,7 +199,9 @@ class Survey:
         return self.upright(range(middle, middle + 1)).integrals if self.tilt else self.sample
 
     def _row(self, row: int) -> Values:
-        return self.detector.readings(range(row, row + 1)).integrals
+        if row not in self._rows_read:
+            self._rows_read[row] = self.detector.readings(range(row, row + 1)).integrals
+        return self._rows_read[row]
 
     def _estimate(self, sinograms: Values) -> Axis:
         return estimate_axis(sinograms, self.angles, self.is_fan, self.focal)
