@@ -14,5 +14,5 @@ problem:
   _target_: deviopt.pwls_problem
   prior: {_target_: deviopt.HuberTV, weight: 16.0, delta: 0.01}  # or deviopt.QGGMRF
   nonnegative: true
-rivals: [fista, lbfgsb, lbfgsb_scaled, os_momentum, os_lalm, guarded_quasi_newton, guarded-ct]
+rivals: [fista, lbfgsb, lbfgsb_scaled, os_momentum, os_lalm, guarded_quasi_newton, guarded-ct, subsets-ct]
 evaluation: {iterations: 200, starts: [fbp]}

@@ -58,6 +58,7 @@ from .problems import (
     composite_problem as composite_problem,
 )
 from .problems.family import Family as Family
+from .problems.mixture import MixedFamily as MixedFamily
 from .solvers import (
     BSREM as BSREM,
     FISTA as FISTA,
@@ -82,6 +83,7 @@ from .solvers import (
     Guarded as Guarded,
     GuardedQuasiNewton as GuardedQuasiNewton,
     GuardedSmooth as GuardedSmooth,
+    GuardedSubsets as GuardedSubsets,
     GuardedWavelet as GuardedWavelet,
     LearnedSolver as LearnedSolver,
     MemoryGradient as MemoryGradient,
@@ -118,6 +120,7 @@ from .tomography.ct.scanner import ConeScanner as ConeScanner, WeightedScanner a
 from .tomography.ct.weighted import pwls_problem as pwls_problem
 from .tomography.measured.pipeline import reconstruct as reconstruct
 from .tomography.measured.scan import MeasuredScan as MeasuredScan
+from .tomography.pet.family import RandomPETFamily as RandomPETFamily
 from .tomography.pet.problem import (
     emission_operator as emission_operator,
     pet_problem as pet_problem,

@@ -13,7 +13,9 @@ import torch
 from numpy.typing import NDArray
 
 VECTOR_BYTES = 64
+_MOST_VIEWS = 256  # of one scratch array that are kept, since a small projection feels making one
 
+_NOTHING = np.empty(0, np.uint8)
 _workspace = threading.local()
 _forked = False
 _launch = threading.Lock()  # Numba's fallback thread pool aborts when two threads enter it
@@ -35,12 +37,16 @@ def thread_count() -> int:
 
 def scratch(name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
     """An aligned array that outlives the call, since fresh pages cost as much as packing them."""
-    size = math.prod(shape) * dtype.itemsize
-    if len(getattr(_workspace, name, ())) < size:
-        fresh = np.empty(size + VECTOR_BYTES, np.uint8)
-        setattr(_workspace, name, fresh[-fresh.ctypes.data % VECTOR_BYTES :])
-    memory: NDArray[np.uint8] = getattr(_workspace, name)
-    return memory[:size].view(dtype).reshape(shape)
+    memory, views = vars(_workspace).setdefault(name, (_NOTHING, {}))
+    if (view := views.get((shape, dtype))) is None:
+        size = math.prod(shape) * dtype.itemsize
+        if len(memory) < size or len(views) > _MOST_VIEWS:
+            fresh = np.empty(max(size, len(memory)) + VECTOR_BYTES, np.uint8)
+            memory, views = fresh[-fresh.ctypes.data % VECTOR_BYTES :], {}
+            setattr(_workspace, name, (memory, views))
+        view = views[shape, dtype] = memory[:size].view(dtype).reshape(shape)
+    array: NDArray[Any] = view
+    return array
 
 
 def inlined(function: Callable[..., Any]) -> Any:

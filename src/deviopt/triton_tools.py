@@ -13,6 +13,7 @@ import triton
 import triton.language as tl
 
 ONE = tl.constexpr(1 << 32)
+BLOCK = tl.constexpr(512)  # pixels for each program of a stencil
 
 
 def kernel(*aligned):
@@ -34,10 +35,10 @@ def mark(flag):
 
 
 @triton.jit
-def zeros(COUNT: tl.constexpr, like, real: tl.constexpr):
+def zeros(COUNT: tl.constexpr, example, real: tl.constexpr):
     sums = ()
     for _ in tl.static_range(COUNT):
-        sums += (tl.zeros(like.shape, real),)
+        sums += (tl.zeros(example.shape, real),)
     return sums
 
 
@@ -62,3 +63,24 @@ def within(index, last):
 @triton.jit
 def tent(distance):
     return tl.maximum(1 - tl.abs(distance), 0.0)
+
+
+@triton.jit
+def pixels(height, width):
+    """The plane, the places in it, and whether each exists and has each of its neighbours."""
+    tiles = tl.cdiv(height * width, BLOCK)
+    at = tl.program_id(0) % tiles * BLOCK + tl.arange(0, BLOCK)
+    live, column = at < height * width, at % width
+    up, down = live & (at >= width), at < (height - 1) * width
+    left, right = live & (column > 0), live & (column < width - 1)
+    return (tl.program_id(0) // tiles).to(tl.int64), at, live, up, down, left, right
+
+
+@triton.jit
+def like(number, values):
+    return tl.full([], number, values.dtype)
+
+
+@triton.jit
+def rise_to(neighbour, here, exists):
+    return tl.where(exists, tl.load(neighbour, exists) - here, 0.0)

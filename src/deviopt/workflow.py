@@ -19,7 +19,7 @@ from deviopt.problems.family import Family, as_family, described
 from deviopt.solvers import LearnedSolver, Solver
 from deviopt.solvers.choice import BASELINES
 from deviopt.solvers.learned.storage import plain_values
-from deviopt.training.losses import FinalObjective, Loss
+from deviopt.training.losses import FinalObjective, Loss, needs_minimiser
 
 L = TypeVar("L", bound=LearnedSolver[Any])
 
@@ -119,7 +119,7 @@ def train(
         family=family,
         loss=loss,
         schedule=schedule,
-        optimum=reference.value,
+        optimum=reference.minimiser if needs_minimiser(loss) else reference.value,
         settings=plain_values(settings),
         folder=folder,
         pool=pool,

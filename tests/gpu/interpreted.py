@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from catalogue import solver_named
 from device_runs import RUNS
 from hypothesis import given, strategies as st
 from pretend_gpu import DEVICE, pretend_gpu
@@ -98,6 +99,22 @@ def test_stencils(shape):
     kernels = {cause.split()[0] for cause in traffic.launches}
     assert {"huber_sums", "huber_gradient", "huber_diagonal", "diffuse"} <= kernels
     torch.testing.assert_close(there, results(x, links), atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("prior", [dv.HuberTV(0.3, 0.1), dv.TotalVariation(0.3), dv.Tikhonov(0.1)])
+@pytest.mark.parametrize("geometry", [IMAGES["fan"], COLUMNS["helix"]])
+def test_the_updates_of_guarded_subsets(geometry, prior):
+    A, solver = dv.RayTransform(geometry), solver_named("guarded subsets")
+    y, support = A(torch.rand(2, *A.input_shape).double()), torch.rand(A.input_shape) > 0.1
+
+    def solved(device):
+        problem = dv.pwls_problem(A, y.to(device), 1.0, prior, bounds=(0, 0.7), support=support)
+        return dv.solve(problem, solver, 2, x0="zero", history=False).x.cpu()
+
+    expected = solved("cpu")
+    with pretend_gpu() as traffic:
+        torch.testing.assert_close(solved(DEVICE), expected, atol=1e-5, rtol=0)
+    assert {"_scale", "_descend"} <= {cause.split()[0] for cause in traffic.launches}
 
 
 def test_a_step_of_guarded_ct_has_few_launches_and_waits():

@@ -113,6 +113,7 @@ def test_other_sizes_compile_nothing_new(compiling):
 @pytest.mark.parametrize(("architecture", "dtype"), [(80, torch.float32), (90, torch.float64)])
 def test_every_kernel_compiles_for_cuda(architecture, dtype, compiling):
     from deviopt.operators import triton_stencils
+    from deviopt.solvers.learned.subsets import triton_kernels as subsets
     from deviopt.tomography.projectors.volume import fdk
 
     x = torch.ones(1, 4, 4, dtype=dtype)
@@ -125,7 +126,11 @@ def test_every_kernel_compiles_for_cuda(architecture, dtype, compiling):
         for name in ("huber_gradient", "add_huber_diagonal_down"):
             triton_stencils.run(name, x, 1, 1, x)
         fdk._smear_in_triton(x[None], x[None], np.ones((3, 1)), ANGLES, ANGLES, 1, [1] * 5, 2)
-    assert len(programs) == 14
+        volume, maps = x[None], x[None].bfloat16()
+        subsets.ascend(volume, maps, x, 1.0, 1.0, 1.0, 1.0, 0.0, True)
+        subsets.scale(x, x, x, x, volume, maps, x, x, x, 1.0, 1.0, 1.0)
+        subsets.descend(volume, x, x, maps, maps, maps, x, x, x, 1.0, 1.0, 1.0)
+    assert len(programs) == 17
     assert all(f"sm_{architecture}" in program.asm["ptx"] for program in programs.values())
 
 

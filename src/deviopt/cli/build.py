@@ -85,15 +85,19 @@ def family(config: DictConfig) -> Family:
     made = found = _named(target)
     if isinstance(config.family, DictConfig):
         made = instantiate(config.family, _partial_=True)
-    if reads_data(config):
+    if _takes_splits(config, target):
         return as_family(made(splits=instantiate(config.data)))
     return as_family(made() if isinstance(found, type) else made)
 
 
 def reads_data(config: DictConfig) -> bool:
-    """Whether the family takes its images from `data`."""
+    """Whether the family takes its images from `data`, or was given them as `splits: ${data}`."""
     if (target := family_target(config)) is None:
         return True
+    return _takes_splits(config, target) or "splits: ${data}" in OmegaConf.to_yaml(config)
+
+
+def _takes_splits(config: DictConfig, target: str) -> bool:
     has_own = isinstance(config.family, DictConfig) and "splits" in config.family
     return (
         isinstance(kind := _named(target), type) and issubclass(kind, ImageFamily) and not has_own

@@ -19,6 +19,7 @@ from deviopt.solvers import (
     CondatVu,
     GuardedQuasiNewton,
     GuardedSmooth,
+    GuardedSubsets,
     GuardedWavelet,
     LearnedSolver,
     Nesterov,
@@ -87,6 +88,10 @@ _USUAL: dict[type, Sequence[Settings]] = {
     ],
     GuardedSmooth: _INNER,
     GuardedWavelet: _INNER,
+    GuardedSubsets: [
+        {"step": step, "balance": balance, "prior_step": 1.0, "momentum": 1.0}
+        for step, balance in ((1.0, 1.0), (1.4, 1.7))
+    ],
     GuardedQuasiNewton: [
         *(_FORMULA | {"ladder": ladder} for ladder in (3, 2)),
         *({"memory": memory, "period": 10} for memory in (6, 40)),

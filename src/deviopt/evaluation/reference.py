@@ -121,3 +121,7 @@ class ReferenceRun:
     def value(self, problem: Problem) -> Tensor:
         """F* alone."""
         return self(problem).value
+
+    def minimiser(self, problem: Problem) -> Tensor:
+        """x* alone."""
+        return self(problem).x

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_finite, require_number
 from deviopt.functions.base import Function
+from deviopt.functions.pairs import can_fuse_pairs, over_pairs, pair_table
 from deviopt.operators.grid import VolumeShape, neighbours
 from deviopt.samples import Scalar
 
@@ -46,12 +47,16 @@ class RelativeDifference(Function):
         return twin
 
     def summands(self, z: Tensor) -> Tensor:
+        if self._fuses(z):
+            return self._fused(z, order=0)
         shares = torch.zeros_like(z)
         for j, _, weight, difference, q in self._pairs(z):
             shares[j] += weight * difference**2 / q
         return shares
 
     def gradient(self, z: Tensor) -> Tensor:
+        if self._fuses(z):
+            return self._fused(z, order=1)
         gradient = torch.zeros_like(z)
         for j, k, weight, difference, q in self._pairs(z):
             relative = difference / q
@@ -62,11 +67,31 @@ class RelativeDifference(Function):
         return gradient
 
     def hessian_diagonal(self, z: Tensor) -> Tensor:
+        if self._fuses(z):
+            return self._fused(z, order=2)
         diagonal = torch.zeros_like(z)
         for j, k, weight, _, q in self._pairs(z):
             diagonal[j] += 2 * weight * ((2 * z[k] + self.epsilon) / q) ** 2 / q
             diagonal[k] += 2 * weight * ((2 * z[j] + self.epsilon) / q) ** 2 / q
         return diagonal
+
+    def secant_diagonal(self, z: Tensor) -> Tensor:
+        """It equals the Hessian's where z is flat, but does not vanish at a spike."""
+        if self._fuses(z):
+            return self._fused(z, order=3)
+        diagonal = torch.zeros_like(z)
+        for j, k, weight, _, q in self._pairs(z):
+            diagonal[j] += (share := 2 * weight / q)
+            diagonal[k] += share
+        return diagonal
+
+    def _fuses(self, z: Tensor) -> bool:
+        has_numbers_alone = not any(isinstance(value, Tensor) for value in vars(self).values())
+        return has_numbers_alone and z.ndim >= len(self.spacing) and can_fuse_pairs(z)
+
+    def _fused(self, z: Tensor, order: int) -> Tensor:
+        weights, numbers = self.beta / pair_table(self.spacing)[1], (self.gamma, self.epsilon)
+        return over_pairs("relative_differences", z, self.spacing, weights, order, *numbers)
 
     def _pairs(self, z: Tensor) -> Iterator[tuple[Any, Any, Tensor | float, Tensor, Tensor]]:
         ndim = len(self.spacing)

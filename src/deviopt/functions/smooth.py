@@ -115,6 +115,9 @@ class Huber(_Smooth):
     def prox(self, z: Tensor, step: Step) -> Tensor:
         return z - step * self.gradient(z / (1 + step * self.stiffness_like(z)))
 
+    def conjugate_prox(self, z: Tensor, step: Step) -> Tensor:
+        return self.gradient(z / (self.stiffness_like(z) + step))
+
 
 class GeneralisedGaussian(_Smooth):
     """Σ weightᵢ·ρ(zᵢ), the q-GGMRF potential with q = 2 (Thibault, Sauer, Bouman and Hsieh 2007).

@@ -28,11 +28,13 @@ class GaussianBlur(LinearOperator, supports_autograd=True):
         deviation = max(require_positive("fwhm", fwhm, or_zero=True) / _FWHM, 1e-3)
         spacing = spacing_of(self.input_shape)
         axes = zip(self.input_shape[-len(spacing) :], spacing, strict=True)
-        self._matrices = [_gaussian(n, deviation / step) for n, step in axes]
+        self._axes = [(n, deviation / step) for n, step in axes]
 
     def _apply(self, x: Tensor) -> Tensor:
         with full_precision(x.device):
-            *deep, down, across = (like(matrix, x).to(x.dtype) for matrix in self._matrices)
+            *deep, down, across = (
+                like(_gaussian(*one, x.dtype.to_real()), x).to(x.dtype) for one in self._axes
+            )
             for matrix in deep:
                 x = (matrix @ x.flatten(-2)).view(x.shape)
             return down @ x @ across
@@ -47,9 +49,9 @@ class GaussianBlur(LinearOperator, supports_autograd=True):
         return self
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 @torch.inference_mode(False)
-def _gaussian(size: int, deviation: float) -> Tensor:
+def _gaussian(size: int, deviation: float, dtype: torch.dtype) -> Tensor:
     lags = torch.arange(1 - size, size, dtype=torch.float64) / deviation
     kernel = (-(lags**2) / 2).exp() * (lags.abs() <= 5)  # a far tail would be slow denormals
-    return (kernel / kernel.sum()).unfold(0, size, 1).flip(0)
+    return (kernel / kernel.sum()).unfold(0, size, 1).flip(0).to(dtype)

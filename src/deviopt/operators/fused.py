@@ -13,12 +13,12 @@ PLAIN_TYPES: tuple[type, ...] = (Tensor,)
 _FEWEST_PIXELS = 1 << 14  # on the CPU; below this, they would never win back the time to load them
 
 
-def can_fuse(*tensors: Tensor) -> bool:
+def can_fuse(*tensors: Tensor, fewest: int = _FEWEST_PIXELS) -> bool:
     """Whether these are real arrays that a kernel takes, and nothing differentiates or traces."""
     if torch.compiler.is_compiling() or is_in_forward_mode():
         return False
     first = tensors[0]
-    pays = first.numel() >= _FEWEST_PIXELS if first.is_cpu else gpu.has_kernels(first.device)
+    pays = first.numel() >= fewest if first.is_cpu else gpu.has_kernels(first.device)
     return pays and all(
         type(tensor) in PLAIN_TYPES
         and tensor.device == first.device

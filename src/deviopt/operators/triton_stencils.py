@@ -9,9 +9,8 @@ import triton.language as tl
 from torch import Tensor
 
 from deviopt import gpu
-from deviopt.triton_tools import kernel
+from deviopt.triton_tools import BLOCK, kernel, like, pixels, rise_to
 
-BLOCK = tl.constexpr(512)
 # Those of `stencils` that end in "_down" are the same kernels, with no neighbours across.
 _DOWN = {
     "diffuse_down": "diffuse",
@@ -37,16 +36,16 @@ def run(name: str, *arguments: Tensor | float) -> None:
 
 @kernel()
 def diffuse(u, conductances, out, height, width, ACROSS: tl.constexpr):
-    plane, at, live, up, down, left, right = _pixels(height, width)
+    plane, at, live, up, down, left, right = pixels(height, width)
     first = plane * height * width
     u, links = u + first + at, conductances + first * (1 + ACROSS) + at
     here = tl.load(u, live)
-    total = here + tl.load(links - width, up, other=0.0) * _rise(u - width, here, up)
-    total += tl.load(links, down, other=0.0) * _rise(u + width, here, down)
+    total = here + tl.load(links - width, up, other=0.0) * rise_to(u - width, here, up)
+    total += tl.load(links, down, other=0.0) * rise_to(u + width, here, down)
     if ACROSS:
         links += height * width
-        total += tl.load(links - 1, left, other=0.0) * _rise(u - 1, here, left)
-        total += tl.load(links, right, other=0.0) * _rise(u + 1, here, right)
+        total += tl.load(links - 1, left, other=0.0) * rise_to(u - 1, here, left)
+        total += tl.load(links, right, other=0.0) * rise_to(u + 1, here, right)
     tl.store(out + first + at, total, live)
 
 
@@ -54,15 +53,15 @@ def diffuse(u, conductances, out, height, width, ACROSS: tl.constexpr):
 def huber_gradient(
     x, delta: tl.float64, stiffness: tl.float64, out, height, width, ACROSS: tl.constexpr
 ):
-    plane, at, live, up, down, left, right = _pixels(height, width)
+    plane, at, live, up, down, left, right = pixels(height, width)
     x, out = x + plane * height * width + at, out + plane * height * width + at
     here = tl.load(x, live)
-    pull = _clipped(_rise(x - width, here, up), delta)
-    pull += _clipped(_rise(x + width, here, down), delta)
+    pull = _clipped(rise_to(x - width, here, up), delta)
+    pull += _clipped(rise_to(x + width, here, down), delta)
     if ACROSS:
-        pull += _clipped(_rise(x - 1, here, left), delta)
-        pull += _clipped(_rise(x + 1, here, right), delta)
-    pull *= _like(stiffness, here)
+        pull += _clipped(rise_to(x - 1, here, left), delta)
+        pull += _clipped(rise_to(x + 1, here, right), delta)
+    pull *= like(stiffness, here)
     tl.store(out, -pull if ACROSS else tl.load(out, live) - pull, live)
 
 
@@ -70,53 +69,37 @@ def huber_gradient(
 def huber_diagonal(
     x, delta: tl.float64, weight: tl.float64, out, height, width, ACROSS: tl.constexpr
 ):
-    plane, at, live, up, down, left, right = _pixels(height, width)
+    plane, at, live, up, down, left, right = pixels(height, width)
     x, out = x + plane * height * width + at, out + plane * height * width + at
     here = tl.load(x, live)
     total = _curvature(x - width, here, up, delta) + _curvature(x + width, here, down, delta)
     if ACROSS:
         total += _curvature(x - 1, here, left, delta) + _curvature(x + 1, here, right, delta)
-    total *= 2 * _like(weight, here)
+    total *= 2 * like(weight, here)
     tl.store(out, total if ACROSS else tl.load(out, live) + total, live)
 
 
 @kernel()
 def huber_sums(x, delta: tl.float64, parts, height, width, ACROSS: tl.constexpr):
-    plane, at, live, _, down, _, right = _pixels(height, width)
+    plane, at, live, _, down, _, right = pixels(height, width)
     x += plane * height * width + at
     here = tl.load(x, live)
-    total = _huber(_rise(x + width, here, down), delta)
+    total = _huber(rise_to(x + width, here, down), delta)
     if ACROSS:
-        total += _huber(_rise(x + 1, here, right), delta)
+        total += _huber(rise_to(x + 1, here, right), delta)
     tl.store(parts + tl.program_id(0), tl.sum(total))
-
-
-@triton.jit
-def _pixels(height, width):
-    """The plane, the places in it, and whether each exists and has each of its neighbours."""
-    tiles = tl.cdiv(height * width, BLOCK)
-    at = tl.program_id(0) % tiles * BLOCK + tl.arange(0, BLOCK)
-    live, column = at < height * width, at % width
-    up, down = live & (at >= width), at < (height - 1) * width
-    left, right = live & (column > 0), live & (column < width - 1)
-    return (tl.program_id(0) // tiles).to(tl.int64), at, live, up, down, left, right
-
-
-@triton.jit
-def _rise(neighbour, here, exists):
-    return tl.where(exists, tl.load(neighbour, exists) - here, 0.0)
 
 
 @triton.jit
 def _clipped(z, delta):
     """NaN stays NaN."""
-    limit = _like(delta, z)
+    limit = like(delta, z)
     return tl.where(z > limit, limit, tl.where(z < -limit, -limit, z))
 
 
 @triton.jit
 def _curvature(neighbour, here, exists, delta):
-    size, limit = tl.abs(_rise(neighbour, here, exists)), _like(delta, here)
+    size, limit = tl.abs(rise_to(neighbour, here, exists)), like(delta, here)
     return tl.where(exists, 1 / tl.where(size < limit, limit, size), 0.0)
 
 
@@ -124,8 +107,3 @@ def _curvature(neighbour, here, exists, delta):
 def _huber(z, delta):
     inside = _clipped(z, delta)
     return (inside * (z + z - inside)).to(tl.float64)
-
-
-@triton.jit
-def _like(number, values):
-    return tl.full([], number, values.dtype)

@@ -19,6 +19,9 @@ def select_views(data: Tensor, views: Indices | Tensor, axis: int) -> Tensor:
     """Index a negative axis, unless the data are constant along it."""
     if data.ndim < -axis or data.shape[axis] == 1:
         return data
+    steps = set(np.diff(views)) if isinstance(views, np.ndarray) else set()
+    if len(steps) == 1 and views[0] >= 0 < (step := int(steps.pop())):  # these need no copy
+        return data.movedim(axis, 0)[views[0] : views[-1] + 1 : step].movedim(0, axis)
     return data.index_select(axis, placed(torch.as_tensor(views), data.device))
 
 
@@ -31,6 +34,15 @@ def usual_subset_count(views: int) -> int:
     divisors = [count for count in range(1, views + 1) if views % count == 0]
     nearest = min(divisors, key=lambda count: abs(count - _USUAL_COUNT))
     return nearest if abs(nearest - _USUAL_COUNT) <= 15 else min(views, _USUAL_COUNT)
+
+
+def bit_reversed(count: int) -> list[int]:
+    """An order of interleaved subsets in which each is far in angle from the last.
+
+    >>> bit_reversed(6)
+    [0, 4, 2, 1, 5, 3]
+    """
+    return sorted(range(count), key=lambda index: f"{index:032b}"[::-1])
 
 
 def deal_views(groups: list[Indices], count: int) -> list[Indices]:

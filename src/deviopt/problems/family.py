@@ -155,6 +155,13 @@ class Seeds(Dataset[Batch]):
         return {"seed": int(draw(self.seed, index, self.pool).integers(FIRST_SEED["train"], 2**31))}
 
 
+class PlacedSeeds(Seeds):
+    """With a tensor, which Lightning moves to the device that the problem is to be posed on."""
+
+    def __getitem__(self, index: int) -> Batch:
+        return {**super().__getitem__(index), "here": torch.empty(0)}
+
+
 def described(item: Any) -> str:
     """A name with any plain settings, which is the same in every process."""
     if isinstance(item, FunctionFamily):

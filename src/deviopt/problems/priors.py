@@ -1,15 +1,17 @@
 """Regularisers that take their shape from the problem that they are put in."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError, require_number
+from deviopt.errors import InputError, require_number, require_shape
 from deviopt.functions import L1, GeneralisedGaussian, GroupL1, Huber, LeastSquares
 from deviopt.functions.base import Step
-from deviopt.learnable import held_tensors
+from deviopt.functions.pairs import can_fuse_pairs, over_pairs
+from deviopt.learnable import held_tensors, is_learnable
 from deviopt.operators import FiniteDifferences, GuidedDifferences, Identity, NeighbourDifferences
 from deviopt.operators.base import Shape
 from deviopt.operators.fused import can_fuse, fused
@@ -17,6 +19,7 @@ from deviopt.operators.grid import VolumeShape, spacing_of, spatial_ndim
 from deviopt.problems.term import Term
 from deviopt.samples import Scalar, products, spread, total
 
+_SLAB = 1 << 19  # voxels
 _PROX_TOLERANCE = 1e-6  # the duality gap, relative to the penalty
 _PROX_ITERATIONS, _CHECK_EVERY = 200, 10
 
@@ -104,7 +107,9 @@ class QGGMRF(Prior):
         D, weight = NeighbourDifferences(shape, self.wrap), require_number("weight", self.weight)
         b = 1 / torch.tensor(D.distances, dtype=torch.float64).view(-1, *[1] * (-D.axis - 1))
         weights = weight * (b / (2 * b.sum())).to(getattr(weight, "device", "cpu"))
-        return Term(GeneralisedGaussian(weights, self.sigma, self.p, self.threshold), D)
+        return _GaussianOfNeighbours(
+            GeneralisedGaussian(weights, self.sigma, self.p, self.threshold), D
+        )
 
 
 class _HuberOfDifferences(Term):
@@ -154,6 +159,35 @@ class _HuberOfDifferences(Term):
         return is_as_made and is_plain and fits and spacing_of(shape)[-2:] == (1, 1) and can_fuse(x)
 
 
+class _GaussianOfNeighbours(Term):
+    """Fused, it never holds the differences, of which a volume has 13 for each voxel."""
+
+    function: GeneralisedGaussian
+
+    def __call__(self, x: Tensor) -> Tensor:
+        ndim = len(self.operator.input_shape)
+        return total(self._fused(x, 0), ndim) if self._fuses(x) else super().__call__(x)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._fused(x, 1) if self._fuses(x) else super().gradient(x)
+
+    def surrogate_diagonal(self, x: Tensor) -> Tensor:
+        return self._fused(x, 2) if self._fuses(x) else super().surrogate_diagonal(x)
+
+    def _fused(self, x: Tensor, order: int) -> Tensor:
+        rho, spacing = self.function, spacing_of(self.operator.input_shape)
+        weights, knee = torch.as_tensor(rho.stiffness).flatten().tolist(), rho.threshold * rho.sigma
+        return over_pairs("generalised_gaussian", x, spacing, weights, order, knee, rho.p)
+
+    def _fuses(self, x: Tensor) -> bool:
+        D, shape = self.operator, self.operator.input_shape
+        is_as_made = type(D) is NeighbourDifferences and not D.wrap and not is_learnable(self)
+        is_plain = type(self.function) is GeneralisedGaussian and can_fuse_pairs(x)
+        return (
+            is_as_made and is_plain and x.dtype == torch.float32 and x.shape[-len(shape) :] == shape
+        )
+
+
 class _WithIterativeProx(Term):
     """A norm of Kx. Its prox is found by FISTA on the dual (Beck and Teboulle 2009).
 
@@ -161,6 +195,22 @@ class _WithIterativeProx(Term):
     """
 
     has_prox = True
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """A large volume goes by slabs, since its differences would take several copies."""
+        D, shape = self.operator, self.operator.input_shape
+        is_plain = type(D) is FiniteDifferences and not any(t.ndim for t in held_tensors(self))
+        if not (is_plain and isinstance(shape, VolumeShape) and math.prod(shape) > _SLAB):
+            return super().__call__(x)
+        require_shape("x", x, shape)
+        depth, value = -(-_SLAB // math.prod(shape[-2:])), []
+        for first in range(0, shape[-3], depth):
+            slab = x[..., first : first + depth + 1, :, :]
+            differences = FiniteDifferences(
+                VolumeShape(slab.shape[-len(shape) :], shape.voxel_size)
+            )
+            value.append(self.function(differences(slab)[..., :depth, :, :], self.ndim))
+        return torch.stack(value).sum(0)
 
     def prox(self, x: Tensor, step: Step) -> Tensor:
         K, norm, size = self.operator, self.function, self.operator.norm() ** 2

@@ -19,6 +19,7 @@ from deviopt.solvers.learned.guarded.smooth import GuardedSmooth
 from deviopt.solvers.learned.guarded.wavelet import GuardedWavelet
 from deviopt.solvers.learned.primal_dual.adaptive import AdaptivePrimalDual
 from deviopt.solvers.learned.storage import load_solver, save_solver, shipped_solvers
+from deviopt.solvers.learned.subsets.solver import GuardedSubsets
 from deviopt.solvers.loop import solve
 from deviopt.solvers.primal_dual.mocca import MOCCA
 from deviopt.solvers.primal_dual.pdhg import PDHG, CondatVu
@@ -52,6 +53,7 @@ __all__ = [
     "Guarded",
     "GuardedQuasiNewton",
     "GuardedSmooth",
+    "GuardedSubsets",
     "GuardedWavelet",
     "LearnedSolver",
     "MemoryGradient",

@@ -71,6 +71,10 @@ class Solver(ABC, Generic[S]):
     def step(self, problem: Problem, state: S) -> S:
         """One iteration."""
 
+    def step_in_place(self, problem: Problem, state: S) -> S:
+        """`step`, which to save memory may overwrite any of the state's tensors but x."""
+        return self.step(problem, state)
+
     def phase(self, state: S) -> Hashable | None:
         """Steps of one phase differ only in their tensors, so a GPU may replay one as another."""
         return None

@@ -24,6 +24,7 @@ from deviopt.solvers.learned.guarded.smooth import GuardedSmooth
 from deviopt.solvers.learned.guarded.wavelet import GuardedWavelet
 from deviopt.solvers.learned.primal_dual.adaptive import AdaptivePrimalDual
 from deviopt.solvers.learned.storage import load_solver, shipped_solvers
+from deviopt.solvers.learned.subsets.solver import GuardedSubsets
 from deviopt.solvers.primal_dual.mocca import MOCCA
 from deviopt.solvers.primal_dual.pdhg import PDHG, CondatVu
 from deviopt.solvers.stochastic.em import MLEM, priors_of
@@ -111,6 +112,12 @@ CHOICES = (
         (_is_ct, _is_well_sampled, _is_unweighted),
     ),
     Entry(
+        "subsets-ct",
+        GuardedSubsets,
+        "It is trained for volumes, well-sampled images and exact TV, and needs little memory.",
+        (_is_ct, lambda p: _is_volume(p) or _is_well_sampled(p) or needs_bounds(p)),
+    ),
+    Entry(
         "guarded-ct-3d",
         GuardedQuasiNewton,
         "It is trained for cone beams with a smooth prior, and needs much memory.",
@@ -123,6 +130,7 @@ CHOICES = (
         " arcs.",
         (_is_ct,),
     ),
+    Entry("subsets-ct", GuardedSubsets, "It is trained for CT of every kind.", (_is_ct,)),
     Entry(
         "os_lalm",
         OSLALM,
@@ -136,6 +144,12 @@ CHOICES = (
         "It is a classical solver for smooth CT, with a filter as its preconditioner.",
         (_is_ct,),
         {"precondition": True},
+    ),
+    Entry(
+        "subsets-pet",
+        GuardedSubsets,
+        "It is trained for PET with relative differences or TV, in 2-D and 3-D.",
+        (lambda problem: problem.is_emission and priors_of(problem),),
     ),
     Entry(
         "svrg_long_steps",

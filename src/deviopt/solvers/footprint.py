@@ -14,6 +14,7 @@ from deviopt.functions import GeneralisedGaussian, GroupL1
 from deviopt.problems import Problem
 from deviopt.solvers.base import Solver
 from deviopt.solvers.learned.guarded.quasi_newton import GuardedQuasiNewton
+from deviopt.solvers.learned.subsets.solver import GuardedSubsets
 from deviopt.solvers.stochastic.ordered import OSLALM
 
 PROGRAM = 0.6  # GB, with its compiled kernels
@@ -21,7 +22,11 @@ _USABLE = 0.9  # of a machine's memory
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 # Copies of x and of the data at the peak, by the benchmark cone-footprints. L-BFGS's pairs and the
 # prior come on top.
-_COPIES: dict[type, tuple[float, float]] = {OSLALM: (12, 5), GuardedQuasiNewton: (100, 7)}
+_COPIES: dict[type, tuple[float, float]] = {
+    OSLALM: (12, 5),
+    GuardedQuasiNewton: (100, 7),
+    GuardedSubsets: (11.5, 3.7),
+}
 _USUAL_COPIES = 25, 14
 _COPIES_FOR_A_PRIOR: dict[type, float] = {GeneralisedGaussian: 100, GroupL1: 10}
 
@@ -35,7 +40,8 @@ def bytes_needed(
 ) -> float:
     """`image` and `data` are the bytes of one copy. For a solver of your own this is a guess."""
     images, readings = _COPIES.get(type(solver), _USUAL_COPIES)
-    images += sum(_COPIES_FOR_A_PRIOR.get(kind, 0) for kind in priors)
+    if not isinstance(solver, GuardedSubsets):  # its kernels hold no differences
+        images += sum(_COPIES_FOR_A_PRIOR.get(kind, 0) for kind in priors)
     pairs = getattr(getattr(solver, "proposer", solver), "memory", 0)
     images += 2 * min(pairs, iterations) if isinstance(pairs, int) else 0
     return images * image + readings * data

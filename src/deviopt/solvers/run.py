@@ -76,7 +76,7 @@ class Run:
         self.objective = [self.state.objective(problem)] if options.needs_objective else []
         self.records: dict[str, list[Tensor]] = {}
         self.trail = Trail.begun(problem, self.x) if options.needs_error else None
-        self._versions = versions(problem)
+        self._versions, self._shares_its_state = versions(problem), False
         self._has_whole_graph, self._spent = options.is_unrolled, copy(self.meter)
 
     @property
@@ -175,7 +175,7 @@ class Run:
         """A copy to go on with. It shares the meter, which the state's operators count on."""
         self._check(problem, solver)
         run = copy(self)
-        run.solver, run.options = solver, options
+        run.solver, run.options, run._shares_its_state = solver, options, True
         run._has_whole_graph &= options.is_unrolled
         vars(run.meter).update(vars(self._spent), readings=[*self._spent.readings], spans=[])
         if options.criteria != self.options.criteria:
@@ -225,6 +225,9 @@ class Run:
         return torch.where(trail.is_at_rest & ~self.stopped, at_rest, trail.error)
 
     def _launched(self, has_graph: bool) -> Any:
+        is_shared, self._shares_its_state = self._shares_its_state, has_graph
+        if not (has_graph or is_shared):
+            return self.solver.step_in_place(self.metered, self.state)
         if not (has_graph and self.options.recompute):
             return self.solver.step(self.metered, self.state)
         # From x it learns which GPU's random numbers it has to draw again.

@@ -1,7 +1,7 @@
 """What training minimises. No loss needs a ground-truth image."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Protocol
 
 from torch import Tensor
@@ -62,11 +62,13 @@ class LogRate:
         runs: How many are in progress.
         until: A run makes way for a new one at this relative gap,
         longest: or after so many iterations.
+        of_distance: The gap is (‖x − x*‖/‖x*‖)² instead, which suits a solver whose F may rise.
     """
 
     runs: int = 16
     until: float = 1e-5
     longest: int = 60
+    of_distance: bool = field(default=False, kw_only=True)
     needs_history: ClassVar[bool] = True
     is_logarithmic: ClassVar[bool] = True
 
@@ -81,6 +83,11 @@ class LogRate:
 
     def has_converged(self, objective: Tensor, best: Tensor) -> bool:
         return bool((objective[-1] - best <= self.until * _size(objective, best)).all())
+
+
+def needs_minimiser(loss: Loss) -> bool:
+    """Whether it judges x and not F."""
+    return isinstance(loss, LogRate) and loss.of_distance
 
 
 def _log_gaps(objective: Tensor, best: Tensor, floor: float) -> Tensor:

@@ -20,7 +20,7 @@ from deviopt.memory import reuse_memory
 from deviopt.problems import Problem
 from deviopt.problems.family import Family
 from deviopt.solvers import LearnedSolver, solve
-from deviopt.training.losses import LogRate, Loss
+from deviopt.training.losses import LogRate, Loss, needs_minimiser
 from deviopt.training.muon import Muon
 from deviopt.training.rejections import Rejections
 from deviopt.training.runs import Episode, RunPool
@@ -79,8 +79,8 @@ class Schedule:
 class SolverTraining(LightningModule):
     """Unrolls a solver on a family's problems.
 
-    `optimum` gives F* to a loss that asks for it. `settings` are plain values that describe the
-    run, for TensorBoard and the checkpoints.
+    `optimum` gives F*, or the minimiser to a loss that needs that. `settings` describe the run in
+    plain values, for TensorBoard and the checkpoints.
     """
 
     @former_arguments(simulation="family")
@@ -115,6 +115,7 @@ class SolverTraining(LightningModule):
         if isinstance(self.loss, LogRate) and (self._runs is None or self._is_first_of_its_epoch()):
             self._runs = RunPool(self.loss, self.solver)
         iterations, rejections = self.schedule.iterations(self.global_step), Rejections()
+        by_distance = needs_minimiser(self.loss)
         if self._runs is None:
             episode = self._episode(batch)
         else:
@@ -124,7 +125,7 @@ class SolverTraining(LightningModule):
             episode.problem,
             self.solver,
             iterations,
-            history=self.loss.needs_history,
+            history=self.loss.needs_history and not by_distance,
             differentiable=True,
             recompute=self.schedule.recompute,
             resume=episode.result,
@@ -132,7 +133,7 @@ class SolverTraining(LightningModule):
         )
         if self._runs is not None:
             self._runs.put_back(episode, result)
-        loss = self.loss(result.objective, episode.optimum)
+        loss = self.loss(*episode.judged(result, by_distance))
         self.log("train/loss", loss.detach(), prog_bar=True)
         self.log("train/iterations", float(iterations))
         if rejections.rejected:

@@ -5,20 +5,34 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from deviopt.problems import Problem
+from deviopt.samples import widened
 from deviopt.solvers import Result, Solver, solve
 from deviopt.training.losses import LogRate
 
 
 @dataclass(frozen=True)
 class Episode:
-    """A problem, a function that gives its F*, and the run on it so far."""
+    """A problem, a function that gives its F* or its minimiser, and the run on it so far."""
 
     problem: Problem
     optimum: Callable[[], Tensor]
     result: Result | None = None
+
+    def judged(self, result: Result, by_distance: bool) -> tuple[Tensor, Callable[[], Tensor]]:
+        """F and F*. By distance, ‖x − x*‖² + ‖x*‖² at the start and the end stands in for F."""
+        if not by_distance:
+            return result.objective, self.optimum
+        assert result.run is not None
+        best, norm = self.optimum(), self.problem.norm
+        size = widened(norm(best)).square()
+        first = (self.result or solve(self.problem, result.run.solver, 0, history=False)).x
+        return torch.stack(
+            [size + norm(x - best).square() for x in (first, result.x)]
+        ), lambda: size
 
 
 class RunPool:
@@ -30,7 +44,7 @@ class RunPool:
     def __init__(self, loss: LogRate, solver: Solver[Any]) -> None:
         self.loss, self.solver = loss, solver
         self._slots: dict[int, Episode | None] = {}
-        self._taken = 0
+        self._taken, self.has_history = 0, not loss.of_distance
 
     def take(self, random: np.random.Generator, new: Callable[[], Episode], stride: int) -> Episode:
         """A run to go on with for `stride` iterations."""
@@ -38,17 +52,17 @@ class RunPool:
         if self._taken not in self._slots:
             episode = new()
             head_start = stride * random.integers(self.loss.longest // stride // 2 + 1)
-            self.put_back(episode, solve(episode.problem, self.solver, int(head_start)))
+            begun = solve(episode.problem, self.solver, int(head_start), history=self.has_history)
+            self.put_back(episode, begun)
             return (self._slots[self._taken] or episode) if head_start else episode
         return self._slots[self._taken] or new()
 
     def put_back(self, episode: Episode, result: Result) -> None:
         """Keep the run that was taken last, unless it is over."""
         assert result.run is not None
-        is_over = (
-            result.run.iterations >= self.loss.longest or not result.objective[-1].isfinite().all()
-        )
-        is_over = is_over or self.loss.has_converged(result.objective, episode.optimum())
+        values, optimum = episode.judged(result, self.loss.of_distance)
+        is_over = result.run.iterations >= self.loss.longest or not values[-1].isfinite().all()
+        is_over = is_over or self.loss.has_converged(values, optimum())
         self._slots[self._taken] = (
             None if is_over else replace(episode, result=result.run.detached())
         )

@@ -11,8 +11,10 @@ from torch import Tensor
 from deviopt.aliases import former_arguments
 from deviopt.errors import require_count
 from deviopt.io.images.pictures import auto_window, picture
+from deviopt.problems import Problem
 from deviopt.problems.family import Example, ExampleMaker, Window
 from deviopt.solvers import Solver, solve
+from deviopt.training.losses import needs_minimiser
 from deviopt.training.module import GAP, SolverTraining
 
 
@@ -60,6 +62,8 @@ class Validation(Callback):
 
         if not self._optima:
             self._optima = [module.optimum(problem) for problem in problems]
+            if needs_minimiser(module.loss):
+                self._optima = [*map(Problem.objective, problems, self._optima)]
             if first.truth is not None:
                 show("truth", first.truth)
             self._baseline_gaps = {name: gap_of(name, s) for name, s in self.baselines.items()}

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_positive
 from deviopt.operators.sums import has_no_negative_entry, row_sums
+from deviopt.operators.views import bit_reversed
 from deviopt.problems import Problem, Term
 from deviopt.samples import like, ratio, reciprocal, widest
 from deviopt.solvers.base import Solver, State, needs_bounds
@@ -154,9 +155,8 @@ def _split(problem: Problem, count: int | None) -> tuple[tuple[Term, ...], Tenso
     A = problem.operator
     count = max(round(A.views / _VIEWS_PER_SUBSET), 1) if count is None else count
     terms = problem.data.split(count)
-    bit_reversed = sorted(range(count), key=lambda index: f"{index:032b}"[::-1])
     diagonal = A.adjoint(like(problem.data.function.stiffness, problem.y) * row_sums(A, problem.y))
-    return tuple(terms[index] for index in bit_reversed), diagonal
+    return tuple(terms[index] for index in bit_reversed(count)), diagonal
 
 
 def _prior_diagonal(problem: Problem, x: Tensor) -> Tensor:

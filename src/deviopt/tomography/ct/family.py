@@ -19,7 +19,7 @@ from deviopt.problems.family import (
     Batch,
     Example,
     ExampleMaker,
-    Seeds,
+    PlacedSeeds,
     held_out_seeds,
 )
 from deviopt.tomography.ct.random_scans import RandomScans
@@ -120,7 +120,7 @@ class ConeBeamFamily(RandomScans):
             raise InputError(f"volumes must be a list of paths, such as [{self.volumes}].")
 
     def batches(self, seed: int = 0, pool: int | None = None) -> Dataset[Batch]:
-        return _PlacedSeeds(seed, pool)
+        return PlacedSeeds(seed, pool)
 
     def training_problem(self, batch: Batch) -> Problem:
         return self._example(batch["seed"], batch["here"].device).problem
@@ -149,10 +149,3 @@ class ConeBeamFamily(RandomScans):
             first = int(random.integers(volume.shape[axis] - length + 1))
             volume = volume.narrow(axis, first, length)
         return volume.rot90(int(random.integers(4)), (1, 2)).flip([0] * int(random.integers(2)))
-
-
-class _PlacedSeeds(Seeds):
-    """With a tensor, which Lightning moves to the device that the problem is to be posed on."""
-
-    def __getitem__(self, index: int) -> Batch:
-        return {**super().__getitem__(index), "here": torch.empty(0)}

@@ -78,6 +78,7 @@ class Job(ABC):
             done + max(run.iterations for run in runs),
             max(float(run.error.max()) for run in runs),
         )
+        del runs  # their states would weigh on the check
         return images, (fit := posed.fit(images)) and replace(
             fit, iterations=iterations, error=error
         )

@@ -90,7 +90,7 @@ def projectors_for(code: bytes) -> Projectors:
 def projectors_of(code: Tensor, ndim: int) -> Projectors:
     """Likewise for a scan in `ndim` dimensions. A volume's tables are too large to keep longer."""
     if ndim == 2:
-        return projectors_for(code.numpy().tobytes())
+        return _in_use.get(key := code.numpy().tobytes()) or projectors_for(key)
     known = _in_use.get(key := Lines.key(code))
     return known or _in_use.setdefault(key, Projectors(Lines.decode(code)))
 

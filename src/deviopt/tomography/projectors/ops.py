@@ -57,8 +57,8 @@ project, backproject = torch.ops.deviopt.project, torch.ops.deviopt.backproject
 
 
 def call(name: str, x: Tensor, scan: Tensor, size: Sequence[int]) -> Tensor:
-    """One of the two. On a GPU the dispatcher takes longer than a launch, so it is avoided."""
-    if not x.is_cpu and can_fuse(x):
+    """One of the two. The dispatcher is avoided, since it can take longer than a subset does."""
+    if can_fuse(x, fewest=0):
         return run(name, x, scan, size)
     result: Tensor = getattr(torch.ops.deviopt, name)(x, scan, size)
     return result

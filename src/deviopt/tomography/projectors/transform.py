@@ -6,10 +6,12 @@ import math
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from deviopt.errors import InputError
+from deviopt.io.arrays import Floats
 from deviopt.operators.autograd import Map, apply_real
 from deviopt.operators.base import LinearOperator, at_least_float32
 from deviopt.operators.normal_model import Modeller
@@ -99,6 +101,14 @@ class RayTransform(LinearOperator, supports_autograd=True):
         if isinstance(self.geometry, Geometry):
             return symmetry_classes(self.geometry.angles)
         return super().view_groups()
+
+    def step_lengths(self) -> Floats:
+        if not self._is_a_circle_or_helix:
+            return super().step_lengths()
+        source = getattr(self.geometry, "source_distance", math.inf)
+        fan = math.atan(self.geometry.image_radius / 2 / source)  # that of the longer rays
+        off_diagonal = abs(self.geometry.angles % (math.pi / 2) - math.pi / 4)
+        return np.asarray(1 / np.cos(math.pi / 4 - (off_diagonal - fan).clip(0)))
 
     def absolute(self) -> LinearOperator:
         return self

@@ -1,9 +1,10 @@
 """The CPU back end."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
-from numpy.typing import NDArray
+import numpy as np
 from torch import Tensor
 
 from deviopt.jit import VECTOR_BYTES, scratch, thread_count
@@ -19,21 +20,25 @@ class CpuProjector:
 
     def __init__(self, scan: Scan) -> None:
         self.scan, self.passes = scan, plan_passes(scan)
+        self._fewest_copies = min(len(p.copies) for p in self.passes)
 
     def project(self, images: Tensor) -> Tensor:
-        sinograms = images.new_empty(len(images), len(self.scan.angles), self.scan.bins)
+        sinograms = images.new_empty(images.shape[0], len(self.scan.angles), self.scan.bins)
         for x, planes, y in self._groups(images, sinograms):
             packing.spread_out(x, planes)
-            for p, samples, bands, sums, lanes in self._jobs(planes):
+            for p, samples, bands, lanes in self._jobs(planes):
+                shape = kernels.parts_for(len(p.rays)), len(p.rays), len(lanes)
+                sums = scratch("sums", shape, x.dtype)
                 kernels.project(planes[samples], p.copies, p.rows, bands, p.rays, sums, lanes)
-                packing.distribute(y[samples], p.owners, p.lengths, sums)
+                packing.distribute(y[samples], p.owners, p.lengths, sums[0])
         return sinograms
 
     def backproject(self, sinograms: Tensor) -> Tensor:
-        images = sinograms.new_empty(len(sinograms), self.scan.height, self.scan.width)
+        images = sinograms.new_empty(sinograms.shape[0], self.scan.height, self.scan.width)
         for x, planes, y in self._groups(images, sinograms):
             planes.fill(0)
-            for p, samples, bands, sums, lanes in self._jobs(planes):
+            for p, samples, bands, lanes in self._jobs(planes):
+                sums = scratch("sums", (len(p.rays), len(lanes)), x.dtype)
                 packing.collect(y[samples], p.owners, p.lengths, sums)
                 kernels.backproject(planes[samples], p.copies, p.rows, bands, p.rays, sums, lanes)
             packing.gather_in(x, planes)
@@ -41,25 +46,30 @@ class CpuProjector:
 
     def _groups(self, images: Tensor, sinograms: Tensor) -> Iterator[tuple[Any, Any, Any]]:
         """As many samples at a time as any pass can take, which bounds the scratch memory."""
-        x, y = images.detach().numpy(), sinograms.detach().flatten(1).numpy()
-        most = self._room(min(self.passes, key=lambda p: len(p.copies)), x)
+        x, y = images.numpy(force=True), sinograms.numpy(force=True)
+        most = _room(self._fewest_copies, x.dtype)
         for first in range(0, len(x), most):
             group = x[first : first + most]
             planes = scratch("planes", (len(group), 2 * group[0].size), x.dtype)
-            yield group, planes, y[first : first + most]
+            yield group, planes, y[first : first + most].reshape(len(group), -1)
 
-    def _jobs(self, planes: NDArray[Any]) -> Iterator[tuple[Pass, slice, Any, Any, Any]]:
+    def _jobs(self, planes: Any) -> Iterator[tuple[Pass, slice, Any, Any]]:
         """Each pass with as many samples at a time as fill a vector register."""
+        dtype, threads = planes.dtype, thread_count()
         for p in self.passes:
             done, pitch = 0, p.columns + 2 * packing.MARGIN
             while done < len(planes):
-                count = min(self._room(p, planes), 1 << (len(planes) - done).bit_length() - 1)
+                count = min(_room(len(p.copies), dtype), 1 << (len(planes) - done).bit_length() - 1)
                 width = count * len(p.copies)
-                bands = scratch("bands", (thread_count(), _BAND, pitch, width), planes.dtype)
-                sums = scratch("sums", (len(p.rays), width), planes.dtype)
-                yield p, slice(done, done + count), bands, sums, (planes.dtype.type(0),) * width
+                bands = scratch("bands", (threads, _BAND, pitch, width), dtype)
+                yield p, slice(done, done + count), bands, _lanes(width, dtype)
                 done += count
 
-    @staticmethod
-    def _room(p: Pass, values: NDArray[Any]) -> int:
-        return max(VECTOR_BYTES // (values.itemsize * len(p.copies)), 1)
+
+def _room(copies: int, dtype: np.dtype[Any]) -> int:
+    return max(VECTOR_BYTES // (dtype.itemsize * copies), 1)
+
+
+@cache
+def _lanes(width: int, dtype: np.dtype[Any]) -> tuple[Any, ...]:
+    return (dtype.type(0),) * width

@@ -21,22 +21,34 @@ from deviopt.tomography.projectors.planar.packing import MARGIN as MARGIN, UNROL
 from deviopt.tomography.projectors.planar.rays import FRACTION_BITS
 
 _CHUNK = 16384  # rays that are finished together
+_PARTS = 4
+
+
+def parts_for(rays: int) -> int:
+    """With few rays, packing a band costs as much as tracing it, so threads divide the bands."""
+    return _PARTS if rays <= _CHUNK else 1
 
 
 @Kernel
 def project(
     threads: int, planes: Any, copies: Any, rows: int, bands: Any, rays: Any, sums: Any, lanes: Any
 ) -> None:
-    """sums = A·planes. Threads take turns at chunks of rays."""
-    height, pitch = bands.shape[1:3]
-    chunk = len(rays) // (threads * (len(rays) // (threads * _CHUNK) + 1)) + 1
+    """sums[0] = A·planes. Threads take turns at chunks of rays, and at parts of the bands."""
+    (height, pitch), parts = bands.shape[1:3], len(sums)
+    teams = -(-threads // parts)
+    chunks = teams * (len(rays) // (teams * _CHUNK) + 1)
     for thread in prange(threads):
         width, band, starts = len(lanes), bands[thread], np.empty((len(lanes), 2), np.int64)
         band[:] = 0
-        for begin in range(thread * chunk, len(rays), threads * chunk):
-            end = min(begin + chunk, len(rays))
-            sums[begin:end] = 0
-            for top in range(0, rows, height):
+        for job in range(np.int64(thread), chunks * parts, threads):
+            (chunk, place) = divmod(job, parts)
+            begin, end, part = (
+                chunk * len(rays) // chunks,
+                (chunk + 1) * len(rays) // chunks,
+                sums[place],
+            )
+            part[begin:end] = 0
+            for top in range(place * height, rows, parts * height):
                 pack(band, planes, copies, top, rows, lanes, starts)
                 band[rows - top :] = 0
                 for ray in range(begin, end):
@@ -52,9 +64,13 @@ def project(
                             weights = simd.to_float(phase, lanes)
                             total, other = other, simd.multiply_add(weights, pixels, total)
                             at, phase = at + step, simd.add(phase, turn)
-                    so_far = simd.load(sums, ray * width, lanes)
+                    so_far = simd.load(part, ray * width, lanes)
                     so_far = simd.add(so_far, simd.fold(simd.add(total, other)))
-                    simd.store(sums, ray * width, so_far)
+                    simd.store(part, ray * width, so_far)
+    flat = sums.reshape(parts, -1)
+    for place in range(1, parts):
+        for entry in range(flat.shape[1]):
+            flat[0, entry] += flat[place, entry]
 
 
 @Kernel

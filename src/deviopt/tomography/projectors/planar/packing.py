@@ -7,6 +7,7 @@ negative ones.
 
 from typing import Any
 
+import numpy as np
 from numba import prange, uint64
 
 from deviopt.jit import Kernel, inlined
@@ -14,7 +15,7 @@ from deviopt.tomography.projectors.planar import simd
 
 UNROLL = 4  # rows per turn of the inner loop; clipping to multiples of it leaves no remainder
 MARGIN = UNROLL + 1  # zero columns on each side, for the rows that this rounding adds
-_TILE = 8
+_TILE = 16  # rows, which fill a cache line of the transpose
 
 
 @inlined
@@ -69,16 +70,19 @@ def spread_out(_: int, images: Any, planes: Any) -> None:
     """Copy images (samples, H, W) and their transposes into the planes."""
     height, width = images.shape[1:]
     for tile in prange(-(-height // _TILE)):
-        top, stop = tile * _TILE, min((tile + 1) * _TILE, height)
+        top = np.int64(tile) * _TILE
+        stop, whole = min(top + _TILE, height), width - width % simd.BLOCK
         for sample in range(len(images)):
-            image, plane = images[sample], planes[sample]
+            image, plane = images[sample].ravel(), planes[sample]
+            for at in range(top * width, stop * width):
+                plane[uint64(at)] = image[uint64(at)]
+            for column in range(0, whole, simd.BLOCK):
+                for row in range(top, stop - simd.BLOCK + 1, simd.BLOCK):
+                    there = (width + column) * height + row
+                    simd.transpose(plane, there, height, image, row * width + column, width, False)
             for row in range(top, stop):
-                for column in range(width):
-                    plane[uint64(row * width + column)] = image[uint64(row), uint64(column)]
-            for column in range(width):
-                for row in range(top, stop):
-                    at = uint64((width + column) * height + row)
-                    plane[at] = image[uint64(row), uint64(column)]
+                for column in range(whole if row < height - height % simd.BLOCK else 0, width):
+                    plane[(width + column) * height + row] = image[row * width + column]
 
 
 @Kernel
@@ -86,16 +90,19 @@ def gather_in(_: int, images: Any, planes: Any) -> None:
     """The transpose of `spread_out`."""
     height, width = images.shape[1:]
     for tile in prange(-(-height // _TILE)):
-        top, stop = tile * _TILE, min((tile + 1) * _TILE, height)
+        top = np.int64(tile) * _TILE
+        stop, whole = min(top + _TILE, height), width - width % simd.BLOCK
         for sample in range(len(images)):
-            image, plane = images[sample], planes[sample]
+            image, plane = images[sample].ravel(), planes[sample]
+            for at in range(top * width, stop * width):
+                image[uint64(at)] = plane[uint64(at)]
+            for column in range(0, whole, simd.BLOCK):
+                for row in range(top, stop - simd.BLOCK + 1, simd.BLOCK):
+                    there = (width + column) * height + row
+                    simd.transpose(image, row * width + column, width, plane, there, height, True)
             for row in range(top, stop):
-                for column in range(width):
-                    image[uint64(row), uint64(column)] = plane[uint64(row * width + column)]
-            for column in range(width):
-                for row in range(top, stop):
-                    at = uint64((width + column) * height + row)
-                    image[uint64(row), uint64(column)] += plane[at]
+                for column in range(whole if row < height - height % simd.BLOCK else 0, width):
+                    image[row * width + column] += plane[(width + column) * height + row]
 
 
 @Kernel

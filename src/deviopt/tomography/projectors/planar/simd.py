@@ -292,6 +292,32 @@ def deinterleave(
     return types.void(band, types.int64, planes, starts, types.int64, lanes), generate
 
 
+@intrinsic
+def transpose(
+    _: Any, target: Any, to: Any, to_pitch: Any, source: Any, at: Any, pitch: Any, adds: Any
+) -> Any:
+    """Write or add a square of `BLOCK` rows, transposed. Each place is a flat index."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        kind = context.get_value_type(Vector(source.dtype, BLOCK))
+
+        def rows(array: Any, values: Any, first: Any, step: Any) -> list[Any]:
+            places = (builder.add(first, builder.mul(step, step.type(n))) for n in range(BLOCK))
+            return [_address(context, builder, array, values, place, kind) for place in places]
+
+        given = [builder.load(row, typ=kind, align=1) for row in rows(source, *args[3:6])]
+        turned = _zipped(builder, given, BLOCK.bit_length() - 1)
+        for row, vector in zip(rows(target, *args[:3]), turned, strict=True):
+            if adds.literal_value:
+                vector = builder.fadd(vector, builder.load(row, typ=kind, align=1))
+            builder.store(vector, row, align=1)
+
+    if not isinstance(adds, types.BooleanLiteral):
+        return None
+    place = types.int64, types.int64
+    return types.void(target, *place, source, *place, adds), generate
+
+
 def _lane_rows(context: Any, builder: Any, signature: Any, args: Any) -> list[tuple[Any, Any, Any]]:
     """For each lane: the address and the type of its block, and whether it runs backwards."""
     _, _, planes, starts, _, lanes = signature.args

@@ -1,0 +1,9 @@
+_target_: deviopt.GuardedSubsets
+subsets: null
+width: 8
+step: 1.0
+balance: 1.0
+prior_step: 1.0
+sharpening: 1.0
+momentum: 1.0
+learned: 2000

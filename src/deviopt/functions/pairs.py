@@ -1,0 +1,40 @@
+"""When and how the kernels of `pair_kernels` stand in for PyTorch."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from deviopt.operators.fused import can_fuse
+from deviopt.operators.grid import neighbours
+
+_FEWEST_PIXELS = 1 << 12
+
+
+def can_fuse_pairs(x: Tensor) -> bool:
+    """So far the kernels are for the CPU alone."""
+    return isinstance(x, Tensor) and x.is_cpu and can_fuse(x, fewest=_FEWEST_PIXELS)
+
+
+def over_pairs(
+    name: str, x: Tensor, spacing: Sequence[float], weights: Any, order: int, *numbers: Any
+) -> Tensor:
+    """`weights` follow the order of `neighbours`."""
+    from deviopt.functions import pair_kernels  # Numba is slow to load
+
+    space, out = (1, *x.shape[-len(spacing) :])[-3:], x.new_zeros(x.shape)
+    images = x.detach().contiguous().view(-1, *space).numpy()
+    given = np.asarray(weights, images.dtype), order, *map(images.dtype.type, numbers)
+    getattr(pair_kernels, name)(
+        images, pair_table(spacing)[0], *given, out.view(images.shape).numpy()
+    )
+    return out
+
+
+@cache
+def pair_table(spacing: Sequence[float]) -> tuple[Any, Any]:
+    """The steps to a pixel's neighbours as (Z, H, W), and their lengths."""
+    steps, distances = zip(*neighbours(spacing), strict=True)
+    return np.array([(0, *step)[-3:] for step in steps]), np.array(distances)

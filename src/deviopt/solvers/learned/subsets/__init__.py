@@ -1,0 +1,1 @@
+"""Subsets of the views, with learned primal and dual steps."""

@@ -1,0 +1,196 @@
+"""The steps: a formula gives them, and three small networks correct it within fixed limits."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import leaky_relu_
+
+from deviopt.devices import users_precision
+from deviopt.networks.perceptron import Perceptron
+from deviopt.operators import VolumeShape
+from deviopt.problems import Problem
+from deviopt.samples import scaled, spread
+from deviopt.solvers.learned.subsets import features
+from deviopt.solvers.learned.subsets.scales import (
+    TINY,
+    Scales,
+    has_a_dual,
+    is_stiff,
+    priors_in,
+    step_profile,
+)
+from deviopt.solvers.learned.subsets.update import Steps
+
+_SLAB = 1 << 17  # pixels that the image network takes at a time
+_MAPS = 4
+
+
+class Formula(NamedTuple):
+    """The constants. Each is positive, and the networks give each a factor."""
+
+    balance: float
+    """The dual step, over a typical reading's curvature. The image's step falls as it rises."""
+    step: float
+    """The image's, times the dual step and the gain of a subset."""
+    relaxation: float
+    """The height of the filter along the detector."""
+    extrapolation: float
+    prior_share: float
+    """How far the curvature of a prior that has no dual variable shortens the step."""
+    sharpening_along_z: float
+    sharpening: float
+    prior_step: float
+    """Of its dual variable, times the image's."""
+    momentum: float
+    """As odds."""
+
+
+FORMULAS = {  # by gradient descent on training problems
+    "image": Formula(2.0, 1.4, 1.0, 0.26, 1.0, 0.3, 0.35, 0.048, 0.24),
+    "volume": Formula(2.5, 1.4, 1.2, 0.38, 1.0, 0.3, 0.2, 0.042, 0.21),
+    "counts": Formula(1.5, 0.52, 1.8, 0.29, 1.2, 0.3, 0.23, 0.04, 0.4),
+}
+
+
+def formula_for(problem: Problem) -> Formula:
+    is_volume = isinstance(problem.shape, VolumeShape)
+    return FORMULAS["counts" if problem.is_emission else "volume" if is_volume else "image"]
+
+
+class StepDesign(nn.Module):
+    """One network corrects the formula's constants, one the filter, and one each pixel's steps."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.constants = Perceptron(features.OF_A_SAMPLE, len(Formula._fields) + width, 48)
+        self.filter = Perceptron(features.OF_A_FREQUENCY + features.OF_A_SAMPLE, 2)
+        self.first = nn.Conv2d(features.OF_A_PIXEL, width, 3, padding=1)
+        self.last = nn.Conv2d(width, _MAPS, 3, padding=1, bias=False)
+        nn.init.zeros_(self.last.weight)
+
+    def forward(
+        self,
+        problem: Problem,
+        scales: Scales,
+        x: Tensor,
+        epoch: int,
+        formula: Formula,
+        damping: Tensor,
+        out: Tensor | None = None,
+    ) -> Steps:
+        """`damping` shortens each sample's steps. The maps are written to `out`, if it is given."""
+        subsets, profile = (
+            len(scales.blocks),
+            step_profile(problem, x, scales.coarse[0], scales.intensity),
+        )
+        unit = scaled(1 / (subsets * scales.gain), profile)
+        stiffness = features.prior_curvature(problem, scales, x, unit)
+        summary = features.of_samples(problem, scales, stiffness, epoch)
+        outputs, count = self.constants(summary), len(formula)
+        factors = _limited(outputs[..., :count], 3).exp().unbind(-1)
+        c: Any = Formula._make(map(torch.mul, factors, formula))
+        constants = _MapConstants(
+            unit,
+            damping * c.step / c.balance,
+            c.prior_share / damping * (not all(map(has_a_dual, priors_in(problem)))),
+            c.sharpening,
+            damping * c.prior_step,
+            damping * c.momentum,
+        )
+        most = stiffness.flatten(-len(problem.shape)).amax(-1) + TINY
+        pixels = features.Pixels(x, stiffness, most, scales.intensity, *scales.coarse)
+        maps = self._maps(problem, pixels, constants, outputs[..., count:], out)
+        spectra = self._spectra(
+            problem, scales, summary, damping.clamp(max=1).sqrt() * c.relaxation
+        )
+        return Steps(c.balance, spectra, subsets * c.extrapolation, c.sharpening_along_z, maps)
+
+    def _spectra(
+        self, problem: Problem, scales: Scales, summary: Tensor, height: Tensor
+    ) -> tuple[Tensor, ...]:
+        """A ramp, up to where a subset's views stop overlapping."""
+        overlap, obliquity = scales.overlap, scales.obliquity[:, None]
+        shared = summary.unsqueeze(-2).expand(*overlap.shape, -1)
+        outputs = _limited(
+            self.filter(torch.cat([features.of_frequencies(overlap), shared], -1)), 2
+        )
+        level, slope = outputs.unsqueeze(-3).unbind(-1)
+        ramp = ((2 * obliquity).exp() + overlap.unsqueeze(-2).square()).rsqrt()
+        spectra = scaled(height, torch.addcmul(level, slope, obliquity).exp() * ramp)
+        A, shape = problem.operator, [1] * (problem.data.ndim - 1)
+        shape[A.view_axis] = A.views
+        counts = [block.term.operator.views for block in scales.blocks]
+        spectra = spectra.view(*problem.batch_shape, *shape, -1)
+        return tuple(spectra.split(counts, A.view_axis - problem.data.ndim))
+
+    def _maps(
+        self,
+        problem: Problem,
+        pixels: features.Pixels,
+        constants: _MapConstants,
+        biases: Tensor,
+        out: Tensor | None,
+    ) -> Tensor:
+        """By slabs of planes, so that the network never holds more than a few."""
+        x, weight = pixels.x, self.last.weight
+        size, plane = max(_SLAB // x.shape[-2:].numel(), 1), x.shape[-2:]
+        is_idle = not ((torch.is_grad_enabled() and weight.requires_grad) or weight.any())
+
+        def slabs(values: Tensor) -> tuple[Tensor, ...]:
+            values = spread(values, x)
+            own = values.shape[-2:]
+            return values.expand(*x.shape[:-2], *own).reshape(-1, *own).split(size)
+
+        def maps(seen: Any, given: Any, bias: Any) -> Tensor:
+            seen, factors = features.Pixels(*seen), x.new_ones(_MAPS, 1, 1, 1)
+            if not is_idle:
+                factors = self._factors(
+                    seen.features(problem.box is not None), torch.stack(bias, 1)
+                )
+            return _MapConstants(*given).maps(
+                seen.stiffness, factors, any(map(is_stiff, priors_in(problem)))
+            )
+
+        groups = pixels, constants, biases.unbind(-1)
+        parts = map(maps, *(zip(*map(slabs, group), strict=True) for group in groups))
+        if out is None:
+            return torch.cat([*parts], 1).view(_MAPS, *x.shape)
+        for place, part in zip(out.view(_MAPS, -1, *plane).split(size, 1), parts, strict=True):
+            place.copy_(part)
+        return out
+
+    def _factors(self, inputs: Tensor, bias: Tensor) -> Tensor:
+        dtype = self.first.weight.dtype
+        with users_precision():
+            hidden = leaky_relu_(self.first(inputs.to(dtype)).add_(bias.to(dtype)), 0.2)
+            output = self.last(hidden).to(inputs.dtype).transpose(0, 1).contiguous()
+        return _limited(output, 2.5).exp()
+
+
+class _MapConstants(NamedTuple):
+    unit: Tensor
+    step: Tensor
+    prior_share: Tensor
+    sharpening: Tensor
+    prior_step: Tensor
+    momentum: Tensor
+
+    def maps(self, stiffness: Tensor, factors: Tensor, has_a_stiff_prior: bool) -> Tensor:
+        """As `Steps` holds them, with a factor on each."""
+        step, sharpening = factors[0] * (self.step * self.unit), factors[1] * self.sharpening
+        if has_a_stiff_prior:
+            for_the_prior = factors[2] * self.prior_share * step
+        else:
+            data_share = 1 / (1 + self.prior_share * self.step * stiffness)
+            step, sharpening = step * data_share, sharpening * data_share
+            for_the_prior = factors[2] * self.prior_step / step
+        odds = factors[3] * self.momentum
+        maps = step.sqrt(), sharpening, for_the_prior, odds / (1 + odds)
+        return torch.stack([one.expand_as(stiffness) for one in maps])
+
+
+def _limited(values: Tensor, limit: float) -> Tensor:
+    return limit * (values / limit).tanh()

@@ -1,0 +1,112 @@
+"""An update in a few passes, in place. `update` says the same in plain PyTorch."""
+
+import math
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deviopt.functions import L1, GroupL1, Huber
+from deviopt.operators import FiniteDifferences
+from deviopt.operators.fused import can_fuse
+from deviopt.operators.grid import spacing_of
+from deviopt.problems import Problem
+from deviopt.samples import like
+from deviopt.solvers.learned.subsets.scales import Block, is_stiff, priors_in
+from deviopt.solvers.learned.subsets.update import (
+    Steps,
+    Variables,
+    dual_move,
+    prior_gradient,
+    shortened,
+)
+
+_LARGE = 1 << 20  # voxels in a sample, from which the maps are kept in bfloat16
+
+
+def suits(x: Tensor) -> bool:
+    return not torch.is_grad_enabled() and x.numel() > 0 and can_fuse(x, fewest=0)
+
+
+def empty_maps(problem: Problem, x: Tensor) -> Tensor:
+    is_large = x.dtype == torch.float32 and math.prod(problem.shape) >= _LARGE
+    return x.new_empty(4, *x.shape, dtype=torch.bfloat16 if is_large else x.dtype)
+
+
+class FusedUpdate:
+    """Binds an epoch's arrays once. To the kernels each is (samples, Z, H, W), where Z may be 1."""
+
+    def __init__(self, problem: Problem, variables: Variables, steps: Steps) -> None:
+        self.problem, self.variables, self.steps = problem, variables, steps
+        x, spacing = variables.x, spacing_of(problem.shape)
+        self.space = (1, *problem.shape[-len(spacing) :])[-3:]
+        self.spacing = (0.0, *(1 / side for side in spacing))[-3:]
+        self.kernels = _module("kernels" if x.is_cpu else "triton_kernels")
+        has_kernel = x.is_cpu and steps.spectra is not None
+        self.move_dual = _module("dual_kernels").move_dual if has_kernel else _move_dual
+        self.x, self.move, self.z = map(self._array, (x, variables.move, variables.z))
+        self.root, self.sharpening, self.step, self.momentum = map(self._array, steps.maps)
+        box, channels = problem.box, math.prod(problem.shape[: -len(spacing)])
+        bounds = (-math.inf, math.inf) if box is None else (box.lower, box.upper)
+        numbers = torch.stack([steps.extrapolation, steps.sharpening_along_z], -1).view(-1, 1, 2)
+        numbers = self.kernels.array(numbers.expand(-1, channels, 2).reshape(-1, 2))
+        self.shared = *map(self._bound, bounds), numbers, *self.spacing
+        self.is_stiff = any(map(is_stiff, priors_in(problem)))
+        self.penalty, self.p = _penalty(problem), self.kernels.array(x.new_empty(0, 0, *self.space))
+        if self.penalty and variables.p is not None and variables.pull is not None:
+            self.p = self.kernels.array(variables.p.view(-1, len(spacing), *self.space))
+            self.pull = self._array(variables.pull)
+
+    def __call__(self, index: int, block: Block) -> None:
+        v, kernels = self.variables, self.kernels
+        if self.penalty:
+            kernels.ascend(self.x, self.step, self.p, *self.spacing, *self.penalty)
+            pull = self.pull
+        else:
+            given = prior_gradient(self.problem, v, self.steps.maps[2])
+            pull = self._array(torch.zeros_like(v.x) if given is None else given.contiguous())
+        move = self.move_dual(block, self.steps, index, v.duals[index], v.x)
+        u = self._array(block.term.operator.adjoint(move).to(v.x.dtype).contiguous())
+        root, sharpening = self.root, self.sharpening
+        if self.is_stiff:
+            root, sharpening = map(self._array, shortened(self.problem, self.steps, v.x))
+        kernels.scale(u, self.z, self.p, pull, self.x, root, *self.shared)
+        kernels.descend(self.x, self.move, u, root, sharpening, self.momentum, *self.shared)
+
+    def _array(self, values: Tensor) -> Any:
+        return self.kernels.array(values.view(-1, *self.space))
+
+    def _bound(self, bound: Tensor | float) -> Any:
+        """A number becomes one row, and an image is shared by the batch."""
+        x = self.variables.x
+        if not isinstance(bound, Tensor):
+            return self.kernels.array(x.new_full((1, 1, 1, x.shape[-1]), bound))
+        space = x.shape[-len(spacing_of(self.problem.shape)) :]
+        shape = space if bound.ndim <= len(space) else x.shape
+        return self._array(like(bound, x).expand(shape).contiguous())
+
+
+def _module(name: str) -> Any:
+    """Numba and Triton are slow to load, and Triton is optional."""
+    return import_module(f"{__package__}.{name}")
+
+
+def _move_dual(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -> Tensor:
+    dual += (move := dual_move(block, steps, index, dual, x))
+    return move
+
+
+def _penalty(problem: Problem) -> tuple[float, float, bool] | None:
+    """The radius of the prior's dual ball, the curvature of its conjugate, and if it is round."""
+    for prior in priors_in(problem):
+        function: Any = prior.function
+        is_plain = type(prior.operator) is FiniteDifferences and type(function) in (
+            Huber,
+            L1,
+            GroupL1,
+        )
+        if is_plain and getattr(function.weight, "ndim", 0) == 0 and function.weight > 0:
+            weight = float(function.weight)
+            return weight, float(getattr(function, "delta", 0)) / weight, type(function) is GroupL1
+    return None

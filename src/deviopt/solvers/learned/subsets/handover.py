@@ -1,0 +1,49 @@
+"""The methods with a proof that can take over."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deviopt.operators import VolumeShape
+from deviopt.problems import Problem
+from deviopt.samples import like, spread
+from deviopt.solvers.base import Solver
+from deviopt.solvers.gradient.accelerated import FISTA
+from deviopt.solvers.learned.guarded.quasi_newton import GuardedQuasiNewton
+from deviopt.solvers.learned.storage import load_solver
+from deviopt.solvers.learned.subsets.scales import TINY, Scales, has_a_dual, priors_in
+from deviopt.solvers.learned.subsets.update import Steps
+from deviopt.solvers.stochastic.projection import ScaledGradientProjection
+
+_SHARE = 0.49  # of SPDHG's bound on the steps, for the data and for the prior each
+
+
+def suits_quasi_newton(problem: Problem) -> bool:
+    """On volumes it takes too much memory, and its unrolled gradient needs the loop's care."""
+    is_ruled_out = isinstance(problem.shape, VolumeShape) or torch.is_grad_enabled()
+    return not (is_ruled_out or GuardedQuasiNewton.needs(problem))
+
+
+def successor_for(problem: Problem, is_trained: bool) -> Solver[Any] | None:
+    """None if the same updates can go on with `safe_steps`."""
+    if suits_quasi_newton(problem):
+        with torch.random.fork_rng(devices=[]):
+            solver = load_solver("guarded-ct") if is_trained else GuardedQuasiNewton()
+        return solver.to(problem.y.device)
+    if all(map(has_a_dual, priors_in(problem))):
+        return None
+    return ScaledGradientProjection() if problem.is_emission else FISTA()
+
+
+def safe_steps(problem: Problem, scales: Scales, x: Tensor) -> Steps:
+    """With these, and subsets drawn at random, the updates are those of SPDHG."""
+    ones, ndim = problem.ones(), problem.data.ndim
+    gains = [
+        block.base.flatten(-ndim).amax(-1) * like(block.term.operator.differentiable_norm(), x) ** 2
+        for block in scales.blocks
+    ]
+    step = spread(_SHARE / (len(gains) * torch.stack(gains).amax(0) + TINY), x)
+    size = sum(prior.operator.norm() ** 2 for prior in priors_in(problem)) or 1.0
+    maps = torch.stack([step.sqrt(), 0 * step, _SHARE / (size * step), 0 * step])
+    return Steps(ones, None, len(gains) * ones, 0 * ones, maps.expand(-1, *x.shape).contiguous())

@@ -1,0 +1,121 @@
+"""One update: a subset's dual variable takes a step, then the prior's, and then the image."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from deviopt.operators import FiniteDifferences
+from deviopt.problems import Problem
+from deviopt.samples import scaled, spread
+from deviopt.solvers.gradient.quasi_newton import free_set
+from deviopt.solvers.learned.subsets.scales import (
+    TINY,
+    Block,
+    has_a_dual,
+    is_stiff,
+    padded_length,
+    priors_in,
+)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Whatever they are, only a minimiser is left unchanged by the updates."""
+
+    sigma: Tensor
+    """Per sample, the factor on each block's `base`."""
+    spectra: tuple[Tensor, ...] | None
+    """For each block, its views' filters along the detector. They broadcast against its data."""
+    extrapolation: Tensor
+    """Per sample, θ times the number of subsets."""
+    sharpening_along_z: Tensor
+    """Per sample, as a share of that in the plane."""
+    maps: Tensor
+    """(4, ..., H, W): the root of the image's step, sharpening, the prior's step and momentum.
+
+    For a stiff prior, the third is the factor by which its curvature shortens the step.
+    """
+
+
+@dataclass
+class Variables:
+    x: Tensor
+    move: Tensor
+    """The last update's."""
+    duals: list[Tensor]
+    """μ, for each block."""
+    z: Tensor
+    """Σ Aᵀμ."""
+    p: Tensor | None
+    """The prior's dual variable, if it has one."""
+    pull: Tensor | None
+    """Dᵀp."""
+
+    @classmethod
+    def at(cls, problem: Problem, x: Tensor, blocks: tuple[Block, ...]) -> Variables:
+        def zeros(shape: tuple[int, ...]) -> Tensor:
+            return x.new_zeros(problem.batch_shape + shape)
+
+        duals = [zeros(block.term.operator.output_shape) for block in blocks]
+        variables = cls(x, zeros(problem.shape), duals, zeros(problem.shape), None, None)
+        for prior in filter(has_a_dual, priors_in(problem)):
+            variables.p, variables.pull = zeros(prior.operator.output_shape), zeros(problem.shape)
+        return variables
+
+
+def dual_move(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -> Tensor:
+    """The move of μ to its prox, filtered along the detector in a way that keeps it symmetric."""
+    term, sigma = block.term, scaled(steps.sigma, block.base)
+    move = term.function.conjugate_prox(torch.addcmul(dual, sigma, term.operator(x)), sigma) - dual
+    if steps.spectra is None:
+        return move
+    curvature, bins = block.curvature(), move.shape[-1]
+    root = (sigma * (curvature / (sigma + curvature))).add_(TINY).sqrt()
+    filtered = torch.fft.irfft(
+        torch.fft.rfft(move / root, padded_length(bins)) * steps.spectra[index]
+    )
+    return root * filtered[..., :bins]
+
+
+def prior_gradient(problem: Problem, v: Variables, prior_step: Tensor) -> Tensor | None:
+    """The gradient, or Dᵀ(2p⁺ − p) after a step of the prior's dual variable."""
+    for prior in priors_in(problem):
+        if v.p is None or v.pull is None:
+            return prior.gradient(v.x)
+        D, before = prior.operator, v.pull
+        assert isinstance(D, FiniteDifferences)
+        step = prior_step.to(v.x.dtype).unsqueeze(D.axis)
+        v.p = prior.function.conjugate_prox(torch.addcmul(v.p, step, D(v.x)), step)
+        v.pull = D.adjoint(v.p)
+        return before.lerp(v.pull, 2)
+    return None
+
+
+def shortened(problem: Problem, steps: Steps, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The first two maps. A stiff prior's curvature changes too quickly to be left for an epoch."""
+    root, sharpening, factor, _ = steps.maps
+    for prior in filter(is_stiff, priors_in(problem)):
+        share = (factor * prior.function.secant_diagonal(x) + 1).rsqrt()
+        return root * share, sharpening * share.square()
+    return root, sharpening
+
+
+def update(problem: Problem, v: Variables, steps: Steps, index: int, block: Block) -> None:
+    """It replaces the variables' tensors, and overwrites none."""
+    (root, sharpening), (prior_step, momentum) = shortened(problem, steps, v.x), steps.maps[2:]
+    move = dual_move(block, steps, index, v.duals[index], v.x)
+    change = block.term.operator.adjoint(move)
+    v.duals[index], v.z = v.duals[index] + move, v.z + change
+    gradient = torch.addcmul(v.z, spread(steps.extrapolation, change), change)
+    if (of_the_prior := prior_gradient(problem, v, prior_step)) is not None:
+        gradient = gradient + of_the_prior
+    root = root * free_set(problem, v.x, gradient)
+    u, D = root * gradient, FiniteDifferences(problem.shape)
+    along_z = [scaled(steps.sharpening_along_z, sharpening)] * (len(D.spacing) == 3)
+    sharpened = u + D.adjoint(torch.stack([*along_z, sharpening, sharpening], D.axis) * D(u))
+    x = torch.addcmul(v.x, momentum, v.move).addcmul(root, sharpened, value=-1)
+    x = x if problem.box is None else problem.box.prox(x, 1.0)
+    v.x, v.move = x, x - v.x

@@ -1,0 +1,40 @@
+"""The fused priors against the same in plain PyTorch, whose own tests have the definitions."""
+
+import pytest
+import torch
+from helpers import relative_error
+from hypothesis import given, strategies as st
+
+import deviopt as dv
+
+SHAPES = [(70, 65), (2, 50, 50), (1, 5000), dv.VolumeShape((9, 22, 23), (2.5, 1, 1))]
+
+
+def agree(maps, x):
+    for apply in maps:
+        plain = apply(x.double().requires_grad_()).detach()
+        assert relative_error(apply(x).double(), plain) < 2e-6
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@given(p=st.floats(1, 2), size=st.sampled_from([1e-5, 0.01, 1, 1e4]))
+def test_q_ggmrf(shape, p, size):
+    term = dv.QGGMRF(3.0, 0.02, p, threshold=1.5).on(shape)
+    agree([term, term.gradient, term.surrogate_diagonal], size * torch.randn(2, *shape).relu())
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_relative_differences(shape):
+    term = dv.Term(dv.RelativeDifference(0.3, 1.5, 0.01), dv.Identity(shape))
+    agree(
+        [term, term.gradient, term.hessian_diagonal, term.function.secant_diagonal],
+        torch.randn(2, *shape).relu(),
+    )
+
+
+@pytest.mark.parametrize("isotropic", [True, False])
+def test_total_variation_by_slabs(isotropic, monkeypatch):
+    term, x = dv.TotalVariation(0.3, isotropic).on(SHAPES[-1]), torch.randn(2, *SHAPES[-1])
+    whole = term(x)
+    monkeypatch.setattr("deviopt.problems.priors._SLAB", 2000)
+    torch.testing.assert_close(term(x), whole)

@@ -1,0 +1,314 @@
+"""GuardedSubsets against CVXPY and SciPy, with hostile networks, and fused against plain."""
+
+from functools import cache
+
+import cvxpy
+import instances
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from device_runs import cone, emission, weighted
+from helpers import dense, relative_error
+from hypothesis import given, strategies as st
+
+import deviopt as dv
+from deviopt.solvers.learned.subsets import fused
+from deviopt.solvers.learned.subsets.guard import MOST_FAILURES, Watch
+
+SHAPES = {"image": (8, 8), "volume": (3, 5, 5)}
+WEIGHT, DELTA = 0.3, 0.1
+
+
+def rays(kind):
+    if kind == "image":
+        return dv.RayTransform(
+            dv.FanBeam(8, np.arange(18) / 3, source_distance=20, detector_distance=9)
+        )
+    distances = {"source_distance": 15, "detector_distance": 6, "pixel_size": (2, 1, 1)}
+    return dv.RayTransform(dv.ConeBeam(SHAPES[kind], np.arange(12) / 2, **distances))
+
+
+@cache
+def least_squares(kind, prior):
+    """With weights, a mask, both bounds and a support. CVXPY or SciPy shares only A with it."""
+    A, random, shape = rays(kind), np.random.default_rng(0), SHAPES[kind]
+    matrix, size = dense(A), np.prod(shape)
+    y = matrix @ random.choice([0, 1.0], size) + random.normal(0, 0.3, len(matrix))
+    weights, mask = random.uniform(0.05, 2, y.shape), random.random(y.shape) > 0.1
+    support, x = random.random(shape) > 0.1, cvxpy.Variable(size, nonneg=True)
+    basis, sides = np.eye(size).reshape(size, *shape), (2, 1, 1)[-len(shape) :]
+    steps = [
+        (np.diff(basis, axis=a, append=basis.take([-1], a)) / side).reshape(size, size).T @ x
+        for a, side in enumerate(sides, 1)
+    ]
+    ours, theirs = {
+        "none": (None, 0),
+        "tikhonov": (dv.Tikhonov(WEIGHT), cvxpy.sum_squares(cvxpy.hstack(steps))),
+        "huber": (
+            dv.HuberTV(WEIGHT, DELTA),
+            cvxpy.sum(cvxpy.huber(cvxpy.hstack(steps), DELTA)) / (2 * DELTA),
+        ),
+        "tv": (dv.TotalVariation(WEIGHT), instances.isotropic(*steps)),
+        "anisotropic": (
+            dv.TotalVariation(WEIGHT, isotropic=False),
+            cvxpy.norm1(cvxpy.hstack(steps)),
+        ),
+        "q-ggmrf": (dv.QGGMRF(WEIGHT, 0.3), None),
+    }[prior]
+    data = (torch.tensor(values).view(A.output_shape) for values in (y, weights, mask))
+    given = dict(zip(("y", "weights", "mask"), data, strict=True), support=torch.tensor(support))
+    problem = dv.pwls_problem(A, **given, prior=ours, bounds=(0.0, 0.95))
+    roots, tops = np.sqrt(weights * mask), 0.95 * support.ravel()
+    if theirs is None:
+        return problem, with_scipy(roots[:, None] * matrix, roots * y, tops, shape, sides)
+    objective = cvxpy.sum_squares(cvxpy.multiply(roots, matrix @ x - y)) + WEIGHT * theirs
+    return problem, cvxpy.Problem(cvxpy.Minimize(objective), [x <= tops]).solve(cvxpy.CLARABEL)
+
+
+def with_scipy(matrix, y, tops, shape, sides, sigma=0.3, p=1.2):
+    """q-GGMRF from its definition."""
+    places = np.indices(shape).reshape(len(shape), -1).T
+    j, k = np.nonzero(np.triu(abs(places[:, None] - places).max(-1) == 1))
+    around = (np.indices((3,) * len(shape)).reshape(len(shape), -1).T - 1) * sides
+    total = sum(1 / np.linalg.norm(step) for step in around if step.any())
+    nearness = 1 / np.linalg.norm((places[j] - places[k]) * sides, axis=1) / total
+
+    def value(x):
+        size = abs(x[j] - x[k]) / sigma
+        prior = nearness @ (size**2 / p / (1 + size ** (2 - p)))
+        return np.square(matrix @ x - y).sum() + WEIGHT * prior
+
+    options = {"ftol": 1e-15, "gtol": 1e-9, "maxfun": 10**6}
+    bounds = [(0, top) for top in tops]
+    return scipy.optimize.minimize(value, 0 * tops, bounds=bounds, options=options).fun
+
+
+def reaches(problem, optimum, solver, floor=0.0, gap=1e-6, most=3000):
+    result = dv.solve(problem, solver, most, target=optimum + gap * (optimum - floor))
+    assert float(problem.objective(result.x) - floor) == pytest.approx(
+        optimum - floor, rel=1.5 * gap
+    )
+    return result
+
+
+def hostile(size, **settings):
+    solver = dv.GuardedSubsets(**settings)
+    for weights in solver.parameters():
+        weights.data += size * torch.randn_like(weights)
+    return solver
+
+
+@pytest.mark.parametrize("prior", ["none", "tikhonov", "huber", "tv", "anisotropic", "q-ggmrf"])
+@pytest.mark.parametrize("kind", SHAPES)
+def test_it_reaches_the_optimum_of_least_squares(kind, prior):
+    solver = dv.load_solver("subsets-ct").train()  # so that it is not quick to hand over
+    assert not reaches(*least_squares(kind, prior), solver).diagnostics["handed_over"].any()
+
+
+@pytest.mark.parametrize("kind", ["likelihood", "rdp", "tv", "guided", "gated"])
+def test_it_reaches_the_optimum_of_counts(kind):
+    problem, optimum = instances.pet(kind)
+    floor = instances.likelihood_floor(problem)
+    result = reaches(problem, optimum, dv.load_solver("subsets-pet"), floor, 1e-5)
+    assert not result.diagnostics["handed_over"].any()
+
+
+TAKEN_OVER = {  # by the solver that ends the run
+    "GuardedQuasiNewton": lambda: least_squares("image", "huber"),
+    "FISTA": lambda: least_squares("volume", "q-ggmrf"),
+    "ScaledGradientProjection": lambda: instances.pet("rdp"),
+    "SPDHG on an image": lambda: least_squares("image", "tv"),
+    "SPDHG on a volume": lambda: least_squares("volume", "huber"),
+    "SPDHG on counts": lambda: instances.pet("tv"),
+}
+
+
+@pytest.mark.parametrize("size", [0.5, 1e3, np.nan])
+@pytest.mark.parametrize("name", TAKEN_OVER)
+def test_it_converges_with_any_network(name, size):
+    problem, optimum = TAKEN_OVER[name]()
+    floor = instances.likelihood_floor(problem) if problem.is_emission else 0.0
+    result = reaches(problem, optimum, hostile(size, learned=150), floor, 1e-4, most=5000)
+    assert result.objective.isfinite().all()
+    if np.isnan(size):
+        assert result.diagnostics["rejected"].sum() == MOST_FAILURES
+        successor = result.run.state.successor
+        assert name.startswith(type(successor[0]).__name__ if successor else "SPDHG")
+
+
+def test_steps_that_are_too_long_are_shortened_until_it_converges_by_itself():
+    result = reaches(*least_squares("volume", "huber"), dv.GuardedSubsets(step=4.0))
+    assert result.diagnostics["rejected"].any()
+    assert not result.diagnostics["handed_over"].any()
+
+
+def test_a_sample_that_blows_up_leaves_the_others_alone():
+    problem, solver = least_squares("image", "tv")[0], dv.GuardedSubsets()
+    fit, spoil = problem.data.function, torch.tensor([1.0, 1.0])
+    pair = dv.pwls_problem(
+        problem.operator, fit.target.expand(2, -1, -1), fit.weight, dv.TotalVariation(WEIGHT)
+    )
+    solver.design.constants.register_forward_hook(lambda _, __, out: out * spoil[:, None])
+    expected, spoil[1] = dv.solve(pair, solver, 4), torch.nan
+    result = dv.solve(pair, solver, 4)
+    assert result.diagnostics["rejected"][:, 1].all()
+    assert torch.equal(result.x[0], expected.x[0])
+    assert torch.equal(result.x[1], dv.solve(pair, solver, 0).x[1])
+
+
+def test_a_slow_run_on_an_image_goes_to_the_quasi_newton_solver():
+    result = dv.solve(weighted(dv.HuberTV(), 32, arc=60)("cpu"), dv.GuardedSubsets(), accuracy=1e-3)
+    assert result.converged
+    assert result.diagnostics["handed_over"][-1]
+    assert result.diagnostics["rejected"].sum() < MOST_FAILURES
+
+
+@pytest.mark.parametrize(
+    ("rate", "failures"), [(0.5, 0), (0.9, 0), (-0.5, 0), (-0.95, 3), (1.5, 2)]
+)
+def test_the_watch_fails_moves_that_swing_or_grow(rate, failures):
+    watch = Watch.begun(torch.ones(()))
+    for epoch in range(1, 10):
+        watch = watch.after(rate**epoch * torch.ones(5), torch.tensor(100.0), epoch)
+    assert watch.failures == failures
+
+
+SCANS = {
+    "huber": lambda: weighted(dv.HuberTV(), 21, beam="fan")("cpu"),
+    "tv": lambda: weighted(dv.TotalVariation(9.0), 21)("cpu"),
+    "q-ggmrf": lambda: weighted(dv.QGGMRF(), 21)("cpu"),
+    "cone": lambda: cone(24)("cpu"),
+    "bounds": lambda: least_squares("volume", "tv")[0],
+    "anisotropic": lambda: least_squares("volume", "anisotropic")[0],
+    "no prior": lambda: least_squares("image", "none")[0],
+    "channels": lambda: dv.huber_tv_problem(
+        dv.Channels(rays("image"), 2), torch.rand(3, 2, *rays("image").output_shape)
+    ),
+    "guided": lambda: emission(dv.TotalVariation(0.01), 16, is_guided=True)("cpu"),
+    "relative": lambda: emission(dv.RelativeDifference(0.01), 16)("cpu"),
+}
+
+
+@pytest.mark.parametrize("name", SCANS)
+def test_the_kernels_agree_with_plain_pytorch(name):
+    problem, solver = SCANS[name](), hostile(0.02)
+    plain = dv.solve(problem, solver, 3, differentiable=True)
+    result = dv.solve(problem, solver, 3)
+    assert relative_error(result.x, plain.x.detach()) < 1e3 * torch.finfo(problem.dtype).eps
+    torch.testing.assert_close(result.objective[-1], problem.objective(result.x), rtol=1e-6, atol=0)
+
+
+def test_maps_in_half_precision_change_the_path_but_not_its_end(monkeypatch):
+    problem, solver = SCANS["cone"](), dv.load_solver("subsets-ct")
+    early, late = (dv.solve(problem, solver, n, history=False).x for n in (2, 150))
+    monkeypatch.setattr(fused, "_LARGE", 1)
+    monkeypatch.setattr("deviopt.solvers.learned.subsets.design._SLAB", 300)
+    assert 1e-6 < relative_error(dv.solve(problem, solver, 2).x, early) < 1e-2
+    assert relative_error(dv.solve(problem, solver, 150, history=False).x, late) < 3e-5
+
+
+def test_working_in_place_spoils_no_result_and_no_state():
+    problem, solver = SCANS["tv"](), dv.GuardedSubsets()
+    kept, first = [], dv.solve(problem, solver, 3)
+    whole = dv.solve(problem, solver, 9, callback=lambda _, state: kept.append(state.x))
+    assert torch.equal(kept[2], first.x)
+    for _ in range(2):
+        assert torch.equal(dv.solve(problem, solver, 6, resume=first).x, whole.x)
+        with torch.no_grad():
+            assert torch.equal(solver.step(problem, first.run.state).x, kept[3])
+
+
+@given(scale=st.floats(1e-3, 1e3), size=st.floats(1e-2, 1e2))
+def test_units_do_not_matter(scale, size):
+    scanner = dv.WeightedScanner(16)
+    y, counts = scanner.measure(torch.tensor(dv.ellipse_phantom(32, 0)).double(), 0)
+
+    def solved(scale, size):
+        prior = dv.HuberTV(40 * scale / size, 0.01 * size)
+        problem = dv.pwls_problem(scanner.operator / size, y, scale * counts, prior)
+        return dv.solve(problem, dv.load_solver("subsets-ct"), 4, history=False).x / size
+
+    assert relative_error(solved(scale, size), solved(1, 1)) < 1e-5
+
+
+def test_an_epoch_costs_one_pair():
+    calls = dv.solve(SCANS["cone"](), dv.GuardedSubsets(), 3).operator_calls
+    assert calls.diff().tolist() == pytest.approx([2, 2, 2])
+
+
+def test_blank_data_give_a_blank_image():
+    A = rays("image")
+    for problem in (
+        dv.pwls_problem(A, torch.zeros(A.output_shape)),
+        dv.pet_problem(A, torch.zeros(A.output_shape), 1.0),
+    ):
+        assert dv.solve(problem, dv.GuardedSubsets(), 30).x.abs().max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("priors", "cause"),
+    [
+        ([dv.HuberTV(), dv.Tikhonov()], "at most one prior"),
+        ([dv.Term(dv.L1(), dv.Wavelet(8, "haar", 1))], "smooth or a total variation"),
+        ([dv.Term(dv.LogL1(1.0, 1.0), dv.FiniteDifferences(8))], "a convex prior"),
+    ],
+)
+def test_it_says_what_it_cannot_take(priors, cause):
+    problem = dv.Problem(least_squares("image", "none")[0].data, *priors)
+    with pytest.raises(dv.InputError, match=cause):
+        dv.solve(problem, dv.GuardedSubsets())
+
+
+@pytest.mark.parametrize(
+    ("name", "family"),
+    [
+        ("subsets-ct", dv.WeightedCTFamily(sizes=[64], view_shares=[1], arcs=[180], metal=0)),
+        (
+            "subsets-ct",
+            dv.ConeBeamFamily(shapes=[(16, 32)], view_shares=[1.4], arcs=[360], turns=[0]),
+        ),
+        ("subsets-pet", dv.RandomPETFamily(shapes=[(1, 64)], priors=["relative"])),
+    ],
+)
+def test_the_shipped_weights_beat_their_twin(name, family):
+    problem, solver = (
+        family.held_out("val", 1)[0](torch.device("cpu")).problem,
+        dv.load_solver(name),
+    )
+    best = dv.solve(problem, solver, 100, history=False).x
+    ours, twins = (
+        relative_error(dv.solve(problem, s, 8).x, best) for s in (solver, solver.untrained())
+    )
+    assert ours < 0.7 * twins
+
+
+def test_training_on_a_mixture_by_distance_brings_it_closer():
+    family = dv.MixedFamily(
+        [dv.WeightedCTFamily(sizes=[16], metal=0), dv.ConeBeamFamily(shapes=[(4, 12)], turns=[0])]
+    )
+    solver, loss = dv.GuardedSubsets(2, step=0.3), dv.LogRate(2, 1e-8, 2, of_distance=True)
+    reference, problems = (
+        dv.ReferenceRun(100, solver=dv.GuardedSubsets(2)),
+        [family(n) for n in range(4)],
+    )
+    assert {len(problem.shape) for problem in problems} == {2, 3}
+
+    def errors():
+        return np.prod(
+            [relative_error(dv.solve(p, solver, 2).x, reference.minimiser(p)) for p in problems]
+        )
+
+    before = errors()
+    dv.train(
+        solver,
+        family,
+        25,
+        unroll=2,
+        learning_rate=0.02,
+        loss=loss,
+        pool=4,
+        reference=reference,
+        progress=False,
+    )
+    assert errors() < 0.8**4 * before
