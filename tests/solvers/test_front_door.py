@@ -57,10 +57,14 @@ def test_the_tables_names_mean_the_same_on_the_command_line():
 def test_a_solver_that_would_not_fit_in_memory_is_passed_over():
     A = dv.ConeScanner(32).operator
     problem = dv.pwls_problem(A, torch.zeros(A.output_shape))
-    first = dv.recommend(problem)[0]
-    leaner = dv.recommend(problem, memory=first.gigabytes - 1e-3)
-    assert first.name == "guarded-ct-3d"
-    assert 0 < max(one.gigabytes for one in leaner) < first.gigabytes
+    first, second, *_ = dv.recommend(problem)
+    leaner = dv.recommend(problem, memory=second.gigabytes - 1e-3)
+    assert (first.name, second.name, leaner[0].name) == (
+        "subsets-ct",
+        "guarded-ct-3d",
+        "subsets-ct",
+    )
+    assert max(one.gigabytes for one in leaner) < second.gigabytes
 
 
 def test_a_misfit_names_the_best_solver():

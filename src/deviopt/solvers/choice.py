@@ -56,8 +56,6 @@ class Entry:
     suits: tuple[Callable[[Problem], object], ...] = ()
     """What has to be true of a problem, beyond what the solver needs."""
     settings: dict[str, Any] = field(default_factory=dict)
-    title: str = ""
-    """What its field calls it, where the name does not say."""
 
     @property
     def solver(self) -> Solver[Any]:
@@ -136,7 +134,6 @@ CHOICES = (
         OSLALM,
         "It is quick on CT in little memory. It ends near the minimiser, but has no guarantee.",
         (_is_ct,),
-        title="OS-LALM",
     ),
     Entry(
         "lbfgs_fourier",

@@ -232,6 +232,14 @@ def test_units_do_not_matter(scale, size):
     assert relative_error(solved(scale, size), solved(1, 1)) < 1e-5
 
 
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_data_in_half_precision_are_widened(dtype):
+    A = rays("image")
+    y = A(torch.rand(8, 8)).to(dtype)
+    half, whole = (dv.Problem(dv.Term(dv.LeastSquares(v, 1e5), A)) for v in (y, y.float()))
+    assert torch.equal(*(dv.solve(p, dv.GuardedSubsets(), 2).x for p in (half, whole)))
+
+
 def test_an_epoch_costs_one_pair():
     calls = dv.solve(SCANS["cone"](), dv.GuardedSubsets(), 3).operator_calls
     assert calls.diff().tolist() == pytest.approx([2, 2, 2])

@@ -58,7 +58,7 @@ def test_a_folder_of_counts_needs_only_its_geometry(scan, tmp_path, run):
     assert said.index("GB") < said.index("Image:")
     settings = json.loads((tmp_path / "volume.npy.json").read_text())
     assert settings["scan"]["axis"] == pytest.approx(17, abs=0.1)
-    assert settings["method"]["solver"] == "guarded-ct-3d"
+    assert settings["method"]["solver"] == "subsets-ct"
     plain = dv.reconstruct(tmp_path / "views", geometry=scan["geometry"], solver="fbp").images
     assert relative_error(np.load(tmp_path / "volume.npy"), TRUTH) < min(
         0.1, relative_error(plain, TRUTH)
@@ -198,10 +198,8 @@ def test_what_cannot_fit_is_refused_before_it_is_read(tmp_path, monkeypatch):
         )
 
 
-def test_a_leaner_solver_stands_in_for_the_default_and_says_so(scan):
-    with pytest.warns(UserWarning, match="OS-LALM takes its place"):
-        result = dv.reconstruct(**scan, memory=0.605, tolerance=3e-3)
-    assert result.settings["method"]["solver"] == "OSLALM"
+def test_the_default_fits_where_the_quasi_newton_solver_does_not(scan):
+    result = dv.reconstruct(**scan, memory=0.605)
     assert relative_error(result.images, TRUTH) < 0.11
     with pytest.raises(dv.InputError, match="guarded-ct-3d needs"):
         dv.reconstruct(**scan, memory=0.605, solver="guarded-ct-3d")

@@ -31,7 +31,7 @@ def scan(tmp_path):
 def test_the_default_needs_no_option_and_beats_fbp(scan):
     ours, plain = dv.reconstruct(scan), dv.reconstruct(scan, solver="fbp")
     assert ours.settings["scan"]["axis"] == pytest.approx(22, abs=0.2)
-    assert ours.settings["method"]["solver"] == "guarded-ct"
+    assert ours.settings["method"]["solver"] == "subsets-ct"
     assert relative_error(ours.images, IMAGES) < min(0.1, relative_error(plain.images, IMAGES))
 
 

@@ -1,6 +1,5 @@
 """Which problem to pose for a scan, and which solver to run on it."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -10,7 +9,7 @@ import torch
 from deviopt.errors import InputError, require_count
 from deviopt.files import PathLike
 from deviopt.solvers import LearnedSolver, Solver
-from deviopt.solvers.choice import choices_for, solver_named
+from deviopt.solvers.choice import solver_named
 from deviopt.solvers.footprint import gigabytes_allowed
 from deviopt.tomography.ct.family import WeightedCTFamily
 from deviopt.tomography.measured.footprint import require_fit
@@ -64,7 +63,7 @@ def job_for(
     progress: bool,
     distributed: bool,
 ) -> Job:
-    """The work of reconstructing a scan, by the best solver that fits in memory."""
+    """The work of reconstructing a scan. It is refused if it would not fit in memory."""
     allowed = gigabytes_allowed(choice.memory, device)
     means = Means(batch_size, device, progress, distributed, allowed)
     if choice.solver == "fbp":
@@ -78,30 +77,8 @@ def job_for(
     if choice.solver is None and not model.recipe.solver:
         stops["start"] = model.trial_problem().starts[0]
     job = model.recipe.job(model, solver, method | stops, means)
-    if choice.solver is None and _gigabytes(job) > allowed:
-        return _leaner(job, model, stops, means)
-    require_fit(_gigabytes(job), allowed, method["solver"], " or solver=fbp")
+    require_fit(job.gigabytes or 0.0, allowed, method["solver"], " or solver=fbp")
     return job
-
-
-def _leaner(best: Job, model: ScanModel, stops: dict[str, Any], means: Means) -> Job:
-    """The next in the table that fits. If none does, the leanest is refused."""
-    jobs = {}
-    for entry in choices_for(model.trial_problem()):
-        solver, _, method = solver_for(model, entry.name, False)
-        jobs[entry] = model.recipe.job(model, solver, method | stops, means)
-    entry = min(jobs, key=lambda one: max(_gigabytes(jobs[one]), means.allowed))
-    require_fit(_gigabytes(jobs[entry]), means.allowed, entry.title or entry.name, " or solver=fbp")
-    warnings.warn(
-        f"{best.method['solver']} would need {_gigabytes(best):.1f} GB of the {means.allowed:.1f} "
-        f"GB allowed, so {entry.title or entry.name} takes its place. {entry.reason}",
-        stacklevel=4,
-    )
-    return jobs[entry]
-
-
-def _gigabytes(job: Job) -> float:
-    return job.gigabytes or 0.0
 
 
 def _stops(recipe: Recipe, choice: Choice) -> dict[str, Any]:

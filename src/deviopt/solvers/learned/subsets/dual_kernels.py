@@ -26,7 +26,7 @@ def move_dual(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -
         kernel, given = _of_squares, [ax, function.target, function.weight]
         sigmas = sigmas * block.base.numpy().reshape(-1)
     mu, spectra, bins = dual.numpy(), steps.spectra[index].numpy(), dual.shape[-1]
-    arrays, move = [_broadcast(values, mu) for values in given], np.empty_like(mu)
+    arrays, move = [_broadcast(values, dual) for values in given], np.empty_like(mu)
     # A volume's readings go a few views at a time, which keeps them in the cache.
     count = -(-_MANY // mu[0].size) if len(sigmas) == 1 < len(spectra) else len(mu)
     for part in (slice(first, first + count) for first in range(0, len(mu), count)):
@@ -41,9 +41,9 @@ def move_dual(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -
     return torch.from_numpy(move)
 
 
-def _broadcast(values: Tensor | float, mu: Any) -> Any:
-    array = values.numpy(force=True) if isinstance(values, Tensor) else values
-    return array if np.shape(array) == mu.shape else np.broadcast_to(array, mu.shape)
+def _broadcast(values: Tensor | float, dual: Tensor) -> Any:
+    array = values.to(dual.dtype).numpy(force=True) if isinstance(values, Tensor) else values
+    return array if np.shape(array) == dual.shape else np.broadcast_to(array, dual.shape)
 
 
 @Kernel

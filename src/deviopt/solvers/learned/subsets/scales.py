@@ -63,6 +63,7 @@ class Scales:
         terms = [terms[index] for index in bit_reversed(subsets)]
         A, y = terms[0].operator, terms[0].function.data()
         assert y is not None
+        y = like(y, x)
         lengths = A(x.new_ones(problem.shape)).abs()
         shares = lengths / lengths.mean().clamp(min=TINY)
 
