@@ -159,5 +159,5 @@ def test_zero_counts_zero_background_and_unseen_pixels_give_no_nan(counts, prior
 
 
 def test_a_misfit_names_the_solvers_that_fit():
-    with pytest.raises(dv.InputError, match="Solvers that fit: BSREM, SVRG"):
+    with pytest.raises(dv.InputError, match="Solvers that fit: BSREM, GuardedSubsets, SVRG"):
         dv.solve(pet("rdp")[0], dv.PDHG())

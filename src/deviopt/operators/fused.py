@@ -13,11 +13,11 @@ PLAIN_TYPES: tuple[type, ...] = (Tensor,)
 _FEWEST_PIXELS = 1 << 14  # on the CPU; below this, they would never win back the time to load them
 
 
-def can_fuse(*tensors: Tensor, fewest: int = _FEWEST_PIXELS) -> bool:
+def can_fuse(*tensors: Tensor, fewest: int | None = None) -> bool:
     """Whether these are real arrays that a kernel takes, and nothing differentiates or traces."""
     if torch.compiler.is_compiling() or is_in_forward_mode():
         return False
-    first = tensors[0]
+    first, fewest = tensors[0], _FEWEST_PIXELS if fewest is None else fewest
     pays = first.numel() >= fewest if first.is_cpu else gpu.has_kernels(first.device)
     return pays and all(
         type(tensor) in PLAIN_TYPES

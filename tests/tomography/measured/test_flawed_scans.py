@@ -37,7 +37,7 @@ def test_clean_counts_get_the_weighted_problem_and_raise_no_alarm(tmp_path):
     path = saved(tmp_path, counted(LINES), HALF)
     result, said = reconstructed(path)
     method, check = result.settings["method"], result.settings["check"]
-    assert (method["problem"], method["solver"], said) == ("pwls", "guarded-ct", "")
+    assert (method["problem"], method["solver"], said) == ("pwls", "subsets-ct", "")
     assert (check["verdict"], check["masked_or_filled"]) == (FITS, 0)
     assert check["residual_over_noise"] == pytest.approx(1, abs=0.35)
     assert SAMPLE.error(result.images) < GOOD

@@ -166,19 +166,20 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
         return {"rejected": failed, "handed_over": torch.full_like(failed, state.is_handed_over)}
 
     def _steps(self, problem: Problem, state: SubsetsState, is_fused: bool) -> Steps:
-        """They are renewed ever less often, and after a failure."""
+        """They are renewed ever less often, and for a sample that has just failed."""
         n, period = state.epoch, 2 if state.epoch < 8 else 4 if state.epoch < 32 else 16
-        is_due = n == 1 or n % period == 0 or n == state.changed_at
-        if state.steps is not None and (state.is_handed_over or not is_due):
-            return state.steps
+        last, is_due = state.steps, n == 1 or n % period == 0
+        if last is not None and (state.is_handed_over or not (is_due or n == state.changed_at)):
+            return last
         usual = formula_for(problem)
         formula = usual._replace(**{k: getattr(usual, k) * v for k, v in self.factors.items()})
-        out = None
-        if is_fused:
-            out = fused.empty_maps(problem, state.x) if state.steps is None else state.steps.maps
         damping = state.watch.damping * (_MARGIN if self.training else 1)
-        steps: Steps = self.design(problem, state.scales, state.x, n, formula, damping, out)
-        return steps
+        design = partial(self.design.forward, problem, state.scales, state.x, n, formula, damping)
+        if last is None:
+            return design(fused.empty_maps(problem, state.x) if is_fused else None)
+        if is_due or not problem.batch_shape:
+            return design(last.maps if is_fused else None)
+        return design().where(state.watch.has_failed, last)
 
     def _has_to_hand_over(self, problem: Problem, state: SubsetsState) -> bool:
         has_just_failed = state.epoch == state.changed_at

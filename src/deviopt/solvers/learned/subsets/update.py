@@ -39,6 +39,20 @@ class Steps:
     For a stiff prior, the third is the factor by which its curvature shortens the step.
     """
 
+    def where(self, keep: Tensor, other: Steps) -> Steps:
+        """These for the samples in `keep`, and the `other` for the rest."""
+
+        def pick(ours: Tensor, theirs: Tensor) -> Tensor:
+            return torch.where(spread(keep, ours), ours.to(theirs), theirs)
+
+        return Steps(
+            pick(self.sigma, other.sigma),
+            tuple(map(pick, self.spectra or (), other.spectra or ())),
+            pick(self.extrapolation, other.extrapolation),
+            pick(self.sharpening_along_z, other.sharpening_along_z),
+            torch.stack([*map(pick, self.maps, other.maps)]),
+        )
+
 
 @dataclass
 class Variables:
