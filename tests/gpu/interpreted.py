@@ -102,9 +102,10 @@ def test_stencils(shape):
 
 
 @pytest.mark.parametrize("prior", [dv.HuberTV(0.3, 0.1), dv.TotalVariation(0.3), dv.Tikhonov(0.1)])
-@pytest.mark.parametrize("geometry", [IMAGES["fan"], COLUMNS["helix"]])
-def test_the_updates_of_guarded_subsets(geometry, prior):
-    A, solver = dv.RayTransform(geometry), solver_named("guarded subsets")
+@pytest.mark.parametrize("shape", [(9, 70), dv.VolumeShape((3, 4, 5), (2, 1, 1))])
+def test_the_updates_of_guarded_subsets(shape, prior):
+    matrix = (torch.rand(48, np.prod(shape)) > 0.8).double()
+    A, solver = dv.MatrixOperator(matrix, shape, (4, 12)), solver_named("guarded subsets")
     y, support = A(torch.rand(2, *A.input_shape).double()), torch.rand(A.input_shape) > 0.1
 
     def solved(device):

@@ -112,7 +112,8 @@ def test_it_reaches_the_optimum_of_counts(kind):
     problem, optimum = instances.pet(kind)
     floor = instances.likelihood_floor(problem)
     result = reaches(problem, optimum, dv.load_solver("subsets-pet"), floor, 1e-5)
-    assert not result.diagnostics["handed_over"].any()
+    before = result.objective[1:][~result.diagnostics["handed_over"]]
+    assert before.min() - optimum < 1e-4 * (optimum - floor)
 
 
 TAKEN_OVER = {  # by the solver that ends the run

@@ -58,6 +58,7 @@ class Watch:
         is_stuck = (length > _GROWTH * self.least) | (self.idle > max(_PATIENCE, 0.8 * epoch))
         has_failed = has_blown_up | ((is_stuck | (swings >= 2 + epoch // 16)) & ~is_rounding)
         is_new = has_failed | is_rounding | (length < _PROGRESS * self.least)
-        least = torch.where(has_blown_up, math.inf, torch.where(is_new, length, self.least))
+        # New steps give the next move a jolt, which is no new failure.
+        least = torch.where(has_failed, math.inf, torch.where(is_new, length, self.least))
         counts = (self.idle + 1) * ~is_new, swings * ~has_failed, self.failures + has_failed
         return Watch(some * ~has_failed[..., None], least, *counts, has_failed, has_blown_up)
