@@ -82,6 +82,7 @@ nav:
           - api/training.md
           - api/files.md
   - Measurements:
+      - subsets.md
       - results.md
       - volume-results.md
       - speed.md

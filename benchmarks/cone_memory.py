@@ -14,12 +14,15 @@ import deviopt as dv
 
 SOLVERS = {
     "fbp": lambda: ("fbp", None),
+    "subsets-ct": lambda: ("subsets-ct", None),
+    "subsets-ct, TV": lambda: ("subsets-ct", "tv"),
+    "subsets-ct, q-GGMRF": lambda: ("subsets-ct", "qggmrf"),
     "guarded-ct-3d": lambda: ("guarded-ct-3d", None),
     "GuardedQuasiNewton": lambda: (dv.GuardedQuasiNewton(), None),
     "OSLALM": lambda: (dv.OSLALM(), None),
     "LBFGSB": lambda: (dv.LBFGSB(scaling=1), None),
     "FISTA": lambda: (dv.FISTA(), None),
-    "PDHG, TV": lambda: (None, "tv"),
+    "PDHG, TV": lambda: (dv.PDHG(), "tv"),
     "OSLALM, q-GGMRF": lambda: (dv.OSLALM(), "qggmrf"),
     "the default": lambda: (None, None),
 }

@@ -17,7 +17,7 @@ WALNUT_RUNS = {
     "FDK, 241 views": {"solver": "fbp"},
     "FDK, 49 views": {"solver": "fbp", "view_step": 5},
     "FDK with Hann's filter, 49 views": {"solver": "fbp", "view_step": 5, "filter_name": "hann"},
-    "the default, 49 views": {"view_step": 5, "tolerance": 1e-3},
+    "the default, 49 views": {"view_step": 5},
 }
 
 

@@ -41,6 +41,8 @@ def hounsfield(x: torch.Tensor, other: torch.Tensor) -> float:
     return 1000 * float((x - other).square().mean().sqrt())
 
 
-def minimised(pose: Callable[[torch.dtype], dv.Problem], solver: dv.Solver) -> torch.Tensor:
+def minimised(
+    pose: Callable[[torch.dtype], dv.Problem], solver: Any, x0: Any = None
+) -> torch.Tensor:
     """To a few hundredths of a HU."""
-    return dv.solve(pose(torch.float64), solver, accuracy=3e-5, history=False).x
+    return dv.solve(pose(torch.float64), solver, x0=x0, accuracy=3e-5, history=False).x

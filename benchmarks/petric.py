@@ -10,21 +10,24 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import torch
+from optima import cached
 from store import Rows, Store
 
 import deviopt as dv
 from deviopt.evaluation.pass_mark import HOLD, LIMITS, PSNR
+from deviopt.evaluation.race import Outcome, timed_run
 from deviopt.evaluation.results import Results, Run
 from deviopt.evaluation.tables import short
+from deviopt.operators.views import usual_subset_count
 from deviopt.solvers.choice import CONVERGING_SVRG
-from deviopt.solvers.meter import Meter, Metered
 from deviopt.solvers.stochastic import DecayingSteps, PiecewiseSteps
 from deviopt.tomography.pet.measures import PetricMeasures
 from deviopt.tomography.pet.patients import pet_splits
@@ -40,27 +43,34 @@ MOST = 400
 DECIBELS = 30, 35, 40
 
 
-def iterates(problem: dv.Problem, solver: dv.SVRG) -> Iterator[tuple[float, torch.Tensor]]:
-    """Epochs since the OSEM start, and the image. `solve` cannot stop on a mark that must hold."""
-    start, meter = dv.solve(problem, solver, 0).x, Meter(problem.y.device)
-    problem = problem.with_operator(Metered(problem.operator, meter))
-    state = solver.init(problem, start)
-    while True:
-        state = solver.step(problem, state)
-        yield meter.calls / 2, state.x
+def to_the_mark(
+    problem: dv.Problem, measures: PetricMeasures, solver: dv.Solver, hold: int, most: float
+) -> Outcome:
+    """Until the mark is first met for `hold` iterations, in at most so many epochs.
+
+    The seconds include the OSEM start. The calls count from there, as at PETRIC.
+    """
+    misses = []
+    start = float(dv.solve(problem, dv.UnregularisedOSEM(1), 0, x0="osem").operator_calls[0]) - 1
+    each = usual_subset_count(problem.operator.views) if getattr(solver, "updates", None) else 1
+
+    def has_held(_: int, state: dv.State) -> bool:
+        values = measures(state.x)
+        misses.append(max(float(values[name]) / limit for name, limit in LIMITS.items()))
+        return len(misses) >= hold and max(misses[-hold:]) <= 1
+
+    dv.solve(problem, solver, 1, x0="osem")  # this loads its kernels
+    run = timed_run(
+        problem, solver, round(most * each), True, x0="osem", history=False, callback=has_held
+    )
+    calls, seconds = float(run.operator_calls[-hold]) - start, float(run.seconds[-hold])
+    return Outcome(calls, seconds, max(misses[-hold:]))
 
 
-def epochs(
-    problem: dv.Problem, measures: PetricMeasures, solver: dv.SVRG, hold: int, most: float
-) -> float | None:
-    """Until the mark is first met for `hold` iterations, or None if not within `most`."""
-    streak = []
-    for spent, x in iterates(problem, solver):
-        values = measures(x)
-        streak = [*streak, spent] if all(values[n] <= LIMITS[n] for n in LIMITS) else []
-        if len(streak) == hold or (spent > most and not streak):
-            break
-    return streak[0] if streak else None
+def epochs(*arguments: Any) -> float | None:
+    """The same in epochs, or None if the mark was not met."""
+    outcome = to_the_mark(*arguments)
+    return outcome.calls / 2 if outcome.arrived and outcome.calls / 2 <= arguments[-1] else None
 
 
 def shown(spent: float | None, most: float) -> str:
@@ -72,30 +82,42 @@ def patient_slices(data: Path) -> Sequence:
     return pet_splits(*(data / f"pet/STS_001_crop/{n}.nii.gz" for n in ("PET", "CT"))).test
 
 
-def petric(store: Store) -> Rows:
-    cases = {
-        f"{beta} {short(counts)}": (beta, counts) for beta, counts in product(STRENGTHS, COUNTS)
-    }
+CASES = {f"{beta} {short(counts)}": (beta, counts) for beta, counts in product(STRENGTHS, COUNTS)}
 
+
+def posed(data: Path, key: str) -> tuple[dv.Problem, PetricMeasures, float]:
+    """With how far the reference moved in its last third."""
+    (beta, counts), slices = CASES[key], patient_slices(data)
+    make = partial(dv.pet_problem, prior=dv.RelativeDifference(beta, epsilon=1e-7 * counts))
+    problem = dv.PetScanner(counts=counts).pose(make, slices[len(slices) // 2].image(), 0)
+    return problem, *judged(key, problem, CONVERGING_SVRG, round(0.06 / beta) + 15)
+
+
+def judged(
+    name: str, problem: dv.Problem, solver: dv.Solver, third: int
+) -> tuple[PetricMeasures, float]:
+    def converged() -> tuple[torch.Tensor, torch.Tensor]:
+        early = dv.solve(problem, solver, 2 * third, history=False)
+        return early.x, dv.solve(problem, solver, third, resume=early, history=False).x
+
+    early, late = cached(converged, (name, third), problem.y)
+    measures = PetricMeasures(late)
+    return measures, float(measures(early)["object RMSE"])
+
+
+def petric(store: Store) -> Rows:
     def measure(key: str) -> dict:
-        beta, counts = cases[key]
-        make = partial(dv.pet_problem, prior=dv.RelativeDifference(beta, epsilon=1e-7 * counts))
-        slices = patient_slices(store.data)
-        problem = dv.PetScanner(counts=counts).pose(make, slices[len(slices) // 2].image(), 0)
-        converge = partial(dv.solve, problem, CONVERGING_SVRG, history=False)
-        early = converge(round(0.12 / beta) + 30).x
-        measures = PetricMeasures(converge(round(0.06 / beta) + 15, x0=early).x)
+        problem, measures, drift = posed(store.data, key)
         ours = [epochs(problem, measures, solver, HOLD, MOST) for solver in OURS.values()]
         most, theirs = max(3.1 * (ours[0] or MOST), 60), None
         for rule in RULES:
             bsrem = dv.BSREM(step_rule=DecayingSteps(*rule))
             spent = epochs(problem, measures, bsrem, 2, theirs or most)
             theirs = min(filter(None, (theirs, spent)), default=None)
-        drift = float(measures(early)["object RMSE"])
         return {"ours": ours, "BSREM": [theirs, most], "drift": drift}
 
     yield "β", "counts", *OURS, "BSREM", "the reference's last change"
-    for key, found in store("petric", cases, measure).items():
+    for key, found in store("petric", CASES, measure).items():
         ours = (shown(spent, MOST) for spent in found["ours"])
         yield *key.split(), *ours, shown(*found["BSREM"]), short(found["drift"])
 

@@ -39,6 +39,8 @@ MODULES = (
     "primal_dual_tv",
     "speed",
     "study",
+    "subsets_ct",
+    "subsets_pet",
     "training_step",
     "weighted_ct",
 )

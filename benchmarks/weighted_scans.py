@@ -43,12 +43,17 @@ class Scan:
         return dv.pwls_problem(A, *data, self.prior, support=self.support)
 
     def minimiser(self) -> torch.Tensor:
-        weights = "guarded-ct-3d" if isinstance(self.geometry, dv.ConeBeam) else "guarded-ct"
+        """For a smooth prior, a solver of another kind than `subsets-ct` ends the run."""
+
+        def converged() -> torch.Tensor:
+            if dv.GuardedQuasiNewton.needs(self.problem()):
+                return minimised(self.problem, dv.GuardedSubsets())
+            near = dv.solve(self.problem(), "subsets-ct", accuracy=1e-4, history=False).x
+            is_cone = isinstance(self.geometry, dv.ConeBeam)
+            return minimised(self.problem, "guarded-ct-3d" if is_cone else "guarded-ct", near)
+
         return cached(
-            lambda: minimised(self.problem, dv.load_solver(weights)),
-            (self.prior, self.geometry, self.support is None),
-            self.y,
-            self.counts,
+            converged, (self.prior, self.geometry, self.support is None), self.y, self.counts
         )
 
     def case(self) -> Case:

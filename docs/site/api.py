@@ -8,7 +8,7 @@ FIRST = {
     "Solve": "solve recommend Result load_solver",
     "Pose a problem": "Problem Term LeastSquares HuberTV TotalVariation pwls_problem pet_problem",
     "Operators": "RayTransform ParallelBeam ConeBeam as_operator",
-    "Train and compare": "train evaluate GuardedQuasiNewton Guarded",
+    "Train and compare": "train evaluate GuardedSubsets Guarded",
     "Measured scans": "reconstruct",
 }
 TOPICS = {  # a page's title, and the modules whose names it holds
@@ -18,7 +18,10 @@ TOPICS = {  # a page's title, and the modules whose names it holds
     "operators": ("Operators", "operators"),
     "projectors": ("The ray transform", "tomography.projectors"),
     "tomography": ("CT, PET and spectral CT", "tomography"),
-    "training": ("Training and evaluation", "workflow training evaluation problems.family"),
+    "training": (
+        "Training and evaluation",
+        "workflow training evaluation problems.family problems.mixture",
+    ),
     "files": ("Files, devices and errors", "tomography.measured io errors devices memory"),
 }
 
