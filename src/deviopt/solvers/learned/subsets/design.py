@@ -193,4 +193,5 @@ class _MapConstants(NamedTuple):
 
 
 def _limited(values: Tensor, limit: float) -> Tensor:
-    return limit * (values / limit).tanh()
+    """limit·tanh(values/limit), by way of the sigmoid, which is several times as quick."""
+    return (values * (2 / limit)).sigmoid_().sub(0.5).mul_(2 * limit)

@@ -16,7 +16,7 @@ _BLOW_UP, _GROWTH, _PROGRESS = 10.0, 2.5, 0.5  # of a move, over the last that w
 _PATIENCE = 16  # epochs without progress, or four fifths of the run if that is longer
 _SLOW, _TURNING = 0.8, 0.4  # a move over the one before it, and the cosine between them
 _DAMPING = 0.8  # at each failure
-_ROUNDING = 100  # times eps·‖x‖
+_ROUNDING, _AT_REST = 100, 10  # times eps·‖x‖: a move that cannot fail, and one that need not fall
 _SAMPLE = 1 << 17  # the most entries of a move that are kept
 
 
@@ -53,11 +53,12 @@ class Watch:
         now, before = norm(some, 1), norm(self.last, 1)
         cosine = ratio(dot(some, self.last, 1), now * before)
         swings = (self.swings + 1) * ((now > _SLOW * before) & (cosine < _TURNING) & (before > 0))
-        is_rounding = length <= _ROUNDING * torch.finfo(move.dtype).eps * size
-        has_blown_up = ~(is_rounding | (length <= torch.minimum(_BLOW_UP * self.least, 3 * size)))
-        is_stuck = (length > _GROWTH * self.least) | (self.idle > max(_PATIENCE, 0.8 * epoch))
+        unit = torch.finfo(move.dtype).eps * size
+        is_rounding, usual = length <= _ROUNDING * unit, self.least.maximum(_ROUNDING * unit)
+        has_blown_up = ~(length <= torch.minimum(_BLOW_UP * usual, 3 * size))
+        is_stuck = (length > _GROWTH * usual) | (self.idle > max(_PATIENCE, 0.8 * epoch))
         has_failed = has_blown_up | ((is_stuck | (swings >= 2 + epoch // 16)) & ~is_rounding)
-        is_new = has_failed | is_rounding | (length < _PROGRESS * self.least)
+        is_new = has_failed | (length <= _AT_REST * unit) | (length < _PROGRESS * self.least)
         # New steps give the next move a jolt, which is no new failure.
         least = torch.where(has_failed, math.inf, torch.where(is_new, length, self.least))
         counts = (self.idle + 1) * ~is_new, swings * ~has_failed, self.failures + has_failed

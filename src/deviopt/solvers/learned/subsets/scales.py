@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -20,6 +21,7 @@ from deviopt.samples import Scalar, like, ratio, sample_mean, scaled, spread, sq
 
 TINY = 1e-30
 _COARSE = 4  # pixels; the maps of coverage and precision are smooth
+_OFFSET = 3.0  # standard deviations of the noise's mean
 _SMOOTHING = 3.0  # pixels, over which activity is averaged
 
 
@@ -173,7 +175,10 @@ def _curvature(term: Term, y: Tensor) -> Tensor:
 def _gains(problem: Problem, block: Block, profile: Tensor) -> tuple[Tensor, Tensor]:
     """Rayleigh quotients of K·Kᵀ at the projection of noise, for K = √base·A·√profile."""
     A, root, ndim = block.term.operator, block.base.sqrt(), problem.data.ndim
-    first = root * A(noise(problem.shape, profile) * profile.sqrt())
+    probe = noise(problem.shape, torch.empty(0, dtype=torch.float32)).to(profile)
+    # The lowest frequencies would otherwise hang on the draw's mean, which may be near zero.
+    probe += _OFFSET / math.sqrt(probe.numel()) - probe.mean()
+    first = root * A(probe * profile.sqrt())
     second = root * A(profile * A.adjoint(root * first))
     before, after = (torch.fft.rfft(y, padded_length(y.shape[-1])) for y in (first, second))
     power, response = (
