@@ -12,11 +12,11 @@ from functools import cache
 from pathlib import Path
 
 import torch
-from contest import Contest, race_rows
+from contest import OURS, RIVAL, TWIN, Contest, entrant, race_rows
 from optima import CACHE, cached, hounsfield
 from races import by_solver
 from store import Rows, Store
-from weighted_ct import MOST, ROLES_AT_256
+from subsets_ct import MOST, RIVALS_AT_256
 from weighted_scans import Scan, simulated
 
 import deviopt as dv
@@ -24,6 +24,14 @@ from deviopt.evaluation.race import Outcome
 
 SIZE, CONVERGED = 256, 100  # iterations
 RELAXATIONS = 1.0, 1.3, 1.6, 1.8  # the first is its default
+ROLES = {
+    OURS: [entrant("guarded-ct")],
+    TWIN: [
+        entrant("GuardedQuasiNewton"),
+        entrant("GuardedQuasiNewton", prior_share=0.6, diagonal=0.001, memory=40, period=10),
+    ],
+    RIVAL: RIVALS_AT_256,
+}
 
 
 def as_svmbir_poses_it(data: Path, split: str, index: int) -> Scan:
@@ -107,7 +115,7 @@ def measured(store: Store) -> tuple[dict[str, object], list[dict]]:
     def case(split: str, index: int) -> object:
         return as_svmbir_poses_it(store.data, split, index).case()
 
-    contest = Contest("svmbir", "ours", case, ROLES_AT_256, MOST)
+    contest = Contest("svmbir", "ours", case, ROLES, MOST)
     tried = store("svmbir", (f"relaxed by {r}" for r in RELAXATIONS), calls)
     best = float(min(tried, key=tried.get).split()[-1])
     chosen, relaxations = contest.chosen(store), {"svmbir": RELAXATIONS[0], "svmbir, tuned": best}

@@ -18,6 +18,8 @@ from deviopt.solvers.choice import CHOICES
 ACCURACY = 1e-3
 YARDSTICKS = "gd", "ista", "nesterov", "fista"
 HOSTILE = {  # shipped weights to spoil, and the problem that each then gets
+    "subsets-ct": "cone beam",
+    "subsets-pet": "PET, relative differences",
     "guarded-ct": "weighted CT",
     "guarded-ct-3d": "cone beam",
     "guarded-huber-tv-512": "Huber-TV",

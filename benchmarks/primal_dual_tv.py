@@ -4,21 +4,19 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from contest import OURS, RIVAL, TWIN, Contest, contest_rows, entrant, summary_rows, trial_rows
+from contest import OURS, RIVAL, TWIN, Contest, entrant, summary_rows, trial_rows
 from optima import optimum
 from petric import patient_slices
 from store import Rows, Store
-from weighted_scans import VARIANTS, indices_of, variant
 
 import deviopt as dv
-from deviopt.evaluation.candidates import settings_to_try, with_steps
+from deviopt.evaluation.candidates import with_steps
 from deviopt.evaluation.race import Case
 from deviopt.evaluation.tuning import Candidate
 from deviopt.solvers.learned.base import TABLE_GAIN
 from deviopt.tomography.simulation.splits import phantom_splits
 
 MOST = 600  # iterations
-GAPS = 0.1, 0.01  # primal-dual-tv reaches the first within its 50 learned iterations
 CT_GAPS, PET_GAPS = (0.01, 0.001), (1e-5, 1e-6)  # PET's F* holds a large constant
 PET_SLICES = 59
 CONVERGING = dv.SPDHG(diagonal=True, seed=1)
@@ -30,11 +28,6 @@ def stepped(name: str, *choices: dict) -> Callable[[dv.Problem], Iterator[Candid
     return lambda problem: (
         entrant(name, **s) for s in with_steps(getattr(dv, name)(), problem, choices)
     )
-
-
-def twins(problem: dv.Problem) -> list[Candidate]:
-    choices = settings_to_try(dv.AdaptivePrimalDual(), problem)[1:]
-    return [entrant("AdaptivePrimalDual", **settings) for settings in choices]
 
 
 def single_twins(problem: dv.Problem) -> list[Candidate]:
@@ -69,29 +62,6 @@ def to_gap(name: str, problem: dv.Problem, gap: float, least: float) -> Case:
     return Case(0, problem).to_gap(optimum(name, problem, [CONVERGING], least / 10), gap)
 
 
-def clinical(store: Store, gap: float) -> Contest:
-    def case(split: str, index: int) -> Case:
-        scan = variant("as usual", store.data, split, 256, index, exact_tv=True)
-        return to_gap("as usual", scan.problem(), gap, min(GAPS))
-
-    roles = {OURS: [entrant("primal-dual-tv")], TWIN: twins}
-    roles |= {"classical, subsets": spdhg(12, 6, 24), "classical, whole scan": PDHG}
-    return Contest("tv-race", f"to {gap}", case, roles, MOST)
-
-
-def other(store: Store, name: str) -> Contest:
-    def case(split: str, index: int) -> Case:
-        scan = variant(name, store.data, split, 128, index, exact_tv=True)
-        return to_gap(name, scan.problem(), max(GAPS), max(GAPS))
-
-    roles = {OURS: [entrant("primal-dual-tv")], TWIN: twins, RIVAL: classical}
-    return Contest("tv-variants", name, case, roles, MOST, **indices_of(name))
-
-
-def others(store: Store) -> list[Contest]:
-    return [other(store, name) for name in VARIANTS if name != "q-GGMRF"]
-
-
 def single_scans(store: Store) -> list[Contest]:
     """The two solvers that were each trained for one scan. PET is tuned on phantoms."""
 
@@ -123,26 +93,6 @@ def single_scans(store: Store) -> list[Contest]:
     ]
 
 
-def tv_race(store: Store) -> Rows:
-    for gap in GAPS:
-        headings, *rows = contest_rows(store, clinical(store, gap))
-        if gap == GAPS[0]:
-            yield "relative gap", *headings
-        yield from ((gap, *row) for row in rows)
-
-
-def tv_race_tuning(store: Store) -> Rows:
-    return trial_rows(store, (clinical(store, gap) for gap in GAPS))
-
-
-def tv_variants(store: Store) -> Rows:
-    return summary_rows(store, "scan", others(store))
-
-
-def tv_variants_tuning(store: Store) -> Rows:
-    return trial_rows(store, others(store))
-
-
 def tv_single(store: Store) -> Rows:
     return summary_rows(store, "problem and relative gap", single_scans(store))
 
@@ -151,4 +101,4 @@ def tv_single_tuning(store: Store) -> Rows:
     return trial_rows(store, single_scans(store))
 
 
-TABLES = tv_race, tv_race_tuning, tv_variants, tv_variants_tuning, tv_single, tv_single_tuning
+TABLES = tv_single, tv_single_tuning

@@ -3,13 +3,11 @@
 from collections.abc import Callable
 from functools import partial
 
-import guarded_ct_3d
 import primal_dual_tv
-import weighted_ct
 from contest import OURS, RIVAL, TWIN, Contest, contest_rows, entrant, trial_rows
 from races import gain, shown
 from store import Rows, Store
-from weighted_scans import VARIANTS, indices_of, variant
+from weighted_scans import VARIANTS, cone, indices_of, variant
 
 import deviopt as dv
 from deviopt.evaluation.candidates import settings_to_try
@@ -17,17 +15,32 @@ from deviopt.evaluation.race import Case
 from deviopt.evaluation.tuning import Candidate
 
 QUASI_NEWTON = "quasi-Newton"
-EVERY_FOURTH = range(0, 32, 4)
+MOST, MOST_IF_STIFF = 400, 1500  # iterations
+RIVALS_AT_256 = [
+    entrant("LBFGSB", scaling=1),
+    *(entrant("OSLALM", subsets=count) for count in (6, 4, 8, 3, 10, 12, 2)),
+    *(entrant("OSMomentum", subsets=count) for count in (2, 4, 6)),
+]
+# These converge slowly or bear many subsets, so their rivals need a longer run or a wider field.
+STIFF_SCANS = "a 120° arc", "ten times the weight", "metal"
+MORE_SUBSETS = [
+    *(entrant("OSMomentum", subsets=count) for count in (12, 8, 16)),
+    *(entrant("OSLALM", subsets=count) for count in (16, 20)),
+]
 
 
-def twins(problem: dv.Problem) -> list[Candidate]:
-    choices = settings_to_try(dv.GuardedSubsets(), problem)[1:]
-    return [entrant("GuardedSubsets", **settings) for settings in choices]
+def twins(solver: dv.Solver, *more: Candidate) -> Callable[[dv.Problem], list[Candidate]]:
+    name = type(solver).__name__
+    return lambda problem: [
+        *(entrant(name, **settings) for settings in settings_to_try(solver, problem)[1:]),
+        *more,
+    ]
 
 
-def race(name: str, case: Callable[[str, int], Case], rivals: dict, most: int, **more) -> Contest:
-    roles = {OURS: [entrant("subsets-ct")], TWIN: twins, **rivals}
-    return Contest("subsets-ct", name, case, roles, most, **more)
+def race(file: str, name: str, case: Callable, rivals: dict, most: int, **more) -> Contest:
+    counts = (entrant("GuardedSubsets", subsets=count) for count in (5, 15))
+    roles = {OURS: [entrant("subsets-ct")], TWIN: twins(dv.GuardedSubsets(), *counts), **rivals}
+    return Contest(file, name, case, roles, most, **more)
 
 
 def slices(store: Store, name: str, size: int, split: str, index: int, **prior: bool) -> Case:
@@ -37,38 +50,42 @@ def slices(store: Store, name: str, size: int, split: str, index: int, **prior: 
 def clinical(store: Store) -> Contest:
     rivals = {
         QUASI_NEWTON: [entrant("guarded-ct")],
-        RIVAL: [entrant("OSLALM", subsets=n) for n in (12, 9, 15, 18)],
+        RIVAL: [
+            *(entrant("OSLALM", subsets=count) for count in (12, 10, 9, 15, 18)),
+            *(entrant("OSMomentum", subsets=count) for count in (12, 18)),
+            entrant("LBFGSB", scaling=1, memory=20),
+        ],
     }
-    return race("512²", partial(slices, store, "as usual", 512), rivals, weighted_ct.MOST)
+    return race("subsets-race", "512²", partial(slices, store, "as usual", 512), rivals, MOST)
 
 
 def other(store: Store, name: str) -> Contest:
-    """The classical rival is the one that was best against guarded-ct."""
-    earlier = weighted_ct.other(store, name)
-    rivals = {QUASI_NEWTON: [entrant("guarded-ct")], RIVAL: [earlier.chosen(store)[RIVAL]]}
-    indices = {"tests": EVERY_FOURTH} | indices_of(name)
-    return race(name, partial(slices, store, name, 256), rivals, earlier.most, **indices)
+    is_stiff, case = name in STIFF_SCANS, partial(slices, store, name, 256)
+    rivals = {QUASI_NEWTON: [entrant("guarded-ct")], RIVAL: MORE_SUBSETS * is_stiff + RIVALS_AT_256}
+    most, indices = MOST_IF_STIFF if is_stiff else MOST, indices_of(name)
+    return race("subsets-variants", name, case, rivals, most, **indices)
 
 
 def exact_tv(store: Store) -> Contest:
     rivals = {
-        "`primal-dual-tv`": [entrant("primal-dual-tv")],
-        "its twin": primal_dual_tv.twins,
+        "trained primal-dual": [entrant("primal-dual-tv")],
+        "tuned primal-dual": twins(dv.AdaptivePrimalDual()),
         RIVAL: primal_dual_tv.spdhg(12, 6, 24),
     }
     case = partial(slices, store, "as usual", 256, exact_tv=True)
-    return race("exact TV", case, rivals, primal_dual_tv.MOST, tests=EVERY_FOURTH, starts=("fbp",))
+    return race("subsets-tv", "exact TV", case, rivals, primal_dual_tv.MOST)
 
 
 def volumes(store: Store) -> Contest:
     """Tuned at 64³. That has too few views for OS-LALM's best subsets, so it enters twice."""
 
     def case(split: str, index: int) -> Case:
-        return guarded_ct_3d.scan(store.data, split, index, 128 if split == "test" else 64).case()
+        return cone(store.data, split, index, 128 if split == "test" else 64).case()
 
     rivals = {QUASI_NEWTON: [entrant("guarded-ct-3d")]}
     rivals |= {f"{RIVAL}, {n} subsets": [entrant("OSLALM", subsets=n)] for n in (15, 12)}
-    return race("128³", case, rivals, 150, validation=range(2), tests=range(5), starts=("fbp",))
+    indices = {"validation": range(2), "tests": range(5), "starts": ("fbp",)}
+    return race("subsets-cone", "128³", case, rivals, 200, **indices)
 
 
 def subsets_race(store: Store) -> Rows:

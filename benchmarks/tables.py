@@ -28,7 +28,6 @@ MODULES = (
     "front_door",
     "gpu",
     "gradients",
-    "guarded_ct_3d",
     "measured_scans",
     "non_convex",
     "own_families",
@@ -37,12 +36,12 @@ MODULES = (
     "pet_3d",
     "petric",
     "primal_dual_tv",
+    "prior_weights",
     "speed",
     "study",
     "subsets_ct",
     "subsets_pet",
     "training_step",
-    "weighted_ct",
 )
 TABLES: dict[str, Callable[[Store], Rows]] = {
     rows.__name__.replace("_", "-"): rows

@@ -1,5 +1,6 @@
 """The scans of the weighted CT benchmarks."""
 
+import warnings
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
@@ -11,6 +12,8 @@ from optima import cached, hounsfield, minimised
 
 import deviopt as dv
 from deviopt.evaluation.race import Case
+from deviopt.io.images.volumes import read_volume
+from deviopt.problems.family import held_out_seeds
 from deviopt.tomography.ct.scanner import usual_prior
 from deviopt.tomography.measured.scan import MeasuredScan
 
@@ -48,7 +51,8 @@ class Scan:
         def converged() -> torch.Tensor:
             if dv.GuardedQuasiNewton.needs(self.problem()):
                 return minimised(self.problem, dv.GuardedSubsets())
-            near = dv.solve(self.problem(), "subsets-ct", accuracy=1e-4, history=False).x
+            with warnings.catch_warnings(action="ignore", category=dv.NotConvergedWarning):
+                near = dv.solve(self.problem(), "subsets-ct", 100, accuracy=1e-4, history=False).x
             is_cone = isinstance(self.geometry, dv.ConeBeam)
             return minimised(self.problem, "guarded-ct-3d" if is_cone else "guarded-ct", near)
 
@@ -101,4 +105,21 @@ def variant(
 
 def indices_of(name: str) -> dict[str, range]:
     """For a `Contest`. The measured scans have no validation set, so their first stands in."""
-    return {"validation": range(1), "tests": range(4)} if name == "measured" else {}
+    if name == "measured":
+        return {"validation": range(1), "tests": range(4)}
+    return {"tests": range(0, 32, 4)}
+
+
+def volume(data: Path, split: str, index: int) -> torch.Tensor:
+    """A patient, and then phantoms. No third patient has one, so validation uses training's."""
+    if index:
+        return torch.tensor(dv.ellipsoid_phantom(256, held_out_seeds(split, 8)[index - 1]))
+    name = "pet/STS_001_crop/CT.nii.gz" if split == "test" else "ct-volume/LIDC-IDRI-0001.nii.gz"
+    return torch.tensor(1 + read_volume(data / name).values / 1000).relu()
+
+
+def cone(data: Path, split: str, index: int, size: int, strength: float = 2.0) -> Scan:
+    """The usual strength is the best in the table `cone-weight`."""
+    scanner = dv.ConeScanner(size)
+    (factor, A), prior = scanner.operator.unscaled(), usual_prior("huber_tv", scanner, strength)
+    return Scan(factor, A.geometry, *scanner.measure(volume(data, split, index), index), prior)

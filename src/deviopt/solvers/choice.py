@@ -112,8 +112,8 @@ CHOICES = (
     Entry(
         "subsets-ct",
         GuardedSubsets,
-        "It is trained for volumes, well-sampled images and exact TV, and needs little memory.",
-        (_is_ct, lambda p: _is_volume(p) or _is_well_sampled(p) or needs_bounds(p)),
+        "It is trained for CT of images and volumes, with exact TV too, and needs little memory.",
+        (_is_ct,),
     ),
     Entry(
         "guarded-ct-3d",
@@ -128,7 +128,6 @@ CHOICES = (
         " arcs.",
         (_is_ct,),
     ),
-    Entry("subsets-ct", GuardedSubsets, "It is trained for CT of every kind.", (_is_ct,)),
     Entry(
         "os_lalm",
         OSLALM,

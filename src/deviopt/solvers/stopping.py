@@ -91,7 +91,7 @@ class Trail:
         """The way left, by the moves since n/span² and since n/span, and whether those fall."""
         n, now = self.marks[-1]
         second = min(self._place(n / span), len(self.marks) - 2)
-        first = min(self._place(n / span**2), second - 1)
+        first = min(self._place(self.marks[second][0] ** 2 / n), second - 1)
         (_, start), (m, middle) = self.marks[first], self.marks[second]
         earlier, later = (middle - start).norm(dim=-1), (now - middle).norm(dim=-1)
         most = max(_HORIZON / (n - m), _MOST_MOVES)

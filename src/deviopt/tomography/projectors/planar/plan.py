@@ -26,6 +26,7 @@ from deviopt.tomography.projectors.planar.packing import MARGIN, UNROLL
 from deviopt.tomography.projectors.planar.rays import ONE, Integers, Scan, start_positions
 
 _RARE = 0.04  # a smaller share of the rays does not pay for image copies of its own
+_FEW = 16  # rays for each column, below which a second pass costs more than it saves
 _BUNDLE_PIXELS = 6  # rays within this spread are traced in a row, for the L1 cache
 
 
@@ -57,7 +58,10 @@ class _Orbits(NamedTuple):
 def plan_passes(scan: Scan) -> list[Pass]:
     """Passes that together cover each sinogram entry once."""
     orbits = _find_orbits(scan)
-    masks = _share_copies(orbits.symmetries, square=scan.height == scan.width)
+    needed = orbits.symmetries
+    if scan.height == scan.width and len(needed) < _FEW * scan.width:
+        needed = np.full_like(needed, np.bitwise_or.reduce(needed))
+    masks = _share_copies(needed, square=scan.height == scan.width)
     return [_make_pass(scan, orbits, masks == mask, int(mask)) for mask in np.unique(masks)]
 
 
