@@ -12,6 +12,7 @@ from timing import cone_scan, in_new_process, peak_megabytes
 
 import deviopt as dv
 
+PHOTONS = 3e4
 SOLVERS = {
     "fbp": lambda: ("fbp", None),
     "subsets-ct": lambda: ("subsets-ct", None),
@@ -38,24 +39,27 @@ def growth_by_a_pair(size: int) -> tuple[float, float]:
     return peak_megabytes() - before, (x.nbytes + y.nbytes) / 1e6
 
 
+def phantom(size: int) -> torch.Tensor:
+    x = torch.tensor(dv.ellipsoid_phantom(size // 4, 0))[None, None] * 3 / size
+    return torch.nn.functional.interpolate(x, scale_factor=4)[0, 0]
+
+
 def write_counts(folder: str, size: int, views: int) -> None:
     """Of a phantom, a few views at a time."""
-    geometry = cone_scan(size, views, rows=size, bins=size)
-    x = torch.tensor(dv.ellipsoid_phantom(size // 4, 0))[None, None] * 3 / size
-    x = torch.nn.functional.interpolate(x, scale_factor=4)[0, 0]
+    geometry, x = cone_scan(size, views, rows=size, bins=size), phantom(size)
     counts = np.lib.format.open_memmap(
         f"{folder}/scan.npy", "w+", np.uint16, geometry.sinogram_shape
     )
     for part in np.array_split(np.arange(views), -(-views // 64)):
-        counts[part] = torch.poisson(3e4 * (-dv.RayTransform(geometry.subset(part))(x)).exp())
+        counts[part] = torch.poisson(PHOTONS / dv.RayTransform(geometry.subset(part))(x).exp())
 
 
-def reconstructed(folder: str, name: str, iterations: int, memory: float | None) -> list:
-    """The solver, the announced GB, and the GB at the peak."""
+def reconstructed(folder: str, name: str, **options: float) -> list:
+    """The solver, the announced GB, the GB at the peak, and the verdict."""
     dv.reuse_memory()
     (views, size, _), said = np.load(f"{folder}/scan.npy", mmap_mode="r").shape, {}
     geometry, (solver, problem) = cone_scan(size, views), SOLVERS[name]()
-    dv.reconstruct(
+    result = dv.reconstruct(
         f"{folder}/scan.npy",
         f"{folder}/volume.npy",
         angles=geometry.angles,
@@ -68,22 +72,23 @@ def reconstructed(folder: str, name: str, iterations: int, memory: float | None)
         values="counts",
         solver=solver,
         problem=problem,
-        iterations=iterations,
-        tolerance=0,
-        memory=memory,
         overwrite=True,
         announce=said.update,
+        **options,
     )
-    return [said["method"]["solver"], said["memory"], peak_megabytes() / 1e3]
+    peak = peak_megabytes() / 1e3
+    return [said["method"]["solver"], said["memory"], peak, result.settings["check"]]
 
 
-def in_own_process(call: str) -> list:
+def in_own_process(call: str, module: str = "cone_memory") -> list:
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # as the command does
-    return in_new_process("cone_memory", call)
+    return in_new_process(module, call)
 
 
-def reconstructions(store: Store, table: str, cases: list[tuple], memory: float | None) -> Rows:
-    """A case is a size, a number of views, a number of iterations and a name in `SOLVERS`."""
+def cone_footprints(store: Store) -> Rows:
+    """On one scan the volume outweighs the data, and on the other the reverse."""
+    scans = (160, 32, 22), (64, 4000, 3)  # the size, the views and the iterations
+    cases = [(*scan, name) for scan in scans for name in list(SOLVERS)[:-1]]
     with tempfile.TemporaryDirectory() as scratch:
 
         def measure(case: tuple) -> list:
@@ -91,26 +96,13 @@ def reconstructions(store: Store, table: str, cases: list[tuple], memory: float 
             if not (folder := Path(scratch, f"{size}-{views}")).exists():
                 folder.mkdir()
                 in_own_process(f"write_counts({str(folder)!r}, {size}, {views})")
-            return in_own_process(
-                f"reconstructed({str(folder)!r}, {name!r}, {iterations}, {memory})"
-            )
+            call = f"reconstructed({str(folder)!r}, {name!r}, {iterations=}, tolerance=0)"
+            return in_own_process(call)[:3]
 
-        measured = store(table, cases, measure)
-    yield "scan", "asked for", "solver", "GB announced", "GB at the peak"
-    for (size, views, _, name), (solver, announced, peak) in measured.items():
-        yield f"{size}³, {views} views", name, f"`{solver}`", f"{announced:.2f}", f"{peak:.2f}"
-
-
-def cone_large(store: Store) -> Rows:
-    cases = [(512, 720, 2, name) for name in ("fbp", "the default")]
-    return reconstructions(store, "cone-large", cases, 12.0)
-
-
-def cone_footprints(store: Store) -> Rows:
-    """On one scan the volume outweighs the data, and on the other the reverse."""
-    scans = (160, 32, 22), (64, 4000, 3)
-    cases = [(*scan, name) for scan in scans for name in list(SOLVERS)[:-1]]
-    return reconstructions(store, "cone-footprints", cases, None)
+        measured = store("cone-footprints", cases, measure)
+    yield "scan", "solver", "GB announced", "GB at the peak"
+    for (size, views, _, name), (_, announced, peak) in measured.items():
+        yield f"{size}³, {views} views", name, f"{announced:.2f}", f"{peak:.2f}"
 
 
 def cone_pair(store: Store) -> Rows:
@@ -125,4 +117,4 @@ def cone_pair(store: Store) -> Rows:
         )
 
 
-TABLES = cone_pair, cone_large, cone_footprints
+TABLES = cone_pair, cone_footprints

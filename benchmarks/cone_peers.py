@@ -58,17 +58,21 @@ class RTK:
         return image
 
 
-def mbirtorch_pair(geometry: dv.ConeBeam, volume: np.ndarray):
-    """Its separable-footprint pair, which it compiles on first use."""
+def mbirtorch_model(geometry: dv.ConeBeam):
+    """Its volumes are (H, W, Z). It compiles its separable-footprint pair on first use."""
     import mbirtorch
 
-    source = geometry.source_distance
+    source, (depth, *plane) = geometry.source_distance, geometry.image_shape
     model = mbirtorch.ConeBeamModel(
         geometry.sinogram_shape, geometry.angles, source + geometry.detector_distance, source
     )
     model.set_params(
         delta_det_channel=geometry.bin_width, delta_det_row=geometry.row_height, verbose=0
     )
-    theirs = np.ascontiguousarray(volume.transpose(1, 2, 0))
-    model.set_params(recon_shape=theirs.shape, delta_voxel=geometry.image_shape.voxel_size[0])
+    model.set_params(recon_shape=(*plane, depth), delta_voxel=geometry.image_shape.voxel_size[0])
+    return model
+
+
+def mbirtorch_pair(geometry: dv.ConeBeam, volume: np.ndarray):
+    model, theirs = mbirtorch_model(geometry), np.ascontiguousarray(volume.transpose(1, 2, 0))
     return lambda: model.back_project(model.forward_project(theirs))

@@ -1,5 +1,7 @@
 """`deviopt reconstruct` with no option on measured scans, from all views and from a few."""
 
+import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ from PIL import Image
 from scipy.io import loadmat
 from skimage.filters import threshold_otsu
 from store import ROOT, Rows, Store
+from timing import in_new_process, peak_megabytes
 
 import deviopt as dv
 
@@ -18,6 +21,12 @@ WALNUT_RUNS = {
     "FDK, 49 views": {"solver": "fbp", "view_step": 5},
     "FDK with Hann's filter, 49 views": {"solver": "fbp", "view_step": 5, "filter_name": "hann"},
     "the default, 49 views": {"view_step": 5},
+    "the default, to `tolerance=1e-3`": {"view_step": 5, "tolerance": 1e-3},
+    "`guarded-ct-3d`, to `tolerance=1e-3`": {
+        "view_step": 5,
+        "tolerance": 1e-3,
+        "solver": "guarded-ct-3d",
+    },
 }
 
 
@@ -42,7 +51,7 @@ def helsinki(store: Store) -> Rows:
         yield f"Helsinki `{name}`", f"{agreement:.3f}", f"{ours:.1%}", f"{fbp:.0%}"
 
 
-def draw(volumes: dict[str, torch.Tensor], path: Path) -> None:
+def draw(volumes: dict[str, torch.Tensor], path: Path = WALNUT_PICTURE) -> None:
     figure = Figure(figsize=(8.1, 5.7), layout="constrained")
     for column, (name, x) in zip(figure.subplots(2, 3).T, volumes.items(), strict=True):
         column[0].set_title(name, fontsize=10)
@@ -53,25 +62,35 @@ def draw(volumes: dict[str, torch.Tensor], path: Path) -> None:
     Image.open(path).convert("L").save(path, optimize=True)
 
 
+def reconstructed(folder: str, name: str, output: str) -> list[float]:
+    """The iterations, the seconds, and the GB at the peak."""
+    dv.reuse_memory()
+    scan = {"input": f"{folder}/projections.npy", "geometry": f"{folder}/geometry.yaml"}
+    began, result = time.perf_counter(), dv.reconstruct(**scan, beam="cone", **WALNUT_RUNS[name])
+    spent = time.perf_counter() - began, peak_megabytes() / 1e3
+    torch.save(result.images, output)
+    return [result.settings["check"].get("iterations") or 0, *spent]
+
+
 def walnut(store: Store) -> Rows:
     """Within the cylinder that every view sees. Measuring it also redraws the manual's picture."""
 
-    def measure(_: str) -> dict[str, float]:
-        folder, axis = store.data / "sinograms/walnut", torch.arange(256) - 127.5
-        scan = {"input": folder / "projections.npy", "geometry": folder / "geometry.yaml"}
-        volumes = {
-            name: dv.reconstruct(**scan, beam="cone", **options).images
-            for name, options in WALNUT_RUNS.items()
-        }
-        draw({name: x for name, x in volumes.items() if "Hann" not in name}, WALNUT_PICTURE)
-        full, *others = (
-            x[12:-12, torch.hypot(axis[:, None], axis) < 126] for x in volumes.values()
-        )
-        return {name: distance(x, full) for name, x in zip([*volumes][1:], others, strict=True)}
+    def measure(_: str) -> dict[str, list[float]]:
+        folder, axis = (store.data / "sinograms/walnut").resolve(), torch.arange(256) - 127.5
+        spent, volumes = {}, {}
+        with tempfile.NamedTemporaryFile() as file:
+            for name in WALNUT_RUNS:
+                call = f"reconstructed({str(folder)!r}, {name!r}, {file.name!r})"
+                spent[name] = in_new_process("measured_scans", call)
+                volumes[name] = torch.load(file.name)
+        draw({n: x for n, x in volumes.items() if n.endswith("views") and "Hann" not in n})
+        seen = {n: x[12:-12, torch.hypot(axis[:, None], axis) < 126] for n, x in volumes.items()}
+        full = next(iter(seen.values()))
+        return {name: [distance(x, full), *spent[name]] for name, x in [*seen.items()][1:]}
 
-    yield "method", "distance"
+    yield "method", "distance", "iterations", "seconds", "GB at the peak"
     for name, found in store("walnut", ["walnut"], measure)["walnut"].items():
-        yield name, f"{found:.3f}"
+        yield name, *map(format, found, (".3f", ".0f", ".0f", ".2f"))
 
 
 TABLES = helsinki, walnut

@@ -23,6 +23,7 @@ MODULES = (
     "against_svmbir",
     "commands",
     "cone_beam",
+    "cone_converged",
     "cone_memory",
     "findings",
     "front_door",
