@@ -1,6 +1,7 @@
 """subsets-ct against its twin, guarded-ct and the classical solvers, to 1 HU from the minimiser."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import primal_dual_tv
@@ -97,7 +98,11 @@ def subsets_tv(store: Store) -> Rows:
 
 
 def subsets_cone(store: Store) -> Rows:
-    return contest_rows(store, volumes(store))
+    """The twin's tuning at 64³ does not carry over, so it races again with its defaults."""
+    first = volumes(store)
+    roles = {OURS: first.roles[OURS], "plain twin": [entrant("GuardedSubsets")]}
+    yield from contest_rows(store, first)
+    yield from [*contest_rows(store, replace(first, name="128³ again", roles=roles))][2:]
 
 
 def subsets_variants(store: Store) -> Rows:

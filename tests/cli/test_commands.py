@@ -64,6 +64,14 @@ def test_a_key_of_the_papers_solver_gives_its_demo(run):
     assert "huber_tv_problem" in printed
 
 
+@pytest.mark.parametrize(
+    ("key", "kind"),
+    [("solver.memory=5", "GuardedQuasiNewton"), ("solver.width=4", "GuardedSubsets")],
+)
+def test_the_demo_trains_the_solver_that_has_the_key(run, key, kind):
+    assert f"_target_: deviopt.{kind}\n  " in run("demo", key, "--cfg", "job")
+
+
 def test_evaluate_takes_configs_files_and_changed_settings(run, tmp_path):
     dv.save_solver(dv.DeviationGradient(), tmp_path / "mé.pt")
     run("evaluate", *TINY, "output=a", "solvers=[gd,mé.pt]", "evaluation.starts=[zero,fbp]")

@@ -128,6 +128,13 @@ def test_hostile_weights_do_not_fake_convergence(name, size):
     assert relative_error(result.x, best) < 3 * result.error
 
 
+def test_the_estimate_follows_a_steady_fall_at_every_iteration():
+    problem = quadratic([1.0, 0.2])
+    for n in range(8, 32):
+        result = dv.solve(problem, dv.GradientDescent(), n)
+        assert 0.5 < result.error / relative_error(result.x, torch.ones_like(result.x)) < 20
+
+
 def test_one_lucky_short_step_is_not_convergence():
     class Erratic(Idle):
         moves = iter([0.04, 0.06, 0.003, 0.01, 0.001])

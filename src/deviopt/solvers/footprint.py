@@ -28,7 +28,7 @@ _COPIES: dict[type, tuple[float, float]] = {
     GuardedSubsets: (11.5, 3.7),
 }
 _USUAL_COPIES = 25, 14
-_COPIES_FOR_A_PRIOR: dict[type, float] = {GeneralisedGaussian: 100, GroupL1: 10}
+_COPIES_FOR_TV, _COPIES_FOR_QGGMRF = 10, 100  # where no kernel spares the differences
 
 
 def bytes_needed(
@@ -37,11 +37,16 @@ def bytes_needed(
     image: float,
     data: float,
     iterations: float = math.inf,
+    has_kernels: bool = True,
 ) -> float:
-    """`image` and `data` are the bytes of one copy. For a solver of your own this is a guess."""
+    """`image` and `data` are the bytes of one copy. For a solver of your own this is a guess.
+
+    q-GGMRF `has_kernels` only in float32 on the CPU.
+    """
     images, readings = _COPIES.get(type(solver), _USUAL_COPIES)
-    if not isinstance(solver, GuardedSubsets):  # its kernels hold no differences
-        images += sum(_COPIES_FOR_A_PRIOR.get(kind, 0) for kind in priors)
+    for kind in priors:
+        images += _COPIES_FOR_TV * (kind is GroupL1 and not isinstance(solver, GuardedSubsets))
+        images += _COPIES_FOR_QGGMRF * (kind is GeneralisedGaussian and not has_kernels)
     pairs = getattr(getattr(solver, "proposer", solver), "memory", 0)
     images += 2 * min(pairs, iterations) if isinstance(pairs, int) else 0
     return images * image + readings * data
@@ -51,7 +56,9 @@ def gigabytes_needed(solver: Solver[Any], problem: Problem) -> float:
     """At the peak of a run, with the program itself."""
     image = math.prod(problem.batch_shape + problem.shape) * problem.dtype.itemsize
     priors = (type(term.function) for term in problem.regularisers)
-    return PROGRAM + bytes_needed(solver, priors, image, problem.y.nbytes) / 1e9
+    has_kernels = problem.y.is_cpu and problem.dtype == torch.float32
+    needed = bytes_needed(solver, priors, image, problem.y.nbytes, has_kernels=has_kernels)
+    return PROGRAM + needed / 1e9
 
 
 def gigabytes_allowed(given: float | None, device: torch.device) -> float:

@@ -15,6 +15,7 @@ from hypothesis import given, strategies as st
 import deviopt as dv
 from deviopt.solvers.learned.subsets import fused
 from deviopt.solvers.learned.subsets.guard import MOST_FAILURES, Watch
+from deviopt.solvers.learned.subsets.scales import Scales
 
 SHAPES = {"image": (8, 8), "volume": (3, 5, 5)}
 WEIGHT, DELTA = 0.3, 0.1
@@ -175,6 +176,36 @@ def test_the_watch_fails_moves_that_swing_or_grow(rate, failures):
     for epoch in range(1, 10):
         watch = watch.after(rate**epoch * torch.ones(5), torch.tensor(100.0), epoch)
     assert watch.failures == failures
+
+
+@pytest.mark.parametrize(("size", "idle"), [(50, 11), (5, 0)])
+def test_a_creep_above_rounding_is_slow_but_no_failure(size, idle):
+    watch, move = Watch.begun(torch.ones(())), torch.tensor([size * torch.finfo().eps])
+    for epoch in range(1, 13):
+        watch = watch.after(move, torch.tensor(1.0), epoch)
+    assert (watch.failures, watch.idle) == (0, idle)
+
+
+@pytest.mark.parametrize("size", range(40, 48))
+def test_the_lowest_frequency_gets_the_gain_of_a_flat_image(size):
+    A, flat = (
+        dv.RayTransform(dv.ParallelBeam(size, np.arange(40) * np.pi / 40)),
+        torch.ones(size, size),
+    )
+    problem = dv.pwls_problem(A, A(flat), torch.ones(A.output_shape), None)
+    scales = Scales.of(problem, flat, 1)
+    gain = A.adjoint(A(flat)).square().sum() / A(flat).square().sum() * scales.blocks[0].base
+    assert float(scales.gain * scales.overlap[0] / gain) == pytest.approx(1.1, abs=0.25)
+
+
+def test_both_precisions_take_the_same_path():
+    scanner = dv.WeightedScanner(32)
+    data = scanner.measure(torch.tensor(dv.ellipse_phantom(64, 0)), 0)
+    single, double = (
+        dv.solve(dv.pwls_problem(scanner.operator, *given, dv.HuberTV(60.0)), "subsets-ct", 3).x
+        for given in (data, [one.double() for one in data])
+    )
+    assert relative_error(single.double(), double) < 1e-4
 
 
 SCANS = {

@@ -28,13 +28,13 @@ def gigabytes_for_fdk(geometry: ConeBeam) -> float:
 
 
 def gigabytes_for_solver(
-    geometry: ConeBeam, prior: str, solver: Solver[Any], iterations: int
+    geometry: ConeBeam, prior: str, solver: Solver[Any], iterations: int, has_kernels: bool = True
 ) -> float:
     """Before the problem is posed."""
     image, data = (
         4 * math.prod(shape) for shape in (geometry.image_shape, geometry.sinogram_shape)
     )
-    needed = bytes_needed(solver, _PRIORS.get(prior, []), image, data, iterations)
+    needed = bytes_needed(solver, _PRIORS.get(prior, []), image, data, iterations, has_kernels)
     return max(PROGRAM + needed / 1e9, gigabytes_for_fdk(geometry))
 
 

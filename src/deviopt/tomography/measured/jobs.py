@@ -166,7 +166,9 @@ class WholeVolume(Job):
     @property
     def gigabytes(self) -> float:
         model, iterations = self.model, self.method["iterations"]
-        needed = footprint.gigabytes_for_solver(model.geometry, model.name, self.solver, iterations)
+        needed = footprint.gigabytes_for_solver(
+            model.geometry, model.name, self.solver, iterations, self.device.type == "cpu"
+        )
         if model.surroundings is None:
             return needed
         slices, rows, columns = model.surroundings
