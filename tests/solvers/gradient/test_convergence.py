@@ -46,9 +46,15 @@ def judged(kind, operator="ray"):
     return problem, cvxpy_optimum(kind, problem)[0]
 
 
-@pytest.mark.parametrize("operator", ["ray", "matrix"])
 @pytest.mark.parametrize(
-    ("name", "kind"), [(n, k) for n, (_, kinds) in SOLVERS.items() for k in kinds]
+    ("name", "kind", "operator"),
+    [
+        (name, kind, operator)
+        for name, (_, kinds) in SOLVERS.items()
+        for kind in kinds
+        for operator in ("ray", "matrix")
+        if operator == "ray" or not name.startswith("subsets")  # a matrix has no views to split
+    ],
 )
 @pytest.mark.slow
 def test_every_solver_reaches_cvxpys_optimum(name, kind, operator):
