@@ -51,7 +51,7 @@ def helsinki(store: Store) -> Rows:
         yield f"Helsinki `{name}`", f"{agreement:.3f}", f"{ours:.1%}", f"{fbp:.0%}"
 
 
-def draw(volumes: dict[str, torch.Tensor], path: Path = WALNUT_PICTURE) -> None:
+def draw(volumes: dict[str, torch.Tensor], path: Path) -> None:
     figure = Figure(figsize=(8.1, 5.7), layout="constrained")
     for column, (name, x) in zip(figure.subplots(2, 3).T, volumes.items(), strict=True):
         column[0].set_title(name, fontsize=10)
@@ -83,7 +83,8 @@ def walnut(store: Store) -> Rows:
                 call = f"reconstructed({str(folder)!r}, {name!r}, {file.name!r})"
                 spent[name] = in_new_process("measured_scans", call)
                 volumes[name] = torch.load(file.name)
-        draw({n: x for n, x in volumes.items() if n.endswith("views") and "Hann" not in n})
+        shown = "FDK, 241 views", "FDK, 49 views", "the default, 49 views"
+        draw({name: volumes[name] for name in shown}, WALNUT_PICTURE)
         seen = {n: x[12:-12, torch.hypot(axis[:, None], axis) < 126] for n, x in volumes.items()}
         full = next(iter(seen.values()))
         return {name: [distance(x, full), *spent[name]] for name, x in [*seen.items()][1:]}

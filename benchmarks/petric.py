@@ -15,7 +15,6 @@ from dataclasses import replace
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import torch
 from optima import cached
@@ -67,10 +66,12 @@ def to_the_mark(
     return Outcome(calls, seconds, max(misses[-hold:]))
 
 
-def epochs(*arguments: Any) -> float | None:
+def epochs(
+    problem: dv.Problem, measures: PetricMeasures, solver: dv.Solver, hold: int, most: float
+) -> float | None:
     """The same in epochs, or None if the mark was not met."""
-    outcome = to_the_mark(*arguments)
-    return outcome.calls / 2 if outcome.arrived and outcome.calls / 2 <= arguments[-1] else None
+    outcome = to_the_mark(problem, measures, solver, hold, most)
+    return outcome.calls / 2 if outcome.arrived and outcome.calls / 2 <= most else None
 
 
 def shown(spent: float | None, most: float) -> str:
