@@ -194,3 +194,18 @@ def test_a_schedule_of_falling_steps_is_not_convergence():
     best = dv.solve(problem, "svrg_long_steps", 300).x
     result = dv.solve(problem, dv.SVRG(step_rule=falling, subsets=2), 8)
     assert 1e-2 < relative_error(result.x, best) < 3 * result.error
+
+
+def test_a_region_is_judged_by_itself():
+    problem, solver = quadratic([1, 0.5, 1e-3]), dv.GradientDescent()
+    part = dv.solve(problem, solver, accuracy=1e-3, region=(slice(2),))
+    assert part.converged
+    assert (part.x[:2] - 1).norm() < 2e-3 < 0.5 < 1 - part.x[2]
+    whole = dv.solve(problem, solver, accuracy=1e-2, resume=part)
+    assert (whole.x - 1).norm() < 5e-2
+
+
+@pytest.mark.parametrize("region", [slice(2), (slice(0),), (1,), (slice(1), slice(1))])
+def test_a_region_must_leave_a_part(region):
+    with pytest.raises(dv.InputError, match="region must be slices"):
+        dv.solve(quadratic([1, 2]), accuracy=1e-3, region=region)

@@ -201,15 +201,26 @@ class LinearOperator(HoldsTensors, ABC):
         """For each view, the longest step of its rays through the grid, from 1 to √2 pixels."""
         return np.full(self.views, 1.15)  # the mean over all directions
 
+    def view_angles(self) -> NDArray[np.float64] | None:
+        """In radians, if views that are half a turn apart see nearly the same lines."""
+        return None
+
     def partition(self, count: int) -> tuple[Subset, ...]:
         """`count` interleaved subsets. They are kept, and with them their tables and norms."""
+        return self._dealt(count, are_grouped=True)
 
+    def interleaved(self, count: int) -> tuple[Subset, ...]:
+        """As `partition`, but each subset takes every count-th view, whatever that costs."""
+        return self._dealt(count, are_grouped=False)
+
+    def _dealt(self, count: int, are_grouped: bool) -> tuple[Subset, ...]:
         def split() -> tuple[Subset, ...]:
             axis = self.view_axis - len(self.output_shape)
-            dealt = deal_views(self.view_groups(), count)
+            groups = self.view_groups() if are_grouped else LinearOperator.view_groups(self)
+            dealt = deal_views(groups, count)
             return tuple(Subset(self.subset(views), views, axis) for views in dealt)
 
-        return self.remembered_unless_learned(("subsets", count), split)
+        return self.remembered_unless_learned(("subsets", count, are_grouped), split)
 
     @property
     def T(self) -> LinearOperator:

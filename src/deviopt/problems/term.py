@@ -53,11 +53,11 @@ class Term(HoldsTensors):
         """Exact if the operator is orthogonal. A tensor step lives in the operator's range."""
         return self.operator.adjoint(self.function.prox(self.operator(x), step))
 
-    def split(self, count: int) -> list["Term"]:
-        """Terms on subsets of the views, whose sum is this one."""
+    def split(self, count: int, *, is_plain: bool = False) -> list["Term"]:
+        """Terms on subsets of the views, whose sum is this one. Plain ones are `interleaved`."""
         if count == 1:
             return [self]
-        subsets = self.operator.partition(count)
+        subsets = self.operator.interleaved(count) if is_plain else self.operator.partition(count)
         return [Term(self.function.restricted(part.select), part.operator) for part in subsets]
 
     @property

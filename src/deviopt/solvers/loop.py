@@ -22,7 +22,7 @@ from deviopt.solvers.implicit import as_minimiser, require_implicit, with_last_i
 from deviopt.solvers.result import Result
 from deviopt.solvers.run import Options, Run
 from deviopt.solvers.starts import Start
-from deviopt.solvers.stopping import ACCURACY
+from deviopt.solvers.stopping import ACCURACY, Region
 
 USUAL_ITERATIONS, MOST_ITERATIONS = 100, 10_000
 
@@ -34,6 +34,7 @@ def solve(
     *,
     x0: Start = None,
     accuracy: float | None = None,
+    region: Region | None = None,
     tolerance: float | None = None,
     target: Tensor | float | None = None,
     history: bool = True,
@@ -55,6 +56,7 @@ def solve(
             weighted CT, and for a solver that was chosen, which gets the best start.
         accuracy: Stop a sample once its estimated ‖x − x*‖/‖x*‖ is at most this, and warn if the
             run ends before that. For a solver that was chosen, it is 1e-3 by default.
+        region: Estimate that error on a part of x alone, such as `numpy.s_[8:-8, 8:-8]`.
         tolerance: Stop a sample once a step changes it by at most this share of its norm. For a
             primal-dual solver that is its residual, which counts the dual variables too.
         target: Stop a sample once its objective is at most this.
@@ -93,7 +95,9 @@ def solve(
     if accuracy is not None:
         require_positive("accuracy", accuracy)
     is_unrolled = bool(differentiable) and differentiable != "implicit"
-    options = Options(tolerance, target, history, is_unrolled, recompute, measures, accuracy)
+    options = Options(
+        tolerance, target, history, is_unrolled, recompute, measures, accuracy, region
+    )
     # Only a solver's networks may work in reduced precision, never its bounds.
     with torch.set_grad_enabled(is_unrolled), full_precision(device), set_up_on(device):
         run = (

@@ -99,7 +99,13 @@ class Metered(LinearOperator, supports_autograd=True):
         return self.operator.absolute()
 
     def partition(self, count: int) -> tuple[Subset, ...]:
+        return self._metered(self.operator.partition(count))
+
+    def interleaved(self, count: int) -> tuple[Subset, ...]:
+        return self._metered(self.operator.interleaved(count))
+
+    def _metered(self, parts: tuple[Subset, ...]) -> tuple[Subset, ...]:
         return tuple(
             replace(part, operator=Metered(part.operator, self.meter, len(part.views) / self.views))
-            for part in self.operator.partition(count)
+            for part in parts
         )

@@ -24,7 +24,7 @@ from deviopt.solvers.meter import Meter, Metered
 from deviopt.solvers.replay import Replays, Stepper
 from deviopt.solvers.result import Result
 from deviopt.solvers.starts import Start, starting_image
-from deviopt.solvers.stopping import ACCURACY, Trail, error_at_rest
+from deviopt.solvers.stopping import ACCURACY, Region, Trail, error_at_rest
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,12 @@ class Options:
     recompute: bool
     measures: Measures | None
     accuracy: float | None = None
+    region: Region | None = None
 
     @property
     def criteria(self) -> tuple[Any, ...]:
         target = None if self.target is None else torch.as_tensor(self.target).tolist()
-        return self.accuracy, self.tolerance, target
+        return self.accuracy, self.tolerance, target, self.region
 
     @property
     def needs_objective(self) -> bool:
@@ -75,7 +76,7 @@ class Run:
         self.stopped = self.at_rest = torch.zeros_like(problem.ones(), dtype=torch.bool)
         self.objective = [self.state.objective(problem)] if options.needs_objective else []
         self.records: dict[str, list[Tensor]] = {}
-        self.trail = Trail.begun(problem, self.x) if options.needs_error else None
+        self.trail = Trail.begun(problem, self.x, options.region) if options.needs_error else None
         self._versions, self._shares_its_state = versions(problem), False
         self._has_whole_graph, self._spent = options.is_unrolled, copy(self.meter)
 
@@ -183,7 +184,10 @@ class Run:
             run.x = torch.where(spread(self.at_rest, self.x), self.x, self.state.x)
         if not run._has_whole_graph:
             run.at_rest = torch.zeros_like(self.at_rest)
-        run.trail = (self.trail or Trail.begun(problem, run.x)) if options.needs_error else None
+        run.trail = None
+        if options.needs_error:
+            known = self.trail if options.region == self.options.region else None
+            run.trail = known or Trail.begun(problem, run.x, options.region)
         run.objective = []
         if options.needs_objective:
             run.objective = [*self.objective] or [problem.objective(run.x)]

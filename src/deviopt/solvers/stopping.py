@@ -16,9 +16,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from deviopt.errors import InputError
 from deviopt.problems import Problem
 from deviopt.solvers.base import Solver, State, needs_prox
 
+Region = tuple[slice, ...]
+"""A part of x, by slices of its last axes."""
 ACCURACY = 1e-3
 """What counts as converged unless `accuracy` is given."""
 _SKETCH = 1 << 12  # numbers; distances between sketches are then right to about 1%
@@ -47,10 +50,12 @@ class Trail:
     steps: int = 0
 
     @classmethod
-    def begun(cls, problem: Problem, x: Tensor) -> Trail:
+    def begun(cls, problem: Problem, x: Tensor, region: Region | None = None) -> Trail:
         size, generator = math.prod(problem.shape) * (1 + x.is_complex()), torch.Generator()
         bits = torch.randint(2, (size,), generator=generator.manual_seed(0), dtype=torch.int8)
         signs, unknown = bits.mul_(2).sub_(1).to(x.device), math.inf * problem.ones()
+        if region is not None:
+            signs.view(*problem.shape, -1).mul_(_inside(region, problem).unsqueeze(-1))
         return cls(
             signs, ((0, _sketch(x, signs, problem.batch_shape)),), unknown, unknown, unknown < 0
         )
@@ -110,6 +115,19 @@ def error_at_rest(problem: Problem, solver: Solver[Any], x: Tensor) -> Tensor:
     step = 1 / problem.lipschitz
     move = problem.prox(x - step * problem.gradient(problem.point(x)), step) - x
     return _CONDITION * problem.norm(move) / problem.norm(x).clamp(min=_TINY)
+
+
+def _inside(region: Region, problem: Problem) -> Tensor:
+    mask = torch.zeros(problem.shape, dtype=torch.bool, device=problem.y.device)
+    are_slices = isinstance(region, tuple) and all(isinstance(part, slice) for part in region)
+    index: Any = are_slices and (..., *region)
+    if not (are_slices and len(region) <= mask.ndim and mask[index].numel()):
+        raise InputError(
+            f"region must be slices that leave a part of {tuple(problem.shape)}, such as "
+            f"numpy.s_[8:-8, 8:-8], but it is {region!r}."
+        )
+    mask[index] = True
+    return mask
 
 
 def _sketch(x: Tensor, signs: Tensor, batch: tuple[int, ...]) -> Tensor:

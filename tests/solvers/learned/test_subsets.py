@@ -14,6 +14,7 @@ from hypothesis import given, strategies as st
 
 import deviopt as dv
 from deviopt.solvers.learned.subsets import fused
+from deviopt.solvers.learned.subsets.dealing import Dealing
 from deviopt.solvers.learned.subsets.guard import MOST_FAILURES, Watch
 from deviopt.solvers.learned.subsets.scales import Scales
 
@@ -193,9 +194,39 @@ def test_the_lowest_frequency_gets_the_gain_of_a_flat_image(size):
         torch.ones(size, size),
     )
     problem = dv.pwls_problem(A, A(flat), torch.ones(A.output_shape), None)
-    scales = Scales.of(problem, flat, 1)
+    scales = Scales.of(problem, flat, Dealing(1))
     gain = A.adjoint(A(flat)).square().sum() / A(flat).square().sum() * scales.blocks[0].base
     assert float(scales.gain * scales.overlap[0] / gain) == pytest.approx(1.1, abs=0.25)
+
+
+def whole_turn(views, size=32, closed=False, **detector):
+    """Of a rod that is taller than the detector sees."""
+    angles = np.linspace(0, 2 * np.pi, views, endpoint=closed)
+    distances = {"source_distance": 3 * size, "detector_distance": 0}
+    A = dv.RayTransform(dv.ConeBeam(size, angles, **distances, **detector))
+    y = A(torch.tensor(dv.ellipse_phantom(size, 0)).expand(size, -1, -1))
+    return dv.pwls_problem(A, y, torch.ones_like(y), dv.HuberTV(0.5, 0.002))
+
+
+@pytest.mark.parametrize(("views", "closed"), [(48, False), (49, True), (120, False), (721, True)])
+def test_no_subset_holds_two_views_along_the_same_lines(views, closed):
+    problem = whole_turn(views, 4, closed)
+    degrees = np.degrees(problem.operator.geometry.angles).round(6) % 180
+    state = dv.GuardedSubsets().init(problem, torch.zeros(problem.shape))
+    sizes = [block.term.operator.views for block in state.scales.blocks]
+    dealt = np.split(state.scales.dealing.views(problem), np.cumsum(sizes)[:-1])
+    assert sorted(np.concatenate(dealt)) == [*range(views)]
+    assert [len(set(degrees[part])) for part in dealt] == sizes
+    assert Dealing.of(problem, 8).number == 8
+
+
+def test_voxels_that_no_ray_meets_do_not_swing():
+    problem = whole_turn(45, rows=16, bins=48)
+    assert not problem.operator.adjoint(torch.ones_like(problem.y))[:4].any()
+    first = dv.solve(problem, "subsets-ct", 8)
+    move = (dv.solve(problem, "subsets-ct", 1, resume=first).x - first.x)[:4]
+    assert move.diff(dim=-1).norm() < 0.5 * move.norm()  # a chequerboard's ratio is 2
+    assert not first.diagnostics["rejected"].any()
 
 
 def test_both_precisions_take_the_same_path():

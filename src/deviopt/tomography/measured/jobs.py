@@ -94,16 +94,20 @@ class RowByRow(Job):
     def batches(self, starts: Sequence[int], staging: Staging | None) -> Batches:
         for start in tqdm(starts, "Reconstructing", unit="batch", disable=not self.progress):
             images, fit = self._batch(start, start + self.batch_size)
-            size = self.model.shape[-1]
-            field = slice(margin := (images.shape[-1] - size) // 2, margin + size)
-            yield start, images[:, field, field].cpu().contiguous(), fit
+            rows, columns = self._field(images.shape[-1])
+            yield start, images[:, rows, columns].cpu().contiguous(), fit
 
     def _batch(self, start: int, stop: int) -> tuple[Tensor, Fit | None]:
         if self.solver is None:
             model = cast(TransmissionModel, self.model)
             return model.checked_fbp(start, stop, self.method["filter"], self.device)
-        posed = self.model.posed(start, stop, self.device)
-        return self._solved(posed, self.solver, self.model.transform.input_shape)
+        posed, plane = self.model.posed(start, stop, self.device), self.model.transform.input_shape
+        return self._solved(posed, self.solver, plane, region=self._field(plane[-1]))
+
+    def _field(self, side: int) -> tuple[slice, slice]:
+        """What is written of an image that has been padded."""
+        size = self.model.shape[-1]
+        return (field := slice(margin := (side - size) // 2, margin + size)), field
 
 
 @dataclass
@@ -200,16 +204,16 @@ class WholeVolume(Job):
                 staging.store_iterate(done + n, state.x.cpu().numpy())
                 saved_at = time.monotonic()
 
-        more = {} if x0 is None else {"x0": torch.from_numpy(x0).to(self.device)}
+        wanted = within(self.model.cone.wanted, self.model.solved)
+        more: dict[str, Any] = {"callback": keep, "progress": self.progress, "region": wanted}
+        if x0 is not None:
+            more["x0"] = torch.from_numpy(x0).to(self.device)
         with large_blocks_returned():
-            posed, plane = (
-                self.model.posed(0, 1, self.device, self.distributed),
-                self.model.geometry.image_shape[1:],
-            )
+            posed = self.model.posed(0, 1, self.device, self.distributed)
             x, fit = self._solved(
-                posed, self.solver, plane, done, callback=keep, progress=self.progress, **more
+                posed, self.solver, self.model.geometry.image_shape[1:], done, **more
             )
-        x = x[within(self.model.cone.wanted, self.model.solved)].cpu()
+        x = x[wanted].cpu()
         for start in starts:
             yield start, x[start : start + self.batch_size].contiguous(), None if start else fit
 

@@ -110,6 +110,10 @@ class RayTransform(LinearOperator, supports_autograd=True):
         off_diagonal = abs(self.geometry.angles % (math.pi / 2) - math.pi / 4)
         return np.asarray(1 / np.cos(math.pi / 4 - (off_diagonal - fan).clip(0)))
 
+    def view_angles(self) -> Floats | None:
+        is_a_circle = self._is_a_circle_or_helix and not getattr(self.geometry, "is_helix", False)
+        return self.geometry.angles if is_a_circle else None
+
     def absolute(self) -> LinearOperator:
         return self
 

@@ -20,12 +20,15 @@ from deviopt.solvers.learned.subsets.scales import (
     has_a_dual,
     is_stiff,
     priors_in,
+    refined,
     step_profile,
 )
 from deviopt.solvers.learned.subsets.update import Steps
 
 _SLAB = 1 << 17  # pixels that the image network takes at a time
 _MAPS = 4
+_UNSEEN = 0.02  # of the mean coverage
+_WHERE_UNSEEN = 2.0, 0.0, 1.0, 1.0  # the factors; only the prior acts there, so none is learned
 
 
 class Formula(NamedTuple):
@@ -138,6 +141,7 @@ class StepDesign(nn.Module):
         x, weight = pixels.x, self.last.weight
         size, plane = max(_SLAB // x.shape[-2:].numel(), 1), x.shape[-2:]
         is_idle = not ((torch.is_grad_enabled() and weight.requires_grad) or weight.any())
+        has_unseen = not problem.is_emission and bool(pixels.coverage.min() < _UNSEEN)
 
         def slabs(values: Tensor) -> tuple[Tensor, ...]:
             values = spread(values, x)
@@ -150,6 +154,9 @@ class StepDesign(nn.Module):
                 factors = self._factors(
                     seen.features(problem.box is not None), torch.stack(bias, 1)
                 )
+            if has_unseen:
+                fixed = x.new_tensor(_WHERE_UNSEEN).view(-1, 1, 1, 1)
+                factors = torch.where(refined(seen.coverage, seen.x) < _UNSEEN, fixed, factors)
             return _MapConstants(*given).maps(
                 seen.stiffness, factors, any(map(is_stiff, priors_in(problem)))
             )

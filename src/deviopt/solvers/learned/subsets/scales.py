@@ -15,9 +15,9 @@ from torch.nn.functional import avg_pool2d, interpolate
 from deviopt.functions import L1, GroupL1, Huber, KullbackLeibler
 from deviopt.operators import FiniteDifferences, GaussianBlur, Identity
 from deviopt.operators.probing import noise
-from deviopt.operators.views import bit_reversed
 from deviopt.problems import Problem, Term
 from deviopt.samples import Scalar, like, ratio, sample_mean, scaled, spread, squares
+from deviopt.solvers.learned.subsets.dealing import Dealing
 
 TINY = 1e-30
 _COARSE = 4  # pixels; the maps of coverage and precision are smooth
@@ -42,6 +42,7 @@ class Block:
 class Scales:
     """All tensors have the batch's shape, unless they say otherwise."""
 
+    dealing: Dealing
     blocks: tuple[Block, ...]
     """In the order in which they are taken."""
     intensity: Tensor
@@ -60,9 +61,8 @@ class Scales:
     """(2, ..., H/4, W/4): how often rays meet each pixel and how precise they are, near 1."""
 
     @classmethod
-    def of(cls, problem: Problem, x: Tensor, subsets: int) -> Scales:
-        terms, ndim = problem.data.split(subsets), problem.data.ndim
-        terms = [terms[index] for index in bit_reversed(subsets)]
+    def of(cls, problem: Problem, x: Tensor, dealing: Dealing) -> Scales:
+        terms, ndim = dealing.terms(problem), problem.data.ndim
         A, y = terms[0].operator, terms[0].function.data()
         assert y is not None
         y = like(y, x)
@@ -88,11 +88,12 @@ class Scales:
         width = ratio(lengths.sum(-1).square().sum(), lengths.square().sum()).clamp(min=1)
         density = problem.operator.views / width * problem.ones()
         return cls(
+            dealing,
             blocks,
             intensity,
             gain,
             overlap,
-            _obliquity(problem, subsets),
+            _obliquity(problem, dealing),
             density,
             (top / typical).log(),
             coarse,
@@ -146,13 +147,9 @@ def padded_length(bins: int) -> int:
     return 2 * int(next_fast_len((5 * bins + 7) // 8, real=True))
 
 
-def _obliquity(problem: Problem, subsets: int) -> Tensor:
+def _obliquity(problem: Problem, dealing: Dealing) -> Tensor:
     """A slanted ray takes longer steps, and blurs less between its neighbours."""
-    A, order = problem.operator, bit_reversed(subsets)
-    lengths = A.unscaled()[1].step_lengths()
-    if subsets > 1:
-        parts = A.partition(subsets)
-        lengths = np.concatenate([lengths[parts[index].views] for index in order])
+    lengths = problem.operator.unscaled()[1].step_lengths()[dealing.views(problem)]
     return like(torch.from_numpy(3 * np.log(lengths / 1.15)), problem.y)
 
 

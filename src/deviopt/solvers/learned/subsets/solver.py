@@ -21,13 +21,13 @@ from deviopt.samples import spread
 from deviopt.solvers.base import Solver, State
 from deviopt.solvers.learned.base import LearnedSolver
 from deviopt.solvers.learned.subsets import fused
+from deviopt.solvers.learned.subsets.dealing import Dealing
 from deviopt.solvers.learned.subsets.design import StepDesign, formula_for
 from deviopt.solvers.learned.subsets.guard import MOST_FAILURES, Watch
 from deviopt.solvers.learned.subsets.handover import safe_steps, successor_for, suits_quasi_newton
 from deviopt.solvers.learned.subsets.scales import Scales, has_a_dual, is_stiff, priors_in
 from deviopt.solvers.learned.subsets.update import Steps, Variables, update
 
-_SUBSETS, _SUBSETS_OF_COUNTS, _FEWEST_VIEWS = 10, 16, 6
 _MARGIN = 1.15  # training makes do with steps that are this much too long
 _SLOW = 10  # epochs in which the moves have not halved; the quasi-Newton solver is then quicker
 _REFRESH = 32  # epochs; z is then summed anew, against drift by rounding
@@ -52,7 +52,7 @@ class SubsetsState(State):
             value: Tensor = self.successor[1].objective(problem)
             return value
         with full_precision(self.x.device):  # by subsets, to hold no copy of the whole data
-            terms = *problem.data.split(len(self.scales.blocks)), *priors_in(problem)
+            terms = *self.scales.dealing.terms(problem), *priors_in(problem)
             return torch.stack([term(self.x) for term in terms]).sum(0)
 
 
@@ -69,7 +69,8 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
     as "handed_over" records. On an image, `GuardedQuasiNewton` also takes over a slow run.
 
     Args:
-        subsets: By default 10, or 16 for counts, but no more than leave six views in each.
+        subsets: By default 10, or 16 for counts, but no more than leave six views in each. A
+            number nearby is taken if that keeps opposite views apart.
         width: Of the image network.
         step: This and the next four are factors on the constants of the `Formula`.
         learned: The most epochs to take with the formula's or the learned steps.
@@ -119,11 +120,8 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
         return problem.starts[0]
 
     def init(self, problem: Problem, x0: Tensor) -> SubsetsState:
-        x, views = x0 if problem.box is None else problem.box.prox(x0, 1.0), problem.operator.views
-        usual = max(
-            min(_SUBSETS_OF_COUNTS if problem.is_emission else _SUBSETS, views // _FEWEST_VIEWS), 1
-        )
-        scales = Scales.of(problem, x, self.subsets or usual)
+        x = x0 if problem.box is None else problem.box.prox(x0, 1.0)
+        scales = Scales.of(problem, x, Dealing.of(problem, self.subsets))
         return SubsetsState(x, scales, Watch.begun(problem.ones()), None)
 
     def step(self, problem: Problem, state: SubsetsState) -> SubsetsState:

@@ -1,0 +1,57 @@
+"""Which views each subset takes. Two that see the same lines would take the same step twice."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from deviopt.operators.views import Indices, bit_reversed, deal_views
+from deviopt.problems import Problem, Term
+
+_SUBSETS, _SUBSETS_OF_COUNTS, _FEWEST_VIEWS = 10, 16, 6
+_CHANGES = 0, 1, -1, 2, 3  # to the usual number, in the order in which they are tried
+_APART, _WELL_APART = 0.75, 1.75  # in steps of the scan's angle
+
+
+class Dealing(NamedTuple):
+    number: int
+    is_plain: bool = False
+    """Whether the projector's groups of symmetric views are given up."""
+
+    @classmethod
+    def of(cls, problem: Problem, count: int | None) -> "Dealing":
+        """Over a whole turn, the usual number would often put opposite views in one subset."""
+        A = problem.operator.unscaled()[1]
+        most = _SUBSETS_OF_COUNTS if problem.is_emission else _SUBSETS
+        usual = count or max(min(most, A.views // _FEWEST_VIEWS), 1)
+        angles = A.view_angles()
+        if angles is None or usual == 1:
+            return cls(usual)
+        if _least_gap(angles, deal_views(A.view_groups(), usual)) >= _APART:
+            return cls(usual)
+
+        def merit(count: int) -> float:
+            dealt = [np.arange(first, A.views, count) for first in range(count)]
+            return min(round(_least_gap(angles, dealt), 2), _WELL_APART)
+
+        return cls(count or max((usual + change for change in _CHANGES), key=merit), True)
+
+    def terms(self, problem: Problem) -> list[Term]:
+        """In the order in which they are taken."""
+        terms = problem.data.split(self.number, is_plain=self.is_plain)
+        return [terms[index] for index in bit_reversed(self.number)]
+
+    def views(self, problem: Problem) -> Indices:
+        """In that order too."""
+        A = problem.operator
+        if self.number == 1:
+            return np.arange(A.views)
+        parts = A.interleaved(self.number) if self.is_plain else A.partition(self.number)
+        return np.concatenate([parts[index].views for index in bit_reversed(self.number)])
+
+
+def _least_gap(angles: NDArray[np.float64], dealt: list[Indices]) -> float:
+    """Between the directions of two views in one subset, in steps of the scan."""
+    directions = (np.sort(angles[views] % np.pi) for views in dealt)
+    gap = min(np.diff(part, append=part[0] + np.pi).min() for part in directions)
+    return float(gap / (np.median(np.diff(np.sort(angles))) or 1))
