@@ -199,6 +199,14 @@ def test_the_lowest_frequency_gets_the_gain_of_a_flat_image(size):
     assert float(scales.gain * scales.overlap[0] / gain) == pytest.approx(1.1, abs=0.25)
 
 
+def test_a_steady_drift_raises_the_gear_and_a_failure_lowers_it_for_good():
+    watch, gears = Watch.begun(torch.tensor(1.0), top_gear=2), []
+    for epoch, size in enumerate([1e-3] * 10 + [9e-3] + [1e-3] * 8):
+        watch = watch.after(torch.tensor([size, 0]), torch.tensor(1.0), epoch)
+        gears.append(int(watch.gear))
+    assert gears == [0] * 2 + [1] * 5 + [2] * 3 + [1] * 9
+
+
 def whole_turn(views, size=32, closed=False, **detector):
     """Of a rod that is taller than the detector sees."""
     angles = np.linspace(0, 2 * np.pi, views, endpoint=closed)

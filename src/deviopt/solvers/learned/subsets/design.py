@@ -50,6 +50,10 @@ class Formula(NamedTuple):
     momentum: float
     """As odds."""
 
+    def in_gear(self, gear: Any) -> Formula:
+        """Each gear triples the image's step, for what few rays see and only the prior moves."""
+        return self._replace(balance=self.balance * 0.22**gear, step=self.step * 0.65**gear)
+
 
 FORMULAS = {  # by gradient descent on training problems
     "image": Formula(2.0, 1.4, 1.0, 0.26, 1.0, 0.3, 0.35, 0.048, 0.24),

@@ -15,6 +15,7 @@ MOST_FAILURES = 8
 _BLOW_UP, _GROWTH, _PROGRESS = 10.0, 2.5, 0.5  # of a move, over the last that was progress
 _PATIENCE = 16  # epochs without progress, or four fifths of the run if that is longer
 _SLOW, _TURNING = 0.8, 0.4  # a move over the one before it, and the cosine between them
+_STRAIGHT, _DRIFTS = 0.9, 2  # the cosine between slow moves, and how many make a drift
 _DAMPING = 0.8  # at each failure
 _ROUNDING, _AT_REST = 100, 10  # times eps·‖x‖: a move that cannot fail, and one that need not fall
 _SAMPLE = 1 << 17  # the most entries of a move that are kept
@@ -35,11 +36,19 @@ class Watch:
     failures: Tensor
     has_failed: Tensor
     has_blown_up: Tensor
+    drifts: Tensor
+    """How many moves in a row have gone straight on and hardly fallen."""
+    gear: Tensor
+    """It rises after a drift. A failure lowers it, and `top_gear` with it."""
+    top_gear: Tensor
+    has_changed: Tensor
+    """Whether it has failed or changed gear."""
 
     @classmethod
-    def begun(cls, ones: Tensor) -> Watch:
-        zeros = 0 * ones
-        return cls(zeros[..., None], math.inf * ones, zeros, zeros, zeros, ones < 0, ones < 0)
+    def begun(cls, ones: Tensor, top_gear: int = 0) -> Watch:
+        zeros, no = 0 * ones, ones < 0
+        counts = zeros[..., None], math.inf * ones, zeros, zeros, zeros
+        return cls(*counts, no, no, zeros, zeros, top_gear * ones, no)
 
     @property
     def damping(self) -> Tensor:
@@ -58,8 +67,22 @@ class Watch:
         has_blown_up = ~(length <= torch.minimum(_BLOW_UP * usual, 3 * size))
         is_stuck = (length > _GROWTH * usual) | (self.idle > max(_PATIENCE, 0.8 * epoch))
         has_failed = has_blown_up | ((is_stuck | (swings >= 2 + epoch // 16)) & ~is_rounding)
-        is_new = has_failed | (length <= _AT_REST * unit) | (length < _PROGRESS * self.least)
-        # New steps give the next move a jolt, which is no new failure.
-        least = torch.where(has_failed, math.inf, torch.where(is_new, length, self.least))
-        counts = (self.idle + 1) * ~is_new, swings * ~has_failed, self.failures + has_failed
-        return Watch(some * ~has_failed[..., None], least, *counts, has_failed, has_blown_up)
+        drifts = (self.drifts + 1) * ((now > _SLOW * before) & (cosine > _STRAIGHT) & ~is_rounding)
+        rises = (drifts >= _DRIFTS * (1 + self.gear)) & (self.gear < self.top_gear) & ~has_failed
+        falls, has_changed = has_failed & (self.gear > 0), has_failed | rises
+        gear = self.gear + 1.0 * rises - 1.0 * falls
+        is_new = has_changed | (length <= _AT_REST * unit) | (length < _PROGRESS * self.least)
+        return Watch(
+            last=some * ~has_changed[..., None],
+            # New steps give the next move a jolt, which is no new failure.
+            least=torch.where(has_changed, math.inf, torch.where(is_new, length, self.least)),
+            idle=(self.idle + 1) * ~is_new,
+            swings=swings * ~has_changed,
+            failures=self.failures + has_failed,
+            has_failed=has_failed,
+            has_blown_up=has_blown_up,
+            drifts=drifts * ~has_changed,
+            gear=gear,
+            top_gear=torch.where(falls, gear, self.top_gear),
+            has_changed=has_changed,
+        )

@@ -16,6 +16,7 @@ from deviopt.devices import full_precision
 from deviopt.errors import require_count, require_positive
 from deviopt.functions import KullbackLeibler, LeastSquares, NonNegativity
 from deviopt.learnable import mapped
+from deviopt.operators import VolumeShape
 from deviopt.problems import Problem
 from deviopt.samples import spread
 from deviopt.solvers.base import Solver, State
@@ -31,6 +32,7 @@ from deviopt.solvers.learned.subsets.update import Steps, Variables, update
 _MARGIN = 1.15  # training makes do with steps that are this much too long
 _SLOW = 10  # epochs in which the moves have not halved; the quasi-Newton solver is then quicker
 _REFRESH = 32  # epochs; z is then summed anew, against drift by rounding
+_GEARS = 2  # an image that drifts is handed over instead
 _SETTLING = 4  # epochs after a change of pace
 
 
@@ -122,7 +124,8 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
     def init(self, problem: Problem, x0: Tensor) -> SubsetsState:
         x = x0 if problem.box is None else problem.box.prox(x0, 1.0)
         scales = Scales.of(problem, x, Dealing.of(problem, self.subsets))
-        return SubsetsState(x, scales, Watch.begun(problem.ones()), None)
+        has_gears = isinstance(problem.shape, VolumeShape) and not problem.is_emission
+        return SubsetsState(x, scales, Watch.begun(problem.ones(), _GEARS * has_gears), None)
 
     def step(self, problem: Problem, state: SubsetsState) -> SubsetsState:
         if not torch.is_grad_enabled():  # only then is anything overwritten
@@ -164,20 +167,21 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
         return {"rejected": failed, "handed_over": torch.full_like(failed, state.is_handed_over)}
 
     def _steps(self, problem: Problem, state: SubsetsState, is_fused: bool) -> Steps:
-        """They are renewed ever less often, and for a sample that has just failed."""
+        """They are renewed ever less often, and for a sample whose pace has just changed."""
         n, period = state.epoch, 2 if state.epoch < 8 else 4 if state.epoch < 32 else 16
         last, is_due = state.steps, n == 1 or n % period == 0
         if last is not None and (state.is_handed_over or not (is_due or n == state.changed_at)):
             return last
         usual = formula_for(problem)
         formula = usual._replace(**{k: getattr(usual, k) * v for k, v in self.factors.items()})
+        formula = formula.in_gear(state.watch.gear)
         damping = state.watch.damping * (_MARGIN if self.training else 1)
         design = partial(self.design.forward, problem, state.scales, state.x, n, formula, damping)
         if last is None:
             return design(fused.empty_maps(problem, state.x) if is_fused else None)
         if is_due or not problem.batch_shape:
             return design(last.maps if is_fused else None)
-        return design().where(state.watch.has_failed, last)
+        return design().where(state.watch.has_changed, last)
 
     def _has_to_hand_over(self, problem: Problem, state: SubsetsState) -> bool:
         has_just_failed = state.epoch == state.changed_at
@@ -201,7 +205,7 @@ def _guarded(problem: Problem, before: Tensor, state: SubsetsState) -> SubsetsSt
         move = (state.x - before).flatten(-ndim)
         size = vector_norm(before.flatten(-ndim), dim=-1).maximum(flat_image)
         state = replace(state, watch=(watch := state.watch.after(move, size, state.epoch)))
-    if not watch.has_failed.any():
+    if not watch.has_changed.any():
         return state
 
     def reset(values: Any) -> Any:
