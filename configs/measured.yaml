@@ -15,6 +15,10 @@ dark: null
 air: null  # scale each view on the air beside the object; by default where counts need it
 padding: null  # bins to add at each side, for an object that is wider than the detector
 layout: null  # projections (views, rows, bins) or sinograms (rows, views, bins)
+horizontal_axis: null  # true if the frames lie on their side; by default the views show it
+shifts: null  # a file or a list: the axis's shift in each view, in bins; false leaves jitter
+curved: null  # true if the bins lie on an arc about the source
+hardening: null  # true fits a correction for one material; [a, b] gives y + a·y² + b·y³
 rings: 0  # the ring filter's width in bins; true means 11
 view_step: 1  # keep every n-th view
 rows: null  # a row, or [first, after the last]
@@ -40,6 +44,8 @@ roi: null  # [first, after the last] or null, for each of slices, rows and colum
 background: null  # randoms and scatter: a file, or one number
 attenuation: null  # a file of factors from 0 to 1
 resolution: null  # the blur's FWHM, in the unit of bin_width
+ring_radius: null  # mm, for lines between crystals that have not been evened out
+gaps: null  # leave out lines that count nothing beside others that count much; by default true
 guide: null  # an MR or CT volume
 grid: null  # a NIfTI file on the image's grid, to resample the guide by
 

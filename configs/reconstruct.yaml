@@ -13,7 +13,7 @@ accuracy: null  # stop at this estimated relative error; 1e-3 unless tolerance i
 tolerance: null  # stop when a step changes the image by less than this share
 filter: ramp  # for fbp
 batch_size: 2  # rows that are solved together
-memory: null  # GB that a cone beam may use; by default nine tenths of the machine's
+memory: null  # GB that it may use; by default nine tenths of the machine's
 
 hydra:
   sweep: {dir: "${output}.jobs"}

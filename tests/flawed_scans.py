@@ -35,14 +35,16 @@ class Sample:
             total += density * a * b / width * np.sqrt(np.clip(1 - aside**2, 0, 1))
         return 1.4 * total.mean(-1)[:, None]
 
-    def error(self, images, within=36):
-        """The worst slice's, relative to the truth near the axis."""
-        size = images.shape[-1]
+    def image(self, size):
         at = (np.arange(3 * size) - (3 * size - 1) / 2) / 3 / self.radius
         truth = sum(
             d * (np.hypot((at - x) / a, (-at[:, None] - y) / b) < 1) for x, y, a, b, d in ELLIPSES
         )
-        truth = 0.7 / self.radius * truth.reshape(size, 3, size, 3).mean((1, 3))
+        return 0.7 / self.radius * truth.reshape(size, 3, size, 3).mean((1, 3))
+
+    def error(self, images, within=36):
+        """The worst slice's, relative to the truth near the axis."""
+        truth = self.image(size := images.shape[-1])
         at = np.arange(size) - (size - 1) / 2
         near = np.hypot(at, at[:, None]) < within
         wrong = np.asarray(images).reshape(-1, size, size)[:, near] - truth[near]

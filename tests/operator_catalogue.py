@@ -63,6 +63,11 @@ OPERATORS = {
     "parallel, symmetric": dv.RayTransform(dv.ParallelBeam(6, EVEN, 8)),
     "parallel, narrow detector": dv.RayTransform(dv.ParallelBeam(7, [0.0], 2)),
     "fan": dv.RayTransform(dv.FanBeam(6, EVEN, 9, source_distance=9, detector_distance=4)),
+    "curved fan": dv.curved_detector(
+        dv.FanBeam(6, EVEN, 9, source_distance=9, detector_distance=4)
+    ),
+    "curved cone": dv.curved_detector(dv.ConeBeam(VOLUME, ANGLES, 5, 6, **SOURCE)),
+    "ring": dv.ring_detector(dv.ParallelBeam(6, EVEN, 8), radius=5),
     "subset": RAY.subset([3, 0]),
     "normalized": RAY.normalized(),
     "sum": W - 2.5 * dv.Identity(SHAPE),

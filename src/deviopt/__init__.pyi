@@ -137,8 +137,10 @@ from .tomography.projectors import (
     Rays as Rays,
     RayTransform as RayTransform,
     VolumeGeometry as VolumeGeometry,
+    curved_detector as curved_detector,
     fbp as fbp,
     laminography as laminography,
+    ring_detector as ring_detector,
     torch_radon as torch_radon,
 )
 from .tomography.simulation.phantoms import (

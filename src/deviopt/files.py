@@ -3,8 +3,10 @@
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 from deviopt.errors import InputError
 
@@ -17,16 +19,19 @@ def atomic_write(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
     path = Path(path)
     if not overwrite:
         refuse_existing(path)
-    draft = path.with_name(f".{secrets.token_hex(4)}.{path.name}")  # the suffix picks the format
+    # The ending picks the format. The whole name might leave no room for more.
+    draft = path.with_name(f".{secrets.token_hex(4)}.{path.name[-40:]}")
     try:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield draft
             with draft.open("r+b") as written:
                 os.fsync(written.fileno())
+            if not overwrite:
+                refuse_existing(path)
             draft.replace(path)
     finally:
-        if draft.is_file():
+        if os.path.isfile(draft):  # noqa: PTH113
             draft.unlink()
 
 
@@ -39,8 +44,35 @@ def write_text(path: PathLike, text: str) -> None:
 def refuse_existing(*paths: Path) -> None:
     """Protect results that are already there."""
     for path in paths:
-        if path.exists():
-            raise InputError(f"{path} exists. Choose another output, or set overwrite=true.")
+        with writing(path):
+            if path.exists():
+                raise InputError(f"{path} exists. Choose another output, or set overwrite=true.")
+
+
+@contextmanager
+def alone_in(folder: Path) -> Iterator[None]:
+    """Keep other runs out of an output folder. The system frees it if this one is killed."""
+    with writing(folder):
+        new = [one for one in (folder, *folder.parents) if not one.exists()]
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock((path := folder / ".lock").resolve(), 0, is_singleton=True)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise in_use(folder) from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            if lock.lock_counter == 1:
+                path.unlink(missing_ok=True)
+            for one in new:
+                one.rmdir()  # if nothing came of the run
+        lock.release()
+
+
+def in_use(output: Path) -> InputError:
+    return InputError(f"Another run is writing {output}. Wait for it, or choose another output.")
 
 
 @contextmanager
@@ -58,7 +90,7 @@ def writing(path: Path) -> Iterator[None]:
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
     """Report whatever a format's library raises on a bad file in one line."""
-    if not path.exists():
+    if not os.path.exists(path):  # noqa: PTH110
         raise InputError(f"{path} does not exist. Check the path.")
     try:
         yield

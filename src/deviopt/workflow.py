@@ -5,6 +5,7 @@ Lightning and matplotlib are imported only when it is called.
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -14,7 +15,7 @@ import torch
 from deviopt.errors import InputError
 from deviopt.evaluation.driver import evaluate
 from deviopt.evaluation.reference import ReferenceRun
-from deviopt.files import PathLike
+from deviopt.files import PathLike, alone_in, refuse_existing
 from deviopt.problems.family import Family, as_family, described
 from deviopt.solvers import LearnedSolver, Solver
 from deviopt.solvers.choice import BASELINES
@@ -87,7 +88,9 @@ def train(
         on_start: Called in the main process, once the run may write to `output`. `on_end` is
             called there with the solver, once that is saved.
     """
-    from deviopt.evaluation.report import FILES
+    from lightning.pytorch.utilities import rank_zero_only
+
+    from deviopt.evaluation.report import FILES, has_a_report
     from deviopt.training.checkpoints import resumes
     from deviopt.training.harness import SOLVER, Harness, require_learnable
     from deviopt.training.module import Schedule
@@ -137,25 +140,28 @@ def train(
     if folder is None:
         harness.run()
         return solver
-    last = folder / (FILES[0] if test else SOLVER)
-    if resumes(folder, harness.settings, [SOLVER, *FILES], overwrite) and last.exists():
-        raise FinishedRunError(f"{last} exists. Choose another output, or set overwrite=true.")
-    before = copy.deepcopy(solver).eval() if test is True else solver
-    if test is True:
-        family.held_out("test")  # what would fail after the training fails now
-    if not harness.run(on_start):
-        return solver
-    on_end(solver)
-    if test is True:
-        solvers, length = {"trained": solver, "before training": before}, 10 * schedule.unroll[1]
-        evaluate(
-            solvers,
-            family,
-            length,
-            output=folder,
-            reference=reference,
-            device=harness.place,
-            overwrite=True,
-            progress=progress,
-        )
+    results, last = [SOLVER, *FILES], folder / (FILES[0] if test else SOLVER)
+    with nullcontext() if getattr(rank_zero_only, "rank", 0) else alone_in(folder):
+        if resumes(folder, harness.settings, results, overwrite) and last.exists():
+            raise FinishedRunError(f"{last} exists. Choose another output, or set overwrite=true.")
+        # What appears under these names meanwhile is someone else's.
+        absent = [folder / name for name in results if not (overwrite or (folder / name).exists())]
+        before = copy.deepcopy(solver).eval() if test is True else solver
+        if test is True:
+            family.held_out("test")  # what would fail after the training fails now
+        if not harness.run(on_start, folder / SOLVER not in absent):
+            return solver
+        refuse_existing(*(path for path in absent if test and path.name != SOLVER))
+        on_end(solver)
+        if test is True:
+            evaluate(
+                {"trained": solver, "before training": before},
+                family,
+                10 * schedule.unroll[1],
+                output=folder,
+                reference=reference,
+                device=harness.place,
+                overwrite=overwrite or has_a_report(folder),
+                progress=progress,
+            )
     return solver

@@ -239,3 +239,9 @@ def test_dicom_in_another_unit_is_not_read_as_hu_in_silence(tmp_path):
         assert len(dv.read_images(tmp_path)) == 1
     with pytest.warns(UserWarning, match="US, not HU. They are read as HU"):
         dv.read_images(write_dicom(tmp_path / "c.dcm", RescaleType="US"))
+
+
+def test_a_single_dicom_slice_has_its_own_thickness(tmp_path):
+    path = write_dicom(tmp_path / "a.dcm", PixelSpacing=[0.5, 0.7], SliceThickness=3)
+    sides = np.linalg.norm(dv.read_volume(path).affine[:3, :3], axis=0)
+    np.testing.assert_allclose(sides, [0.7, 0.5, 3])

@@ -15,7 +15,7 @@ from deviopt.errors import InputError, require_count
 from deviopt.evaluation import driver
 from deviopt.evaluation.overview import gap_table
 from deviopt.evaluation.reference import ReferenceRun
-from deviopt.evaluation.report import FILES, write_report
+from deviopt.evaluation.report import FILES, has_a_report, write_report
 from deviopt.evaluation.results import Results
 from deviopt.files import refuse_existing
 from deviopt.problems.family import Family
@@ -48,7 +48,7 @@ def evaluate(config: DictConfig, folder: Path, trained: Mapping[str, Solver[Any]
         seed=require_count("seed", config.seed, least=0),
         rivals=config.solvers is None and build.named_solvers(config.rivals),
         output=folder,
-        overwrite=True,
+        overwrite=config.overwrite or has_a_report(folder),  # of the run that is resumed
         reference=reference_run(config),
         device=build.device(config.device),
         title=config.title or _title(config),

@@ -10,7 +10,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 _TEXT_KEYS = {"input", "output", "geometry", "flat", "dark", "data.root"}
 _TEXT_KEYS |= {"name", "title", "initial_weights", "data.activity", "data.ct", "data.guide"}
 _TEXT_KEYS |= {"attenuation", "guide", "grid", "spectra", "scan.spectra"}
-_PATH_OR_VALUE_KEYS = {"angles", "background", "materials", "scan.materials"}
+_PATH_OR_VALUE_KEYS = {"angles", "shifts", "background", "materials", "scan.materials"}
 _FLAGS_WITH_VALUES = {"-c", "--cfg", "-p", "--package", "-cp", "--config-path", "-i", "--info"}
 _FLAGS_WITH_VALUES |= {"-cn", "--config-name", "-cd", "--config-dir"}
 _OF_THE_PAPER = re.compile(
@@ -55,7 +55,7 @@ def _quote_override(argument: str, is_sweep: bool) -> str:
     if not equals or value in ("", "null") or re.fullmatch(r"(['\"]).*\1", value):
         return argument
     is_path = name in _PATH_OR_VALUE_KEYS and (
-        os.path.lexists(value) or not re.fullmatch(r"\[.*]|[-+\d.e,]+", value)
+        os.path.lexists(value) or not re.fullmatch(r"\[.*]|[-+\d.e,]+|true|false", value)
     )
     if is_path or name in _TEXT_KEYS or (name == "solver" and value.endswith((".pt", ".npz"))):
         has_choices = is_sweep and name != "output" and not Path(value).exists()

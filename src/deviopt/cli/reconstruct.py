@@ -84,6 +84,8 @@ def _report(check: dict[str, Any]) -> None:
                 "unknown" if check["estimated_error"] is None else f"{check['estimated_error']:.3%}"
             )
             print(f"  {'solver':<20}{check['iterations']} iterations, estimated error {error}")
+    if "cupping" in check:
+        print(f"  {'cupping':<20}the longest rays read {check['cupping']:.0%} too little")
 
 
 def _shown(value: Any) -> str:

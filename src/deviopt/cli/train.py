@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext, suppress
 from copy import deepcopy
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,7 +11,8 @@ from omegaconf import DictConfig, OmegaConf
 from deviopt.cli import build
 from deviopt.cli.evaluate import evaluate, reference_run
 from deviopt.errors import InputError
-from deviopt.files import write_text
+from deviopt.files import refuse_existing, write_text
+from deviopt.io.text import read_text
 from deviopt.solvers import LearnedSolver
 from deviopt.solvers.learned.storage import load_weights
 from deviopt.training.checkpoints import CHECKPOINT as CHECKPOINT
@@ -19,6 +21,7 @@ from deviopt.workflow import FinishedRunError, train
 
 _DECISIVE = ("solver", "loss", "training", "batches", "seed")
 _OF_SCANS = ("problem", "scan", "vary")
+_OURS = "# Written by deviopt. Another run in this folder replaces it.\n"
 _PASSED_ON = "seed", "epoch_steps", "workers", "trainer", "progress", "overwrite"
 
 
@@ -64,8 +67,16 @@ def run(config: DictConfig) -> None:
             validation_iterations=config.validation.iterations,
             baselines=build.named_solvers(config.validation.baselines),
             settings={key: build.plain(config[key]) for key in decisive},
-            on_start=lambda: write_text(folder / "config.yaml", text),
+            on_start=lambda: _save_config(folder, text, config.overwrite),
         )
+
+
+def _save_config(folder: Path, text: str, overwrite: bool) -> None:
+    path = folder / "config.yaml"
+    if overwrite or not path.exists() or read_text(path).startswith(_OURS):
+        write_text(path, _OURS + text)
+    elif not (folder / CHECKPOINT).exists():  # earlier releases did not mark theirs
+        refuse_existing(path)
 
 
 def _load_initial_weights(solver: LearnedSolver[Any], source: str | None) -> None:

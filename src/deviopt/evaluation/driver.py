@@ -1,6 +1,7 @@
 """`deviopt.evaluate`, which the command of that name calls too."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from deviopt.evaluation.reference import ReferenceRun, with_best_classical
 from deviopt.evaluation.results import Results
 from deviopt.evaluation.summary import resolution
 from deviopt.evaluation.tuning import Candidate, Tuning
-from deviopt.files import PathLike, refuse_existing
+from deviopt.files import PathLike, alone_in, refuse_existing
 from deviopt.problems.family import Family, as_family, described
 from deviopt.samples import ratio
 from deviopt.solvers import Solver
@@ -100,7 +101,8 @@ def evaluate(
     group, indices = title or described(family).partition("(")[0], range(shard, len(makers), shards)
     listed = {**(settings or {"family": described(family), "iterations": iterations})}
     origins: Sequence[Start] | dict[str, Start] = starts or [None]
-    with RaceProgress(len(indices), progress) as bar:
+    place = nullcontext() if folder is None else alone_in(folder)
+    with place, RaceProgress(len(indices), progress) as bar:
         if tune:
             bar.show(0, "finding F* for validation")
             cases = _validation_cases(family, seed, device, reference, target_gap)
@@ -122,9 +124,9 @@ def evaluate(
             set_up=set_up,
             progress=bar,
         )
-    results.twins[group], results.settings[group] = twins, listed
-    if folder is not None:
-        write_report(results, folder, target_gap=target_gap, overwrite=True)
+        results.twins[group], results.settings[group] = twins, listed
+        if folder is not None:
+            write_report(results, folder, target_gap=target_gap, overwrite=overwrite)
     return results
 
 

@@ -63,6 +63,11 @@ def write_report(
     return page
 
 
+def has_a_report(folder: Path) -> bool:
+    """Or a part of one."""
+    return any((folder / name).exists() for name in FILES)
+
+
 def _section(results: Results, group: str, rows: list[Summary], target: float) -> dict[str, Any]:
     solvers, twins = results.grouped()[group], results.twins.get(group)
     runs, set_up = list(chain(*solvers.values())), results.with_set_up.get(group, False)

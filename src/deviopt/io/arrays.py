@@ -43,6 +43,8 @@ class LazyArray:
     read: Callable[[Any], NDArray[Any]]
     dtype: np.dtype[Any] = np.dtype(np.float32)  # noqa: RUF009
     """As stored."""
+    block: tuple[int, int] = 1, 1
+    """The frames and rows that have to be unpacked to read any one value of them."""
 
     def __getitem__(self, index: Any) -> NDArray[np.float32]:
         with reading(self.path, kind_of(self.path) or "an array"):
@@ -66,7 +68,10 @@ def open_array(path: Path, dataset: str = "data") -> LazyArray:
     if len(shape) not in (2, 3) or 0 in shape or dtype.kind not in "biuf":
         raise InputError(f"{path} holds {dtype} {shape}, not a 2-D or 3-D array of real numbers.")
     count = shape[0] if len(shape) == 3 else 1
-    return LazyArray(path, (count, shape[-2], shape[-1]), partial(read, path, dataset), dtype)
+    block = _block(path, kind, dataset) or (1, shape[-2])
+    return LazyArray(
+        path, (count, shape[-2], shape[-1]), partial(read, path, dataset), dtype, block
+    )
 
 
 def require_sane_size(path: Path, shape: tuple[int, ...]) -> None:
@@ -81,6 +86,17 @@ def require_sane_size(path: Path, shape: tuple[int, ...]) -> None:
 
 
 _Header = tuple[tuple[int, ...], np.dtype[Any]]
+
+
+def _block(path: Path, kind: str, dataset: str) -> tuple[int, int] | None:
+    """None means a whole frame."""
+    if kind == "HDF5":
+        with hdf5.opened(path) as file:
+            found = file[dataset]
+            if found.id.get_create_plist().get_nfilters():
+                return (1, *found.chunks)[-3], found.chunks[-2]
+            return None if found.is_virtual else (1, 1)
+    return None if kind == "PNG" or (kind == "TIFF" and not tiff.layout_of(path).offset) else (1, 1)
 
 
 def _as_stack(values: Any, index: Any) -> Any:

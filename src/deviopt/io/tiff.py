@@ -23,6 +23,8 @@ class Layout:
     dtype: np.dtype[Any]
     pages: tuple[int, ...]
     offset: int | None
+    white: int | None = None
+    """The largest value, if the file's tag says that values grow with darkness."""
 
 
 def layout_of(path: Path) -> Layout:
@@ -32,10 +34,14 @@ def layout_of(path: Path) -> Layout:
 
 
 def read(path: Path, index: Any) -> Any:
-    """A part of the stack (frames, height, width)."""
+    """A part of the stack (frames, height, width), in which white is the largest value."""
+    values = _stored(path, layout := layout_of(path), index)
+    return values if layout.white is None else layout.white - values
+
+
+def _stored(path: Path, layout: Layout, index: Any) -> Any:
     import tifffile
 
-    layout = layout_of(path)
     if layout.offset is not None:
         return np.memmap(path, layout.dtype, "r", layout.offset, layout.shape)[index]
     frames, *within = index if isinstance(index, tuple) else (index,)
@@ -66,7 +72,10 @@ def _layout(path: Path, size: int, *_version: int) -> Layout:
         end = last.dataoffsets[-1] + last.databytecounts[-1]
         if (end if offset is None else offset + math.prod(shape) * dtype.itemsize) > size:
             raise ValueError(f"its pixels end after the file does; it declares the shape {shape}")
-        return Layout(shape, dtype, tuple(page.index for page in pages), offset)
+        white = None
+        if first.photometric == tifffile.PHOTOMETRIC.MINISWHITE and dtype.kind in "ui":
+            white = 2**first.bitspersample - 1 if dtype.kind == "u" else -1
+        return Layout(shape, dtype, tuple(page.index for page in pages), offset, white)
 
 
 def _without_thumbnails(path: Path, pages: list[Any]) -> list[Any]:

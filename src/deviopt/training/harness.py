@@ -92,7 +92,7 @@ class Harness:
         named = {"cpu": "cpu", "gpu": "cuda", "cuda": "cuda", "mps": "mps"}.get(accelerator)
         return self.device or torch.device(named or usual_device())
 
-    def run(self, on_start: Callable[[], None] = lambda: None) -> bool:
+    def run(self, on_start: Callable[[], None] = lambda: None, overwrite: bool = True) -> bool:
         """Train, or go on from the folder's checkpoint. Returns whether this is the main process.
 
         That one alone calls `on_start`, and saves the solver.
@@ -118,7 +118,7 @@ class Harness:
             "deviopt": __version__,
         }
         if trainer.is_global_zero and self.folder is not None:
-            save_solver(self.solver, self.folder / SOLVER, overwrite=True)
+            save_solver(self.solver, self.folder / SOLVER, overwrite=overwrite)
         return trainer.is_global_zero
 
     def _trainer(self, termination: Termination) -> Trainer:

@@ -146,12 +146,8 @@ def a_passing_post(lines):
         lines[50 + step, :, max(6 * step - 70, 0) : 6 * step] += 7
 
 
-def an_opaque_insert(lines):
-    lines += Sample(ellipses=[(0.3, 0.45, 0.09, 0.09, 2000)]).integrals(HALF)
-
-
-@pytest.mark.parametrize("flaw", [hidden_views, a_passing_post, an_opaque_insert])
-def test_starved_readings_get_no_weight_and_are_counted(flaw, tmp_path):
+@pytest.mark.parametrize("flaw", [hidden_views, a_passing_post])
+def test_blocked_readings_get_no_weight_and_are_counted(flaw, tmp_path):
     flaw(lines := LINES.copy())
     result, said = reconstructed(saved(tmp_path, counted(lines), HALF))
     lost = (lines > LINES + 5).mean()
@@ -196,6 +192,7 @@ def test_where_the_data_do_not_fit_the_cause_is_named(lines, degrees, options, c
     result, said = reconstructed(saved(tmp_path, counted(lines), degrees), iterations=20, **options)
     assert result.settings["check"]["verdict"] == MISFITS
     assert cause in said
+    assert said.partition("Likely causes")[2].count(";") <= 1
 
 
 def test_the_axis_of_a_short_arc_is_called_uncertain(tmp_path):

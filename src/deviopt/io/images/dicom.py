@@ -18,6 +18,8 @@ from deviopt.files import reading
 from deviopt.io.arrays import require_sane_size
 from deviopt.io.images.slices import Slice, pseudonym
 
+_THICKNESSES = "SliceThickness", "SpacingBetweenSlices"
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -30,6 +32,7 @@ class Frame:
     read: Callable[[], NDArray[np.float64]]
     placement: NDArray[np.float64] | None
     """In mm in the patient's frame: a step along a row, one down a column, and the first pixel."""
+    thickness: float = 1.0
 
 
 def is_dicom(path: Path) -> bool:
@@ -139,7 +142,8 @@ def _frames(path: Path, header: Any) -> Iterator[Frame]:
         if position and spacing:
             placement = np.array([axes[:3], axes[3:], position], float)
             placement[:2] *= np.array(spacing, float)[::-1, None]
-        yield Frame(series, order, path, read, placement)
+        sides = (lookup("PixelMeasuresSequence", key) for key in _THICKNESSES)
+        yield Frame(series, order, path, read, placement, abs(float(next(filter(None, sides), 1))))
 
 
 def _frame_value(header: Any, index: int, group: str, keyword: str) -> Any:

@@ -94,7 +94,8 @@ def _dicom_volume(path: Path) -> Volume:
         return Volume(path, values, None)
     across, down, first = placements[0]
     steps = np.diff([placement[2] for placement in placements], axis=0)
-    step = steps.mean(0) if len(steps) else np.cross(across, down)
+    normal = np.cross(across, down)
+    step = steps.mean(0) if len(steps) else normal * frames[0].thickness / np.linalg.norm(normal)
     if not step.any() or (np.linalg.norm(steps - step, axis=1) > 0.1 * np.linalg.norm(step)).any():
         raise InputError(f"The slices in {path} are unevenly spaced. Give a complete series.")
     affine = np.vstack([np.array([across, down, step, first]).T, [0, 0, 0, 1]])

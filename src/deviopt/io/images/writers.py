@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from deviopt.errors import InputError
 from deviopt.files import atomic_write
 from deviopt.io.arrays import Values, kind_of
+from deviopt.io.images.nifti import Affine
 from deviopt.operators.base import Shape
 from deviopt.operators.grid import Triple
 
@@ -20,11 +22,21 @@ Writer = Callable[[Path, Iterable[Values], Shape, PixelSize, str], None]
 
 
 def write_images(
-    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: PixelSize, units: str
+    path: Path,
+    slices: Iterable[Values],
+    shape: Shape,
+    pixel_size: PixelSize,
+    units: str,
+    *,
+    affine: Affine | None = None,
+    overwrite: bool = True,
 ) -> None:
-    """Write float32 slices atomically, in the format of the name's ending."""
-    write = writer_for(path)
-    with atomic_write(path) as draft:
+    """Write float32 slices atomically, in the format of the name's ending.
+
+    Only NIfTI holds the `affine`.
+    """
+    write = partial(_nifti, affine=affine) if kind_of(path) == "NIfTI" else writer_for(path)
+    with atomic_write(path, overwrite=overwrite) as draft:
         write(draft, slices, shape, pixel_size, units)
 
 
@@ -72,7 +84,12 @@ def _tiff(
 
 
 def _nifti(
-    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: PixelSize, _: str
+    path: Path,
+    slices: Iterable[Values],
+    shape: Shape,
+    pixel_size: PixelSize,
+    _: str,
+    affine: Affine | None = None,
 ) -> None:
     from nibabel import Nifti1Header
     from nibabel.openers import Opener
@@ -82,7 +99,10 @@ def _nifti(
     header.set_data_dtype(np.float32)
     header.set_data_shape(shape[::-1])  # NIfTI's first axis is the fastest
     header.set_qform(np.diag([width, -height, thickness, 1]), code="scanner")
-    header.set_xyzt_units("mm" if pixel_size else "unknown")
+    if affine is not None:
+        header.set_qform(affine, code="scanner")
+        header.set_sform(affine, code="scanner")
+    header.set_xyzt_units("mm" if pixel_size or affine is not None else "unknown")
     with Opener(str(path), "wb") as file:
         header.write_to(file)
         for image in slices:

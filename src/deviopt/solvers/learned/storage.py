@@ -2,6 +2,7 @@
 
 import io
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -94,6 +95,9 @@ def load_tensors(path: Path, kind: str, version: int) -> dict[str, Any]:
             contents = torch.load(path, map_location="cpu", weights_only=True)
         except Exception as error:  # torch's own message advises running the file's code
             raise ValueError("it is not a file of tensors and plain values") from error
+        with zipfile.ZipFile(path) as archive:  # torch does not compare the checksums
+            if part := archive.testzip():
+                raise ValueError(f"its part {part} fails its checksum")
     if not isinstance(contents, dict) or contents.get("format") != kind:
         raise InputError(f"{path} is not a {kind} file.")
     if contents.get("version") not in range(1, version + 1):

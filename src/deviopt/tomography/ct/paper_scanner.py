@@ -22,6 +22,7 @@ from deviopt.tomography.simulation.simulator import (
     Simulator,
     generator_of,
     require_beam,
+    require_size,
 )
 from deviopt.tomography.simulation.splits import Splits, phantom_splits
 
@@ -51,7 +52,7 @@ class Scanner(Simulator):
     gain: float = 1.0
 
     def __post_init__(self) -> None:
-        require_count("scan.size", self.size, least=2)
+        require_size(self.size)
         for name in ("views", "bins"):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, 1000 if self.size == 512 else 2 * self.size)

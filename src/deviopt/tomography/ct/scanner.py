@@ -16,7 +16,13 @@ from deviopt.io.images.slices import Slice, resize
 from deviopt.operators import LinearOperator
 from deviopt.problems import QGGMRF, HuberTV, Prior, Problem, TotalVariation
 from deviopt.tomography.projectors import ConeBeam, FanBeam, Geometry, ParallelBeam, RayTransform
-from deviopt.tomography.simulation.simulator import ProblemMaker, Simulator, poisson, require_beam
+from deviopt.tomography.simulation.simulator import (
+    ProblemMaker,
+    Simulator,
+    poisson,
+    require_beam,
+    require_size,
+)
 
 VIEWS_PER_PIXEL = 720 / 512
 FINER = 2
@@ -69,6 +75,7 @@ class WeightedScanner(Simulator):
         for name, count in usual.items():
             given = count if getattr(self, name) is None else getattr(self, name)
             object.__setattr__(self, name, require_count(f"scan.{name}", given))
+        require_size(self.size, self.slices or 1)
         require_count("scan.metal", self.metal, least=0)
         for name in ("arc", "photons", "attenuation", "thickness", "distance"):
             require_positive(f"scan.{name}", getattr(self, name))

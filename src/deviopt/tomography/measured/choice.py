@@ -12,7 +12,7 @@ from deviopt.solvers import LearnedSolver, Solver
 from deviopt.solvers.choice import solver_named
 from deviopt.solvers.footprint import gigabytes_allowed
 from deviopt.tomography.ct.family import WeightedCTFamily
-from deviopt.tomography.measured.footprint import require_fit
+from deviopt.tomography.measured.footprint import require_fit, require_rows_to_fit
 from deviopt.tomography.measured.jobs import Job, Means
 from deviopt.tomography.measured.model import ModelOptions, ScanModel, digest
 from deviopt.tomography.measured.recipes import MODELS, RECIPES, Recipe
@@ -66,6 +66,10 @@ def job_for(
     """The work of reconstructing a scan. It is refused if it would not fit in memory."""
     allowed = gigabytes_allowed(choice.memory, device)
     means = Means(batch_size, device, progress, distributed, allowed)
+    if model.beam == "rows":  # before a trial problem takes the memory
+        usual = "subsets-ct" if model.recipe.has_fbp else "fista"
+        asked = None if choice.solver == "fbp" else solver_named(choice.solver or usual)
+        require_rows_to_fit(model.scan.padded_geometry, asked, min(batch_size, len(model)), allowed)
     if choice.solver == "fbp":
         if not model.recipe.has_fbp:
             raise InputError(

@@ -1,6 +1,7 @@
 """The one problem that a measured cone-beam scan poses."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ from deviopt.devices import set_up_device
 from deviopt.functions import LeastSquares
 from deviopt.problems import Problem
 from deviopt.tomography.measured.corrections.cone import ConeScan
-from deviopt.tomography.measured.fit import Fit, Yardstick, within_radius
+from deviopt.tomography.measured.fit import Fit, Yardstick, combined, within_radius
 from deviopt.tomography.measured.model import Device, ModelOptions, Posed, Scales, ScanModel
 from deviopt.tomography.measured.scan import MeasuredScan
 from deviopt.tomography.projectors import ConeBeam, RayTransform
@@ -110,18 +111,43 @@ class ConeModel(ScanModel):
         return self._fit(self.rows, problem.y, problem.operator(x), data.weight, starved)
 
     def fit_of_fdk(self, filter_name: str, device: Device) -> Fit | None:
-        """Of the row nearest to the source's plane, where alone FDK is exact. A helix has none."""
-        cone = self.cone
+        """Of the row nearest to the source's plane, and of two others. A helix has none."""
+        cone, occupied = self.cone, self.scan.detector.occupied_rows
         if cone.geometry.is_helix:
             return None
-        row = int((cone.middle_row - self.scan.rows.start + 0.5) // cone.binning)
-        rows = range(cone.geometry.rows)[min(max(row, 0), cone.geometry.rows - 1) :][:1]
+        numbers = cone.middle_row + 0.5, *(occupied[len(occupied) * k // 4] for k in (1, 3))
+        binned = (int((number - self.scan.rows.start) // cone.binning) for number in numbers)
+        rows = {min(max(row, 0), cone.geometry.rows - 1) for row in binned}
+        return combined(self._fit_of_a_row(row, filter_name, device) for row in sorted(rows))
+
+    def _fit_of_a_row(self, row: int, filter_name: str, device: Device) -> Fit:
+        cone, rows = self.cone, range(row, row + 1)
         detector, side = with_rows(cone.geometry, rows), range(cone.geometry.image_shape[2])
-        box = slices_seen(detector, cone.radius), side, side
-        x = self.fdk(box, filter_name, device)
-        expected = RayTransform(with_box(detector, box))(x.mul_(self._in_view(x)))
         y, weights, starved = cone.weighted_projections(rows)
-        return self._fit(rows, y, expected, weights, starved)
+        expected = self._projected(
+            detector, (slices_seen(detector, cone.radius), side, side), filter_name, device
+        )
+        return self._fit(
+            rows, y, sum(expected, torch.zeros_like(y, device=device)), weights, starved
+        )
+
+    def _projected(
+        self,
+        detector: ConeBeam,
+        box: Box,
+        filter_name: str,
+        device: Device,
+        hole: Box | None = None,
+    ) -> Iterator[Tensor]:
+        """The projections of FDK's field of view in a box, slab by slab, and without the `hole`."""
+        slices, rows, columns = box
+        for first in slices[::OUTSIDE_SLAB]:
+            slab = overlap(range(first, first + OUTSIDE_SLAB), slices), rows, columns
+            x = self.fdk(slab, filter_name, device)
+            x *= self._in_view(x)
+            if hole is not None:
+                x[within(hole, slab)] = 0
+            yield RayTransform(with_box(detector, slab))(x)
 
     def trial_problem(self) -> Problem:
         A = RayTransform(self._voxels_at_the_axis(2).subset([0]))
@@ -158,13 +184,9 @@ class ConeModel(ScanModel):
 
     def _take_away(self, surroundings: Box, y: Tensor) -> None:
         """Subtract what lies in the field of view, but outside the volume that is solved."""
-        slices, *plane = surroundings
         detector = with_rows(self.cone.geometry, self.rows)
-        for first in slices[::OUTSIDE_SLAB]:
-            box = overlap(range(first, first + OUTSIDE_SLAB), slices), plane[0], plane[1]
-            outside = self.fdk(box, device=y.device).mul_(self._in_view(y))
-            outside[within(self.solved, box)] = 0
-            y -= RayTransform(with_box(detector, box))(outside)
+        for outside in self._projected(detector, surroundings, "ramp", y.device, self.solved):
+            y -= outside
 
     def _voxels_at_the_axis(self, count: int) -> ConeBeam:
         middles = (size // 2 for size in self.cone.geometry.image_shape)

@@ -2,18 +2,19 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from operator import call
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from deviopt.errors import InputError, require_positive
-from deviopt.io.images.volumes import read_volume
+from deviopt.io.images.volumes import Affine, read_volume
 from deviopt.problems import Problem
+from deviopt.tomography.measured.corrections.outliers import gaps_in
 from deviopt.tomography.measured.fit import Fit, Yardstick, combined
 from deviopt.tomography.measured.model import (
     Device,
@@ -32,7 +33,16 @@ from deviopt.tomography.spectral.xray_tables import spectral_model
 class EmissionModel(ScanModel):
     """Each row is a PET slice, reconstructed in emitted counts per pixel."""
 
-    takes = ("weight", "strength", "background", "attenuation", "resolution", "guide", "grid")
+    takes: ClassVar[tuple[str, ...]] = (
+        "weight",
+        "strength",
+        "background",
+        "attenuation",
+        "resolution",
+        "guide",
+        "grid",
+    )
+    takes += ("ring_radius", "gaps")
     reader = CountedScan
     units = "emitted counts"
 
@@ -43,6 +53,8 @@ class EmissionModel(ScanModel):
             for key in ("background", "attenuation")
             if isinstance(path := getattr(options, key), str | os.PathLike)
         }
+        if options.ring_radius is not None and (scan.pixel_size is None or scan.survey.is_fan):
+            raise InputError("ring_radius needs bin_width, in mm, and no distances.")
         self._guide = read_volume(options.guide) if options.guide else None
         self._grid = read_volume(options.grid) if options.grid else None
         self._volume_shape = (scan.height, *self.transform.input_shape)
@@ -56,7 +68,33 @@ class EmissionModel(ScanModel):
         rows = (self._parts(index)[1:] for index in range(len(self)))
         inputs = digest_of_all(part for row in rows for part in row if part is not None)
         chosen = {"resolution": self.options.resolution, **self._constants()}
+        chosen |= {"ring_radius": self.options.ring_radius} if self.options.ring_radius else {}
         return {**chosen, "guided": self._guide is not None, "inputs": inputs}
+
+    def doubts(self) -> list[str]:
+        note = (
+            f"{self._gaps.double().mean():.0%} of the lines count nothing, as in gaps between "
+            "crystals, so they are left out. gaps=true turns this note off, and false keeps them."
+        )
+        return [*super().doubts(), *[note] * bool(self._gaps.any() and self.options.gaps is None)]
+
+    @cached_property
+    def _gaps(self) -> Tensor:
+        """They are the same in every plane, so the sum of many shows them best."""
+        rows = [row - self.scan.rows.start for row in self.scan.detector.spread_rows(64)]
+        total = torch.cat([self.scan.sinograms(row, row + 1) for row in rows]).sum(0)
+        is_gap = torch.from_numpy(gaps_in(total.numpy())) & (self.options.gaps is not False)
+        if factors := self._files.get("attenuation"):  # these may have them already
+            is_gap &= factors.sinograms(0, 1)[0] > 0
+        return is_gap
+
+    @property
+    def affine(self) -> Affine | None:
+        if self._grid is None or self._grid.affine is None:
+            return None
+        affine = self._grid.affine.copy()
+        affine[:, 3] += self.scan.rows.start * affine[:, 2]
+        return affine
 
     def _scales(self) -> Scales:
         """The sensitivity. The priors grow with the counts as the likelihood does."""
@@ -74,7 +112,12 @@ class EmissionModel(ScanModel):
 
     def _slice(self, index: int, device: Device) -> tuple[Problem, Callable[[Tensor], Fit]]:
         counts, background, factors, guide = self._parts(index)
-        A = emission_operator(self.transform, factors, self.options.resolution or 0)
+        A = emission_operator(
+            self.transform,
+            factors,
+            self.options.resolution or 0,
+            ring_radius=self.options.ring_radius,
+        )
         prior = self.recipe.pose(
             float(counts.sum()) / self.scan.bins**2, self.settings.get("weight")
         )
@@ -102,6 +145,9 @@ class EmissionModel(ScanModel):
         if (background := read.get("background")) is None:
             level: Any = self.options.background or 0
             background = torch.tensor(require_positive("background", level, or_zero=True))
+        if self._gaps.any():
+            factors, background = factors * ~self._gaps, background * ~self._gaps
+            counts = counts * ~self._gaps
         if self._guide is None:
             return counts, background, factors, None
         grid, row = self._grid.affine if self._grid else None, self.scan.rows[index]
@@ -109,7 +155,8 @@ class EmissionModel(ScanModel):
         return counts, background, factors, torch.as_tensor(guide)
 
     def _like_the_counts(self, name: str, path: Any) -> MeasuredScan:
-        other = CountedScan(path, **asdict(self.scan.options))
+        known: dict[str, Any] = {"horizontal_axis": bool(self.scan.options.horizontal_axis)}
+        other = CountedScan(path, **asdict(replace(self.scan.options, **known)))
         if (other.height, other.bins) != (self.scan.height, self.scan.bins):
             raise InputError(f"The {name} in {other.path} must have the shape of the counts.")
         return other

@@ -1,15 +1,13 @@
 """Go on with work that a release began which had no `accuracy`, and other default solvers."""
 
-import json
 import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from deviopt.files import reading
 from deviopt.solvers import MLEM, MOCCA, OSLALM, PDHG, SPDHG, SVRG, Solver, shipped_solvers
 from deviopt.tomography.measured.choice import Choice
-from deviopt.tomography.measured.staging import staging_folder
+from deviopt.tomography.measured.staging import identity_in, staging_folder
 
 _DEFAULTS: dict[str, Solver[Any]] = {
     type(solver).__name__: solver
@@ -19,10 +17,9 @@ _DEFAULTS: dict[str, Solver[Any]] = {
 
 def as_begun(choice: Choice, output: Path) -> Choice | None:
     """If such work waits beside the output, the choice with its method in place of the defaults."""
-    if not (record := staging_folder(output) / "identity.json").exists():
+    if not isinstance(identity := identity_in(output), dict):
         return None
-    with reading(record, "a record of unfinished work"):
-        method = json.loads(record.read_text(encoding="utf-8"))["method"]
+    method = identity.get("method", {})
     if (
         "accuracy" in method
         or "tolerance" not in method
@@ -35,7 +32,7 @@ def as_begun(choice: Choice, output: Path) -> Choice | None:
     stored["solver"] = name if name in shipped_solvers() else _DEFAULTS.get(name)
     if unsaid := {key: value for key, value in stored.items() if getattr(choice, key) is None}:
         warnings.warn(
-            f"{record.parent} was begun by an earlier release, and goes on with its "
+            f"{staging_folder(output)} was begun by an earlier release, and goes on with its "
             f"{' and '.join(unsaid)}. To start afresh, set overwrite=true.",
             stacklevel=3,
         )

@@ -6,13 +6,14 @@ from typing import Any
 
 from deviopt.errors import InputError
 from deviopt.functions import GeneralisedGaussian, GroupL1
-from deviopt.solvers import Solver
+from deviopt.solvers import GuardedQuasiNewton, GuardedSubsets, Solver
 from deviopt.solvers.footprint import PROGRAM, bytes_needed
 from deviopt.tomography.measured.corrections.cone import READ_AT_ONCE
-from deviopt.tomography.projectors import ConeBeam
+from deviopt.tomography.projectors import ConeBeam, Geometry
 from deviopt.tomography.projectors.volume.fdk import VIEWS_AT_ONCE
 
 _READING = 10  # copies of the readings that are being corrected
+_COPIES_FOR_FBP = 8
 _PRIORS: dict[str, list[type]] = {"qggmrf": [GeneralisedGaussian], "tv": [GroupL1]}
 
 
@@ -49,6 +50,25 @@ def require_fit(needed: float, allowed: float, what: str, other_fix: str = "") -
         raise InputError(
             f"{what} needs about {needed:.1f} GB of memory, and {allowed:.1f} GB are allowed. Use "
             f"binning=2, a smaller roi={other_fix}, or raise memory= if there is more."
+        )
+
+
+def require_rows_to_fit(
+    geometry: Geometry, solver: Solver[Any] | None, rows: int, allowed: float
+) -> None:
+    """For so many slices at a time. Without a solver it is FBP."""
+    image, data = (4 * rows * math.prod(s) for s in (geometry.image_shape, geometry.sinogram_shape))
+    needed: float = _COPIES_FOR_FBP * image + _READING * data
+    if solver is not None:  # on an image, the subsets solver may hand over to the other
+        largest = GuardedQuasiNewton() if isinstance(solver, GuardedSubsets) else solver
+        needed = max(needed, bytes_needed(largest, [], image, data))
+    if (needed := PROGRAM + needed / 1e9) > allowed:
+        size = geometry.image_shape[0]
+        fixes = ["batch_size=1"] * (rows > 1) + ["solver=fbp"] * (solver is not None)
+        raise InputError(
+            f"Slices of {size:,} × {size:,} need about {needed:.1f} GB of memory, and "
+            f"{allowed:.1f} GB are allowed. Use {', '.join([*fixes, 'less padding'])} or fewer "
+            "bins, or raise memory= if there is more."
         )
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from deviopt.devices import set_up_device
 from deviopt.errors import require_positive
 from deviopt.files import PathLike
+from deviopt.io.images.nifti import Affine
 from deviopt.problems import Problem
 from deviopt.solvers.choice import choices_for
 from deviopt.tomography.measured.fit import Fit
@@ -41,6 +42,9 @@ class ModelOptions:
         spectra: For spectral CT, a table of the open beam; `materials` are names or a table.
             See `spectral_model`.
         fit: For spectral CT, as `tv_bounds` is. See `spectral_problem`.
+        ring_radius: For PET in mm, if the lines are those between crystals, and not evened out.
+        gaps: For PET, whether to leave out lines that count nothing beside others that count
+            much. By default they are, with a warning.
     """
 
     weight: float | None = None
@@ -55,6 +59,8 @@ class ModelOptions:
     tv_bounds: Sequence[float] | None = None
     fit: str | None = None
     nonnegative: bool = True
+    ring_radius: float | None = None
+    gaps: bool | None = None
 
     def weight_or(self, estimate: float) -> float:
         """The given weight, or `strength` times the estimate, to four digits."""
@@ -69,7 +75,7 @@ class Scales(NamedTuple):
     weight: float
     """The unit in which recipes give a weight."""
     delta: float = 0.0
-    """For a volume, the difference below which a prior should be a parabola."""
+    """The difference below which a volume's prior should be a parabola; for a slice, the most."""
 
 
 class Posed(NamedTuple):
@@ -126,6 +132,15 @@ class ScanModel(ABC):
     def units(self) -> str:
         """Of the output."""
         return "1/mm" if self.scan.pixel_size else "1/pixel"
+
+    def doubts(self) -> list[str]:
+        """Reasons why an image could be wrong even if it fits the data."""
+        return self.scan.doubts()
+
+    @property
+    def affine(self) -> Affine | None:
+        """Where the output lies in a patient, if that is known."""
+        return None
 
     def describe(self) -> dict[str, Any]:
         """The scan and the output, as plain values."""

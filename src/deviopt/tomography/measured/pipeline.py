@@ -1,10 +1,10 @@
 """`deviopt.reconstruct`."""
 
-import json
 import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +14,25 @@ from torch import Tensor
 from deviopt import __version__
 from deviopt.devices import set_up_on
 from deviopt.errors import InputError, require_count
-from deviopt.files import PathLike, atomic_write, refuse_existing
+from deviopt.files import PathLike
 from deviopt.io.arrays import open_array
-from deviopt.io.images.writers import write_images, writer_for
 from deviopt.solvers import Solver
 from deviopt.tomography.measured.choice import Choice, job_for, scan_model
 from deviopt.tomography.measured.earlier import as_begun
 from deviopt.tomography.measured.fit import Fit, combined
 from deviopt.tomography.measured.jobs import Job
-from deviopt.tomography.measured.model import ScanModel, digest
-from deviopt.tomography.measured.preview import preview_of_a_slice, preview_of_a_volume
+from deviopt.tomography.measured.model import ScanModel, digest, digest_of_all
+from deviopt.tomography.measured.output import (
+    FORMAT as FORMAT,
+    VERSION as VERSION,
+    check_output,
+    companions as companions,
+    publish,
+)
 from deviopt.tomography.measured.scan import MeasuredScan
-from deviopt.tomography.measured.staging import Staging, require_room, staging_folder
+from deviopt.tomography.measured.staging import Staging, identity_in, require_room
 from deviopt.tomography.measured.verdict import check_of
 from deviopt.tomography.projectors.shared import join_processes
-
-FORMAT, VERSION = "deviopt reconstruction", 1
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,7 @@ def reconstruct(
             given. `solve` explains both.
         shard: This job's part of the stack, out of `shards`. The last to finish writes the output.
         announce: Called with the settings before the work starts.
-        memory: The GB that a cone beam may use. By default nine tenths of the machine's.
+        memory: The GB that it may use. By default nine tenths of the machine's.
         distributed: Share the work between the processes that `torchrun` started.
         options: Those of `ScanOptions` and `ModelOptions`, such as `angles` and `weight`.
     """
@@ -100,7 +103,7 @@ def reconstruct(
         raise InputError("Shards and processes need an output file to meet in.")
     path = None if output is None else Path(output).expanduser()
     if path is not None:
-        _check_output(path, Path(input).expanduser(), overwrite)
+        check_output(path, Path(input).expanduser(), overwrite)
     model = scan_model(input, problem, **options)
     _point_to_cone_beam(model)
     shape, device = model.shape, torch.device(device)
@@ -121,7 +124,7 @@ def reconstruct(
     mine = job.share(starts, shard, shards)
     if announce is not None:
         announce(settings | ({"memory": job.gigabytes} if job.gigabytes else {}))
-    doubts = model.scan.doubts()
+    doubts = model.doubts()
     _warn(doubts)
 
     def checked(fit: Fit | None) -> dict[str, Any]:
@@ -131,34 +134,39 @@ def reconstruct(
         _warn(check["warnings"][len(doubts) :])
         return settings | {"check": check}
 
+    may_be_zero = job.method.get("iterations") == 0
     if path is None:
         _, images, fits = zip(*job.batches(starts, None), strict=True)
+        if not (may_be_zero or any(batch.any() for batch in images)):
+            raise _all_zero(model)
         return Reconstruction(checked(combined(fits)), in_memory=torch.cat(images).view(shape))
     if distributed and job.shares_views and torch.distributed.get_rank():
         list(job.batches([], None))
         return Reconstruction(settings)
-    identity = {**settings, "source": _fingerprint(model.scan), "batch": job.batch_size}
+    identity = {**settings, **_fingerprints(model.scan), "batch": job.batch_size}
     staging = Staging(path, identity, overwrite)
-    for start, batch, fit in job.batches([s for s in mine if not staging.has(s)], staging):
-        if fit is not None:
-            staging.store_fit(start, fit)
-        staging.store(start, batch.numpy())
-    try:
-        held = staging.lock().acquire()
-    except FileNotFoundError:  # another job has just written the output, and removed the folder
-        return Reconstruction(settings)
-    with held:
-        if not all(map(staging.has, starts)):
+    with staging.claimed(identity, shard, shards):
+        staging.drop_damaged(mine)
+        for start, batch, fit in job.batches([s for s in mine if not staging.has(s)], staging):
+            if fit is not None:
+                staging.store_fit(start, fit)
+            staging.store(start, batch.numpy())
+        try:
+            held = staging.lock().acquire()
+        except FileNotFoundError:  # another job has just written the output, and removed the folder
             return Reconstruction(settings)
-        settings = checked(fit := combined(staging.fits(starts)))
-        _publish(path, staging, starts, settings, fit)
-        staging.remove()
+        with held:
+            if not all(map(staging.has, starts)):
+                if identity_in(path) is None:  # likewise, but the lock has made it again
+                    staging.remove()
+                return Reconstruction(settings)
+            if not (may_be_zero or any(image.any() for image in staging.slices(starts))):
+                staging.remove()
+                raise _all_zero(model)
+            settings = checked(fit := combined(staging.fits(starts)))
+            publish(path, staging, starts, settings, fit, model.affine, overwrite)
+            staging.remove()
     return Reconstruction(settings, path)
-
-
-def companions(output: Path) -> tuple[Path, Path]:
-    """The preview and the settings that go with an output."""
-    return output.with_name(f"{output.name}.png"), output.with_name(f"{output.name}.json")
 
 
 def _warn(messages: list[str]) -> None:
@@ -188,34 +196,19 @@ def _share_of_this_process(job: Job, shards: int) -> tuple[int, int]:
     return torch.distributed.get_rank(), torch.distributed.get_world_size()
 
 
-def _check_output(output: Path, source: Path, overwrite: bool) -> None:
-    writer_for(output)
-    if output.resolve() == source.resolve() or output.is_dir():
-        raise InputError(f"{output} is the input or a folder. Choose another output.")
-    if not overwrite:  # an interrupted run may have got as far as the companions
-        refuse_existing(output, *(() if staging_folder(output).exists() else companions(output)))
+def _all_zero(model: ScanModel) -> InputError:
+    return InputError(
+        f"The image of {model.scan.path} is zero everywhere. The scan is blank, its values are of "
+        "the other kind (set values=), or the prior's weight is far too large."
+    )
 
 
-def _fingerprint(scan: MeasuredScan) -> str:
-    """Tells this scan from another that has the same description."""
-    rows = (scan.sinograms(row, row + 1) for row in (0, len(scan) - 1))
-    return digest(torch.tensor(scan.angles), *rows)
+def _fingerprints(scan: MeasuredScan) -> dict[str, str]:
+    """They tell this scan from another that has the same description.
 
-
-def _publish(
-    output: Path, staging: Staging, starts: range, settings: dict[str, Any], fit: Fit | None
-) -> None:
-    preview, record = companions(output)
-    shape = settings["image"]["shape"]
-    units = settings["image"]["units"]
-    if voxel := settings["image"].get("voxel_size_mm"):
-        png = preview_of_a_volume(staging.slices(starts), shape, voxel[0] / voxel[2], fit)
-    else:
-        png = preview_of_a_slice(next(staging.slices(starts[len(starts) // 2 :])), fit)
-    # Both drafts are complete before the output is touched, and replace nothing if that fails.
-    with atomic_write(preview) as picture, atomic_write(record) as text:
-        picture.write_bytes(png)
-        text.write_text(json.dumps(settings, indent=2) + "\n", encoding="utf-8")
-        write_images(
-            output, staging.slices(starts), shape, voxel or settings["scan"]["pixel_size_mm"], units
-        )
+    Earlier releases kept only the first, which covers two rows.
+    """
+    ends = (scan.sinograms(row, row + 1) for row in (0, len(scan) - 1))
+    shifts = [] if not scan.is_transmission or scan.survey.shifts is None else [scan.survey.shifts]
+    stored = map(torch.from_numpy, chain(scan.detector.contents(), shifts))
+    return {"source": digest(torch.tensor(scan.angles), *ends), "contents": digest_of_all(stored)}

@@ -1,5 +1,6 @@
 """One table: for each beam and problem, how it is posed, weighted, solved and batched."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -29,6 +30,7 @@ from deviopt.tomography.spectral.problem import spectral_problem
 
 # The paper's constants, restated so that they carry over to any scan.
 _CURVATURE = 0.15  # λ/δ
+_MOST_STRENGTH = 3  # up to this, δ always follows the weight
 _EDGE = 30  # log-TV spares edges above this multiple of Huber's δ
 _EPSILON = 1e-3  # of the mean activity
 
@@ -81,8 +83,10 @@ def _cone(prior: Callable[..., Prior], *rules: Any) -> Recipe:
     return replace(_weighted(ConeModel, prior, *rules), iterations=1000, job=as_a_volume)
 
 
-def _delta_by_weight(weight: float, _: Scales) -> dict[str, float]:
-    return {"delta": weight / _CURVATURE}
+def _delta_by_weight(weight: float, scales: Scales) -> dict[str, float]:
+    """If it outgrew the image's edges, a larger weight would change nothing."""
+    most = max(scales.delta, _MOST_STRENGTH * 2 * scales.weight / _CURVATURE) or math.inf
+    return {"delta": min(weight / _CURVATURE, most)}
 
 
 def _delta_by_scan(_: float, scales: Scales) -> dict[str, float]:

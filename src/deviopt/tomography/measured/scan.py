@@ -17,10 +17,13 @@ from deviopt.errors import InputError
 from deviopt.files import PathLike
 from deviopt.functions.poisson import as_counts
 from deviopt.io.arrays import Floats, LazyArray, Values
+from deviopt.tomography.measured.corrections.alignment import units_by_the_views
 from deviopt.tomography.measured.corrections.detector import Detector, Readings
 from deviopt.tomography.measured.corrections.estimates import noise_level
+from deviopt.tomography.measured.corrections.fields import look_like_counts
+from deviopt.tomography.measured.corrections.response import Response
 from deviopt.tomography.measured.corrections.survey import Survey
-from deviopt.tomography.measured.readers.angles import read_angles, to_radians
+from deviopt.tomography.measured.readers.angles import as_numbers, listed_angles, to_radians
 from deviopt.tomography.measured.readers.formats import read_raw_scan
 from deviopt.tomography.measured.readers.options import (
     LENGTHS,
@@ -28,7 +31,13 @@ from deviopt.tomography.measured.readers.options import (
     completed,
     with_geometry_file,
 )
-from deviopt.tomography.measured.readers.raw import RawScan, swapped
+from deviopt.tomography.measured.readers.orientation import (
+    FEWEST_BINS,
+    lie_on_their_side,
+    upright,
+    views_first,
+)
+from deviopt.tomography.measured.readers.raw import RawScan
 from deviopt.tomography.projectors import FanBeam, Geometry, ParallelBeam
 
 MAX_BINS = 1 << 14  # the image is bins × bins
@@ -47,19 +56,31 @@ class MeasuredScan:
 
     def __init__(self, path: PathLike, **options: Any) -> None:
         self.path, given = Path(path).expanduser(), with_geometry_file(ScanOptions(**options))
-        raw = read_raw_scan(self.path, given.datasets)
+        raw = read_raw_scan(self.path, given.datasets, given.angles is not None)
         self.kind, self.options = raw.kind, completed(replace(given, geometry=None), raw)
-        angles = _angles(self.options, self.path)
-        frames = _oriented(raw, len(angles), self.options.layout)
+        angles, units, source = _listed_angles(self.options, self.path)
+        frames = views_first(raw, len(angles), self.options.layout)
+        self._guessed_its_side = self.options.horizontal_axis is None and self._is_on_its_side(
+            raw, frames
+        )
+        if self._guessed_its_side:
+            self.options = replace(self.options, horizontal_axis=True)
+            self._guessed_its_side = not raw.is_turned and frames.shape[2] >= FEWEST_BINS
+        stand_up = upright(raw, bool(self.options.horizontal_axis))
+        frames = stand_up(frames)
         _, self.height, self.bins = frames.shape
-        if not 8 <= self.bins <= MAX_BINS or len(angles) * self.bins > MAX_SINOGRAM:
+        if not FEWEST_BINS <= self.bins <= MAX_BINS or len(angles) * self.bins > MAX_SINOGRAM:
             raise InputError(
                 f"{self.path} declares {len(angles)} views of {self.bins} bins, outside the size "
                 f"limit of 8 to {MAX_BINS:,} bins and 2^28 values a sinogram."
             )
         self.rows = _rows(self.options.rows, self.height)
-        self.detector = Detector(frames, raw, self.options, self.rows)
+        self.detector = Detector(frames, raw, self.options, self.rows, stand_up)
         self.is_counts = self.detector.is_counts
+        if units is None and np.ptp(angles) > 2.1 * np.pi:
+            [row] = self.detector.stored(self._typical_row)
+            units = units_by_the_views(row, angles[:: self.options.view_step])
+        angles = to_radians(angles, units, source)
         self.survey = Survey(self.detector, angles[:: self.options.view_step])
 
     def __len__(self) -> int:
@@ -71,7 +92,16 @@ class MeasuredScan:
 
     def readings(self, start: int = 0, stop: int | None = None) -> Readings:
         """`sinograms`, with their weights."""
-        return self.survey.upright(self.rows[start:stop])
+        readings = self.survey.upright(self.rows[start:stop])
+        if not (self.options.hardening or self.detector.ceiling):
+            return readings
+        return self.response.applied(readings)
+
+    @cached_property
+    def response(self) -> Response:
+        row, is_whole = self.survey.upright(self._typical_row), not self.survey.padding
+        is_whole &= not (self.options.rise or row.is_starved.any())
+        return Response(self.geometry, row, self.options.hardening, is_whole)
 
     def padded(self, readings: Readings) -> tuple[Tensor, Tensor]:
         """The line integrals and their weights, for `padded_geometry`."""
@@ -145,7 +175,8 @@ class MeasuredScan:
 
     def describe(self) -> dict[str, Any]:
         """What was read and what was inferred, as plain values."""
-        flat = "flat fields" if self.detector.flat else "the detector's ends as the flat field"
+        flat = "the scanner's white level" if self.detector.white_level else "the detector's ends"
+        flat = "flat fields" if self.detector.flat else f"{flat} as the flat field"
         return self._as_stored() | {
             "values": f"counts, with {flat}" if self.is_counts else "line integrals",
             "rings": self.options.rings,
@@ -153,11 +184,34 @@ class MeasuredScan:
             "noise": float(f"{self.noise:.4g}"),
             "pixel_size_mm": self.pixel_size,
             **self.survey.corrections(),
+            **({"hardening": self.response.coefficients} if self.options.hardening else {}),
         }
 
     def doubts(self) -> list[str]:
         """Reasons why an image could be wrong even if it fits the data."""
-        return self.survey.doubts()
+        cupped = self.response.doubts() if self.is_counts else []  # others have been processed
+        return [*self._doubts_of_its_side(), *self.survey.doubts(), *cupped]
+
+    def _doubts_of_its_side(self) -> list[str]:
+        note = (
+            "The rotation axis lies along the frames' rows, so they are transposed. The image may "
+            "be mirrored. horizontal_axis=true turns this note off, and false undoes it."
+        )
+        return [note] * self._guessed_its_side
+
+    def _is_on_its_side(self, raw: RawScan, frames: LazyArray) -> bool:
+        """A helix moves its shadow along the axis too, and a known scanner says which is which."""
+        options = self.options
+        if options.rise or ("beam" in raw.settings and not raw.is_turned):
+            return False
+        if not self.is_transmission or options.values == "line_integrals":
+            return lie_on_their_side(frames, lambda _: False)
+        are_counts = bool(options.values or options.flat or raw.flat)
+        return lie_on_their_side(frames, lambda frame: are_counts or look_like_counts(frame))
+
+    @property
+    def _typical_row(self) -> range:
+        return range(self.detector.typical_row, self.detector.typical_row + 1)
 
     def _as_stored(self) -> dict[str, Any]:
         return {
@@ -168,6 +222,7 @@ class MeasuredScan:
             "angles_in_degrees": np.rad2deg(self.survey.angles[[0, -1]]).round(4).tolist(),
             "beam": "parallel" if self.options.source_distance is None else "fan",
             **{name: getattr(self.options, name) for name in LENGTHS},
+            **({"horizontal_axis": True} if self.options.horizontal_axis else {}),
         }
 
     def _geometry(self, before: int, after: int, is_wide: bool) -> Geometry:
@@ -180,8 +235,10 @@ class MeasuredScan:
         shared: dict[str, Any] = {
             "bins": bins,
             "pixel_size": pixel,
-            "detector_offset": off_centre * (width or 1.0),
+            "detector_offset": off_centre * (width or 1.0) * self.survey.stretch,
         }
+        if self.options.curved:
+            shared["bin_width"] = width * self.survey.stretch
         if source is None:
             return ParallelBeam(size, self.angles, **shared)
         distances = {"source_distance": source, "detector_distance": detector}
@@ -195,8 +252,8 @@ class CountedScan(MeasuredScan):
 
     def __init__(self, path: PathLike, **options: Any) -> None:
         super().__init__(path, **options)
-        for name in ("tilt", "air", "padding"):
-            if getattr(self.options, name):
+        for name in ("tilt", "air", "padding", "shifts", "curved", "hardening"):
+            if isinstance(value := getattr(self.options, name), np.ndarray) or value:
                 raise InputError(f"{name}= is for line integrals, not PET or spectral CT.")
 
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
@@ -225,40 +282,23 @@ class CountedScan(MeasuredScan):
         return self._as_stored() | counted | {"pixel_size_mm": self.pixel_size} | turned
 
     def doubts(self) -> list[str]:
-        return []
+        return self._doubts_of_its_side()
 
 
 def _tensor(values: Values) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(values))
 
 
-def _angles(options: ScanOptions, scan: Path) -> Floats:
+def _listed_angles(options: ScanOptions, scan: Path) -> tuple[Floats, str | None, str]:
+    """With their units, if those are known, and where they come from."""
     if options.angles is None:
         also = ", or angles_dataset=" if options.dataset else ""
         raise InputError(f"{scan} carries no angles. Give angles=<file> or geometry=<file>{also}.")
     if isinstance(options.angles, str | os.PathLike):
-        return read_angles(Path(options.angles).expanduser(), options.angle_units)
-    return to_radians(options.angles, options.angle_units, f"the list for {scan}")
-
-
-def _oriented(raw: RawScan, views: int, layout: str | None) -> LazyArray:
-    """The frames as (views, rows, bins)."""
-    frames, (first, second, _) = raw.frames, raw.frames.shape
-    if layout is None and raw.kind in ("TIFF", "NumPy") and first == second == views:
-        raise InputError(
-            f"The first two axes of {frames.path} both match the {views} angles. "
-            "Set layout=projections or layout=sinograms."
-        )
-    may_swap = first == 1 or raw.kind not in ("Data Exchange", "NXtomo")
-    if layout == "sinograms" or (layout is None and may_swap and first != views == second):
-        frames = swapped(frames)
-    if frames.shape[0] != views:
-        shape = raw.frames.shape[first == 1 :]
-        raise InputError(
-            f"There are {views} angles, but {frames.path} has the shape {shape}. Give one angle "
-            "for each view, and store the views before the bins."
-        )
-    return frames
+        path = Path(options.angles).expanduser()
+        return *listed_angles(path, options.angle_units), str(path)
+    source = f"the list for {scan}"
+    return as_numbers(options.angles, source), options.angle_units, source
 
 
 def _rows(chosen: Any, height: int) -> range:

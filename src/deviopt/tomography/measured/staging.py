@@ -1,67 +1,98 @@
 """Finished batches of a stack, kept beside the output until all are there."""
 
 import json
+import re
 import shutil
-from collections.abc import Iterator
+import warnings
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 from deviopt.errors import InputError
-from deviopt.files import atomic_write, reading, write_text, writing
+from deviopt.files import atomic_write, in_use, reading, write_text, writing
 from deviopt.io.arrays import Values
 from deviopt.tomography.measured.fit import Fit
 
-_ITERATE = "iterate.npz"
+_ITERATE, _IDENTITY = "iterate.npz", "identity.json"
+_WORK = re.compile(r"\d+\.(npy|npz|crc)|iterate\.npz")
+_BOOKKEEPING = re.compile(r"lock|shard-\d+-of-\d+|\.[0-9a-f]{8}\..+")  # the last are drafts
 
 
 class Staging:
     """The folder `<output>.partial`. It lets a run resume, and several jobs share a stack.
 
     `identity` says which reconstruction the batches belong to. They are never mixed with those
-    of another.
+    of another. Files of other names than ours are never deleted.
     """
 
     def __init__(self, output: Path, identity: dict[str, Any], overwrite: bool) -> None:
-        self.folder = staging_folder(output)
-        record, text = self.folder / "identity.json", json.dumps(identity, sort_keys=True)
+        self.output, self.folder = output, staging_folder(output)
+        text = json.dumps(identity, sort_keys=True)
         with writing(self.folder):
             self.folder.mkdir(parents=True, exist_ok=True)
+        if not (overwrite or (self.folder / _IDENTITY).exists()):
+            self._require_unused()
         with self.lock():
-            if record.exists() and record.read_text(encoding="utf-8") != text:
-                if not overwrite:
+            if not self._is_of(json.loads(text), overwrite):
+                if any(map(_is_held, self.folder.glob("shard-*"))):
+                    raise in_use(output)
+                if not overwrite and (self.folder / _IDENTITY).exists():
                     raise InputError(
                         f"{self.folder} holds unfinished work with another input or other "
-                        "settings. Repeat those to resume it, or set overwrite=true."
+                        "settings, or is damaged. Repeat those to resume it, or set overwrite=true."
                     )
-                for batch in self.folder.glob("*.np[yz]"):
-                    batch.unlink()
-            write_text(record, text)
+                self._delete(_WORK)
+            write_text(self.folder / _IDENTITY, text)
 
     def lock(self) -> FileLock:
         """Keeps other jobs out. The system releases it if this one is killed."""
         return FileLock(self.folder / "lock")
 
+    @contextmanager
+    def claimed(self, identity: dict[str, Any], shard: int, shards: int) -> Iterator[None]:
+        """While this lasts, no other job may do the same share, or begin other work here."""
+        claim = FileLock(self.folder / f"shard-{shard}-of-{shards}")
+        with self.lock():
+            is_ours = identity_in(self.output) == json.loads(json.dumps(identity))
+            if not is_ours or _is_held(Path(claim.lock_file)):
+                raise in_use(self.output)
+            claim.acquire()
+        try:
+            yield
+        finally:
+            claim.release()
+
     def has(self, start: int) -> bool:
         return self._path(start).exists()
 
+    def drop_damaged(self, starts: Iterable[int]) -> None:
+        """So that they are made again."""
+        for start in filter(self.has, starts):
+            try:
+                self._batch(start), [*self.fits([start])]
+            except InputError:
+                for ending in (".npy", ".npz"):
+                    self._path(start).with_suffix(ending).unlink(missing_ok=True)
+
     def store(self, start: int, images: Values) -> None:
+        write_text(self._path(start).with_suffix(".crc"), _checksum(images))
         with atomic_write(self._path(start)) as draft:
             np.save(draft, images)
 
     def slices(self, starts: range) -> Iterator[Values]:
         for start in starts:
-            with reading(self._path(start), "a finished batch"):
-                images = np.load(self._path(start))
-            yield from images
+            yield from self._batch(start)
 
     def store_fit(self, start: int, fit: Fit) -> None:
         with atomic_write(self._path(start).with_suffix(".npz")) as draft:
             np.savez(draft, **vars(fit))
 
-    def fits(self, starts: range) -> Iterator[Fit]:
+    def fits(self, starts: Iterable[int]) -> Iterator[Fit]:
         """Of those batches that have one."""
         for start in starts:
             if (path := self._path(start).with_suffix(".npz")).exists():
@@ -75,13 +106,52 @@ class Staging:
             np.savez(draft, iterations=iterations, x=x)
 
     def latest_iterate(self) -> tuple[int, Values] | None:
-        if not (path := self.folder / _ITERATE).exists():
-            return None
-        with reading(path, "an unfinished volume"), np.load(path) as stored:
+        """None if there is none, or if it is damaged."""
+        path = self.folder / _ITERATE
+        with suppress(InputError), reading(path, "an unfinished volume"), np.load(path) as stored:
             return int(stored["iterations"]), stored["x"]
+        return None
 
     def remove(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
+        with suppress(OSError):
+            self._delete(_WORK)
+            (self.folder / _IDENTITY).unlink(missing_ok=True)
+            self._delete(_BOOKKEEPING)
+            self.folder.rmdir()
+
+    def _is_of(self, identity: dict[str, Any], overwrite: bool) -> bool:
+        if (stored := identity_in(self.output)) == identity:
+            return True
+        if overwrite or stored != {k: v for k, v in identity.items() if k != "contents"}:
+            return False
+        warnings.warn(
+            f"{self.folder} was begun by an earlier release, which noted only the first and last "
+            "row of the input. If others have changed since, set overwrite=true.",
+            stacklevel=4,
+        )
+        return True
+
+    def _require_unused(self) -> None:
+        names = {path.name for path in self.folder.iterdir()}
+        if _IDENTITY not in names and not all(map(_BOOKKEEPING.fullmatch, names)):
+            raise InputError(
+                f"{self.folder} holds files, but no record of a reconstruction. Move it, choose "
+                "another output, or set overwrite=true."
+            )
+
+    def _delete(self, names: re.Pattern[str]) -> None:
+        for path in self.folder.iterdir():
+            if names.fullmatch(path.name):
+                path.unlink(missing_ok=True)
+
+    def _batch(self, start: int) -> Values:
+        """Earlier releases kept no checksum."""
+        with reading(path := self._path(start), "a finished batch"):
+            images: Values = np.load(path)
+            record = path.with_suffix(".crc")
+            if record.exists() and record.read_text(encoding="utf-8") != _checksum(images):
+                raise ValueError("it fails its checksum; repeat the command to make it again")
+        return images
 
     def _path(self, start: int) -> Path:
         return self.folder / f"{start}.npy"
@@ -90,6 +160,23 @@ class Staging:
 def staging_folder(output: Path) -> Path:
     """Where the batches of an output wait."""
     return output.with_name(f"{output.name}.partial")
+
+
+def identity_in(output: Path) -> Any:
+    """Of the work that waits beside an output. None if there is none, or if that is damaged."""
+    with suppress(OSError, ValueError):
+        return json.loads((staging_folder(output) / _IDENTITY).read_bytes())
+    return None
+
+
+def _checksum(images: Values) -> str:
+    return f"{zlib.crc32(images.tobytes()):08x}"
+
+
+def _is_held(path: Path) -> bool:
+    with suppress(Timeout), FileLock(path, 0):
+        return False
+    return True
 
 
 def require_room(output: Path, size: int) -> None:

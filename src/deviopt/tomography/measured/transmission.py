@@ -13,6 +13,8 @@ from deviopt.tomography.measured.fit import Fit, Yardstick, within_radius
 from deviopt.tomography.measured.model import Device, Posed, Scales, ScanModel
 from deviopt.tomography.projectors import fbp
 
+_EDGE = 0.1  # of the mean attenuation
+
 
 class TransmissionModel(ScanModel):
     """A and y are scaled so that ‖A‖ = 1 and x is attenuation.
@@ -55,7 +57,9 @@ class TransmissionModel(ScanModel):
         measured, weights, is_starved = map(torch.from_numpy, parts)
         expected = self.transform(images)[..., first : first + scan.bins]
         yardstick = Yardstick(scan.noise, scan.signal, scan.survey.air_reading)
-        return yardstick.fit(rows, measured, expected, weights, is_starved.double().mean((1, 2)))
+        return yardstick.fit(
+            rows, measured, expected, weights * ~is_starved, is_starved.double().mean((1, 2))
+        )
 
     def _posed(self, sinograms: Tensor, weights: Tensor) -> Problem:
         with set_up_on(sinograms.device):
@@ -77,4 +81,6 @@ class TransmissionModel(ScanModel):
         impulse = torch.zeros(self.transform.input_shape, device=set_up_device())
         impulse[len(impulse) // 2, len(impulse) // 2].fill_(1)
         response = float(self.transform(impulse).norm()) / self.transform.norm() ** 2
-        return Scales(2 * self.scan.noise * response)
+        width = self.scan.bins * self.scan.geometry.pixel_size
+        attenuation = abs(float(np.quantile(self.scan.survey.sample, 0.95))) / width
+        return Scales(2 * self.scan.noise * response, float(f"{_EDGE * attenuation:.4g}"))

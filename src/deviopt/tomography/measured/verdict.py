@@ -3,12 +3,10 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from deviopt.solvers.stopping import ACCURACY
-from deviopt.tomography.measured.fit import BIN_MISFIT, MISFIT, VIEW_MISFIT, Fit
+from deviopt.tomography.measured.causes import causes_of, misplaced_source
+from deviopt.tomography.measured.fit import Fit
 from deviopt.tomography.measured.scan import MeasuredScan
-from deviopt.tomography.projectors.redundancy import view_shares
 
 FITS, DOUBTFUL = "the image fits the data", "the image fits the data, but heed the warnings"
 MISFITS, UNCHECKED = "the image does not fit the data", "not checked"
@@ -45,9 +43,13 @@ def check_of(
     is_unfinished = not (run.get("converged", True) or stops_early)
     if is_unfinished and method.get("accuracy"):  # a tolerance warns for itself, if it is not met
         found.append(_unfinished(fit, method))
-    if is_wrong := fit.excess > leniency:
-        causes = "; ".join(_causes(fit, leniency, scan, method))
-        found.append(f"The image does not fit the data, and may be wrong. Likely causes: {causes}.")
+    is_wrong = fit.excess > leniency
+    causes = causes_of(fit, leniency, scan, method) if is_wrong else []
+    if not is_wrong and method["solver"] == "fbp" and (cause := misplaced_source(scan)):
+        is_wrong, causes = True, [cause]
+    if is_wrong:
+        named = "; ".join(causes)
+        found.append(f"The image does not fit the data, and may be wrong. Likely causes: {named}.")
     return {
         "verdict": MISFITS
         if is_wrong
@@ -67,6 +69,11 @@ def check_of(
         "view_misfit": _rounded(fit.view_misfit),
         "worst_bin": fit.bin,
         "bin_misfit": _rounded(fit.bin_misfit),
+        **(
+            {"cupping": cupping}
+            if (cupping := scan.is_transmission and scan.response.cupping)
+            else {}
+        ),
         "warnings": found,
     }
 
@@ -86,36 +93,6 @@ def _unfinished(fit: Fit, method: dict[str, Any]) -> str:
         f"{method['solver']} has not converged: {fit.iterations} iterations leave {left}. {fix}. "
         "A stronger prior helps too, above all on few views or a short arc."
     )
-
-
-def _causes(fit: Fit, leniency: float, scan: MeasuredScan, method: dict[str, Any]) -> list[str]:
-    causes, view = [], fit.view * scan.options.view_step
-    if fit.view_misfit > max(leniency * VIEW_MISFIT, 3 * fit.misfit):
-        causes.append(
-            f"some views, above all view {view}, were blocked, blank or at another angle, or the "
-            "sample moved"
-        )
-    if fit.bin_misfit > max(leniency * BIN_MISFIT, 4 * fit.misfit):
-        causes.append(f"bin {fit.bin} responds wrongly, which makes a ring (try rings=true)")
-    if causes and fit.misfit <= leniency * MISFIT:
-        return causes
-    if method["solver"] == "fbp":
-        is_short = view_shares(scan.angles, np.pi)[0].sum() < 0.95 * np.pi
-        if is_short or len(scan.angles) < scan.bins / 2:
-            causes.append("FBP needs many views, over at least half a turn (try a solver)")
-    else:
-        causes.append("too few iterations, or too strong a weight")
-    causes.append("wrong angles or angle units, or views out of order")
-    causes.append(f"a wrong rotation axis (bin {scan.axis:g} was used)")
-    if scan.options.source_distance is not None:
-        causes.append("wrong distances, or a table that turns the other way (set clockwise=)")
-    elif scan.is_transmission:
-        causes.append("a fan or cone beam that was taken for a parallel one")
-    if not scan.is_transmission:
-        return [*causes, "a wrong background, attenuation or spectrum"]
-    if method.get("nonnegative"):
-        causes.append("an object with negative values (set nonnegative=false)")
-    return [*causes, "wrong flat fields", "a sample that moved, or strong beam hardening"]
 
 
 def _rounded(value: float) -> float:

@@ -14,7 +14,7 @@ from deviopt.problems.priors import TotalVariation
 from deviopt.problems.problem import Measures, Problem, Regulariser
 from deviopt.problems.term import Term
 from deviopt.tomography.pet.measures import PetricMeasures
-from deviopt.tomography.projectors import Geometry, RayTransform
+from deviopt.tomography.projectors import Geometry, RayTransform, ring_detector
 
 USUAL_PIXEL_SIZE = Problem.pixel_size  # mm
 
@@ -27,17 +27,23 @@ class EmissionProblem(Problem):
 
 
 def emission_operator(
-    transform: RayTransform, factors: Tensor | None = None, fwhm: float = 0.0
+    transform: RayTransform,
+    factors: Tensor | None = None,
+    fwhm: float = 0.0,
+    *,
+    ring_radius: float | None = None,
 ) -> LinearOperator:
     """Attenuation factors × ray transform × blur, for images in emitted counts per pixel.
 
     Without attenuation each count is detected once: Aᵀ1 ≈ 1. In a volume that holds where the
-    scanner is most sensitive. `fwhm` is in the geometry's unit.
+    scanner is most sensitive. `fwhm` is in the geometry's unit. For `ring_radius`, which is too,
+    see `ring_detector`.
     """
     geometry, shape = transform.geometry, transform.input_shape
     if isinstance(geometry, Geometry):
         width = geometry.pixel_size
-        A = transform * (geometry.bin_width / (len(geometry.angles) * width**2))
+        rays = transform if ring_radius is None else ring_detector(transform.geometry, ring_radius)
+        A = rays * (geometry.bin_width / (len(geometry.angles) * width**2))
     else:
         width = geometry.image_shape.voxel_size[2]
         A = transform / float(column_sums(transform, torch.empty(0)).max().clamp(min=1e-30))

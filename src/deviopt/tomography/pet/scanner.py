@@ -13,7 +13,13 @@ from deviopt.problems import Problem, TotalVariation
 from deviopt.tomography.pet.problem import emission_operator, pet_problem
 from deviopt.tomography.projectors import RayTransform
 from deviopt.tomography.simulation.scans import ScanFamily, Simulation
-from deviopt.tomography.simulation.simulator import ProblemMaker, Simulator, half_turn, poisson
+from deviopt.tomography.simulation.simulator import (
+    ProblemMaker,
+    Simulator,
+    half_turn,
+    poisson,
+    require_size,
+)
 from deviopt.tomography.simulation.splits import Splits, phantom_splits
 
 _WATER = 0.0096  # per mm at 511 keV
@@ -43,7 +49,7 @@ class PetScanner(Simulator):
     layers: ClassVar[tuple[int, ...]] = (3,)
 
     def __post_init__(self) -> None:
-        require_count("scan.size", self.size, least=2)
+        require_size(self.size)
         require_count("scan.views", self.views)
         for name in ("field_of_view", "counts", "resolution", "randoms", "scatter"):
             is_optional = name not in ("field_of_view", "counts")

@@ -4,6 +4,7 @@ from deviopt.tomography.projectors import torch_radon
 from deviopt.tomography.projectors.fbp import fbp
 from deviopt.tomography.projectors.planar.geometry import FanBeam, Geometry, ParallelBeam
 from deviopt.tomography.projectors.transform import RayTransform
+from deviopt.tomography.projectors.uneven import curved_detector, ring_detector
 from deviopt.tomography.projectors.volume.cone import ConeBeam, laminography
 from deviopt.tomography.projectors.volume.geometry import (
     ConeVectors,
@@ -24,7 +25,9 @@ __all__ = [
     "RayTransform",
     "Rays",
     "VolumeGeometry",
+    "curved_detector",
     "fbp",
     "laminography",
+    "ring_detector",
     "torch_radon",
 ]

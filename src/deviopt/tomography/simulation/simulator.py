@@ -10,14 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError
+from deviopt.devices import CPU
+from deviopt.errors import InputError, require_count
 from deviopt.io.images.slices import Slice
 from deviopt.operators import LinearOperator
 from deviopt.problems import Problem
 from deviopt.problems.family import Window
+from deviopt.solvers.footprint import gigabytes_allowed
 from deviopt.tomography.projectors import ParallelBeam, RayTransform
 
 ProblemMaker = Callable[..., Problem]
+_LEAST_COPIES = 20  # of the image, with the data
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,16 @@ def half_turn(size: int, views: int, pixel_size: float) -> RayTransform:
 def generator_of(seed: int | None) -> torch.Generator | None:
     """Without a seed, PyTorch's global one serves."""
     return None if seed is None else torch.Generator().manual_seed(seed)
+
+
+def require_size(size: int, slices: int = 1) -> None:
+    """Refuse a scan that no solver could hold."""
+    needed = _LEAST_COPIES * 4 * require_count("scan.size", size, least=2) ** 2 * slices / 1e9
+    if needed > (allowed := gigabytes_allowed(None, CPU)):
+        raise InputError(
+            f"scan.size={size} needs over {needed:,.0f} GB of memory, and there are "
+            f"{allowed:.0f} GB. Choose a smaller size."
+        )
 
 
 def require_beam(beam: str) -> None:

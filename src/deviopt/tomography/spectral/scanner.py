@@ -13,7 +13,13 @@ from deviopt.files import PathLike
 from deviopt.problems import Problem
 from deviopt.tomography.projectors import RayTransform
 from deviopt.tomography.simulation.scans import ScanFamily, Simulation
-from deviopt.tomography.simulation.simulator import ProblemMaker, Simulator, half_turn, poisson
+from deviopt.tomography.simulation.simulator import (
+    ProblemMaker,
+    Simulator,
+    half_turn,
+    poisson,
+    require_size,
+)
 from deviopt.tomography.simulation.splits import Splits, phantom_splits
 from deviopt.tomography.spectral.likelihoods import SpectralModel
 from deviopt.tomography.spectral.problem import spectral_problem, variations
@@ -47,7 +53,7 @@ class SpectralScanner(Simulator):
     thresholds: Sequence[float] = (20.0, 65.0)
 
     def __post_init__(self) -> None:
-        require_count("scan.size", self.size, least=2)
+        require_size(self.size)
         require_count("scan.views", self.views)
         require_positive("scan.field_of_view", self.field_of_view)
         if self.tv_factors is not None and len(self.tv_factors) != 2:

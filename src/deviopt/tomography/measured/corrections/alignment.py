@@ -31,3 +31,13 @@ def are_out_of_order(sinograms: Values, angles: Floats) -> bool:
     usual, adjacent = distances.mean(), np.diagonal(distances, 1).mean()
     np.fill_diagonal(distances, np.inf)
     return bool(adjacent > usual / 4 and adjacent > 6 * distances.min(1).mean() and usual > 0)
+
+
+def units_by_the_views(sinogram: Values, numbers: Floats) -> str | None:
+    """The unit in which views that are next to each other on the circle are clearly more alike."""
+    views = np.nan_to_num(sinogram, posinf=0, neginf=0).astype(np.float64)
+    orders = (np.argsort(numbers % turn, kind="stable") for turn in (360, 2 * np.pi))
+    degrees, radians = (np.square(np.diff(views[order], axis=0)).mean() for order in orders)
+    if len(numbers) < 16 or max(degrees, radians) <= 3 * min(degrees, radians):
+        return None
+    return "degrees" if degrees < radians else "radians"

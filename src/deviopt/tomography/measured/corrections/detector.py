@@ -1,15 +1,19 @@
 """From a scan's stored frames to line integrals, with what is known of each reading's worth."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from deviopt.errors import InputError
 from deviopt.io.arrays import Floats, LazyArray, Values
-from deviopt.tomography.measured.corrections.edges import Edges
+from deviopt.io.unpacking import unpacked
+from deviopt.tomography.measured.corrections import starvation
+from deviopt.tomography.measured.corrections.edges import Edges, slant_of_the_beam
 from deviopt.tomography.measured.corrections.fields import (
     Fields,
     look_like_counts,
@@ -17,6 +21,7 @@ from deviopt.tomography.measured.corrections.fields import (
     unwrapped,
     wraps_round,
 )
+from deviopt.tomography.measured.corrections.outliers import ceiling_of, shaded_ends, zingers
 from deviopt.tomography.measured.corrections.sinograms import (
     fill_gaps,
     is_usable,
@@ -24,11 +29,15 @@ from deviopt.tomography.measured.corrections.sinograms import (
     remove_rings,
 )
 from deviopt.tomography.measured.corrections.starvation import Starvation
-from deviopt.tomography.measured.readers.formats import frames_in
+from deviopt.tomography.measured.readers.folders import frames_in
 from deviopt.tomography.measured.readers.options import ScanOptions
+from deviopt.tomography.measured.readers.orientation import some_views
 from deviopt.tomography.measured.readers.raw import RawScan, swapped
 
 _RING_WIDTH = 11
+_OCCUPIED = 0.2  # of the contrast of the strongest row
+_FAR_FROM_ZERO = 0.05  # of the contrast; air is left so far off in line integrals
+_ROWS_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
@@ -36,67 +45,143 @@ class Readings:
     """Arrays (rows, views, bins). The `integrals` have no gaps.
 
     `weights` follow the counts, and are 1 for a usual reading. They are 0 for one that was filled
-    in, because it is starved, dead or missing.
+    in, because it is hidden, dead or missing, and small for one that is only a lower bound.
     """
 
     integrals: Values
     weights: Values
     is_starved: NDArray[np.bool_]
+    lacks_its_flat: NDArray[np.bool_] | bool = False
+    """Where the flat field is clipped, and the reading is not."""
+
+    def resampled(self, resample: Callable[[Any, int], Any]) -> "Readings":
+        """By a function of an array and the order of its interpolation."""
+        masks: Any = (
+            resample(mask.view(np.uint8), 0).astype(bool) if isinstance(mask, np.ndarray) else mask
+            for mask in (self.is_starved, self.lacks_its_flat)
+        )
+        return Readings(resample(self.integrals, 3), resample(self.weights, 0), *masks)
 
 
 class Detector:
-    """Reads `rows` of some frames (views, rows, bins). What it judges, it judges from a few."""
+    """Reads `rows` of some frames (views, rows, bins). What it judges, it judges from a few.
 
-    def __init__(self, frames: LazyArray, raw: RawScan, options: ScanOptions, rows: range) -> None:
-        self.frames, self.options, self.rows = frames, options, rows
-        self.views, middle = np.arange(frames.shape[0])[:: options.view_step], rows[len(rows) // 2]
-        self.flat, self.dark = self._field("flat", raw.flat), self._field("dark", raw.dark)
+    `upright` is what has been done to the frames, and has to be done to the fields too.
+    """
+
+    def __init__(
+        self,
+        frames: LazyArray,
+        raw: RawScan,
+        options: ScanOptions,
+        rows: range,
+        upright: Callable[[LazyArray], LazyArray] = lambda array: array,
+    ) -> None:
+        self.frames, self.options, self.rows = unpacked(frames, rows), options, rows
+        self.views, self.stated_axis = (
+            np.arange(frames.shape[0])[:: options.view_step],
+            raw.stated_axis,
+        )
+        self.flat, self.dark = (self._field(name, raw, upright) for name in ("flat", "dark"))
+        self.white_level = None if self.flat else raw.white_level
         if self.flat is not None and options.flat is None:
             self.flat = replace(self.flat, views_before=raw.views_before_flats)
-        arrays = [frames, *([] if self.flat is None else [self.flat.frames])]
+        arrays = [self.frames, *([] if self.flat is None else [self.flat.frames])]
         self.is_wrapped = options.values != "line_integrals" and any(
-            wraps_round(a, middle) for a in arrays
+            wraps_round(a, rows[len(rows) // 2]) for a in arrays
         )
         if self.is_wrapped:
-            self.frames = unwrapped(frames)
+            self.frames = unwrapped(self.frames)
             self.flat = self.flat and replace(self.flat, frames=unwrapped(self.flat.frames))
-        self.flat = self.flat and self.flat.dated(frames.shape[0], middle)
-        self.is_counts = self._holds_counts(middle)
+        self.flat = self.flat and self.flat.dated(frames.shape[0], rows[len(rows) // 2])
+        typical = self.stored(range(self.typical_row, self.typical_row + 1))
+        self.shaded = 0, 0
+        if not self.flat and options.values != "line_integrals":
+            self.shaded = shaded_ends(typical)
+        self.is_counts = self._holds_counts(typical[..., self._lit])
+        self.shaded = self.shaded if self.is_counts else (0, 0)
+        self.ceiling = ceiling_of(typical) if self.is_counts else None
         self._first_look = lru_cache(16)(lambda row: self._uncorrected(range(row, row + 1)))
 
     def stored(self, rows: range) -> Values:
         """The values (rows, views, bins) as they are."""
         return self.frames[:: self.options.view_step, rows.start : rows.stop].swapaxes(0, 1)
 
+    def contents(self) -> Iterator[NDArray[Any]]:
+        """All that the `rows` are made from, a little at a time."""
+        for first in self.rows[::_ROWS_AT_ONCE]:
+            rows = slice(first, min(first + _ROWS_AT_ONCE, self.rows.stop))
+            yield self.frames[:: self.options.view_step, rows]
+            yield from (field.frames[:, rows] for field in (self.flat, self.dark) if field)
+        yield np.array(
+            [
+                self.white_level or 0.0,
+            ]
+        )
+
     def readings(self, rows: range) -> Readings:
         y, signal = self._first_look(rows[0]) if len(rows) == 1 else self._uncorrected(rows)
-        is_starved = np.zeros(y.shape, bool) if signal is None else self._starvation(y, signal)
-        y = np.where(is_starved, np.nan, y)
+        y, is_starved = self._sifted(y, signal)
         weights = np.isfinite(y).astype(np.float32)
         if signal is not None:
-            weights = np.where(weights, signal / self._usual_signal, 0)
+            own = np.where(is_starved, starvation.WEIGHT, signal / self._usual_signal)
+            weights = np.where(weights, own, 0).astype(np.float32)
         if self.beam_correction is not None:
             y -= self.beam_correction[:, None].astype(np.float32)
-        y = fill_gaps(y)
+        y = fill_gaps(y if self.slant is None else y - self.slant)
         if rings := self.options.rings:
             y = remove_rings(y, _RING_WIDTH if rings is True else rings)
-        return Readings(y, weights, is_starved)
+        return Readings(y, weights, is_starved, self._lacks_its_flat(rows))
 
     def is_usable(self, row: int) -> bool:
         return is_usable(self._first_look(row)[0])
 
-    def spread_rows(self, count: int) -> list[int]:
+    def spread_rows(self, count: int, among: Sequence[int] | None = None) -> list[int]:
         """So many, from the first to the last."""
-        return sorted({self.rows[round(i)] for i in np.linspace(0, len(self.rows) - 1, count)})
+        rows = among or self.rows
+        return sorted({rows[round(i)] for i in np.linspace(0, len(rows) - 1, count)})
+
+    @cached_property
+    def occupied_rows(self) -> list[int]:
+        """Those in which the object shows. A small sample leaves most rows empty."""
+        rows, contrasts = slice(self.rows.start, self.rows.stop), []
+        width = self.frames.shape[2] // 4 * 4
+        flat = self.flat.frames[:1, rows] if self.flat else 0
+        for view in some_views(self.frames)[::2]:
+            frame = np.nan_to_num(self.frames[view : view + 1, rows] - flat, posinf=0, neginf=0)
+            strips = np.median(frame[..., :width].reshape(len(self.rows), -1, 4), -1)
+            contrasts.append(strips.std(-1))
+        usual = np.median(contrasts, 0)
+        return [
+            row for row, c in zip(self.rows, usual, strict=True) if c >= _OCCUPIED * usual.max()
+        ]
+
+    @cached_property
+    def typical_row(self) -> int:
+        """The middle one, unless it is empty."""
+        middle, rows = self.rows[len(self.rows) // 2], self.occupied_rows
+        return middle if middle in rows else rows[len(rows) // 2]
+
+    @cached_property
+    def clipped_share(self) -> float:
+        """Of the typical row's readings."""
+        return float((self.stored(range(row := self.typical_row, row + 1)) == self.ceiling).mean())
+
+    @property
+    def is_obstructed(self) -> bool:
+        """Whether something that is no part of the object gets into some views."""
+        return self.is_counts and bool(np.any(self._starvation.is_obstructed))
 
     @cached_property
     def overview(self) -> Values:
-        """Five rows, with their gaps filled in, but before the beam is corrected."""
-        y, signal = self._probe
-        if signal is not None:
-            y = np.where(self._starvation(y, signal), np.nan, y)
-        usable = [*map(is_usable, y)]
-        return fill_gaps(y[usable] if any(usable) else y)
+        """A few rows, with their gaps filled in, but before the beam's strength is corrected."""
+        return self._slanted_overview if self.slant is None else self._slanted_overview - self.slant
+
+    @cached_property
+    def slant(self) -> Values | None:
+        """What is taken from each bin, so that air reads the same at both ends."""
+        may_correct = self.is_counts if self.options.air is None else self.options.air
+        return slant_of_the_beam(self._slanted_overview) if may_correct else None
 
     @cached_property
     def edges(self) -> Edges:
@@ -105,18 +190,62 @@ class Detector:
     @cached_property
     def beam_correction(self) -> Floats | None:
         """What is taken from each view, so that air reads 0."""
-        if not (self.is_counts if self.options.air is None else self.options.air):
+        if self.options.air is False:
             return None
         level = self.edges.air_level
         if level is None and self.options.air:
             raise InputError("air=true needs air at an end of the detector, and there is none.")
-        is_needed = level is not None and (self.options.air or self.edges.is_beam_off(level))
-        return level if is_needed else None
+        if level is None or self.options.air:
+            return level
+        is_far = abs(np.median(level)) > _FAR_FROM_ZERO * self.edges.contrast
+        is_far = is_far and self.edges.is_air.mean() > 0.25
+        return level if self.edges.is_beam_off(level) and (self.is_counts or is_far) else None
+
+    @cached_property
+    def _slanted_overview(self) -> Values:
+        y = self._sifted(*self._probe)[0]
+        usable = [*map(is_usable, y)]
+        return fill_gaps(y[usable] if any(usable) else y)
 
     @cached_property
     def _probe(self) -> tuple[Values, Values | None]:
-        integrals, signals = zip(*map(self._first_look, self.spread_rows(5)), strict=True)
+        rows = self.spread_rows(5)
+        rows += [self.typical_row] * {*rows}.isdisjoint(self.occupied_rows)
+        integrals, signals = zip(*map(self._first_look, rows), strict=True)
         return np.concatenate(integrals), np.concatenate(signals) if self.is_counts else None
+
+    @cached_property
+    def _photons(self) -> float:
+        """Of the open beam."""
+        y, signal = self._probe
+        assert signal is not None
+        return starvation.open_signal(y, signal) / (starvation.counts_per_photon(y, signal) + 1e-30)
+
+    @property
+    def _lit(self) -> slice:
+        return slice(self.shaded[0], self.frames.shape[2] - self.shaded[1])
+
+    def _sifted(self, y: Values, signal: Values | None) -> tuple[Values, NDArray[np.bool_]]:
+        """With NaN for what says nothing, and a bound for what is too dark; and what is starved."""
+        if signal is None:
+            return y.copy(), np.zeros(y.shape, bool)
+        is_starved = self._starvation(y, signal)
+        is_a_bound = self._starvation.within_the_object(is_starved)
+        known = np.where(is_starved | zingers(y, self._photons), np.nan, y)
+        return np.where(is_a_bound, np.fmin(y, self._starvation.bound), known), is_starved
+
+    def _lacks_its_flat(self, rows: range) -> NDArray[np.bool_] | bool:
+        if self.ceiling is None:
+            return False
+        values = self.stored(rows)
+        return np.asarray((self._beam(rows, values) >= self.ceiling) & (values < self.ceiling))
+
+    def _beam(self, rows: range, values: Values) -> Values:
+        if self.flat:
+            return self.flat.at(slice(rows.start, rows.stop), self.views)
+        if self.white_level:
+            return np.full((len(rows), 1, 1), self.white_level, np.float32)
+        return open_beam(values[..., self._lit])
 
     @cached_property
     def _starvation(self) -> Starvation:
@@ -139,22 +268,28 @@ class Detector:
         if not self.is_counts:
             return values, None
         dark = self.dark.at(chosen, self.views) if self.dark else np.zeros_like(values[:, :1])
-        flat = self.flat.at(chosen, self.views) if self.flat else open_beam(values)
+        flat = self._beam(rows, values)
+        y = line_integrals(values, flat, dark)
         # A stray flash must not gain weight by its brightness.
-        return line_integrals(values, flat, dark), np.minimum(values, 1.5 * flat) - dark
+        signal, lit = np.minimum(values, 1.5 * flat) - dark, self._lit
+        for end in (slice(lit.start), slice(lit.stop, None)):
+            y[..., end], signal[..., end] = np.nan, np.nan
+        return y, signal
 
-    def _field(self, name: str, stored: LazyArray | None) -> Fields | None:
+    def _field(
+        self, name: str, raw: RawScan, upright: Callable[[LazyArray], LazyArray]
+    ) -> Fields | None:
         given, shape = getattr(self.options, name), self.frames.shape[1:]
-        field = stored if given is None else frames_in(Path(given).expanduser())
-        if field is not None and shape[0] == field.shape[0] == 1:  # lines for one sinogram
+        field = getattr(raw, name) if given is None else frames_in(Path(given).expanduser())
+        if field is None:
+            return None
+        if shape[0] == field.shape[0] == 1:  # lines for one sinogram
             field = swapped(field)
-        if field is not None and field.shape[1:] != shape:
+        if (field := upright(field)).shape[1:] != shape:
             raise InputError(f"The {name} fields are {field.shape[1:]}, but the views are {shape}.")
-        return None if field is None else Fields(field)
+        return Fields(unpacked(field, self.rows))
 
-    def _holds_counts(self, row: int) -> bool:
+    def _holds_counts(self, values: Values) -> bool:
         if self.options.values is not None:
             return self.options.values == "counts"
-        if self.flat or self.dark or self.is_wrapped:
-            return True
-        return look_like_counts(self.frames[:, row : row + 1].swapaxes(0, 1))
+        return bool(self.flat or self.dark) or look_like_counts(values)

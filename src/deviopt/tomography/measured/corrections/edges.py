@@ -76,6 +76,18 @@ class Edges:
         )
 
 
+def slant_of_the_beam(sinograms: Values) -> Values | None:
+    """For each bin, a steady ramp without which both ends are air. A beam that slid makes one."""
+    edges, bins = Edges(sinograms), sinograms.shape[-1]
+    rise = float(np.median(edges.outer[1] - edges.outer[0]))
+    if not _NOTICEABLE + edges.steady_noise < abs(rise) < edges.contrast / 2:
+        return None
+    ramp = (rise * (np.arange(bins) - (bins - 1) / 2) / (bins - edges.width)).astype(np.float32)
+    level = Edges(sinograms - ramp)
+    is_steady = np.std(level.outer[1] - level.outer[0]) < 3 * level.noise + abs(rise) / 10
+    return ramp if is_steady and level.is_air.mean((1, 2)).min() > 0.8 else None
+
+
 @dataclass(frozen=True)
 class Padding:
     """Bins to add before and after, in which each view goes on as a uniform disc's shadow would.

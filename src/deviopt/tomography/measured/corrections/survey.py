@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from deviopt.errors import InputError
 from deviopt.io.arrays import Floats, Values
 from deviopt.tomography.measured.corrections import alignment
 from deviopt.tomography.measured.corrections.detector import Detector, Readings
 from deviopt.tomography.measured.corrections.edges import Padding
 from deviopt.tomography.measured.corrections.estimates import Axis, estimate_axis
+from deviopt.tomography.measured.corrections.shifts import given_shifts, jitter_in, shifted
 from deviopt.tomography.measured.corrections.tilt import fitted_tilt, straightened
 from deviopt.tomography.projectors.redundancy import is_full_turn
 
 _WIDE_OFFSET = 0.1  # of the detector; beyond it, a full turn may be meant to widen the field
+_WIDEST_FAN = math.radians(50)
 _UNSURE = 1.0  # bins
 _STEEPEST_TURN = 0.2  # bins per row; no detector leans more, so such rows were only shifted
 
@@ -34,8 +37,26 @@ class Survey:
     @cached_property
     def sample(self) -> Values:
         """A few rows for the estimates, since the middle one alone may be empty."""
-        rows = sorted({self.rows[int(share * len(self.rows))] for share in (0.25, 0.5, 0.75)})
-        return np.concatenate([self._row(row) for row in rows])
+        for rows in (self.rows, self.detector.occupied_rows):
+            chosen = {rows[int(share * len(rows))] for share in (0.25, 0.5, 0.75)}
+            if chosen <= {*self.detector.occupied_rows}:
+                break
+        return np.concatenate([self._row(row) for row in sorted(chosen)])
+
+    @cached_property
+    def shifts(self) -> Floats | None:
+        """Of each view along the detector, as they are undone."""
+        given, detector = self.options.shifts, self.detector
+        if not isinstance(given, bool | None):
+            return given_shifts(given, detector.frames.shape[0], self.bins)[detector.views]
+        if given is False or self.options.rise or detector.edges.is_air.mean() < 0.9:
+            return None
+        return jitter_in(self.flattened, self.angles, self.is_fan)
+
+    @property
+    def flattened(self) -> Values:
+        """One sinogram of several rows, in which air reads 0."""
+        return np.asarray(self._above_air.mean(0))
 
     @property
     def axis(self) -> Axis:
@@ -81,7 +102,20 @@ class Survey:
 
     def upright(self, rows: range) -> Readings:
         """The readings of some rows, as if the axis had no tilt."""
-        return self._straightened(rows, self.axis.bin, self.tilt)
+        return self._straightened(rows, self.axis.bin, self.tilt, self.options.curved)
+
+    @cached_property
+    def stretch(self) -> float:
+        """By this much a flat detector's bins are wider, if it is to see what a curved one does."""
+        if not self.options.curved:
+            return 1.0
+        angle = max(self.axis.bin, self.bins - 1 - self.axis.bin) / self.focal
+        if angle > _WIDEST_FAN:
+            raise InputError(
+                f"The curved detector would reach {math.degrees(angle):.0f}° from the axis. "
+                "Check bin_width and the distances."
+            )
+        return math.tan(angle) / angle
 
     def corrections(self) -> dict[str, Any]:
         """Those that are made, as plain values."""
@@ -89,8 +123,19 @@ class Survey:
         found = {
             "signed_counts": detector.is_wrapped and "read as unsigned",
             "flat_series": detector.flat and detector.flat.count > 1 and detector.flat.count,
+            "air_level": level is not None
+            and not detector.is_counts
+            and not self.options.air
+            and float(f"{np.median(level):.4g}"),
             "beam_by_the_air": level is not None
+            and (detector.is_counts or self.options.air)
+            and abs(level).max() < 50
             and np.exp([-level.max(), -level.min()]).round(3).tolist(),
+            "beam_slant": detector.slant is not None and round(float(np.ptp(detector.slant)), 3),
+            "shaded_bins": any(detector.shaded) and [*detector.shaded],
+            "clipped_at": detector.ceiling,
+            "largest_shift": self.shifts is not None and round(float(abs(self.shifts).max()), 2),
+            "curved": self.options.curved,
             "tilt": self.tilt,
             "clockwise": self.is_clockwise,
             "padding": padding and [padding.before, padding.after],
@@ -118,7 +163,14 @@ class Survey:
                 "on a wider grid, but all values may be off by a tenth or more. If the detector's "
                 "ends do see air, check the flat fields, or set padding=0."
             )
-        if detector.is_counts and not detector.flat and not detector.edges.is_air.any():
+        if detector.ceiling:
+            found.append(
+                f"{detector.clipped_share:.0%} of the values are clipped at {detector.ceiling:g}. "
+                "If the open beam is too, its level is guessed so that the main material comes out "
+                "even, and all values may be off. A shorter exposure avoids that."
+            )
+        has_a_beam = detector.flat or detector.white_level or detector.edges.is_air.any()
+        if detector.is_counts and not has_a_beam:
             found.append(
                 "There are no flat fields, and no air at the detector's ends to stand in for them. "
                 "If the scan is truncated, the image is wrong. Give flat=."
@@ -138,28 +190,42 @@ class Survey:
         may_lean = tilt != 0 and len(self.rows) > 1 and not self.options.rise
         if may_lean and (line := fitted_tilt(self._axes_at, tilt)):
             return Axis(round(line[0], 2)), tilt or float(f"{line[1]:.4g}")
-        found = self._estimate(self.sample)
+        found, stated = self._estimate(self.sample), self.detector.stated_axis
+        if found.error > _UNSURE and stated is not None and 0 < stated < self.bins - 1:
+            found = Axis(stated, 0.0 if abs(stated - found.bin) < found.error else found.error)
         return Axis(round(found.bin, 2), found.error), tilt or 0.0
 
-    def _straightened(self, rows: range, axis: float, tilt: float) -> Readings:
-        if not tilt:
-            return self.detector.readings(rows)
-        t, middle = np.arange(self.bins) - axis, self._middle
-        wanted, height = np.array(rows)[:, None], self.detector.frames.shape[1]
+    def _straightened(
+        self, rows: range, axis: float, tilt: float, is_curved: bool | None = False
+    ) -> Readings:
+        """As a flat and upright detector would have read them."""
+        if not (tilt or is_curved):
+            return self._steady(rows)
+        t, height = np.arange(self.bins) - axis, self.detector.frames.shape[1]
+        wanted = places = np.array(rows)[:, None]
+        if is_curved:
+            fan = np.arctan(t * self.stretch / self.focal)
+            t, level = fan * self.focal, self.options.middle_row
+            if self.options.beam == "cone":  # its rows lie on a cylinder
+                level = (height - 1) / 2 if level is None else level
+                places = level + (wanted - level) * np.cos(fan)
         width = self.options.bin_width or 1.0
         rise = -tilt * (width / (self.options.row_height or width)) ** 2 * t
         if abs(tilt) > _STEEPEST_TURN or abs(rise).max() > height / 4:
             rise = np.zeros_like(t)  # a level ray would leave so low a detector
-        margin = math.ceil(abs(rise).max()) + 2 if rise.any() else 0
-        read = range(max(rows.start - margin, 0), min(rows.stop + margin, height))
-        places = wanted - read.start + rise, np.arange(self.bins) + tilt * (wanted - middle)
-        leaning = self.detector.readings(read)
-        starved = straightened(leaning.is_starved.view(np.uint8), *places, order=0)
-        return Readings(
-            straightened(leaning.integrals, *places, order=3),
-            straightened(leaning.weights, *places, order=0),
-            starved.astype(bool),
+        places, margin = places + rise, 2 * bool((places + rise != wanted).any())
+        first, last = math.floor(places.min()) - margin, math.ceil(places.max()) + margin
+        read = range(min(max(first, 0), height - 1), max(min(last + 1, height), 1))
+        bins = axis + t + tilt * (wanted - self._middle)
+        return self._steady(read).resampled(
+            lambda values, order: straightened(values, places - read.start, bins, order)
         )
+
+    def _steady(self, rows: range) -> Readings:
+        readings = self.detector.readings(rows)
+        if (shifts := self.shifts) is None:
+            return readings
+        return readings.resampled(lambda values, order: shifted(values, shifts, order))
 
     def _axes_at(self, axis: float, tilt: float) -> dict[float, Axis]:
         return {
@@ -171,7 +237,8 @@ class Survey:
 
     @cached_property
     def _rows_with_an_object(self) -> list[int]:
-        rows = [row for row in self.detector.spread_rows(9) if self.detector.is_usable(row)]
+        spread = self.detector.spread_rows(9, self.detector.occupied_rows)
+        rows = [*filter(self.detector.is_usable, spread)]
         contrasts = np.array([self._row(row).mean(1).std() for row in rows])
         return [row for row, c in zip(rows, contrasts, strict=True) if c >= contrasts.max() / 5]
 
@@ -195,12 +262,16 @@ class Survey:
 
     @property
     def _upright_sample(self) -> Values:
-        middle = self.rows[len(self.rows) // 2]
-        return self.upright(range(middle, middle + 1)).integrals if self.tilt else self.sample
+        row = range(self.detector.typical_row, self.detector.typical_row + 1)
+        return (
+            self._straightened(row, self.axis.bin, self.tilt).integrals
+            if self.tilt
+            else self.sample
+        )
 
     def _row(self, row: int) -> Values:
         if row not in self._rows_read:
-            self._rows_read[row] = self.detector.readings(range(row, row + 1)).integrals
+            self._rows_read[row] = self._steady(range(row, row + 1)).integrals
         return self._rows_read[row]
 
     def _estimate(self, sinograms: Values) -> Axis:

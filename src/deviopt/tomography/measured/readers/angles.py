@@ -19,25 +19,23 @@ _GOLDEN_STEPS = np.pi * (np.sqrt(5) - 1) * np.array([0.5, 1, (np.sqrt(5) - 1) / 
 
 def read_angles(path: Path, units: str | None = None) -> Floats:
     """The angles in a text or `.npy` file, in radians. See `to_radians` for `units`."""
+    return to_radians(*listed_angles(path, units), str(path))
+
+
+def listed_angles(path: Path, units: str | None) -> tuple[Floats, str | None]:
+    """The numbers in such a file, and their units if those are given or the file names them."""
     if path.suffix.lower() == ".npy":
         with reading(path, "NumPy"):
-            return to_radians(np.load(path, mmap_mode="r"), units, str(path))
+            return as_numbers(np.load(path, mmap_mode="r"), str(path)), units
     table = read_cells(path, "angles", may_be_a_list=True)
     values = table.numbers(column := _angle_column(table), "angle")
     hints = " ".join({*map(unit_in, table.cells(column))}), table.names[column], table.header
-    return to_radians(values, units or next(filter(None, map(_units_in, hints)), None), str(path))
+    return values, units or next(filter(None, map(_units_in, hints)), None)
 
 
 def to_radians(values: ArrayLike, units: str | None, source: str) -> Floats:
     """Convert from "degrees" or "radians". Without units, the range must leave no doubt."""
-    if isinstance(values, np.ndarray) and values.size > MAX_FRAMES:
-        raise InputError(f"{source} has more angles than the size limit of {MAX_FRAMES:,}.")
-    try:
-        angles = np.atleast_1d(np.array(values, dtype=np.float64).squeeze())
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The angles in {source} are not a list of numbers.") from error
-    if angles.ndim != 1 or not angles.size or not np.isfinite(angles).all():
-        raise InputError(f"The angles in {source} must be one list of finite numbers.")
+    angles = as_numbers(values, source)
     if units is not None and _units_in(units) is None:
         raise InputError(f"angle_units must be degrees or radians, not {units!r}.")
     if units is None:
@@ -50,6 +48,19 @@ def to_radians(values: ArrayLike, units: str | None, source: str) -> Floats:
             )
         units = "degrees" if span >= 30 else "radians"
     return np.deg2rad(angles) if _units_in(units) == "degrees" else angles
+
+
+def as_numbers(values: ArrayLike, source: str) -> Floats:
+    """A list of angles in any unit."""
+    if isinstance(values, np.ndarray) and values.size > MAX_FRAMES:
+        raise InputError(f"{source} has more angles than the size limit of {MAX_FRAMES:,}.")
+    try:
+        angles = np.atleast_1d(np.array(values, dtype=np.float64).squeeze())
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The angles in {source} are not a list of numbers.") from error
+    if angles.ndim != 1 or not angles.size or not np.isfinite(angles).all():
+        raise InputError(f"The angles in {source} must be one list of finite numbers.")
+    return angles
 
 
 def _units_in(text: str) -> str | None:

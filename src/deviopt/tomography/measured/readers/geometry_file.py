@@ -25,7 +25,7 @@ def read_geometry(file: PathLike, keys: Sequence[str], numbers: Sequence[str]) -
         if any(isinstance(part, list | dict) for part in (value if is_list else [value])):
             raise InputError(f"{key} in {path} holds a nested list or mapping. Give it plainly.")
         if isinstance(value, str) and key in numbers:
-            contents[key] = _number(path, key, value)
+            contents[key] = number_in(path, key, value)
         elif isinstance(value, str) and key in _KEYWORDS:
             contents[key] = value.lower().strip(" .")
         elif isinstance(value, str) and key == "angles":
@@ -50,7 +50,7 @@ def _mapping(path: Path) -> dict[Any, Any]:
     return contents
 
 
-def _number(path: Path, key: str, text: str) -> float:
+def number_in(path: Path, key: str, text: str) -> float:
     """YAML takes 1e-3, 0,2 and 0.2 mm for text."""
     try:
         if not re.fullmatch(r"[1-9]\d{0,2},\d{3}", plain := text.removesuffix("mm").strip()):

@@ -11,23 +11,17 @@ import numpy as np
 from deviopt.errors import InputError
 from deviopt.files import reading
 from deviopt.io import hdf5
-from deviopt.io.arrays import open_array, require_sane_size
-from deviopt.tomography.measured.readers.raw import RawScan, selected, swapped
+from deviopt.io.arrays import LazyArray, open_array
+from deviopt.tomography.measured.readers.hdf5_values import (
+    add_pixel_size,
+    angles_in,
+    number_or_none,
+)
+from deviopt.tomography.measured.readers.nxtomo import detector_in, read_nxtomo
+from deviopt.tomography.measured.readers.raw import RawScan, swapped
 
 DATASETS = ("dataset", "flat_dataset", "dark_dataset", "angles_dataset")
-_PROJECTION, _FLAT, _DARK = 0, 1, 2  # NXtomo's image keys
-_KEYS = "instrument/detector/image_key"
-_METRE = "m(et(er|re)s?)?"
-_MILLIMETRES = {
-    _METRE: 1e3,
-    f"(d|deci){_METRE}": 100.0,
-    f"(c|centi){_METRE}": 10.0,
-    f"(m|milli){_METRE}": 1.0,
-    f"(u|µ|μ|mu|micro){_METRE}|microns?": 1e-3,
-    f"(n|nano){_METRE}": 1e-6,
-    "(a|å)ngstr(o|ö|oe)ms?|å": 1e-7,
-    "in(ch(es)?)?": 25.4,
-}
+_DARK_VALUES = "process/acquisition/dark_fields", "measurement/instrument/detector"
 
 
 def read_hdf5_scan(path: Path, datasets: Mapping[str, str]) -> RawScan:
@@ -40,21 +34,21 @@ def read_hdf5_scan(path: Path, datasets: Mapping[str, str]) -> RawScan:
         if datasets.get("flat_dataset"):
             scan.views_before_flats = None
         if given := datasets.get("angles_dataset"):
-            scan.settings |= _angles(path, hdf5.dataset_in(file, given))
+            scan.settings |= angles_in(path, hdf5.dataset_in(file, given))
             scan.notes.pop("angles", None)
         return scan
 
 
 def _known_layout(path: Path, file: Any, chosen: str | None) -> RawScan:
     if chosen and (item := hdf5.item_in(file, chosen)) is not None and not hdf5.is_dataset(item):
-        if hdf5.item_in(item, _KEYS) is not None:
-            return _nxtomo(path, file, chosen)
+        if detector_in(item):
+            return read_nxtomo(path, file, chosen)
         return _data_exchange(path, file, chosen)
     if chosen:
         return RawScan("HDF5", open_array(path, chosen))
     if hdf5.item_in(file, "exchange/data") is not None:
         return _data_exchange(path, file, "exchange")
-    entries = [name for name, group in hdf5.groups_in(file) if _has_keys(group)]
+    entries = [name for name, group in hdf5.groups_in(file) if detector_in(group)]
     if not entries:
         hdf5.require_no_broken_link(file)
         raise InputError(
@@ -67,11 +61,7 @@ def _known_layout(path: Path, file: Any, chosen: str | None) -> RawScan:
             f"as in dataset={entries[1]}.",
             stacklevel=1,
         )
-    return _nxtomo(path, file, entries[0])
-
-
-def _has_keys(group: Any) -> bool:
-    return hdf5.is_dataset(group.get(_KEYS))
+    return read_nxtomo(path, file, entries[0])
 
 
 def _data_exchange(path: Path, file: Any, group: str) -> RawScan:
@@ -82,9 +72,15 @@ def _data_exchange(path: Path, file: Any, group: str) -> RawScan:
     )
     if re.match(r"y\W+theta", hdf5.text_of(file[f"{group}/data"], "axes")):
         frames, flat, dark = swapped(frames), flat and swapped(flat), dark and swapped(dark)
+    level = next(
+        filter(None, (number_or_none(file.get(f"{at}/dark_field_value")) for at in _DARK_VALUES)), 0
+    )
+    if level > 0 and (dark is None or not dark[:1, :].any()):
+        values = np.broadcast_to(level, shape := (1, *frames.shape[1:]))
+        dark = LazyArray(path, shape, values.__getitem__)
     scan = RawScan("Data Exchange", frames, flat, dark)
     if (theta := hdf5.item_in(file, f"{group}/theta")) is not None:
-        scan.settings |= _angles(path, theta)
+        scan.settings |= angles_in(path, theta)
     elif frames.shape[0] > 1:  # as the format lays down, and its reference reader does
         scan.settings |= {"angles": np.linspace(0, 180, frames.shape[0]), "angle_units": "degrees"}
         scan.notes["angles"] = (
@@ -92,60 +88,5 @@ def _data_exchange(path: Path, file: Any, group: str) -> RawScan:
             "ends. If they do not, give angles=."
         )
     names = "actual_pixel_size_x", "x_actual_pixel_size"
-    _add_pixel_size(scan, [file.get(f"measurement/instrument/detector/{name}") for name in names])
+    add_pixel_size(scan, [file.get(f"measurement/instrument/detector/{name}") for name in names])
     return scan
-
-
-def _nxtomo(path: Path, file: Any, entry: str) -> RawScan:
-    detector = f"{entry}/instrument/detector"
-    frames = open_array(path, f"{detector}/data")
-    angles = hdf5.item_in(file, f"{entry}/sample/rotation_angle")
-    settings = {} if angles is None else _angles(path, angles)
-    # The control key sets apart the views that were taken again to check the alignment.
-    keys = _list(path, file.get(f"{detector}/image_key_control", file[f"{detector}/image_key"]))
-    if len(counts := {frames.shape[0], len(keys), len(settings.get("angles", keys))}) > 1:
-        raise InputError(f"{path} has different numbers of frames, keys and angles: {counts}.")
-    views, flat, dark = (
-        selected(frames, np.flatnonzero(keys == key)) for key in (_PROJECTION, _FLAT, _DARK)
-    )
-    if views is None:
-        raise InputError(f"{path} holds no projection: no frame has the image key 0.")
-    if settings:
-        settings["angles"] = settings["angles"][keys == _PROJECTION]
-    scan = RawScan("NXtomo", views, flat, dark, settings)
-    scan.views_before_flats = np.cumsum(keys == _PROJECTION)[keys == _FLAT]
-    _add_pixel_size(scan, [file.get(f"{at}/x_pixel_size") for at in (f"{entry}/sample", detector)])
-    return scan
-
-
-def _list(path: Path, dataset: Any) -> Any:
-    require_sane_size(path, (dataset.size, 1, 1))
-    hdf5.require_whole(dataset)
-    return np.ravel(dataset[()])
-
-
-def _angles(path: Path, dataset: Any) -> dict[str, Any]:
-    return {"angles": _list(path, dataset), "angle_units": _unit(dataset) or None}
-
-
-def _unit(dataset: Any) -> str:
-    return hdf5.text_of(dataset, "units", "unit").strip()
-
-
-def _add_pixel_size(scan: RawScan, candidates: list[Any]) -> None:
-    for dataset in candidates:
-        if not hdf5.is_dataset(dataset) or dataset.size != 1:
-            continue
-        size, unit = float(np.ravel(dataset[()])[0]), _unit(dataset)
-        spelt = re.sub(r"[\s._-]", "", unit.lower())
-        scale = next((mm for form, mm in _MILLIMETRES.items() if re.fullmatch(form, spelt)), None)
-        if size > 0 and scale:
-            scan.settings["bin_width"] = size * scale
-            scan.notes.pop("bin_width", None)
-            return
-        if size > 0 and not spelt.startswith("pix"):
-            scan.notes["bin_width"] = (
-                f"The pixel size in {scan.frames.path} is {size:g}, but "
-                f"{f'{unit!r} is no known unit' if unit else 'it has no unit'}. So the image is in "
-                "attenuation per pixel. Give bin_width= in mm."
-            )

@@ -18,7 +18,9 @@ from deviopt.tomography.measured.readers.raw import RawScan
 LENGTHS = ("bin_width", "source_distance", "detector_distance")
 _CONE_NUMBERS = ("row_height", "middle_row", "rise")
 _NUMBERS = ("axis", "tilt", *LENGTHS, *_CONE_NUMBERS)
-_GEOMETRY_KEYS = ("angles", "angle_units", "beam", "clockwise", *_NUMBERS, *DATASETS)
+_FLAGS = ("clockwise", "horizontal_axis", "curved")
+_MOST_BINS = 1 << 14
+_GEOMETRY_KEYS = ("angles", "angle_units", "beam", *_FLAGS, *_NUMBERS, *DATASETS)
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,12 @@ class ScanOptions:
             default as many as it seems to need.
         dataset: In an HDF5 file, the path of the views, or of the group that holds one scan.
             `flat_dataset`, `dark_dataset` and `angles_dataset` give those of the rest.
+        horizontal_axis: Whether the frames lie on their side. By default the views show it.
+        shifts: For each view, the bins by which the axis lies beyond its usual place: a file, or
+            the numbers. By default jitter is measured, and false leaves it.
+        curved: Whether the bins lie on an arc about the source. `bin_width` is along that arc.
+        hardening: Corrects a line integral y to y + a·y² + b·y³ + …, given as [a, b, …]. With
+            true they are fitted, for an object that is mostly of one material.
     """
 
     angles: PathLike | ArrayLike | None = None
@@ -83,6 +91,10 @@ class ScanOptions:
     flat_dataset: str | None = None
     dark_dataset: str | None = None
     angles_dataset: str | None = None
+    horizontal_axis: bool | None = None
+    shifts: PathLike | ArrayLike | bool | None = None
+    curved: bool | None = None
+    hardening: Sequence[float] | bool | None = None
 
     @property
     def datasets(self) -> dict[str, str]:
@@ -103,7 +115,10 @@ def completed(given: ScanOptions, raw: RawScan) -> ScanOptions:
     for name, note in raw.notes.items():
         if getattr(options, name) is None:
             warnings.warn(note, stacklevel=1)
-    options = _filled(options, raw.settings)
+    is_one_row = raw.frames.shape[1] == 1 and raw.settings.get("beam") == "cone"
+    options = _filled(options, {"beam": "fan"} if is_one_row else {})
+    unused = _CONE_NUMBERS if options.beam not in (None, "cone") else ()
+    options = _filled(options, {k: v for k, v in raw.settings.items() if k not in unused})
     for name, choices in (
         ("values", ("counts", "line_integrals")),
         ("layout", ("projections", "sinograms")),
@@ -113,7 +128,7 @@ def completed(given: ScanOptions, raw: RawScan) -> ScanOptions:
             raise InputError(
                 f"{name} must be {' or '.join(choices)}, not {getattr(options, name)!r}."
             )
-    for name in ("clockwise", "air"):
+    for name in (*_FLAGS, "air"):
         if not isinstance(getattr(options, name), bool | None):
             raise InputError(f"{name} must be true or false, not {getattr(options, name)!r}.")
     for name in ("tilt", *_CONE_NUMBERS):
@@ -125,6 +140,13 @@ def completed(given: ScanOptions, raw: RawScan) -> ScanOptions:
     require_count("view_step", options.view_step)
     if not isinstance(options.rings, bool):
         require_count("rings", options.rings, least=0)
+    for name, most in (("padding", _MOST_BINS), ("rings", max(raw.frames.shape))):
+        if (getattr(options, name) or 0) > most:
+            raise InputError(f"{name} must be at most {most:,} bins, not {getattr(options, name)}.")
+    terms: Any = options.hardening
+    are_numbers = isinstance(terms, list | tuple) and all(isinstance(a, Real) for a in terms)
+    if not (isinstance(terms, bool | None) or (are_numbers and all(map(math.isfinite, terms)))):
+        raise InputError(f"hardening must be true, false or a list of numbers, not {terms!r}.")
     numbers: dict[str, Any] = {
         name: require_positive(name, value, or_zero=name in ("axis", "detector_distance"))
         for name in ("axis", *LENGTHS, "row_height")
@@ -144,6 +166,8 @@ def _check_beam(options: ScanOptions) -> None:
         raise InputError(
             f"A {options.beam or 'fan'} beam needs all of {', '.join(LENGTHS)}, in mm."
         )
+    if options.curved and not all(lengths):
+        raise InputError(f"A curved detector needs all of {', '.join(LENGTHS)}, in mm.")
     require_count("binning", options.binning)
     for name in (*_CONE_NUMBERS, "binning", "roi"):
         value = getattr(options, name)

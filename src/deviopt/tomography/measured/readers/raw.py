@@ -23,6 +23,14 @@ class RawScan:
     """For each flat field, how many views were taken before it."""
     notes: dict[str, str] = field(default_factory=dict)
     """What to warn of, unless the user gives the setting that it is filed under."""
+    white_level: float | None = None
+    """The open beam's counts, if the scanner has already evened the views out."""
+    stated_axis: float | None = None
+    """The scanner's own, for when the data cannot show it."""
+    flips: tuple[bool, bool] = False, False
+    """Whether the rows, and the bins, run backwards."""
+    is_turned: bool = False
+    """Whether frames that lie on their side were turned there, and not transposed."""
 
 
 def selected(array: LazyArray, chosen: NDArray[np.intp]) -> LazyArray | None:
@@ -35,7 +43,27 @@ def selected(array: LazyArray, chosen: NDArray[np.intp]) -> LazyArray | None:
 def swapped(array: LazyArray) -> LazyArray:
     """The array with its first two axes exchanged."""
     rows, views, bins = array.shape
-    return derived(array, (views, rows, bins), lambda v, r: array[r, v].swapaxes(0, 1))
+    turned = derived(array, (views, rows, bins), lambda v, r: array[r, v].swapaxes(0, 1))
+    return replace(turned, block=array.block[::-1])
+
+
+def transposed(array: LazyArray) -> LazyArray:
+    """With each frame's rows and columns exchanged."""
+    count, height, width = array.shape
+    turned = derived(array, (count, width, height), lambda v, r: array[v, :].swapaxes(1, 2)[:, r])
+    return replace(turned, block=(array.block[0], width))
+
+
+def flipped(array: LazyArray, rows: bool, bins: bool) -> LazyArray:
+    """With each frame's rows, or its bins, in the opposite order."""
+    height, down, across = array.shape[1], -1 if rows else 1, -1 if bins else 1
+
+    def read(views: slice, wanted: slice) -> NDArray[Any]:
+        start, stop, step = wanted.indices(height)
+        stored = slice(height - stop, height - start) if rows else slice(start, stop)
+        return array[views, stored][:, ::down, ::across][:, ::step]
+
+    return derived(array, array.shape, read) if rows or bins else array
 
 
 def derived(
