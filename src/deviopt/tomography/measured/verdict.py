@@ -14,6 +14,7 @@ UNFINISHED = "the image fits the data, but the solver has not converged"
 _MANY_LOST = 0.02  # of the readings
 _FINE_GRID = 128  # bins; a coarser grid fits less well, in proportion
 _FOR_A_TILT = 1.5  # resampling the views misplaces sharp edges a little
+_FOR_A_CONE = 1.5  # its prior also smooths across the slices, which rounds off a small object
 _FOR_FBP = 3  # it does not try to fit the data, and it also stands in around a region
 
 
@@ -37,7 +38,8 @@ def check_of(
             "filled in, so the image may have streaks along them."
         )
     leniency = max(_FINE_GRID * scan.options.binning / scan.bins, 1)
-    leniency *= _FOR_FBP if method["solver"] == "fbp" or scan.options.roi else 1
+    is_rough, is_cone = method["solver"] == "fbp" or scan.options.roi, scan.options.beam == "cone"
+    leniency *= _FOR_FBP if is_rough else _FOR_A_CONE if is_cone else 1
     leniency *= _FOR_A_TILT if scan.tilt else 1
     run = {} if method["solver"] == "fbp" else _convergence(fit, method)
     is_unfinished = not (run.get("converged", True) or stops_early)
