@@ -41,7 +41,7 @@ def nikon(folder):
 
 def waygate(folder):
     write(folder, "rock{:05}.tif", counts_of(cone(), 9000))
-    text = "[Geometry]\nFDD=90,0\nFOD=60,0\nVoxelSizeX=0,4\n[CT]\nNumberImages=60\n"
+    text = "[Geometry]\nFDD=90,0\nFOD=60,0 ; new\nVoxelSizeX=0,4\n[CT]\nNumberImages=60\n"
     (folder / "rock.pca").write_text(text + "RotationSector=360\n[Image]\nFreeRay=9000\n", "utf-16")
 
 

@@ -26,7 +26,7 @@ class Description:
         for line in map(str.strip, plain_lines(path)):
             if line.startswith("["):
                 section = line
-            elif match := re.fullmatch(r"([^=:]+)[=:](.*)", line):
+            elif match := re.fullmatch(r"([^=:]+)[=:](.*?)(\s+[#;].*)?", line):
                 self._values[_plain(match[1])].append((section, match[2].strip(" \t\"'")))
 
     def text(self, key: str) -> str:
