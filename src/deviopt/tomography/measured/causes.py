@@ -35,7 +35,7 @@ def causes_of(fit: Fit, leniency: float, scan: MeasuredScan, method: dict[str, A
 
 
 def misplaced_source(scan: MeasuredScan) -> str | None:
-    """For FDK, whose own errors away from the source's plane would hide this one."""
+    """It is always looked for, since a cone's other errors can hide it in the residual."""
     if scan.options.beam != "cone" or scan.options.rise or len(scan) < _FEWEST_ROWS:
         return None
     row = Miniature(scan, scan.rows.start).better("middle_row", 0.35 * scan.height)

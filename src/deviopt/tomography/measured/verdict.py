@@ -47,7 +47,7 @@ def check_of(
         found.append(_unfinished(fit, method))
     is_wrong = fit.excess > leniency
     causes = causes_of(fit, leniency, scan, method) if is_wrong else []
-    if not is_wrong and method["solver"] == "fbp" and (cause := misplaced_source(scan)):
+    if not is_wrong and (cause := misplaced_source(scan)):
         is_wrong, causes = True, [cause]
     if is_wrong:
         named = "; ".join(causes)

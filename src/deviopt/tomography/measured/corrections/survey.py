@@ -18,6 +18,7 @@ from deviopt.tomography.projectors.redundancy import is_full_turn
 
 _WIDE_OFFSET = 0.1  # of the detector; beyond it, a full turn may be meant to widen the field
 _WIDEST_FAN = math.radians(50)
+_DARKEST = 50  # a larger line integral is not of a beam
 _UNSURE = 1.0  # bins
 _STEEPEST_TURN = 0.2  # bins per row; no detector leans more, so such rows were only shifted
 
@@ -119,18 +120,11 @@ class Survey:
 
     def corrections(self) -> dict[str, Any]:
         """Those that are made, as plain values."""
-        detector, padding, level = self.detector, self.padding, self.detector.beam_correction
+        detector, padding = self.detector, self.padding
         found = {
             "signed_counts": detector.is_wrapped and "read as unsigned",
             "flat_series": detector.flat and detector.flat.count > 1 and detector.flat.count,
-            "air_level": level is not None
-            and not detector.is_counts
-            and not self.options.air
-            and float(f"{np.median(level):.4g}"),
-            "beam_by_the_air": level is not None
-            and (detector.is_counts or self.options.air)
-            and abs(level).max() < 50
-            and np.exp([-level.max(), -level.min()]).round(3).tolist(),
+            **self._of_the_air(),
             "beam_slant": detector.slant is not None and round(float(np.ptp(detector.slant)), 3),
             "shaded_bins": any(detector.shaded) and [*detector.shaded],
             "clipped_at": detector.ceiling,
@@ -181,6 +175,13 @@ class Survey:
                 "the bins run backwards, the image is mirrored. clockwise=true turns this note off."
             )
         return found
+
+    def _of_the_air(self) -> dict[str, Any]:
+        if (level := self.detector.beam_correction) is None:
+            return {}
+        if self.detector.is_counts or (self.options.air and abs(level).max() < _DARKEST):
+            return {"beam_by_the_air": np.exp([-level.max(), -level.min()]).round(3).tolist()}
+        return {"air_level": float(f"{np.median(level):.4g}")}
 
     @cached_property
     def _axis_and_tilt(self) -> tuple[Axis, float]:
