@@ -40,7 +40,8 @@ def array(folder, values, degrees=HALF):
 )
 def test_opaque_metal_stays_in_the_image(insert, solver, tmp_path):
     lines = LINES + Sample(ellipses=[(*insert, 2000)]).integrals(HALF)
-    result, _ = reconstructed(saved(tmp_path, counted(lines), HALF), solver=solver, axis=AXIS)
+    result, said = reconstructed(saved(tmp_path, counted(lines), HALF), solver=solver, axis=AXIS)
+    assert "denser than it looks" in said
     at = (np.arange(BINS) - (BINS - 1) / 2) / SAMPLE.radius
     inside = np.hypot((at - insert[0]) / insert[2], (-at[:, None] - insert[1]) / insert[3]) < 1
     assert result.images[inside].mean() > 20 * 0.7 / SAMPLE.radius

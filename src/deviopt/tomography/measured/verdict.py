@@ -11,7 +11,7 @@ from deviopt.tomography.measured.scan import MeasuredScan
 FITS, DOUBTFUL = "the image fits the data", "the image fits the data, but heed the warnings"
 MISFITS, UNCHECKED = "the image does not fit the data", "not checked"
 UNFINISHED = "the image fits the data, but the solver has not converged"
-_MANY_LOST = 0.02  # of the readings
+_MANY_LOST, _MANY_STARVED = 0.02, 0.002  # of the readings
 _FINE_GRID = 128  # bins; a coarser grid fits less well, in proportion
 _FOR_A_TILT = 1.5  # resampling the views misplaces sharp edges a little
 _FOR_A_CONE = 1.5  # its prior also smooths across the slices, which rounds off a small object
@@ -32,10 +32,12 @@ def check_of(
     if fit is None:
         return {"verdict": UNCHECKED, "warnings": doubts}
     lost, found = (fit.starved + fit.missing) / fit.readings, [*doubts]
-    if lost > _MANY_LOST:
+    is_starved = fit.starved > _MANY_STARVED * fit.readings
+    if lost > _MANY_LOST or is_starved:
         found.append(
             f"{lost:.1%} of the readings are starved, hidden, dead or missing. They were masked or "
             "filled in, so the image may have streaks along them."
+            + " Any metal that stopped the beam is denser than it looks." * is_starved
         )
     leniency = max(_FINE_GRID * scan.options.binning / scan.bins, 1)
     is_rough, is_cone = method["solver"] == "fbp" or scan.options.roi, scan.options.beam == "cone"
