@@ -42,32 +42,36 @@ def error_in(folder: str) -> float:
     return float(np.linalg.norm(ours - truth) / np.linalg.norm(truth))
 
 
-def rows(store: Store, size: int, views: int, *programs: str) -> Rows:
-    def measure(key: str) -> list:
+def measured(store: Store, size: int, views: int, program: str, is_timed: bool) -> list[str]:
+    """The iterations, any minutes, the announced GB, those at the peak, and the error."""
+
+    def measure(_: str) -> list:
         with tempfile.TemporaryDirectory() as folder:
             in_own_process(f"write_counts({folder!r}, {size}, {views})")
-            return [*in_own_process(f"by_{keys[key]}({folder!r})", __name__), error_in(folder)]
+            count, is_done, seconds, *memory = in_own_process(f"by_{program}({folder!r})", __name__)
+            return [count, is_done, seconds if is_timed else None, *memory, error_in(folder)]
 
-    keys = {f"{size} {program}": program for program in programs}
-    yield "program", "iterations", "minutes", "GB announced", "GB at the peak", "error"
-    for key, found in store("cone-converged", keys, measure).items():
-        count, has_converged, seconds, announced, peak, error = found
-        yield (
-            keys[key],
-            f"{count}{'' if has_converged else ', its limit'}",
-            f"{seconds / 60:.1f}",
-            "–" if announced is None else f"{announced:.1f}",
-            f"{peak:.1f}",
-            f"{error:.1%}",
-        )
+    [found] = store("cone-converged", [f"{size} {program}"], measure).values()
+    count, has_converged, seconds, announced, peak, error = found
+    return [
+        f"{count}{'' if has_converged else ', its limit'}",
+        *([f"{seconds / 60:.1f}"] if is_timed else []),
+        "–" if announced is None else f"{announced:.1f}",
+        f"{peak:.1f}",
+        f"{error:.1%}",
+    ]
 
 
 def cone_large(store: Store) -> Rows:
-    return rows(store, 512, 720, "deviopt")
+    """It has no rival to be timed against."""
+    yield "scan", "iterations", "GB announced", "GB at the peak", "error"
+    yield "512³, 720 views", *measured(store, 512, 720, "deviopt", is_timed=False)
 
 
 def cone_mbirtorch(store: Store) -> Rows:
-    return rows(store, 256, 360, "deviopt", "mbirtorch")
+    yield "program", "iterations", "minutes", "GB announced", "GB at the peak", "error"
+    for program in ("deviopt", "mbirtorch"):
+        yield program, *measured(store, 256, 360, program, is_timed=True)
 
 
 TABLES = cone_large, cone_mbirtorch
