@@ -34,10 +34,10 @@ def check_of(
     lost, found = (fit.starved + fit.missing) / fit.readings, [*doubts]
     is_starved = fit.starved > _MANY_STARVED * fit.readings
     if lost > _MANY_LOST or is_starved:
+        of_metal = " Any metal that stopped the beam is denser than it looks." if is_starved else ""
         found.append(
             f"{lost:.1%} of the readings are starved, hidden, dead or missing. They were masked or "
-            "filled in, so the image may have streaks along them."
-            + " Any metal that stopped the beam is denser than it looks." * is_starved
+            f"filled in, so the image may have streaks along them.{of_metal}"
         )
     leniency = max(_FINE_GRID * scan.options.binning / scan.bins, 1)
     is_rough, is_cone = method["solver"] == "fbp" or scan.options.roi, scan.options.beam == "cone"
