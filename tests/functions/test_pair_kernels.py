@@ -26,8 +26,12 @@ def test_q_ggmrf(shape, p, size):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_relative_differences(shape):
     term = dv.Term(dv.RelativeDifference(0.3, 1.5, 0.01), dv.Identity(shape))
+
+    def both(x):
+        return torch.stack(term.function.gradient_and_secant(x))
+
     agree(
-        [term, term.gradient, term.hessian_diagonal, term.function.secant_diagonal],
+        [term, term.gradient, term.hessian_diagonal, both],
         torch.randn(2, *shape).relu(),
     )
 

@@ -74,9 +74,9 @@ class Function(HoldsTensors, ABC):
         """The second derivative along each entry, or a bound on it that holds everywhere."""
         return self.curvature(torch.zeros_like(z))
 
-    def secant_diagonal(self, z: Tensor) -> Tensor:
-        """Like `hessian_diagonal`, but true to how far the gradient changes over a long step."""
-        return self.hessian_diagonal(z)
+    def gradient_and_secant(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The secant is like `hessian_diagonal`, but true to the gradient over a long step."""
+        return self.gradient(z), self.hessian_diagonal(z)
 
     def prox(self, z: Tensor, step: Step) -> Tensor:
         """The minimiser of step·f(u) + ‖u − z‖²/2. A tensor gives each entry its own step."""

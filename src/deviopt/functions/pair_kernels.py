@@ -20,9 +20,9 @@ _ROOT_OF_A_HALF = int32(0x3F3504F3)  # as the bits of a float32
 def relative_differences(
     x: Any, steps: Any, weights: Any, order: int, gamma: Any, epsilon: Any, out: Any
 ) -> None:
-    """The curvature is the Hessian's diagonal, or with the `order` 3 a secant's."""
-    one, two, pairs = x.dtype.type(1), x.dtype.type(2), np.zeros((2, x.shape[3]), x.dtype)
-    ours, theirs = pairs[0], pairs[1]
+    """The `order` 3 gives the gradients, and then the secants, in an `out` twice as long."""
+    one, two, pairs = x.dtype.type(1), x.dtype.type(2), np.zeros((3, x.shape[3]), x.dtype)
+    ours, theirs, secants = pairs[0], pairs[1], pairs[2]
     for n, k, i in np.ndindex(x.shape[:3]):
         for kind, weight in enumerate(weights):
             here, there = _rows(x, n, k, i, steps[kind])
@@ -32,16 +32,17 @@ def relative_differences(
                 relative = difference * inverse
                 if order == 0:
                     ours[j] = weight * difference * relative
-                elif order == 1:
+                elif order != 2:
                     odd, even = relative * (two - gamma * abs(relative)), relative * relative
                     ours[j], theirs[j] = weight * (odd - even), -weight * (odd + even)
-                elif order == 3:
-                    ours[j] = theirs[j] = two * weight * inverse
+                    secants[j] = two * weight * inverse
                 else:
                     a, b = (two * there[j] + epsilon) * inverse, (two * here[j] + epsilon) * inverse
                     factor = two * weight * inverse
                     ours[j], theirs[j] = factor * a * a, factor * b * b
             _add(_rows(out, n, k, i, steps[kind]), ours, theirs)
+            if order == 3:
+                _add(_rows(out, n + len(x), k, i, steps[kind]), secants, secants)
 
 
 @serial

@@ -10,6 +10,7 @@ from torch import Tensor
 from deviopt.operators.fused import can_fuse
 from deviopt.operators.grid import neighbours
 
+BOTH = 3  # the order that gives the gradient and a secant, stacked
 _FEWEST_PIXELS = 1 << 12
 
 
@@ -24,11 +25,12 @@ def over_pairs(
     """`weights` follow the order of `neighbours`."""
     from deviopt.functions import pair_kernels  # Numba is slow to load
 
-    space, out = (1, *x.shape[-len(spacing) :])[-3:], x.new_zeros(x.shape)
+    space = (1, *x.shape[-len(spacing) :])[-3:]
+    out = x.new_zeros((2, *x.shape) if order == BOTH else x.shape)
     images = x.detach().contiguous().view(-1, *space).numpy()
     given = np.asarray(weights, images.dtype), order, *map(images.dtype.type, numbers)
     getattr(pair_kernels, name)(
-        images, pair_table(spacing)[0], *given, out.view(images.shape).numpy()
+        images, pair_table(spacing)[0], *given, out.view(-1, *space).numpy()
     )
     return out
 

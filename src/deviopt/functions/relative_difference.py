@@ -9,7 +9,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_finite, require_number
 from deviopt.functions.base import Function
-from deviopt.functions.pairs import can_fuse_pairs, over_pairs, pair_table
+from deviopt.functions.pairs import BOTH, can_fuse_pairs, over_pairs, pair_table
 from deviopt.operators.grid import VolumeShape, neighbours
 from deviopt.samples import Scalar
 
@@ -75,15 +75,16 @@ class RelativeDifference(Function):
             diagonal[k] += 2 * weight * ((2 * z[j] + self.epsilon) / q) ** 2 / q
         return diagonal
 
-    def secant_diagonal(self, z: Tensor) -> Tensor:
-        """It equals the Hessian's where z is flat, but does not vanish at a spike."""
+    def gradient_and_secant(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The secant is the Hessian's diagonal where z is flat, but does not vanish at a spike."""
         if self._fuses(z):
-            return self._fused(z, order=3)
+            gradient, diagonal = self._fused(z, order=BOTH)
+            return gradient, diagonal
         diagonal = torch.zeros_like(z)
         for j, k, weight, _, q in self._pairs(z):
             diagonal[j] += (share := 2 * weight / q)
             diagonal[k] += share
-        return diagonal
+        return self.gradient(z), diagonal
 
     def _fuses(self, z: Tensor) -> bool:
         has_numbers_alone = not any(isinstance(value, Tensor) for value in vars(self).values())

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from deviopt.operators.views import Indices, bit_reversed, deal_views
+from deviopt.operators.views import Indices, bit_reversed, deal_views, usual_subset_count
 from deviopt.problems import Problem, Term
 
-_SUBSETS, _SUBSETS_OF_COUNTS, _FEWEST_VIEWS = 10, 16, 6
+_SUBSETS, _FEWEST_VIEWS = 10, 6
 _CHANGES = 0, 1, -1, 2, 3  # to the usual number, in the order in which they are tried
 _APART, _WELL_APART = 0.75, 1.75  # in steps of the scan's angle
 
@@ -22,7 +22,7 @@ class Dealing(NamedTuple):
     def of(cls, problem: Problem, count: int | None) -> "Dealing":
         """Over a whole turn, the usual number would often put opposite views in one subset."""
         A = problem.operator.unscaled()[1]
-        most = _SUBSETS_OF_COUNTS if problem.is_emission else _SUBSETS
+        most = usual_subset_count(A.views) if problem.is_emission else _SUBSETS  # as OSEM's start
         usual = count or max(min(most, A.views // _FEWEST_VIEWS), 1)
         angles = A.view_angles()
         if angles is None or usual == 1:

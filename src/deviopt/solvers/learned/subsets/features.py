@@ -66,7 +66,7 @@ def of_samples(problem: Problem, scales: Scales, stiffness: Tensor, epoch: int) 
         (scales.overlap[..., scales.overlap.shape[-1] // 2] + 0.05).log(),
     ]
     known = [
-        math.log(min(len(scales.blocks), 16) / 10),
+        math.log(min(len(scales.blocks), 30 if problem.is_emission else 16) / 10),  # as trained
         isinstance(problem.shape, VolumeShape),
         problem.operator.unscaled()[1].is_well_sampled,
         any(not prior.function.has_gradient for prior in priors),
@@ -84,7 +84,7 @@ def prior_curvature(problem: Problem, scales: Scales, x: Tensor, unit: Tensor) -
     for prior in priors_in(problem):
         if is_stiff(prior):
             smooth = x.lerp(activity_of(problem, x, scales.intensity), 0.3)
-            return unit * prior.function.secant_diagonal(smooth)
+            return unit * prior.function.gradient_and_secant(smooth)[1]
         if not has_a_dual(prior):
             return unit * prior.surrogate_diagonal(x)
         function: Any = prior.function

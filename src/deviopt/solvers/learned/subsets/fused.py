@@ -13,13 +13,12 @@ from deviopt.operators.fused import can_fuse
 from deviopt.operators.grid import spacing_of
 from deviopt.problems import Problem
 from deviopt.samples import like
-from deviopt.solvers.learned.subsets.scales import Block, is_stiff, priors_in
+from deviopt.solvers.learned.subsets.scales import Block, priors_in
 from deviopt.solvers.learned.subsets.update import (
     Steps,
     Variables,
     dual_move,
     prior_gradient,
-    shortened,
 )
 
 _LARGE = 1 << 20  # voxels in a sample, from which the maps are kept in bfloat16
@@ -52,7 +51,6 @@ class FusedUpdate:
         numbers = torch.stack([steps.extrapolation, steps.sharpening_along_z], -1).view(-1, 1, 2)
         numbers = self.kernels.array(numbers.expand(-1, channels, 2).reshape(-1, 2))
         self.shared = *map(self._bound, bounds), numbers, *self.spacing
-        self.is_stiff = any(map(is_stiff, priors_in(problem)))
         self.penalty, self.p = _penalty(problem), self.kernels.array(x.new_empty(0, 0, *self.space))
         if self.penalty and variables.p is not None and variables.pull is not None:
             self.p = self.kernels.array(variables.p.view(-1, len(spacing), *self.space))
@@ -62,15 +60,13 @@ class FusedUpdate:
         v, kernels = self.variables, self.kernels
         if self.penalty:
             kernels.ascend(self.x, self.step, self.p, *self.spacing, *self.penalty)
-            pull = self.pull
+            pull, root, sharpening = self.pull, self.root, self.sharpening
         else:
-            given = prior_gradient(self.problem, v, self.steps.maps[2])
+            given, *maps = prior_gradient(self.problem, v, self.steps)
+            root, sharpening = map(self._array, maps)
             pull = self._array(torch.zeros_like(v.x) if given is None else given.contiguous())
         move = self.move_dual(block, self.steps, index, v.duals[index], v.x)
         u = self._array(block.term.operator.adjoint(move).to(v.x.dtype).contiguous())
-        root, sharpening = self.root, self.sharpening
-        if self.is_stiff:
-            root, sharpening = map(self._array, shortened(self.problem, self.steps, v.x))
         kernels.scale(u, self.z, self.p, pull, self.x, root, *self.shared)
         kernels.descend(self.x, self.move, u, root, sharpening, self.momentum, *self.shared)
 

@@ -71,8 +71,8 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
     as "handed_over" records. On an image, `GuardedQuasiNewton` also takes over a slow run.
 
     Args:
-        subsets: By default 10, or 16 for counts, but no more than leave six views in each. A
-            number nearby is taken if that keeps opposite views apart.
+        subsets: By default 10, or about 25 for counts, but no more than leave six views in each.
+            A number nearby is taken if that keeps opposite views apart.
         width: Of the image network.
         step: This and the next four are factors on the constants of the `Formula`.
         learned: The most epochs to take with the formula's or the learned steps.

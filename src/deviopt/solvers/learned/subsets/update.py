@@ -94,42 +94,43 @@ def dual_move(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -
     return root * filtered[..., :bins]
 
 
-def prior_gradient(problem: Problem, v: Variables, prior_step: Tensor) -> Tensor | None:
-    """The gradient, or Dᵀ(2p⁺ − p) after a step of the prior's dual variable."""
+def prior_gradient(
+    problem: Problem, v: Variables, steps: Steps
+) -> tuple[Tensor | None, Tensor, Tensor]:
+    """The gradient, or Dᵀ(2p⁺ − p) after a step of the prior's dual variable; and two maps.
+
+    They are the first two, shortened for a stiff prior, whose curvature changes within an epoch.
+    """
+    root, sharpening, prior_step, _ = steps.maps
     for prior in priors_in(problem):
+        if is_stiff(prior):
+            gradient, secant = prior.function.gradient_and_secant(v.x)
+            share = (prior_step * secant).add_(1).rsqrt()
+            return gradient, root * share, sharpening * share.square()
         if v.p is None or v.pull is None:
-            return prior.gradient(v.x)
+            return prior.gradient(v.x), root, sharpening
         D, before = prior.operator, v.pull
         assert isinstance(D, FiniteDifferences)
         step = prior_step.to(v.x.dtype).unsqueeze(D.axis)
         v.p = prior.function.conjugate_prox(torch.addcmul(v.p, step, D(v.x)), step)
         v.pull = D.adjoint(v.p)
-        return before.lerp(v.pull, 2)
-    return None
-
-
-def shortened(problem: Problem, steps: Steps, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The first two maps. A stiff prior's curvature changes too quickly to be left for an epoch."""
-    root, sharpening, factor, _ = steps.maps
-    for prior in filter(is_stiff, priors_in(problem)):
-        share = (factor * prior.function.secant_diagonal(x) + 1).rsqrt()
-        return root * share, sharpening * share.square()
-    return root, sharpening
+        return before.lerp(v.pull, 2), root, sharpening
+    return None, root, sharpening
 
 
 def update(problem: Problem, v: Variables, steps: Steps, index: int, block: Block) -> None:
     """It replaces the variables' tensors, and overwrites none."""
-    (root, sharpening), (prior_step, momentum) = shortened(problem, steps, v.x), steps.maps[2:]
+    of_the_prior, root, sharpening = prior_gradient(problem, v, steps)
     move = dual_move(block, steps, index, v.duals[index], v.x)
     change = block.term.operator.adjoint(move)
     v.duals[index], v.z = v.duals[index] + move, v.z + change
     gradient = torch.addcmul(v.z, spread(steps.extrapolation, change), change)
-    if (of_the_prior := prior_gradient(problem, v, prior_step)) is not None:
+    if of_the_prior is not None:
         gradient = gradient + of_the_prior
     root = root * free_set(problem, v.x, gradient)
     u, D = root * gradient, FiniteDifferences(problem.shape)
     along_z = [scaled(steps.sharpening_along_z, sharpening)] * (len(D.spacing) == 3)
     sharpened = u + D.adjoint(torch.stack([*along_z, sharpening, sharpening], D.axis) * D(u))
-    x = torch.addcmul(v.x, momentum, v.move).addcmul(root, sharpened, value=-1)
+    x = torch.addcmul(v.x, steps.maps[3], v.move).addcmul(root, sharpened, value=-1)
     x = x if problem.box is None else problem.box.prox(x, 1.0)
     v.x, v.move = x, x - v.x
