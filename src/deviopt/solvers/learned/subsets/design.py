@@ -59,12 +59,15 @@ FORMULAS = {  # by gradient descent on training problems
     "image": Formula(2.0, 1.4, 1.0, 0.26, 1.0, 0.3, 0.35, 0.048, 0.24),
     "volume": Formula(2.5, 1.4, 1.2, 0.38, 1.0, 0.3, 0.2, 0.042, 0.21),
     "counts": Formula(2.6, 0.38, 1.9, 0.41, 1.7, 1.5, 0.38, 0.04, 0.16),
+    "counts, with a dual prior": Formula(1.5, 0.52, 1.8, 0.29, 1.2, 0.3, 0.23, 0.04, 0.4),
 }
 
 
 def formula_for(problem: Problem) -> Formula:
-    is_volume = isinstance(problem.shape, VolumeShape)
-    return FORMULAS["counts" if problem.is_emission else "volume" if is_volume else "image"]
+    if problem.is_emission:
+        is_dual = any(map(has_a_dual, priors_in(problem)))
+        return FORMULAS["counts, with a dual prior" if is_dual else "counts"]
+    return FORMULAS["volume" if isinstance(problem.shape, VolumeShape) else "image"]
 
 
 class StepDesign(nn.Module):
