@@ -14,7 +14,8 @@ from deviopt.evaluation.pass_mark import HOLD
 from deviopt.evaluation.race import Outcome
 from deviopt.tomography.pet.measures import PetricMeasures
 
-TWINS = {}, {"step": 1.5}, {"momentum": 2.0}, {"balance": 2.0}, {"subsets": 10}, {"subsets": 16}
+_FACTORS = {}, {"step": 1.5}, {"momentum": 2.0}, {"balance": 2.0}
+TWINS = [*({"subsets": n, **f} for n in (None, 16) for f in _FACTORS), {"subsets": 10}]
 REPEATS = 3  # of each role's best, in turns
 
 
