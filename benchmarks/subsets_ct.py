@@ -1,7 +1,6 @@
 """subsets-ct against its twin, guarded-ct and the classical solvers, to 1 HU from the minimiser."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import primal_dual_tv
@@ -98,11 +97,7 @@ def subsets_tv(store: Store) -> Rows:
 
 
 def subsets_cone(store: Store) -> Rows:
-    """The twin's tuning at 64³ does not carry over, so it races again with its defaults."""
-    first = volumes(store)
-    roles = {OURS: first.roles[OURS], "plain twin": [entrant("GuardedSubsets")]}
-    yield from contest_rows(store, first)
-    yield from [*contest_rows(store, replace(first, name="128³ again", roles=roles))][2:]
+    return contest_rows(store, volumes(store))
 
 
 def subsets_variants(store: Store) -> Rows:

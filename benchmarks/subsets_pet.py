@@ -15,7 +15,8 @@ from deviopt.evaluation.race import Outcome
 from deviopt.tomography.pet.measures import PetricMeasures
 
 _FACTORS = {}, {"step": 1.5}, {"momentum": 2.0}, {"balance": 2.0}
-TWINS = [*({"subsets": n, **f} for n in (None, 16) for f in _FACTORS), {"subsets": 10}]
+TWINS = [{"subsets": count, **factors} for count in (None, 16) for factors in _FACTORS]
+TWINS += {"subsets": 10}, {"subsets": 25}
 REPEATS = 3  # of each role's best, in turns
 
 
