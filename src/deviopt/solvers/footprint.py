@@ -29,6 +29,7 @@ _COPIES: dict[type, tuple[float, float]] = {
 }
 _USUAL_COPIES = 25, 14
 _COPIES_FOR_TV, _COPIES_FOR_QGGMRF = 10, 100  # where no kernel spares the differences
+_COPIES_FOR_A_DUAL = 4  # which every other prior of the subsets solver has
 
 
 def bytes_needed(
@@ -45,7 +46,10 @@ def bytes_needed(
     """
     images, readings = _COPIES.get(type(solver), _USUAL_COPIES)
     for kind in priors:
-        images += _COPIES_FOR_TV * (kind is GroupL1 and not isinstance(solver, GuardedSubsets))
+        if isinstance(solver, GuardedSubsets):
+            images -= _COPIES_FOR_A_DUAL * (kind is GeneralisedGaussian)
+        else:
+            images += _COPIES_FOR_TV * (kind is GroupL1)
         images += _COPIES_FOR_QGGMRF * (kind is GeneralisedGaussian and not has_kernels)
     pairs = getattr(getattr(solver, "proposer", solver), "memory", 0)
     images += 2 * min(pairs, iterations) if isinstance(pairs, int) else 0

@@ -17,6 +17,7 @@ from deviopt.solvers.learned.subsets import fused
 from deviopt.solvers.learned.subsets.dealing import Dealing
 from deviopt.solvers.learned.subsets.guard import MOST_FAILURES, Watch
 from deviopt.solvers.learned.subsets.scales import Scales
+from deviopt.tomography.ct.scanner import usual_prior
 
 SHAPES = {"image": (8, 8), "volume": (3, 5, 5)}
 WEIGHT, DELTA = 0.3, 0.1
@@ -199,12 +200,22 @@ def test_the_lowest_frequency_gets_the_gain_of_a_flat_image(size):
     assert float(scales.gain * scales.overlap[0] / gain) == pytest.approx(1.1, abs=0.25)
 
 
-def test_a_steady_drift_raises_the_gear_and_a_failure_lowers_it_for_good():
+@pytest.mark.parametrize("shift", [1, -1])
+def test_a_steady_drift_changes_gear_and_a_failure_changes_back_for_good(shift):
     watch, gears = Watch.begun(torch.tensor(1.0), top_gear=2), []
     for epoch, size in enumerate([1e-3] * 10 + [9e-3] + [1e-3] * 8):
-        watch = watch.after(torch.tensor([size, 0]), torch.tensor(1.0), epoch)
-        gears.append(int(watch.gear))
+        watch = watch.after(torch.tensor([size, 0]), torch.tensor(1.0), epoch, shift)
+        gears.append(shift * int(watch.gear))
     assert gears == [0] * 2 + [1] * 5 + [2] * 3 + [1] * 9
+
+
+def test_a_volume_that_is_dense_to_its_corners_changes_down():
+    scanner, gears = dv.ConeScanner(24, slices=8), []
+    y, counts = scanner.measure(torch.ones(8, 24, 24), seed=0)
+    problem = dv.pwls_problem(scanner.operator, y, counts, usual_prior("huber_tv", scanner))
+    note = lambda _, state: gears.append(int(state.watch.gear))  # noqa: E731
+    dv.solve(problem, dv.GuardedSubsets(), 40, tolerance=0, history=False, callback=note)
+    assert min(gears) < 0 == max(gears)
 
 
 def whole_turn(views, size=32, closed=False, **detector):

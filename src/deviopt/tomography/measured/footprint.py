@@ -22,7 +22,7 @@ def gigabytes_for_fdk(geometry: ConeBeam) -> float:
     views, rows, bins = geometry.sinogram_shape
     working = max(
         8 * min(VIEWS_AT_ONCE, views) * rows * bins,
-        _READING * min(READ_AT_ONCE, views * rows * bins),
+        (_READING - 1) * min(READ_AT_ONCE, views * rows * bins),  # one is among the data
     )
     volumes = 3 if geometry.is_helix else 1
     return _gigabytes(volumes * math.prod(geometry.image_shape) + views * rows * bins + working)

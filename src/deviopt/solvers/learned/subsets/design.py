@@ -51,7 +51,7 @@ class Formula(NamedTuple):
     """As odds."""
 
     def in_gear(self, gear: Any) -> Formula:
-        """Each gear triples the image's step, for what few rays see and only the prior moves."""
+        """A gear up triples the image's step and shortens the dual one. One down undoes that."""
         return self._replace(balance=self.balance * 0.22**gear, step=self.step * 0.65**gear)
 
 

@@ -13,7 +13,7 @@ from deviopt.operators.fused import can_fuse
 from deviopt.operators.grid import spacing_of
 from deviopt.problems import Problem
 from deviopt.samples import like
-from deviopt.solvers.learned.subsets.scales import Block, priors_in
+from deviopt.solvers.learned.subsets.scales import Block, is_stiff, priors_in
 from deviopt.solvers.learned.subsets.update import (
     Steps,
     Variables,
@@ -51,19 +51,21 @@ class FusedUpdate:
         numbers = torch.stack([steps.extrapolation, steps.sharpening_along_z], -1).view(-1, 1, 2)
         numbers = self.kernels.array(numbers.expand(-1, channels, 2).reshape(-1, 2))
         self.shared = *map(self._bound, bounds), numbers, *self.spacing
+        self.has_a_stiff_prior = any(map(is_stiff, priors_in(problem)))
         self.penalty, self.p = _penalty(problem), self.kernels.array(x.new_empty(0, 0, *self.space))
         if self.penalty and variables.p is not None and variables.pull is not None:
             self.p = self.kernels.array(variables.p.view(-1, len(spacing), *self.space))
             self.pull = self._array(variables.pull)
 
     def __call__(self, index: int, block: Block) -> None:
-        v, kernels = self.variables, self.kernels
+        v, kernels, root, sharpening = self.variables, self.kernels, self.root, self.sharpening
         if self.penalty:
             kernels.ascend(self.x, self.step, self.p, *self.spacing, *self.penalty)
-            pull, root, sharpening = self.pull, self.root, self.sharpening
+            pull = self.pull
         else:
             given, *maps = prior_gradient(self.problem, v, self.steps)
-            root, sharpening = map(self._array, maps)
+            if self.has_a_stiff_prior:
+                root, sharpening = map(self._array, maps)
             pull = self._array(torch.zeros_like(v.x) if given is None else given.contiguous())
         move = self.move_dual(block, self.steps, index, v.duals[index], v.x)
         u = self._array(block.term.operator.adjoint(move).to(v.x.dtype).contiguous())

@@ -39,8 +39,9 @@ class Watch:
     drifts: Tensor
     """How many moves in a row have gone straight on and hardly fallen."""
     gear: Tensor
-    """It rises after a drift. A failure lowers it, and `top_gear` with it."""
+    """A drift moves it up or down. A failure takes it back towards zero, and `top_gear` too."""
     top_gear: Tensor
+    """The most that it may be, either way."""
     has_changed: Tensor
     """Whether it has failed or changed gear."""
 
@@ -55,8 +56,11 @@ class Watch:
         """The factor on the steps."""
         return _DAMPING**self.failures
 
-    def after(self, move: Tensor, size: Tensor, epoch: int) -> Watch:
-        """`move` is (..., pixels), and `size` the norm that the image may be expected to have."""
+    def after(self, move: Tensor, size: Tensor, epoch: int, shift: Tensor | int = 1) -> Watch:
+        """`move` is (..., pixels), and `size` the norm that the image may be expected to have.
+
+        If the move is a drift, it changes the gear by `shift`, which is 1 or −1.
+        """
         length = vector_norm(move, dim=-1)
         some = move[..., :: move.shape[-1] // _SAMPLE | 1].nan_to_num(0, 0, 0)
         now, before = norm(some, 1), norm(self.last, 1)
@@ -68,9 +72,10 @@ class Watch:
         is_stuck = (length > _GROWTH * usual) | (self.idle > max(_PATIENCE, 0.8 * epoch))
         has_failed = has_blown_up | ((is_stuck | (swings >= 2 + epoch // 16)) & ~is_rounding)
         drifts = (self.drifts + 1) * ((now > _SLOW * before) & (cosine > _STRAIGHT) & ~is_rounding)
-        rises = (drifts >= _DRIFTS * (1 + self.gear)) & (self.gear < self.top_gear) & ~has_failed
-        falls, has_changed = has_failed & (self.gear > 0), has_failed | rises
-        gear = self.gear + 1.0 * rises - 1.0 * falls
+        is_in_range = (self.gear + shift).abs() <= self.top_gear
+        shifts = (drifts >= _DRIFTS * (1 + self.gear.abs())) & is_in_range & ~has_failed
+        falls, has_changed = has_failed & (self.gear != 0), has_failed | shifts
+        gear = self.gear + shift * shifts - self.gear.sign() * falls
         is_new = has_changed | (length <= _AT_REST * unit) | (length < _PROGRESS * self.least)
         return Watch(
             last=some * ~has_changed[..., None],
@@ -83,6 +88,6 @@ class Watch:
             has_blown_up=has_blown_up,
             drifts=drifts * ~has_changed,
             gear=gear,
-            top_gear=torch.where(falls, gear, self.top_gear),
+            top_gear=torch.where(falls, gear.abs(), self.top_gear),
             has_changed=has_changed,
         )

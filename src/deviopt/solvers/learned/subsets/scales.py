@@ -99,6 +99,12 @@ class Scales:
             coarse,
         )
 
+    def is_well_measured(self, move: Tensor) -> Tensor:
+        """Whether it lies mostly where the rays are more, or more precise, than is typical."""
+        weight = self.coarse.prod(0).clamp(min=1e-3).log()
+        terms = move[..., ::_COARSE, ::_COARSE].square() * weight
+        return terms.flatten(self.gain.ndim).sum(-1) > 0
+
 
 def priors_in(problem: Problem) -> list[Term]:
     """The regularisers other than the bounds."""

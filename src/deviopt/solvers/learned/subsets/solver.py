@@ -124,8 +124,8 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
     def init(self, problem: Problem, x0: Tensor) -> SubsetsState:
         x = x0 if problem.box is None else problem.box.prox(x0, 1.0)
         scales = Scales.of(problem, x, Dealing.of(problem, self.subsets))
-        has_gears = isinstance(problem.shape, VolumeShape) and not problem.is_emission
-        return SubsetsState(x, scales, Watch.begun(problem.ones(), _GEARS * has_gears), None)
+        watch = Watch.begun(problem.ones(), _GEARS * _has_gears(problem))
+        return SubsetsState(x, scales, watch, None)
 
     def step(self, problem: Problem, state: SubsetsState) -> SubsetsState:
         if not torch.is_grad_enabled():  # only then is anything overwritten
@@ -198,13 +198,19 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
         return replace(state, variables=None, steps=None, successor=successor)
 
 
+def _has_gears(problem: Problem) -> bool:
+    return isinstance(problem.shape, VolumeShape) and not problem.is_emission
+
+
 def _guarded(problem: Problem, before: Tensor, state: SubsetsState) -> SubsetsState:
     """A sample that has blown up goes back to where its epoch began, and its duals start anew."""
     ndim, flat_image = len(problem.shape), math.prod(problem.shape) ** 0.5 * state.scales.intensity
     with torch.no_grad():
-        move = (state.x - before).flatten(-ndim)
+        move = state.x - before
         size = vector_norm(before.flatten(-ndim), dim=-1).maximum(flat_image)
-        state = replace(state, watch=(watch := state.watch.after(move, size, state.epoch)))
+        shift = 1 - 2 * state.scales.is_well_measured(move) if _has_gears(problem) else 1
+        watch = state.watch.after(move.flatten(-ndim), size, state.epoch, shift)
+    state = replace(state, watch=watch)
     if not watch.has_changed.any():
         return state
 
