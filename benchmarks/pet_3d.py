@@ -9,9 +9,9 @@ from petric import epochs, judged, shown
 from store import Rows, Store
 
 import deviopt as dv
-from deviopt.evaluation.metrics import psnr
 from deviopt.evaluation.pass_mark import HOLD
 from deviopt.evaluation.tables import short
+from deviopt.io.images.quality import psnr
 from deviopt.io.images.volumes import read_volume
 from deviopt.solvers.choice import CONVERGING_SVRG
 from deviopt.tomography.pet.family import ring_scan

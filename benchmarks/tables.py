@@ -38,6 +38,7 @@ MODULES = (
     "petric",
     "primal_dual_tv",
     "prior_weights",
+    "priors",
     "speed",
     "study",
     "subsets_ct",

@@ -8,6 +8,7 @@ defaults:
   - problem: huber_tv  # PET and spectral problems bring their own scan and data
   - solver: deviation_gradient
   - loss: final_objective
+  - prior: null  # ridge trains a prior in place of a solver
 
 output: outputs/${command}/${now:%Y-%m-%d_%H-%M-%S}
 # Your own problems, in place of scan, data and problem: my_module.my_function, which maps a seed
@@ -46,8 +47,9 @@ initial_weights: null  # a trained file or a shipped name to start from
 training:
   steps: 500
   unroll: [10, 20]
-  learning_rate: 3.0e-3
-  optimiser: adam  # or muon
+  learning_rate: null  # by default short trials find it, and the best weights by validation are kept
+  optimiser: adam  # adamw, muon, or {_target_: torch.optim.SGD, momentum: 0.9}
+  scheduler: null  # such as {_target_: torch.optim.lr_scheduler.StepLR, step_size: 100}
   cosine_decay: true
   recompute: true
   patience: 10  # non-finite steps in a row that stop the run
@@ -65,7 +67,7 @@ validation:
   slices: 2
   iterations: 10
   baselines: [gd, ista, nesterov, fista, lbfgs]
-trainer:  # arguments of Lightning's Trainer; add others with +trainer.name=value
+trainer:  # arguments of Lightning's Trainer; add others, such as logger, with +trainer.name=value
   accelerator: auto  # follows `device`
   devices: 1
   num_nodes: 1

@@ -7,6 +7,8 @@ defaults:
 
 command: train
 output: outputs/demo/${now:%Y-%m-%d_%H-%M-%S}
+demo: true  # plain tables, with the paper's solvers on the paper's problems
+title: A CT slice
 name: trained just now
 scan: {size: 96}
 loss: {runs: 6, until: 1.0e-6, longest: 16, of_distance: true}
@@ -16,8 +18,5 @@ epoch_steps: 100
 reference: {warm_start: guarded_subsets, warm_iterations: 100, iterations: 10}
 validation: {slices: 1, baselines: [guarded_subsets]}
 solvers:
-  - {use: deviation-ct-128, alpha: 0.9, label: "the paper's solver"}  # see its card for this α
-  - subsets-ct
-  - guarded-ct
-  - {use: os_lalm, subsets: 3}  # the best number for this scan
+  - {use: os_lalm, subsets: 3, label: OS-LALM}  # the best number for this scan
 evaluation: {iterations: 150, target_gap: 1.0e-4}

@@ -8,7 +8,3 @@ loss: {until: 1.0e-5, longest: 25, of_distance: false}
 training: {steps: 300, unroll: [5, 5]}
 reference: {warm_start: guarded_quasi_newton}
 validation: {baselines: [guarded_quasi_newton]}
-solvers:
-  - {use: deviation-ct-128, alpha: 0.9, label: "the paper's solver"}
-  - guarded-ct
-  - {use: os_lalm, subsets: 3}

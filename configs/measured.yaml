@@ -22,8 +22,9 @@ hardening: null  # true fits a correction for one material; [a, b] gives y + a·
 rings: 0  # the ring filter's width in bins; true means 11
 view_step: 1  # keep every n-th view
 rows: null  # a row, or [first, after the last]
-weight: null  # the regulariser's; by default `strength` times an estimate from the noise
+weight: null  # the regulariser's; by default `strength` times an estimate, which auto improves
 strength: 1.0
+prior_file: null  # for problem=ridge, your own trained prior
 nonnegative: true  # for problem=pwls and for a cone beam
 
 # Paths within an HDF5 file of another layout.

@@ -6,8 +6,8 @@ defaults:
 command: reconstruct
 output: ???  # .tif, .nii, .nii.gz, .npy or .h5
 solver: null  # fbp, a config's name, a shipped name or a trained file; by default the fastest
-problem: null  # pwls, huber_tv, wavelet, tikhonov, tv, log_tv, pet, pet_tv, pet_likelihood or spectral
-# With beam=cone, the problem is huber_tv, qggmrf, tv or tikhonov.
+problem: null  # pwls, ridge, huber_tv, wavelet, tikhonov, tv, log_tv, pet, pet_tv, pet_likelihood or spectral
+# With beam=cone, the problem is huber_tv, ridge, qggmrf, tv or tikhonov.
 iterations: null  # the most to take; each problem has a default
 accuracy: null  # stop at this estimated relative error; 1e-3 unless tolerance is set
 tolerance: null  # stop when a step changes the image by less than this share

@@ -8,7 +8,7 @@ defaults:
 command: train
 output: outputs/study/${now:%Y-%m-%d_%H-%M-%S}
 solvers: []  # one variant runs the baselines for all
-training: {steps: 1500}
+training: {learning_rate: 3.0e-3, steps: 1500}
 evaluation: {slices: 8}
 
 hydra:

@@ -46,6 +46,11 @@ COMPLEX = {
 OPERATORS = {
     "convolution": dv.Convolution((2, *SHAPE), KERNEL),
     "circular convolution": dv.Convolution(SHAPE, KERNEL, "circular"),
+    "filters": dv.FilterBank((2, *SHAPE), RANDOM.normal(size=(2, 3, 4))),
+    "filters across a volume": dv.FilterBank(VOLUME, RANDOM.normal(size=(2, 5, 2)), (-3, -1)),
+    "filters of a volume": dv.FilterBank(VOLUME, RANDOM.normal(size=(2, 2, 3, 3))),
+    "one channel": dv.SelectChannels((3, *SHAPE), -1),
+    "two channels": dv.SelectChannels((3, *SHAPE), [2, 0]),
     "neighbours": dv.NeighbourDifferences(SHAPE),
     "neighbours, wrapped": dv.NeighbourDifferences((2, *SHAPE), wrap=True),
     "differences of a vector": dv.FiniteDifferences((5,)),

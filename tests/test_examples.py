@@ -16,8 +16,9 @@ from PIL import Image
 import deviopt as dv
 from deviopt.evaluation.results import Results
 
-EXAMPLES = sorted(path.stem for path in ROOT.glob("examples/*.py"))
+EXAMPLES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"lasso"})  # only a family
 STEPS = {"mri": 20, "deblurring": 12, "logistic": 30, "learn_weight": 3, "astra_projector": 0}
+STEPS["tgv"] = 300
 
 
 def gaps(results, solver, n=5):
@@ -41,6 +42,8 @@ def test_each_example_runs_and_gains_on_unseen_problems(name, tmp_path, monkeypa
     assert (ROOT / f"docs/images/{name}.png").exists()
     if name == "learn_weight":
         assert made["path"][-1][1] < 0.8 * made["path"][0][1]
+    elif name == "tgv":
+        assert made["errors"]["TGV"] < 0.9 * made["errors"]["TV"]
     else:
         ours = "shipped" if name == "astra_projector" else "trained"
         assert (gaps(made["results"], ours) < 0.9 * gaps(made["results"], "untrained")).all()

@@ -5,4 +5,4 @@ defaults:
   - override /solver: deviation_forward_backward
 
 solver: {alpha: 0.999}
-training: {steps: 1500, recompute: false}
+training: {learning_rate: 3.0e-3, steps: 1500, recompute: false}

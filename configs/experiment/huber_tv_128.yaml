@@ -5,4 +5,4 @@ defaults:
 
 scan: {size: 128}
 solver: {alpha: 0.999}
-training: {recompute: false}  # at this size memory is no concern
+training: {learning_rate: 3.0e-3, recompute: false}  # at this size memory is no concern

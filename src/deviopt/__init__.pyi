@@ -28,6 +28,7 @@ from .memory import reuse_memory as reuse_memory
 from .operators import (
     Channels as Channels,
     Convolution as Convolution,
+    FilterBank as FilterBank,
     FiniteDifferences as FiniteDifferences,
     Gated as Gated,
     GaussianBlur as GaussianBlur,
@@ -38,6 +39,7 @@ from .operators import (
     Mix as Mix,
     MultiCoilFourier as MultiCoilFourier,
     NeighbourDifferences as NeighbourDifferences,
+    SelectChannels as SelectChannels,
     Stack as Stack,
     VolumeShape as VolumeShape,
     Wavelet as Wavelet,
@@ -59,6 +61,11 @@ from .problems import (
 )
 from .problems.family import Family as Family
 from .problems.mixture import MixedFamily as MixedFamily
+from .problems.ridge import (
+    RidgePrior as RidgePrior,
+    load_prior as load_prior,
+    save_prior as save_prior,
+)
 from .solvers import (
     BSREM as BSREM,
     FISTA as FISTA,
@@ -103,6 +110,15 @@ from .solvers import (
     shipped_solvers as shipped_solvers,
     solve as solve,
 )
+from .solvers.learned.guarded.baselines.anderson import AndersonProposer as AndersonProposer
+from .solvers.learned.guarded.baselines.barzilai_borwein import (
+    BarzilaiBorweinProposer as BarzilaiBorweinProposer,
+)
+from .solvers.learned.guarded.baselines.kernels import KernelProposer as KernelProposer
+from .solvers.learned.guarded.baselines.lstm import LSTMProposer as LSTMProposer
+from .solvers.learned.guarded.baselines.warm_start import WarmStartProposer as WarmStartProposer
+from .solvers.learned.guarded.state import GuardedState as GuardedState
+from .solvers.weights import choose_weight as choose_weight
 from .tomography.ct.family import (
     ConeBeamFamily as ConeBeamFamily,
     WeightedCTFamily as WeightedCTFamily,
@@ -161,6 +177,6 @@ from .tomography.spectral.scanner import (
 )
 from .tomography.spectral.xray_tables import spectral_model as spectral_model
 from .training.losses import FinalObjective as FinalObjective, LogGap as LogGap, LogRate as LogRate
-from .workflow import train as train
+from .workflow import train as train, train_prior as train_prior
 
 __version__: str

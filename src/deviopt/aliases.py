@@ -38,6 +38,7 @@ MOVED = {
     "data.slices": "io.images.slices",
     "data.spectral": "tomography.spectral.scanner",
     "data.volumes": "io.images.volumes",
+    "evaluation.metrics": "io.images.quality",
     "data.writers": "io.images.writers",
     "data.xray_tables": "tomography.spectral.xray_tables",
     "evaluation.petric": "tomography.pet.measures",

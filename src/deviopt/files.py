@@ -1,6 +1,7 @@
 """Writes that leave either the whole new file or the old one, and reads that fail in one line."""
 
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -105,3 +106,8 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 def _first_line(error: Exception) -> str:
     return (str(error).strip() or type(error).__name__).splitlines()[0][:160]
+
+
+def as_file_name(label: str) -> str:
+    """A label as one folder's name, on any system."""
+    return re.sub(r"[^\w =,.()+-]+", "_", label)[:100].strip(". ") or "_"

@@ -55,7 +55,8 @@ def test_the_demo_says_where_to_look(run, tmp_path):
     assert str(report) in printed
     assert "tensorboard --logdir" in printed
     assert "What training gains" in printed
-    assert "the paper's solver" in printed
+    assert printed.count("\nthe paper's solver ") == 2
+    assert all(f"\n{name}" in printed for name in ("gradient descent", "Nesterov", "ISTA", "FISTA"))
 
 
 def test_a_key_of_the_papers_solver_gives_its_demo(run):

@@ -49,6 +49,8 @@ def test_the_page_fits_a_laptop_and_a_phone(folder):
         page.goto((folder / "report.html").as_uri())
         assert set(asked) <= {"file", "data"}
         assert page.inner_text("h2") == HOSTILE
+        assert "of the objective's least value" in page.inner_text("h2 + p")
+        assert page.locator("h3").first.inner_text().startswith("Pictures")
         assert page.eval_on_selector_all("img", "a => a.every(image => image.naturalWidth)")
         assert page.locator(".gallery thead th").all_inner_texts()[-2:] == ["nesterov", "lbfgs"]
         rows = page.locator(".gallery tbody th").all_inner_texts()

@@ -8,12 +8,12 @@ from helpers import cvxpy_optimum, small_problem
 from skimage.metrics import peak_signal_noise_ratio
 
 import deviopt as dv
-from deviopt.evaluation.metrics import psnr
 from deviopt.evaluation.race import Case, race
 from deviopt.evaluation.reference import ReferenceRun
 from deviopt.evaluation.report import write_report
 from deviopt.evaluation.results import Results, Run
 from deviopt.evaluation.summary import summarise
+from deviopt.io.images.quality import psnr
 
 
 @pytest.mark.filterwarnings("ignore:Level value")

@@ -42,6 +42,17 @@ def instantiate(config: DictConfig, **arguments: Any) -> Any:
     return hydra.utils.instantiate(config, _convert_="all", **arguments)
 
 
+def as_function(entry: Any) -> Any:
+    """What its `_target_` names, with its arguments filled in. A name stays as it is."""
+    return instantiate(entry, _partial_=True) if isinstance(entry, DictConfig) else entry
+
+
+def loss(config: DictConfig) -> Any:
+    """An object of a class, or a plain function."""
+    is_class = isinstance(getattr(function := as_function(config), "func", None), type)
+    return instantiate(config) if is_class else function
+
+
 def plain(config: Any) -> Any:
     """A config as dicts and lists."""
     return OmegaConf.to_container(config, resolve=True) if OmegaConf.is_config(config) else config

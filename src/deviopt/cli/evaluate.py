@@ -4,6 +4,7 @@ import shlex
 import shutil
 import sys
 from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,15 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from deviopt.cli import build
+from deviopt.cli.demo import papers_races
+from deviopt.cli.labels import labels_of_files, swept
 from deviopt.errors import InputError, require_count
 from deviopt.evaluation import driver
 from deviopt.evaluation.overview import gap_table
 from deviopt.evaluation.reference import ReferenceRun
 from deviopt.evaluation.report import FILES, has_a_report, write_report
 from deviopt.evaluation.results import Results
+from deviopt.evaluation.verdict import plain_tables, verdict
 from deviopt.files import refuse_existing
 from deviopt.problems.family import Family
 from deviopt.solvers import Solver
@@ -38,22 +42,32 @@ def evaluate(config: DictConfig, folder: Path, trained: Mapping[str, Solver[Any]
     """Race the configured solvers and `trained`, write the report, and say where it is."""
     family, described = _family(config)
     options = build.plain(config.evaluation)
+    solvers, is_demo = build.named_solvers(config.solvers or []) | {**trained}, config.get("demo")
+    # A sweep's jobs do not know of each other's files, so only their paths tell those apart.
+    labels = {} if swept("solvers") else labels_of_files(solvers)
     results = driver.evaluate(
-        build.named_solvers(config.solvers or []) | {**trained},
+        solvers,
         family,
-        settings={**described, "evaluation": {**options}},
+        settings={**described, "evaluation": {**options}} | ({"labels": labels} if labels else {}),
         problems=options.pop("slices"),
         **{"fair": False, **options},  # a saved config that lacks the key races as it did
         **{key: config[key] for key in ("progress", "shard", "shards")},
         seed=require_count("seed", config.seed, least=0),
         rivals=config.solvers is None and build.named_solvers(config.rivals),
-        output=folder,
+        output=None if is_demo else folder,
         overwrite=config.overwrite or has_a_report(folder),  # of the run that is resumed
         reference=reference_run(config),
         device=build.device(config.device),
         title=config.title or _title(config),
     )
-    _print_gist(results, folder, config.evaluation.target_gap)
+    target_gap = config.evaluation.target_gap
+    if not is_demo:
+        _print_gist(results, folder, target_gap)
+        return
+    results = Results.merge([results, *papers_races(config)])
+    write_report(results, folder, target_gap=target_gap, overwrite=True)
+    print(f"\n{plain_tables(results, target_gap)}")
+    _print_places(folder)
 
 
 def publish(results: Results, folder: Path, target_gap: float) -> None:
@@ -63,7 +77,16 @@ def publish(results: Results, folder: Path, target_gap: float) -> None:
 
 
 def _print_gist(results: Results, folder: Path, target_gap: float) -> None:
-    print(f"\n{gap_table(results, target_gap)}")
+    print(f"\n{gap_table(results, target_gap)}\n")
+    files = (one.get("labels", {}).items() for one in results.settings.values())
+    for path, label in dict(chain(*files)).items():
+        print(f"“{label}” is {path}.")
+    for group in (shown := results.relabelled()).grouped():
+        print(f"{group}: {verdict(shown, group, target_gap)}")
+    _print_places(folder)
+
+
+def _print_places(folder: Path) -> None:
     print(f"\nReport:       {(folder / FILES[0]).resolve()}")
     print(f"TensorBoard:  {_tensorboard()} --logdir {shlex.quote(str(folder.resolve()))}")
 

@@ -9,7 +9,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 _TEXT_KEYS = {"input", "output", "geometry", "flat", "dark", "data.root"}
 _TEXT_KEYS |= {"name", "title", "initial_weights", "data.activity", "data.ct", "data.guide"}
-_TEXT_KEYS |= {"attenuation", "guide", "grid", "spectra", "scan.spectra"}
+_TEXT_KEYS |= {"attenuation", "guide", "grid", "spectra", "scan.spectra", "prior_file"}
 _PATH_OR_VALUE_KEYS = {"angles", "shifts", "background", "materials", "scan.materials"}
 _FLAGS_WITH_VALUES = {"-c", "--cfg", "-p", "--package", "-cp", "--config-path", "-i", "--info"}
 _FLAGS_WITH_VALUES |= {"-cn", "--config-name", "-cd", "--config-dir"}

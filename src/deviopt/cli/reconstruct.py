@@ -69,7 +69,7 @@ def _announce(settings: dict[str, Any]) -> None:
     for section in ("scan", "method", "image"):
         print(section.capitalize())
         for key, value in settings[section].items():
-            if value is not None and key not in ("settings", "weights", "inputs"):
+            if value is not None and key not in ("settings", "weights", "inputs", "filters"):
                 print(f"  {key.replace('_', ' '):<20}{_shown(value)}")
     if "memory" in settings:
         print(f"Memory\n  {'needed':<20}about {settings['memory']:.1f} GB", flush=True)

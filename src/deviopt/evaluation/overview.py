@@ -12,8 +12,8 @@ from PIL import Image
 
 from deviopt.evaluation.export import as_text
 from deviopt.evaluation.results import Results
-from deviopt.evaluation.summary import figure, optimum_accuracy, resolution, summarise
-from deviopt.evaluation.tables import Cell, Table, gains_table, tuning_table
+from deviopt.evaluation.summary import Summary, figure, optimum_accuracy, resolution, summarise
+from deviopt.evaluation.tables import Cell, Table, gains_table, milestones_of, tuning_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,15 +24,15 @@ def gap_table(results: Results, target_gap: float = 1e-5) -> str:
 
     What each trained solver gains follows, with the range over the problems.
     """
-    made = []
+    made, results = [], results.relabelled()
     for group, solvers in results.grouped().items():
         floor = resolution(optimum_accuracy([run for runs in solvers.values() for run in runs]))
         summaries = [summarise(runs, target_gap) for runs in solvers.values()]
-        milestones = sorted({n for row in summaries for n in row.mean_gap})
+        milestones = milestones_of(summaries)
         rows = [
             [
                 Cell(row.solver, "diverged" * bool(row.diverged)),
-                *(Cell(figure(row.mean_gap.get(n), floor)) for n in milestones),
+                *(Cell(figure(_gap_at(row, n), floor)) for n in milestones),
                 Cell("> " * (row.reached < row.cases) + figure(row.mean_seconds)),
             ]
             for row in summaries
@@ -47,13 +47,18 @@ def gap_table(results: Results, target_gap: float = 1e-5) -> str:
     return "\n\n".join(as_text(table) for table in made if table.rows)
 
 
+def _gap_at(row: Summary, n: int) -> float:
+    """A run that stopped early keeps its last gap."""
+    return row.mean_gap.get(n, row.mean_gap[max(row.mean_gap)])
+
+
 def plot_results(results: Results, group: str | None = None) -> Figure:
     """One group's gaps, above its first problem's truth, minimiser and tenth iterates."""
     from matplotlib.figure import Figure
 
     from deviopt.evaluation.plots import convergence_plot
 
-    groups = results.grouped()
+    groups = (results := results.relabelled()).grouped()
     group = next(iter(groups)) if group is None else group
     pictures = {
         caption: np.array(Image.open(io.BytesIO(base64.b64decode(png))))

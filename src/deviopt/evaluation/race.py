@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from deviopt.evaluation.gallery import PICTURED, caption, encoded
-from deviopt.evaluation.metrics import psnr, ssim
 from deviopt.evaluation.pass_mark import LIMITS, PSNR
 from deviopt.evaluation.progress import RaceProgress
 from deviopt.evaluation.reference import Reference, ReferenceRun
 from deviopt.evaluation.results import Results, Run, labelled
+from deviopt.io.images.quality import psnr, ssim
 from deviopt.operators.base import forget_remembered
 from deviopt.problems import Problem
 from deviopt.problems.family import Window
@@ -175,7 +175,7 @@ def _watch(
 
 
 def _role(solver: Solver[Any]) -> str:
-    if not isinstance(solver, LearnedSolver):
+    if not (isinstance(solver, LearnedSolver) and solver.state_dict()):
         return "classical"
     return "trained" if solver.trained_for else "untrained"
 

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import logging
 import math
 from collections.abc import Iterable, Sequence
 from itertools import chain
@@ -26,7 +27,8 @@ from deviopt.evaluation.summary import (
     relative_accuracy,
     summarise,
 )
-from deviopt.files import PathLike, atomic_write, refuse_existing, write_text, writing
+from deviopt.evaluation.verdict import verdict
+from deviopt.files import PathLike, as_file_name, atomic_write, refuse_existing, write_text, writing
 
 _FOR_PAPERS = "costs.csv", "tables.tex", "figures.pdf"
 FILES = ("report.html", "results.json", "summary.csv", "curves.csv", *_FOR_PAPERS)
@@ -41,18 +43,18 @@ def write_report(
     if not overwrite:
         refuse_existing(*paths)
     results.save(raw)
-    groups = results.grouped()
     summaries = {
         group: [summarise(runs, target_gap) for runs in solvers.values()]
-        for group, solvers in groups.items()
+        for group, solvers in results.grouped().items()
     }
-    sections = [_section(results, group, summaries[group], target_gap) for group in groups]
+    shown = results.relabelled()
+    sections = [_section(shown, group, target_gap) for group in summaries]
     write_text(summary, as_csv(_summary_rows(summaries)))
     write_text(curves, as_csv(_curve_rows(results.runs)))
     write_text(costs, as_csv(tables.cost_rows(results, target_gap)))
     write_text(latex, as_latex({section["name"]: section["tables"] for section in sections}))
     _write_pdf([plot for section in sections for plot in section["plots"]], pdf)
-    _write_tensorboard(groups, Path(folder) / "tensorboard")
+    _write_tensorboard(shown.grouped(), Path(folder) / "tensorboard")
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("deviopt.evaluation", "."), autoescape=True
     )
@@ -68,9 +70,10 @@ def has_a_report(folder: Path) -> bool:
     return any((folder / name).exists() for name in FILES)
 
 
-def _section(results: Results, group: str, rows: list[Summary], target: float) -> dict[str, Any]:
+def _section(results: Results, group: str, target: float) -> dict[str, Any]:
     solvers, twins = results.grouped()[group], results.twins.get(group)
     runs, set_up = list(chain(*solvers.values())), results.with_set_up.get(group, False)
+    rows = [summarise(runs, target) for runs in solvers.values()]
     optima = {run.case: run.optimum for run in runs}
     made = [
         tables.gains_table(results, group, target),
@@ -82,6 +85,7 @@ def _section(results: Results, group: str, rows: list[Summary], target: float) -
     plots = [convergence_plot, *[petric_plot] * bool(runs[0].measures)]
     return {
         "name": group,
+        "verdict": verdict(results, group, target),
         "cases": len(optima),
         "optimum": sum(optima.values()) / len(optima),
         "accuracy": relative_accuracy(runs),
@@ -114,6 +118,7 @@ def _curve_rows(runs: list[Run]) -> Iterable[Sequence[Any]]:
 
 def _write_pdf(plots: list[Plot], path: Path) -> None:
     """A page for each, in the kind of font that publishers accept."""
+    logging.getLogger("fontTools").setLevel(logging.WARNING)  # it lists every glyph
     with atomic_write(path) as draft, rc_context({"pdf.fonttype": 42}):
         draft.touch()  # matplotlib writes no file that has no page
         with PdfPages(draft) as pages:
@@ -122,9 +127,11 @@ def _write_pdf(plots: list[Plot], path: Path) -> None:
 
 
 def _write_tensorboard(groups: dict[str, dict[str, list[Run]]], folder: Path) -> None:
-    with writing(folder), SummaryWriter(str(folder / "evaluation"), purge_step=0) as writer:
-        for group, solvers in groups.items():
-            for name, runs in solvers.items():
-                for iteration, gap in enumerate(padded([run.gaps for run in runs]).mean(0)):
+    """A run for each solver. They share a tag for each group, so that their curves overlay."""
+    for name in dict.fromkeys(chain(*groups.values())):
+        place = folder / "evaluation" / as_file_name(name)
+        with writing(folder), SummaryWriter(str(place), purge_step=0) as writer:
+            for group in (group for group in groups if name in groups[group]):
+                for n, gap in enumerate(padded([run.gaps for run in groups[group][name]]).mean(0)):
                     if 0 < gap < math.inf:
-                        writer.add_scalar(f"log10 gap, {group}/{name}", math.log10(gap), iteration)
+                        writer.add_scalar(f"log10 gap/{group}", math.log10(gap), n)

@@ -6,7 +6,7 @@ import json
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -84,6 +84,28 @@ class Results:
         for run in self.runs:
             groups.setdefault(run.group, {}).setdefault(run.solver, []).append(run)
         return groups
+
+    def relabelled(self) -> Results:
+        """For readers: with the "labels" of each group's settings in place of files' paths."""
+
+        def renamed(group: str, item: Any) -> Any:
+            if isinstance(item, dict):
+                return {renamed(group, key): renamed(group, value) for key, value in item.items()}
+            for path, label in self.settings.get(group, {}).get("labels", {}).items():
+                if isinstance(item, str) and (item == path or item.startswith(f"{path}, ")):
+                    return label + item.removeprefix(path)
+            return item
+
+        by_group = {
+            name: {group: renamed(group, part) for group, part in getattr(self, name).items()}
+            for name in ("pictures", "differences", "roles", "twins")
+        }
+        settings = {
+            group: {k: renamed(group, v) if k == "tuned" else v for k, v in entries.items()}
+            for group, entries in self.settings.items()
+        }
+        runs = [replace(run, solver=renamed(run.group, run.solver)) for run in self.runs]
+        return Results(runs, settings=settings, with_set_up=self.with_set_up, **by_group)
 
     def save(self, path: PathLike) -> None:
         """Write strict JSON, in which a value that is not finite is null."""

@@ -68,7 +68,7 @@ def summarise(runs: list[Run], target_gap: float) -> Summary:
     """One solver's row. `target_gap` is relative to F*."""
     gaps = padded([run.gaps for run in runs])
     last = gaps.shape[1] - 1
-    milestones = sorted({n for n in MILESTONES if n <= last} | ({last} if last < 5 else set()))
+    milestones = sorted({n for n in MILESTONES if n <= last} | {last})
     cost = cost_to(target_gap, runs)
     with np.errstate(invalid="ignore", divide="ignore"):
         rises = [np.nanmax(np.diff(run.gaps), initial=0) / np.abs(run.optimum) for run in runs]

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from deviopt.evaluation.results import Results, Run, unlabelled
 from deviopt.evaluation.summary import (
+    MILESTONES,
     Cost,
     Summary,
     cost_to,
@@ -68,14 +69,26 @@ def accuracies(solvers: Runs, target_gap: float) -> list[float]:
     return [gap for gap in gaps if least <= gap and (gap < 1 or gap == gaps[-1])]
 
 
+def common_gap(solvers: Runs, target_gap: float) -> float:
+    """The smallest of the `accuracies` that any solver reached on every problem."""
+    gaps = accuracies(solvers, target_gap) or [least_gap(solvers)]
+    within_reach = (g for g in gaps if any(cost_to(g, runs).is_whole for runs in solvers.values()))
+    return min(within_reach, default=gaps[0])
+
+
+def milestones_of(summaries: Iterable[Summary]) -> list[int]:
+    """The usual ones, and the last iteration that any solver took."""
+    reached = {n for row in summaries for n in row.mean_gap}
+    return sorted(reached & {*MILESTONES} | {max(reached)})
+
+
 def gains_table(results: Results, group: str, target_gap: float) -> Table:
     """Each trained solver beside its twin and the best classical rival, from their best starts."""
     solvers, roles = results.grouped()[group], results.roles.get(group, {})
     classical, rows = [name for name, role in roles.items() if role == "classical"], []
-    gaps = accuracies(solvers, target_gap)
-    within_reach = [g for g in gaps if any(cost_to(g, runs).is_whole for runs in solvers.values())]
+    gaps, gap = accuracies(solvers, target_gap), common_gap(solvers, target_gap)
     for name in (name for name, role in roles.items() if role == "trained" and gaps):
-        gap, twin = min(within_reach, default=gaps[0]), results.twins.get(group, {}).get(name)
+        twin = results.twins.get(group, {}).get(name)
         own = _costs(solvers, [name], gap)
         reached = any(cost.is_whole for cost in own.values())
         twins = _costs(solvers, [twin] if twin else [], gap)
@@ -130,11 +143,11 @@ def cost_table(solvers: Runs, target_gap: float, what: str, with_set_up: bool) -
 
 def gaps_table(solvers: Runs, summaries: list[Summary]) -> Table:
     """The relative gap at a few iterations."""
-    milestones, least = sorted({n for row in summaries for n in row.mean_gap}), least_gap(solvers)
+    milestones, least = milestones_of(summaries), least_gap(solvers)
     rows = []
     for runs, row in zip(solvers.values(), summaries, strict=True):
         gaps = relative_gaps(runs)
-        cells = (_spread(gaps[:, n], least) if n in row.mean_gap else Cell("–") for n in milestones)
+        cells = (_spread(gaps[:, : n + 1][:, -1], least) for n in milestones)
         fate = f"diverged on {row.diverged} of {row.cases}" if row.diverged else ""
         rows.append([Cell(row.solver, fate), *cells])
     return Table(

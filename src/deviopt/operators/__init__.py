@@ -3,10 +3,11 @@
 from deviopt.operators.adapters import as_operator
 from deviopt.operators.base import Identity, LinearOperator, Stack
 from deviopt.operators.blur import GaussianBlur
-from deviopt.operators.channels import Channels, Gated, Mix, mix_channels
+from deviopt.operators.channels import Channels, Gated, Mix, SelectChannels, mix_channels
 from deviopt.operators.checks import check_operator
 from deviopt.operators.convolution import Convolution
 from deviopt.operators.differences import FiniteDifferences, GuidedDifferences
+from deviopt.operators.filters import FilterBank
 from deviopt.operators.fourier import MultiCoilFourier
 from deviopt.operators.grid import VolumeShape
 from deviopt.operators.matrix import MatrixOperator
@@ -18,6 +19,7 @@ from deviopt.operators.weighted import Weighted
 __all__ = [
     "Channels",
     "Convolution",
+    "FilterBank",
     "FiniteDifferences",
     "Gated",
     "GaussianBlur",
@@ -28,6 +30,7 @@ __all__ = [
     "Mix",
     "MultiCoilFourier",
     "NeighbourDifferences",
+    "SelectChannels",
     "Stack",
     "VolumeShape",
     "Wavelet",

@@ -9,10 +9,10 @@ from torch import Tensor
 from deviopt.devices import full_precision
 from deviopt.errors import InputError, require_count, require_finite
 from deviopt.operators.autograd import Map
-from deviopt.operators.base import LinearOperator, joint_norm
-from deviopt.operators.grid import stacked
+from deviopt.operators.base import LinearOperator, as_shape, joint_norm
+from deviopt.operators.grid import VolumeShape, stacked
 from deviopt.operators.views import Indices
-from deviopt.samples import Scalar, in_double, like
+from deviopt.samples import Scalar, in_double, like, placed
 
 
 class Channels(LinearOperator, supports_autograd=True):
@@ -45,6 +45,47 @@ class Channels(LinearOperator, supports_autograd=True):
 
     def approximate_inverse(self) -> Map | None:
         return self.operator.approximate_inverse()
+
+
+class SelectChannels(LinearOperator, supports_autograd=True):
+    """x[index] along the first axis of a sample. A number drops that axis, and a list keeps it.
+
+    >>> SelectChannels((3, 1, 1), [2, 0])(torch.tensor([1.0, 2.0, 3.0]).view(3, 1, 1)).flatten()
+    tensor([3., 1.])
+    """
+
+    def __init__(self, shape: Sequence[int], index: int | slice | Sequence[int]) -> None:
+        self.input_shape = shape = as_shape(shape)
+        is_volume = isinstance(shape, VolumeShape)
+        if len(shape) < (4 if is_volume else 2):
+            raise InputError(f"The shape {tuple(shape)} has no channels. Put their number first.")
+        try:
+            chosen = np.arange(shape[0])[index if isinstance(index, slice) else np.asarray(index)]
+        except IndexError as error:
+            raise InputError(f"There are {shape[0]} channels, but {error}.") from error
+        if chosen.ndim > 1 or not 0 < len(np.unique(chosen)) == chosen.size:
+            raise InputError(f"Choose one channel, or a list of different ones, not {index}.")
+        self._channels, self._axis = torch.tensor(chosen).view(-1), -len(shape)
+        kept = (*chosen.shape, *shape[1:])
+        self.output_shape = (
+            VolumeShape(kept, shape.voxel_size) if isinstance(shape, VolumeShape) else kept
+        )
+
+    def _apply(self, x: Tensor) -> Tensor:
+        chosen = x.index_select(self._axis, placed(self._channels, x.device))
+        return chosen.reshape(*x.shape[: self._axis], *self.output_shape)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        batch = y.shape[: -len(self.output_shape)]
+        chosen = y.reshape(*batch, len(self._channels), *self.input_shape[1:])
+        whole = y.new_zeros(*batch, *self.input_shape)
+        return whole.index_add(self._axis, placed(self._channels, y.device), chosen)
+
+    def norm(self) -> float:
+        return 1.0
+
+    def absolute(self) -> LinearOperator:
+        return self
 
 
 class Mix(LinearOperator, supports_autograd=True):

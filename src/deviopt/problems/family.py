@@ -55,6 +55,10 @@ class Family(ABC):
     def training_problem(self, batch: Batch) -> Problem:
         """The problem of one of the `batches`."""
 
+    def training_example(self, batch: Batch) -> Example:
+        """That problem with its truth, if the family knows it."""
+        return Example(self.training_problem(batch))
+
     @abstractmethod
     def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
         """At most `count` examples of the split "val" or "test", each made when it is called."""
@@ -85,6 +89,9 @@ class FunctionFamily(Family):
 
     def training_problem(self, batch: Batch) -> Problem:
         return self(batch["seed"])
+
+    def training_example(self, batch: Batch) -> Example:
+        return self.example(batch["seed"])
 
     def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
         return [partial(self.example, seed) for seed in held_out_seeds(split, count)]

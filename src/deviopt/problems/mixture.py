@@ -10,7 +10,7 @@ from torch.utils.data import Dataset
 
 from deviopt.errors import InputError, require_positive
 from deviopt.problems import Problem
-from deviopt.problems.family import Batch, ExampleMaker, Family, as_family, draw
+from deviopt.problems.family import Batch, Example, ExampleMaker, Family, as_family, draw
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,9 @@ class MixedFamily(Family):
 
     def training_problem(self, batch: Batch) -> Problem:
         return self._members[batch["member"]].training_problem(batch)
+
+    def training_example(self, batch: Batch) -> Example:
+        return self._members[batch["member"]].training_example(batch)
 
     def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
         each = None if count is None else -(-count // len(self._members))

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -30,6 +31,13 @@ class Prior(ABC):
     @abstractmethod
     def on(self, shape: Shape) -> Term:
         """The term for images of this shape."""
+
+    def reweighted(self, weight: Scalar) -> Self:
+        """The same prior with another weight."""
+        if not (is_dataclass(self) and hasattr(self, "weight")):
+            raise InputError(f"{type(self).__name__} has no weight. Give it a method reweighted.")
+        prior: Any = self
+        return replace(prior, weight=weight)
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,24 @@ from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from deviopt import samples
 from deviopt.devices import full_precision, set_up_on
-from deviopt.errors import InputError, require_shape
-from deviopt.functions import Box, Function, KullbackLeibler, LeastSquares, NonNegativity
+from deviopt.errors import InputError, require_number, require_shape
+from deviopt.functions import (
+    Box,
+    Function,
+    KullbackLeibler,
+    LeastSquares,
+    NonNegativity,
+    RelativeDifference,
+)
 from deviopt.functions.base import Step
+from deviopt.functions.weighting import WeightedFunction
 from deviopt.learnable import HoldsTensors, cached_unless_learnable, held_tensors
 from deviopt.operators import Identity, LinearOperator, mix_channels
 from deviopt.operators.base import at_least_float32
@@ -56,6 +65,8 @@ class Problem(HoldsTensors):
 
     pixel_size = 2.5
     """In the unit of the widths over which solvers smooth an image."""
+    chosen_weight: float | None = None
+    """The prior's, if it was posed with weight="auto"."""
 
     def __init__(self, data: Term, *regularisers: Regulariser) -> None:
         if not isinstance(data, Term):
@@ -223,6 +234,27 @@ class Problem(HoldsTensors):
         """The same problem in better conditioned variables, and the way back from them."""
         return self, Basis()
 
+    @property
+    def priors(self) -> list[Term]:
+        """The regularisers other than the bounds."""
+        return [term for term in self.regularisers if term.function is not self.box]
+
+    def with_priors(self, *priors: Regulariser) -> Problem:
+        """The same data and bounds, with these in place of its own priors."""
+        bounds = [term for term in self.nonsmooth if term.function is self.box]
+        return self._made_of(self.data, *priors, *bounds)
+
+    def with_data(self, data: Term) -> Problem:
+        """The same regularisers, with another data term."""
+        return self._made_of(data, *self.regularisers)
+
+    def _made_of(self, data: Term, *regularisers: Regulariser) -> Problem:
+        twin = copy(self)
+        for known in ("lipschitz", "intensity"):
+            vars(twin).pop(known, None)
+        Problem.__init__(twin, data, *regularisers)
+        return twin
+
     def with_operator(self, operator: LinearOperator) -> Problem:
         """The same problem, with a stand-in for A that has the same values."""
         twin = copy(self)
@@ -240,6 +272,25 @@ def composite_problem(
     return Problem(Term(fit(y), A), *regularisers)
 
 
+def with_weight(prior: Regulariser, weight: Scalar) -> Regulariser:
+    """The same prior with another weight. Weights that differ by entry get that as their mean."""
+    if isinstance(prior, Prior):
+        return prior.reweighted(weight)
+    if isinstance(prior, Term):
+        function: Any = with_weight(prior.function, weight)
+        return replace(prior, function=function)
+    if not isinstance(prior, WeightedFunction | RelativeDifference):
+        raise InputError(
+            f"{type(prior).__name__} has no weight. Pass a function that poses the problem for "
+            "any weight to choose_weight."
+        )
+    name = "beta" if isinstance(prior, RelativeDifference) else "weight"
+    twin, own, weight = copy(prior), getattr(prior, name), require_number("weight", weight)
+    vars(twin).pop("lipschitz", None)
+    setattr(twin, name, weight * own / own.mean() if isinstance(own, Tensor) else weight)
+    return twin
+
+
 def _sum(parts: Iterable[Tensor]) -> Tensor:
     """Unlike `sum`, it spends no pass on adding the first to zero."""
     return reduce(torch.add, parts)
@@ -251,7 +302,11 @@ def _as_term(regulariser: Regulariser, shape: tuple[int, ...]) -> Term:
     if isinstance(regulariser, Function):
         return Term(regulariser, Identity(shape))
     if not isinstance(regulariser, Term):
-        raise InputError(f"Expected a regulariser such as TotalVariation(), not {regulariser!r}.")
+        why = " A denoiser is none: with it as a prox, the guarantees are void."
+        raise InputError(
+            f"Expected a regulariser such as TotalVariation(), not {regulariser!r}."
+            + why * (callable(regulariser) and not isinstance(regulariser, type))
+        )
     return regulariser
 
 

@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 from deviopt.devices import full_precision, set_up_on
 from deviopt.errors import InputError, NotConvergedWarning, require_count, require_positive
 from deviopt.files import PathLike
+from deviopt.functions.checks import warn_unless_a_prox
 from deviopt.problems import Problem
 from deviopt.problems.problem import Measures
 from deviopt.solvers.base import Solver
@@ -141,6 +142,9 @@ def _earlier_run(result: Result, x0: Start) -> Run:
 
 def _check(problem: Problem, solver: Solver[Any], mode: object) -> None:
     solver.check(problem)
+    for term in problem.nonsmooth:
+        shape = problem.batch_shape + term.operator.output_shape
+        warn_unless_a_prox(term.function, shape, problem.y.new_empty(0, dtype=problem.dtype))
     if mode == "implicit":
         require_implicit(problem)
         if not solver.minimises:

@@ -9,10 +9,12 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from deviopt.aliases import current_path
 from deviopt.errors import InputError
 from deviopt.files import refuse_existing, writing
-from deviopt.solvers.learned.storage import load_tensors, save_tensors
+from deviopt.tensor_files import load_tensors, save_tensors
+from deviopt.training.schedule import USUAL_RATE
 
 FORMAT, VERSION = "deviopt checkpoint", 1
 CHECKPOINT = "checkpoints/last.ckpt"
+_ADDED_LATER = ("optimiser", "adam"), ("scheduler", None)  # with their defaults
 
 
 class SafeCheckpoints(CheckpointIO):
@@ -40,8 +42,11 @@ def resumes(
     if not (folder / CHECKPOINT).exists():
         refuse_existing(*(folder / name for name in results))
         return False
-    earlier = _current(SafeCheckpoints().load_checkpoint(folder / CHECKPOINT)["settings"])
-    now = _current(settings)
+    checkpoint = SafeCheckpoints().load_checkpoint(folder / CHECKPOINT)
+    earlier, now = _current(checkpoint["settings"]), _current(settings)
+    # Earlier releases took the usual rate when none was named, and their runs go on with it.
+    if "learning_rate" not in checkpoint and isinstance(now.get("training"), dict):
+        now["training"]["learning_rate"] = now["training"].get("learning_rate") or USUAL_RATE
     if changed := [key for key in now | earlier if earlier.get(key) != now.get(key)]:
         raise InputError(
             f"{folder} holds a run with other settings for {', '.join(changed)}. "
@@ -56,5 +61,5 @@ def _current(settings: Any) -> Any:
         return [*map(_current, settings)]
     if not isinstance(settings, dict):
         return settings
-    kept = {k: v for k, v in settings.items() if (k, v) != ("optimiser", "adam")}
+    kept = {k: v for k, v in settings.items() if (k, v) not in _ADDED_LATER}
     return {k: current_path(v) if k == "_target_" else _current(v) for k, v in kept.items()}

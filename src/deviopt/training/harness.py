@@ -5,17 +5,17 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from tempfile import gettempdir
 from typing import Any
 
 import torch
-from lightning import Callback, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning import Trainer
+from lightning.pytorch.callbacks import Callback, ModelCheckpoint, ProgressBar
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
-from lightning.pytorch.utilities import move_data_to_device
+from lightning.pytorch.utilities import move_data_to_device, rank_zero_only
 from torch import Tensor
 from torch.multiprocessing.spawn import ProcessRaisedException
 from torch.utils.data import Dataset
@@ -23,57 +23,63 @@ from torch.utils.data import Dataset
 from deviopt import __version__
 from deviopt.devices import CPU, is_available, usual_device
 from deviopt.errors import InputError
+from deviopt.files import as_file_name
 from deviopt.problems import Problem
-from deviopt.problems.family import Batch, Family
-from deviopt.solvers import LearnedSolver, Solver, save_solver
+from deviopt.problems.family import Batch, Example, ExampleMaker, Family
+from deviopt.solvers import LearnedSolver, Proposer, Solver, save_solver
 from deviopt.solvers.choice import fitting
+from deviopt.training.base import Training
 from deviopt.training.batches import BatchFeed
 from deviopt.training.checkpoints import CHECKPOINT, SafeCheckpoints
 from deviopt.training.losses import Loss
 from deviopt.training.module import Schedule, SolverTraining
 from deviopt.training.progress import StepBar
+from deviopt.training.rates import found_rate
+from deviopt.training.selection import Selection
 from deviopt.training.termination import Termination
 from deviopt.training.validation import Validation
 
 SOLVER = "solver.pt"
+_UNSEEN = 1 << 30  # the number of a batch that training does not reach
+_FITTED_TO = 8  # problems, without a pool
 
 
 @dataclass(frozen=True, kw_only=True)
-class Harness:
-    """Trains `solver` in place.
+class BaseHarness:
+    """Lightning around a `Training`.
 
     Args:
-        optimum: Gives F* to the validation, and to a loss that asks for it.
         settings: Plain values that describe the run. A checkpoint resumes only with the same.
-        folder: For the checkpoint, TensorBoard and the solver. With None nothing is written.
+        folder: For the checkpoint, TensorBoard and the result. With None nothing is written.
         epoch_steps: The steps between validations, and between checkpoints.
-        baselines: Those that fit are validated beside the solver.
         device: Where to train, unless `trainer` names an accelerator. By default a CUDA GPU if
             there is one, or for a family that chooses its own device, that one.
-        trainer: Arguments of Lightning's `Trainer`.
+        trainer: Arguments of Lightning's `Trainer`. Its loggers and callbacks join ours.
+        name: Of the run in TensorBoard.
     """
 
-    solver: LearnedSolver[Any]
     family: Family
-    loss: Loss
     schedule: Schedule
-    optimum: Callable[[Problem], Tensor]
     settings: dict[str, Any]
     folder: Path | None
     pool: int | None = None
     epoch_steps: int = 50
     workers: int = 0
     validation_problems: int = 2
-    validation_iterations: int = 10
-    baselines: Mapping[str, Solver[Any]] = field(default_factory=dict)
     trainer: Mapping[str, Any] = field(default_factory=dict)
     progress: bool = True
     device: torch.device | None = None
+    name: str = "training"
 
-    def __post_init__(self) -> None:
-        require_learnable(self.solver)
-        self.solver.check(self.first_problem)
-        self.solver.remember_untrained()
+    def module(self) -> Training:
+        raise NotImplementedError
+
+    def validation(self, examples: list[ExampleMaker]) -> Selection:
+        raise NotImplementedError
+
+    def finish(self, record: dict[str, Any], folder: Path | None, overwrite: bool) -> None:
+        """Note what the model was trained for, and save it if there is a folder."""
+        raise NotImplementedError
 
     @cached_property
     def batches(self) -> Dataset[Batch]:
@@ -95,63 +101,74 @@ class Harness:
     def run(self, on_start: Callable[[], None] = lambda: None, overwrite: bool = True) -> bool:
         """Train, or go on from the folder's checkpoint. Returns whether this is the main process.
 
-        That one alone calls `on_start`, and saves the solver.
+        That one alone calls `on_start`, and saves the result.
         """
-        feed = BatchFeed(self.batches, self.epoch_steps, self.workers)
-        module = SolverTraining(
-            self.solver, self.family, self.loss, self.schedule, self.optimum, self.settings
-        )
+        feed, module = BatchFeed(self.batches, self.epoch_steps, self.workers), self.module()
+        judges = []
+        if self.validation_problems and self.family.has_validation:
+            judges.append(self.validation(self.family.held_out("val", self.validation_problems)))
+            judges[0].keeps_best = self.schedule.lacks_a_rate
+        judge = judges[0] if judges else self.validation([self._unseen_example])
+        module.find_rate = partial(found_rate, batches=self.batches, score=judge.score)
         with _quiet_lightning():
             termination = Termination(self.folder and self.folder / CHECKPOINT)
-            trainer = self._trainer(termination)
+            trainer = self._trainer(judges, termination)
             if trainer.is_global_zero:
                 on_start()
             with termination.watching(trainer):
                 self._fit(trainer, module, feed)
-        self.solver.eval().trained_for = {
-            **{key: value for key, value in self.settings.items() if key not in ("solver", "data")},
-            "problems": self.family.problem_names,
-            "horizon": max(self.schedule.unroll[1], getattr(self.loss, "longest", 0)),
-            "operator_scale": torch.as_tensor(
-                self.first_problem.operator.unscaled()[0], dtype=torch.float64
-            ).item(),
-            "deviopt": __version__,
-        }
-        if trainer.is_global_zero and self.folder is not None:
-            save_solver(self.solver, self.folder / SOLVER, overwrite=overwrite)
+        rate = module.schedule.learning_rate
+        record = self.record | ({"found_rate": rate} if rate and self.schedule.lacks_a_rate else {})
+        self.finish(record, self.folder if trainer.is_global_zero else None, overwrite)
         return trainer.is_global_zero
 
-    def _trainer(self, termination: Termination) -> Trainer:
+    @property
+    def record(self) -> dict[str, Any]:
+        """For `trained_for`."""
+        record = {k: v for k, v in self.settings.items() if k not in ("solver", "data")}
+        return record | {"problems": self.family.problem_names, "deviopt": __version__}
+
+    def _unseen_example(self, device: torch.device) -> Example:
+        return self.family.training_example(move_data_to_device(self.batches[_UNSEEN], device))
+
+    def _trainer(self, judges: list[Selection], termination: Termination) -> Trainer:
         options = {"devices": 1, "gradient_clip_val": 1.0, "log_every_n_steps": 5, **self.trainer}
+        if taken := options.keys() & {"max_steps", "max_epochs", "enable_checkpointing"}:
+            raise InputError(f"Leave {taken.pop()} out of the trainer: steps and output decide it.")
         options |= self._placement(options.get("accelerator", "auto"), options["devices"])
-        plugins = list[Any]([SafeCheckpoints()])
+        plugins = [SafeCheckpoints(), *_listed(options.pop("plugins", None), "plugins", object)]
         if SLURMEnvironment.detect():
             plugins.append(SLURMEnvironment(auto_requeue=False))  # the launcher requeues
         if self.trainer.get("devices", 1) != 1 or options.get("num_nodes", 1) != 1:
             # Lightning's own launcher would run the command again, and with it a whole sweep.
             is_launched = SLURMEnvironment.detect() or TorchElasticEnvironment.detect()
             options.setdefault("strategy", "ddp" if is_launched else "ddp_spawn")
-        callbacks = [*options.pop("callbacks", ()), *[StepBar()] * self.progress]
-        logger: TensorBoardLogger | bool = False
+        callbacks = [*judges, *_listed(options.pop("callbacks", None), "callbacks", Callback)]
+        loggers = _listed(given := options.pop("logger", None), "logger", Logger)
         if self.folder is not None:
-            logger = TensorBoardLogger(
-                self.folder, "tensorboard", "training", default_hp_metric=False
-            )
+            if given is not False and not any(isinstance(x, TensorBoardLogger) for x in loggers):
+                place = self.folder, "tensorboard", as_file_name(self.name)
+                loggers.append(TensorBoardLogger(*place, default_hp_metric=False))
             last = self.folder / CHECKPOINT
-            saver = ModelCheckpoint(last.parent, last.stem, enable_version_counter=False)
-            callbacks = [*self._validation(), saver, *callbacks]
+            callbacks.append(ModelCheckpoint(last.parent, last.stem, enable_version_counter=False))
+        has_own_bar = options.get("enable_progress_bar") or any(
+            isinstance(callback, ProgressBar) for callback in callbacks
+        )
+        usual: dict[str, Any] = {
+            "default_root_dir": self.folder or gettempdir(),
+            "enable_progress_bar": bool(has_own_bar),
+            "enable_model_summary": False,
+            "use_distributed_sampler": False,
+        }
+        callbacks += [*[StepBar()] * (self.progress and not has_own_bar), termination]
         try:
             return Trainer(
                 max_steps=self.schedule.steps,
-                logger=logger,
-                callbacks=[*callbacks, termination],
+                logger=loggers or False,
+                callbacks=callbacks,
                 plugins=plugins,
-                default_root_dir=self.folder or gettempdir(),
-                enable_checkpointing=self.folder is not None,
-                enable_progress_bar=False,
-                enable_model_summary=False,
-                use_distributed_sampler=False,
-                **options,
+                enable_checkpointing=any(isinstance(c, ModelCheckpoint) for c in callbacks),
+                **usual | options,
             )
         except Exception as error:
             raise InputError(f"Lightning refuses the trainer settings: {error}") from error
@@ -179,14 +196,7 @@ class Harness:
         is_one_gpu = wanted.type == "cuda" and wanted.index is not None and devices == 1
         return {"accelerator": wanted.type, "devices": [wanted.index] if is_one_gpu else devices}
 
-    def _validation(self) -> list[Callback]:
-        if not (self.validation_problems and self.family.has_validation):
-            return []
-        examples = self.family.held_out("val", self.validation_problems)
-        baselines = fitting(self.baselines, self.first_problem)
-        return [Validation(examples, baselines, None, self.validation_iterations)]
-
-    def _fit(self, trainer: Trainer, module: SolverTraining, feed: BatchFeed) -> None:
+    def _fit(self, trainer: Trainer, module: Training, feed: BatchFeed) -> None:
         last = None if self.folder is None else self.folder / CHECKPOINT
         if resume := last if last and last.exists() else None:
             print(f"Resuming from {resume}")
@@ -199,10 +209,81 @@ class Harness:
             raise
 
 
+@dataclass(frozen=True, kw_only=True)
+class Harness(BaseHarness):
+    """Trains `solver` in place.
+
+    Args:
+        optimum: Gives F*, or x*, to a loss that asks for it. `minimiser` gives x* to validation.
+        baselines: Those that fit are validated beside the solver.
+    """
+
+    solver: LearnedSolver[Any]
+    loss: Loss | Callable[..., Tensor]
+    optimum: Callable[[Problem], Tensor]
+    minimiser: Callable[[Problem], Tensor] | None = None
+    validation_iterations: int = 10
+    baselines: Mapping[str, Solver[Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        require_learnable(self.solver)
+        self.solver.check(self.first_problem)
+        self.solver.remember_untrained()
+
+    def run(self, on_start: Callable[[], None] = lambda: None, overwrite: bool = True) -> bool:
+        if (fit := _fit_of(self.solver)) is not None:
+            count = min(self.pool or _FITTED_TO, self.schedule.steps)
+            batches = (move_data_to_device(self.batches[i], self.place) for i in range(count))
+            fit(self.solver, [*map(self.family.training_problem, batches)])
+        if any(p.requires_grad for p in self.solver.parameters()):
+            return super().run(on_start, overwrite)
+        if is_main := not getattr(rank_zero_only, "rank", 0):
+            on_start()
+        self.finish(self.record, self.folder if is_main else None, overwrite)
+        return is_main
+
+    def module(self) -> Training:
+        return SolverTraining(
+            self.solver, self.family, self.loss, self.schedule, self.optimum, self.settings
+        )
+
+    def validation(self, examples: list[ExampleMaker]) -> Selection:
+        baselines = fitting(self.baselines, self.first_problem)
+        return Validation(examples, baselines, None, self.validation_iterations, self.minimiser)
+
+    def finish(self, record: dict[str, Any], folder: Path | None, overwrite: bool) -> None:
+        scale = torch.as_tensor(self.first_problem.operator.unscaled()[0], dtype=torch.float64)
+        horizon = max(self.schedule.unroll[1], getattr(self.loss, "longest", 0))
+        self.solver.eval().trained_for = record | {
+            "horizon": horizon,
+            "operator_scale": scale.item(),
+        }
+        if folder is not None:
+            save_solver(self.solver, folder / SOLVER, overwrite=overwrite)
+
+
+def _listed(given: Any, name: str, kind: type) -> list[Any]:
+    """One, a list, or a dict by name as a config has them."""
+    items = given.values() if isinstance(given, Mapping) else given
+    items = [*items] if isinstance(given, Mapping | list | tuple) else [given]
+    items = [item for item in items if not isinstance(item, bool | None)]
+    if wrong := [item for item in items if not isinstance(item, kind)]:
+        raise InputError(
+            f"trainer.{name} takes Lightning's {kind.__name__} objects, not {wrong[0]!r}. In a "
+            "config, write each as {_target_: its.module.Class, argument: value}."
+        )
+    return items
+
+
+def _fit_of(solver: LearnedSolver[Any]) -> Callable[..., None] | None:
+    proposer = getattr(solver, "proposer", None)
+    return getattr(proposer, "fit", None) if isinstance(proposer, Proposer) else None
+
+
 def require_learnable(solver: object) -> None:
     """Refuse a solver that training could not change."""
-    if not isinstance(solver, LearnedSolver) or not any(
-        p.requires_grad for p in solver.parameters()
+    if not isinstance(solver, LearnedSolver) or not (
+        _fit_of(solver) or any(p.requires_grad for p in solver.parameters())
     ):
         raise InputError(
             f"{type(solver).__name__} has nothing to learn. Choose a learned solver, or put a "

@@ -1,12 +1,15 @@
-"""What training minimises. No loss needs a ground-truth image."""
+"""What training minimises. Only a loss of your own may need the truth."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
-from deviopt.errors import require_count, require_positive
+from deviopt.errors import InputError, require_count, require_positive
+from deviopt.problems.family import Example
 from deviopt.samples import finite
 
 _LEAST_OPTIMUM = 1e-6  # of F at the start; data that can be fitted exactly have F* = 0
@@ -85,7 +88,64 @@ class LogRate:
         return bool((objective[-1] - best <= self.until * _size(objective, best)).all())
 
 
-def needs_minimiser(loss: Loss) -> bool:
+class FunctionLoss:
+    """A plain function, which is given whatever its arguments name.
+
+    `x` is the last iterate, and `iterates` stacks those after each iteration. `objective` is F from
+    the start on, and calling `optimum` gives F*. `truth` and `problem` come from the family.
+    PyTorch's own losses work too: their `input` is x, and their `target` the truth.
+    """
+
+    _NAMES = "x", "iterates", "objective", "optimum", "truth", "problem", "input", "target"
+
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        if isinstance(function, type) or not callable(function):
+            raise InputError(
+                f"A loss is a function, or an object such as LogGap(), not {function}."
+            )
+        self.function = function
+        takes = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
+        self.names = [name for name in takes.parameters if name in self._NAMES]
+        try:
+            takes.bind(**dict.fromkeys(self.names or ["x"]))
+        except TypeError as error:
+            raise InputError(
+                f"A loss names its arguments among {', '.join(self._NAMES[:6])}, but: {error}."
+            ) from error
+        self.needs_history = "objective" in self.names
+        self.needs_truth = bool({"truth", "target"} & {*self.names})
+
+    def of(
+        self,
+        example: Example,
+        iterates: list[Tensor],
+        objective: Tensor,
+        optimum: Callable[[], Tensor],
+    ) -> Tensor:
+        """Its mean, if it gives more than one number."""
+        x, truth = iterates[-1], example.truth
+        if self.needs_truth:
+            if truth is None:
+                raise InputError(
+                    "The loss needs the truth. Have the family return (problem, truth)."
+                )
+            truth = truth.to(x).reshape_as(x)
+        known: dict[str, Any] = {"x": x, "input": x, "truth": truth, "target": truth}
+        known |= {"objective": objective, "optimum": optimum, "problem": example.problem}
+        known["iterates"] = torch.stack(iterates) if "iterates" in self.names else None
+        value = self.function(**{name: known[name] for name in self.names})
+        if not isinstance(value, Tensor):
+            raise InputError(f"The loss must return a tensor, not a {type(value).__name__}.")
+        return value.mean()
+
+
+def as_loss(loss: Any) -> Loss | FunctionLoss:
+    """A `Loss` stays as it is."""
+    is_whole = hasattr(loss, "needs_history") and not isinstance(loss, type)
+    return loss if is_whole else FunctionLoss(loss)
+
+
+def needs_minimiser(loss: object) -> bool:
     """Whether it judges x and not F."""
     return isinstance(loss, LogRate) and loss.of_distance
 

@@ -21,6 +21,7 @@ class Episode:
     problem: Problem
     optimum: Callable[[], Tensor]
     result: Result | None = None
+    truth: Tensor | None = None
 
     def judged(self, result: Result, by_distance: bool) -> tuple[Tensor, Callable[[], Tensor]]:
         """F and F*. By distance, ‖x − x*‖² + ‖x*‖² at the start and the end stands in for F."""

@@ -1,25 +1,43 @@
-"""Show in TensorBoard how the solver does on validation problems."""
+"""How a solver does on validation problems, at its horizon and well past it."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from deviopt.aliases import former_arguments
 from deviopt.errors import require_count
-from deviopt.io.images.pictures import auto_window, picture
+from deviopt.io.images.quality import psnr
 from deviopt.problems import Problem
-from deviopt.problems.family import Example, ExampleMaker, Window
-from deviopt.solvers import Solver, solve
-from deviopt.training.losses import needs_minimiser
+from deviopt.problems.family import ExampleMaker, Window
+from deviopt.solvers import Result, Solver, State, solve
+from deviopt.training.base import SCORE
+from deviopt.training.losses import FunctionLoss, needs_minimiser
 from deviopt.training.module import GAP, SolverTraining
+from deviopt.training.selection import Selection
+
+PAST = 10  # times the horizon
+_LEAST_GAP = 1e-7  # of F*, which is known no better
+_LITTLE = 2.0  # the factor by which training should at least narrow the gap
 
 
-class Validation(Callback):
-    """Each epoch, log the gap at `iterations` beside the baselines', diagnostics and pictures."""
+class _Run(NamedTuple):
+    result: Result
+    iterates: list[Tensor]
+    """Up to the horizon."""
+
+
+class Validation(Selection):
+    """Logs the gap at `iterations` and ten times as far, beside the baselines'.
+
+    The score is the mean of the gaps' logarithms at `iterations`, or a loss that is a function.
+    With `minimiser`, a picture shows the difference from that.
+    """
 
     @former_arguments(images="examples")
     def __init__(
@@ -28,57 +46,115 @@ class Validation(Callback):
         baselines: Mapping[str, Solver[Any]],
         window: Window | None,
         iterations: int,
+        minimiser: Callable[[Problem], Tensor] | None = None,
     ) -> None:
-        self.examples, self.baselines = examples, baselines
-        self.window, self.iterations = window, require_count("validation.iterations", iterations)
-        self._made: list[Example] = []
+        super().__init__(examples, window)
+        self.baselines, self.minimiser = baselines, minimiser
+        self.iterations = require_count("validation.iterations", iterations)
+        self._minimisers: list[Tensor] = []
         self._optima: list[Tensor] = []
-        self._baseline_gaps: dict[str, float] = {}
+        self._curves: dict[str, Tensor] = {}
+        self._is_by_loss = False
 
-    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if not (trainer.is_global_zero and isinstance(trainer.logger, TensorBoardLogger)):
-            return
-        assert isinstance(module, SolverTraining)
-        board, step = trainer.logger.experiment, trainer.global_step
-        self._made = self._made or [self._make(module, i) for i in range(len(self.examples))]
-        problems, first = [example.problem for example in self._made], self._made[0]
+    def measure(self, module: SolverTraining, board: Any, is_brief: bool) -> dict[str, float]:
+        n, step = self.iterations, module.global_step
+        self._optima = self._optima or self._found_optima(module)
+        runs = self._runs(module, module.solver, n if is_brief else PAST * n)
+        curve = self._curve(runs)
+        scalars = {GAP: float(curve[n]), SCORE: self._score(module, runs)}
+        for key in runs[0].result.diagnostics:
+            values = torch.cat([run.result.diagnostics[key][:n].flatten() for run in runs])
+            scalars[f"val/{key}"] = float(values.float().mean())
+        pairs = [(r.iterates[-1], e.truth) for r, e in zip(runs, self._made, strict=True)]
+        if known := [psnr(x, truth.to(x.device)) for x, truth in pairs if truth is not None]:
+            scalars["val/psnr"] = float(np.mean(known))
+        if is_brief:
+            return scalars
+        if not self._curves:
+            self._run_baselines(module, board)
+        scalars[f"{GAP}_past_horizon"] = float(curve[-1])
+        scalars |= {f"{GAP}_{name}": float(gaps[n]) for name, gaps in self._curves.items()}
+        if board is not None:
+            self.show(board, step, "learned", x := runs[0].iterates[-1])
+            if self._minimisers:
+                self.show(board, step, "difference", x, less=self._minimisers[0])
+            drawn = _convergence_picture(curve, self._curves, n)
+            board.add_image("val/convergence", drawn, step, dataformats="HWC")
+        return scalars
 
-        def show(name: str, x: Tensor) -> None:
-            x = x.reshape(-1, *first.problem.shape)[0]
-            self.window = self.window or first.window or auto_window(x)
-            board.add_image(f"val/{name}", picture(x, self.window)[None], step)
-
-        def gap_of(name: str, solver: Solver[Any]) -> float:
-            start = module.solver.default_start(problems[0])
-            runs = [solve(problem, solver, self.iterations, x0=start) for problem in problems]
-            show(name, runs[0].x)
-            for key in runs[0].diagnostics if solver is module.solver else ():
-                values = torch.cat([run.diagnostics[key].flatten() for run in runs])
-                board.add_scalar(f"val/{key}", values.float().mean(), step)
-            pairs = zip(runs, self._optima, strict=True)
-            return float(
-                torch.stack([(run.objective[-1] - best).mean() for run, best in pairs]).mean()
+    def complaint(self, first: float, last: float) -> str | None:
+        advice = "Train longer, or try another learning rate, loss or proposer."
+        if self._is_by_loss:
+            is_little = not first - last > 0.05 * abs(first)
+            said = f"its loss on validation problems went from {first:.3g} to {last:.3g}."
+        else:
+            is_little = not first - last > math.log(_LITTLE)
+            said = (
+                f"on validation problems, the gap after {self.iterations} iterations is "
+                f"{math.exp(min(last - first, 99)):.2g} times what it was."
             )
+        return f"{said} {advice}" if is_little else None
 
-        if not self._optima:
-            self._optima = [module.optimum(problem) for problem in problems]
-            if needs_minimiser(module.loss):
-                self._optima = [*map(Problem.objective, problems, self._optima)]
-            if first.truth is not None:
-                show("truth", first.truth)
-            self._baseline_gaps = {name: gap_of(name, s) for name, s in self.baselines.items()}
-            tags = [GAP, *(f"{GAP}_{name}" for name in self.baselines)]
+    def _found_optima(self, module: SolverTraining) -> list[Tensor]:
+        problems = [example.problem for example in self._made]
+        if (find := module.optimum if needs_minimiser(module.loss) else self.minimiser) is None:
+            return [*map(module.optimum, problems)]
+        self._minimisers = [*map(find, problems)]
+        with torch.no_grad():
+            return [*map(Problem.objective, problems, self._minimisers)]
+
+    def _runs(self, module: SolverTraining, solver: Solver[Any], iterations: int) -> list[_Run]:
+        def run(problem: Problem) -> _Run:
+            def keep(n: int, state: State) -> None:
+                if n <= self.iterations:
+                    iterates.append(state.x)
+
+            iterates, start = list[Tensor](), module.solver.default_start(problem)
+            return _Run(solve(problem, solver, iterations, x0=start, callback=keep), iterates)
+
+        return [run(example.problem) for example in self._made]
+
+    def _curve(self, runs: list[_Run]) -> Tensor:
+        """The mean gap at each iteration."""
+        gaps = (run.result.objective - best for run, best in zip(runs, self._optima, strict=True))
+        return torch.stack([gap.reshape(len(gap), -1).mean(1).cpu() for gap in gaps]).mean(0)
+
+    @torch.no_grad()
+    def _score(self, module: SolverTraining, runs: list[_Run]) -> float:
+        def score(example: Any, run: _Run, best: Tensor) -> float:
+            objective = run.result.objective[: self.iterations + 1]
+            if isinstance(module.loss, FunctionLoss):
+                return float(module.loss.of(example, run.iterates, objective, lambda: best))
+            gap = (objective[-1] - best).relu() + _LEAST_GAP * best.abs() + 1e-30
+            return float(gap.log().mean())
+
+        self._is_by_loss = isinstance(module.loss, FunctionLoss)
+        return float(np.mean([*map(score, self._made, runs, self._optima)]))
+
+    def _run_baselines(self, module: SolverTraining, board: Any) -> None:
+        step, truth = module.global_step, self._made[0].truth
+        if board is not None and truth is not None:
+            self.show(board, step, "truth", truth)
+        for name, solver in self.baselines.items():
+            runs = self._runs(module, solver, PAST * self.iterations)
+            self._curves[name] = self._curve(runs)
+            if board is not None:
+                self.show(board, step, name, runs[0].iterates[-1])
+        if board is not None and self.baselines:
+            tags = [f"^{GAP}$", *(f"{GAP}_{name}" for name in self.baselines)]
             title = f"gap at n = {self.iterations}"
             board.add_custom_scalars({"validation": {title: ["Multiline", tags]}})
-        trainer.progress_bar_metrics[GAP] = gap = gap_of("learned", module.solver.eval())
-        module.solver.train()
-        board.add_scalar(GAP, gap, step)
-        for name, baseline_gap in self._baseline_gaps.items():
-            board.add_scalar(f"{GAP}_{name}", baseline_gap, step)
-        board.flush()
 
-    def _make(self, module: Any, index: int) -> Example:
-        if isinstance(item := self.examples[index], Tensor):  # an image, for a `Simulation`
-            example: Example = module.family.example(item.to(module.device), index)
-            return example
-        return item(torch.device(module.device))
+
+def _convergence_picture(learned: Tensor, baselines: dict[str, Tensor], horizon: int) -> Any:
+    figure = Figure(figsize=(6, 4), dpi=90, layout="constrained")
+    axis = figure.subplots()
+    for name, gaps in [*baselines.items(), ("learned", learned)]:
+        shown = gaps.where((gaps > 0) & (gaps < 1e30), math.nan)[1:].log10().numpy()
+        style: Any = {"color": "black", "linewidth": 2.5} if gaps is learned else {}
+        axis.semilogx(range(1, len(gaps)), shown, label=name.replace("$", r"\$"), **style)
+    axis.axvline(horizon, color="grey", linestyle=":", label="horizon")
+    axis.set(xlabel="iteration", ylabel="log₁₀(F − F*)")
+    axis.legend(frameon=False)
+    (canvas := FigureCanvasAgg(figure)).draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]

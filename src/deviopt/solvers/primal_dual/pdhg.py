@@ -38,6 +38,7 @@ class PDHG(StepSettings, Solver[PrimalDualState]):
 
     def init(self, problem: Problem, x0: Tensor) -> PrimalDualState:
         splitting = Splitting.of(problem, self._by_gradient, bool(self.diagonal))
+        splitting.warn_unless_diagonal(self)
         ax, start = problem.start(x0).ax, Pair(x0, splitting.zero_duals(problem))
         steps = self.initial_steps(problem, splitting)
         return PrimalDualState(x0, start.duals, steps, start, start, 0, ax, _kx(splitting, x0, ax))

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -76,6 +78,17 @@ class Splitting:
             for term in terms
         ]
         return cls(smooth, primal, tuple(blocks), len(data))
+
+    def warn_unless_diagonal(self, solver: Any) -> None:
+        """If the user asked for diagonal steps, and some operator's entries are not known."""
+        blind = [b.term for b in self.blocks if solver.diagonal and not b.term.operator.absolute()]
+        if blind:
+            warnings.warn(
+                f"{type(solver).__name__}(diagonal=True) does not know the entries of the operator "
+                f"in {blind[0]}, so that term gets one step for all. Give the operator a method "
+                "absolute(), or leave diagonal out.",
+                stacklevel=1,
+            )
 
     @property
     def lipschitz(self) -> Diagonal:

@@ -58,6 +58,7 @@ class SPDHG(StepSettings, Solver[SPDHGState]):
     def init(self, problem: Problem, x0: Tensor) -> SPDHGState:
         subsets = subset_count(problem, self.subsets)
         splitting = Splitting.of(problem, diagonal=bool(self.diagonal), subsets=subsets)
+        splitting.warn_unless_diagonal(self)
         steps = self.initial_steps(problem, splitting, self._chances(splitting))
         start, zero = Pair(x0, splitting.zero_duals(problem)), torch.zeros_like(x0)
         return SPDHGState(x0, start.duals, steps, start, start, 0, zero, zero)

@@ -73,14 +73,16 @@ class WeightedCTFamily(RandomScans, ImageFamily):
         return TrainingBatches(slices, size, self.batch_size, seed, pool, self.smallest_crop)
 
     def training_problem(self, batch: Batch) -> Problem:
-        scanner, make = self.drawn(np.random.default_rng([batch["seed"], 1]))
-        return scanner.pose(make, batch["images"].squeeze(0), batch["seed"])
+        return self.training_example(batch).problem
+
+    def training_example(self, batch: Batch) -> Example:
+        return self._scanned(batch["images"].squeeze(0), batch["seed"])
 
     def _example(self, item: Slice, seed: int, device: torch.device) -> Example:
-        (scanner, make), image = (
-            self.drawn(np.random.default_rng([seed, 1])),
-            item.image().to(device),
-        )
+        return self._scanned(item.image().to(device), seed)
+
+    def _scanned(self, image: Tensor, seed: int) -> Example:
+        scanner, make = self.drawn(np.random.default_rng([seed, 1]))
         return Example(scanner.pose(make, image, seed), scanner.truth(image), _WINDOW)
 
 
@@ -123,7 +125,10 @@ class ConeBeamFamily(RandomScans):
         return PlacedSeeds(seed, pool)
 
     def training_problem(self, batch: Batch) -> Problem:
-        return self._example(batch["seed"], batch["here"].device).problem
+        return self.training_example(batch).problem
+
+    def training_example(self, batch: Batch) -> Example:
+        return self._example(batch["seed"], batch["here"].device)
 
     def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
         return [partial(self._example, seed) for seed in held_out_seeds(split, count)]

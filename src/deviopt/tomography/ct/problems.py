@@ -1,4 +1,7 @@
-"""CT problems. The defaults suit ‖A‖ = 1; the first two are those of Banert and colleagues."""
+"""CT problems. The defaults suit ‖A‖ = 1; the first two are those of Banert and colleagues.
+
+A `weight` may also be "auto".
+"""
 
 import torch
 from torch import Tensor
@@ -10,8 +13,10 @@ from deviopt.problems.priors import Tikhonov, TotalVariation
 from deviopt.problems.problem import Problem
 from deviopt.problems.term import Term
 from deviopt.samples import Scalar
+from deviopt.solvers.weights import with_auto_weight
 
 
+@with_auto_weight
 def huber_tv_problem(
     A: LinearOperator, y: Tensor, weight: Scalar = 0.0015, delta: Scalar = 0.01
 ) -> Problem:
@@ -20,6 +25,7 @@ def huber_tv_problem(
     return Problem(Term(LeastSquares(y), A), smoothness)
 
 
+@with_auto_weight
 def wavelet_problem(
     A: LinearOperator,
     y: Tensor,
@@ -36,11 +42,13 @@ def wavelet_problem(
     return Problem(Term(LeastSquares(y), A), Term(L1(weights), W))
 
 
+@with_auto_weight
 def tikhonov_problem(A: LinearOperator, y: Tensor, weight: Scalar = 0.075) -> Problem:
     """‖Ax − y‖² + weight·‖Dx‖². It is quadratic and quick to solve, but it blurs edges."""
     return Problem(Term(LeastSquares(y), A), Tikhonov(weight))
 
 
+@with_auto_weight
 def tv_problem(
     A: LinearOperator,
     y: Tensor,
@@ -70,6 +78,7 @@ def constrained_tv_problem(
     return Problem(Term(L2Ball(radius, y), A), TotalVariation(1.0))
 
 
+@with_auto_weight
 def log_tv_problem(
     A: LinearOperator, y: Tensor, weight: Scalar = 0.1, beta: Scalar = 3.0
 ) -> Problem:

@@ -9,9 +9,10 @@ from deviopt.errors import InputError, require_shape
 from deviopt.functions import Box, LeastSquares, NonNegativity
 from deviopt.operators import LinearOperator
 from deviopt.problems.priors import HuberTV
-from deviopt.problems.problem import Problem, Regulariser
+from deviopt.problems.problem import Problem, Regulariser, with_weight
 from deviopt.problems.term import Term
 from deviopt.samples import Scalar, broadcasts_to, like
+from deviopt.solvers.weights import with_auto_weight
 
 _USUAL_PRIOR = HuberTV()
 
@@ -27,12 +28,14 @@ class WeightedProblem(Problem):
         return x0 if self.box is None else self.box.prox(x0, 1.0)
 
 
+@with_auto_weight
 def pwls_problem(
     A: LinearOperator,
     y: Tensor,
     weights: Scalar = 1.0,
     prior: Regulariser | None = _USUAL_PRIOR,
     *,
+    weight: Scalar | None = None,
     nonnegative: bool = True,
     bounds: tuple[Scalar | None, Scalar | None] = (None, None),
     mask: Tensor | None = None,
@@ -43,13 +46,16 @@ def pwls_problem(
     A reading with no weight is left out, and may be NaN or infinite.
 
     Args:
-        prior: `HuberTV`, `QGGMRF`, `TotalVariation`, or None. The default suits some 1e5 photons a
-            ray and an A that is scaled so that water is 1.
+        prior: `HuberTV`, `QGGMRF`, `TotalVariation`, a `RidgePrior` or None. The default suits
+            some 1e5 photons a ray and an A that is scaled so that water is 1.
+        weight: In place of the prior's own. With "auto", `choose_weight` finds it from the data.
         bounds: The lowest and the highest value of x. A lowest one replaces `nonnegative`.
         mask: True for the readings to use. It broadcasts against y.
         support: True for the pixels that may differ from zero.
     """
     require_shape("The data", y, A.output_shape)
+    if weight is not None and prior is not None:
+        prior = with_weight(prior, weight)
     fit = LeastSquares(weight=weights).fitted(y.shape[: -len(A.output_shape)], A.output_shape)
     assert isinstance(fit, LeastSquares)
     weights = fit.weight

@@ -43,6 +43,8 @@ def scan_model(input: PathLike, problem: str | None = None, **options: Any) -> S
     if name not in recipes:
         whose = "cone beam's" if is_cone else "measured scan's"
         raise InputError(f"A {whose} problem must be one of {', '.join(recipes)}: {name!r}.")
+    if chosen.prior_file is not None and name != "ridge":
+        raise InputError(f"prior_file= is for problem=ridge, not {name}.")
     for key in names:
         if (
             getattr(chosen, key) != getattr(ModelOptions, key)

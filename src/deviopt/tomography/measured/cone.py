@@ -42,7 +42,7 @@ class ConeModel(ScanModel):
     Around a region of interest, FDK stands in for the rest of the object.
     """
 
-    takes = "weight", "strength", "nonnegative"
+    takes = "weight", "strength", "nonnegative", "prior_file"
     beam = "cone"
 
     def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:

@@ -4,7 +4,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -16,7 +16,9 @@ from deviopt.errors import require_positive
 from deviopt.files import PathLike
 from deviopt.io.images.nifti import Affine
 from deviopt.problems import Problem
+from deviopt.problems.ridge import load_prior
 from deviopt.solvers.choice import choices_for
+from deviopt.solvers.weights import choose_weight, require_auto
 from deviopt.tomography.measured.fit import Fit
 from deviopt.tomography.measured.scan import MeasuredScan
 from deviopt.tomography.projectors import RayTransform
@@ -32,7 +34,9 @@ class ModelOptions:
     """How to pose a scan's problem.
 
     Args:
-        weight: The regulariser's. By default `strength` times an estimate.
+        weight: The regulariser's. By default `strength` times an estimate from the noise, or with
+            "auto" times what `choose_weight` finds for the middle slice.
+        prior_file: For "ridge", a trained prior in place of ridge-ct.
         nonnegative: For "pwls" and a cone beam, whether to keep the image at zero or above.
         background: For PET, the mean randoms and scatter: a number, or a file like the counts'.
         attenuation: For PET, a file like the counts' of factors from 0 to 1.
@@ -47,7 +51,7 @@ class ModelOptions:
             much. By default they are, with a warning.
     """
 
-    weight: float | None = None
+    weight: float | str | None = None
     strength: float = 1.0
     background: PathLike | float | None = None
     attenuation: PathLike | None = None
@@ -61,10 +65,11 @@ class ModelOptions:
     nonnegative: bool = True
     ring_radius: float | None = None
     gaps: bool | None = None
+    prior_file: PathLike | None = None
 
     def weight_or(self, estimate: float) -> float:
         """The given weight, or `strength` times the estimate, to four digits."""
-        if self.weight is not None:
+        if not isinstance(self.weight, str | None):
             return require_positive("weight", self.weight)
         return float(f"{require_positive('strength', self.strength) * estimate:.4g}")
 
@@ -154,10 +159,25 @@ class ScanModel(ABC):
     def _constants(self) -> dict[str, Any]:
         if (estimate := self.recipe.weight) is None:
             return {}
-        # Any weight suits a blank scan.
-        weight = self.options.weight_or(estimate(scales := self._scales()) or 1.0)
+        estimated = estimate(scales := self._scales()) or 1.0  # any weight suits a blank scan
+        if isinstance(self.options.weight, str):
+            require_auto(self.options.weight)
+            estimated = choose_weight(self._middle_problem, estimated)
+        weight = self.options.weight_or(estimated)
         bound = {"nonnegative": self.options.nonnegative} if self.recipe.is_weighted else {}
-        return {"weight": weight, **self.recipe.constants(weight, scales), **bound}
+        return {"weight": weight, **self.recipe.constants(weight, scales), **self._prior(), **bound}
+
+    def _prior(self) -> dict[str, str]:
+        """A learned one's source, and what tells its filters from others when a run resumes."""
+        if self.name != "ridge":
+            return {}
+        source = str(self.options.prior_file or "ridge-ct")
+        return {"prior": source, "filters": digest(*load_prior(source).state_dict().values())}
+
+    def _middle_problem(self, weight: float) -> Problem:
+        model = self.posing(self.name)
+        model.options = replace(self.options, weight=weight)
+        return model.problem(len(self) // 2, set_up_device())
 
     def _scales(self) -> Scales:
         return Scales(1.0)

@@ -86,7 +86,7 @@ def reconstruct(
         problem: "huber_tv", "wavelet", "tikhonov", "tv", "log_tv", or the weighted "pwls", which
             is the default for raw counts. A solver that is named gets the first that it fits. Also
             "pet", "pet_tv", "pet_likelihood" or "spectral". With `beam="cone"`, "huber_tv",
-            "qggmrf", "tv" or "tikhonov".
+            "qggmrf", "tv" or "tikhonov". "ridge" is weighted and has a learned prior, for any beam.
         iterations: The most to take. Each problem has its default.
         accuracy: Stop at this estimated ‖x − x*‖/‖x*‖: by default 1e-3, unless `tolerance` is
             given. `solve` explains both.

@@ -11,6 +11,7 @@ from torch import Tensor
 from deviopt.functions import RelativeDifference
 from deviopt.operators import LinearOperator
 from deviopt.problems import QGGMRF, HuberTV, Prior, Problem, Tikhonov, TotalVariation
+from deviopt.problems.ridge import load_prior
 from deviopt.samples import Scalar
 from deviopt.solvers.stopping import ACCURACY
 from deviopt.tomography.ct.problems import (
@@ -93,6 +94,10 @@ def _delta_by_scan(_: float, scales: Scales) -> dict[str, float]:
     return {"delta": scales.delta}
 
 
+def _ridge(weight: float, delta: float, source: str, _digest: str) -> Prior:
+    return load_prior(source, weight, delta)
+
+
 _pet = partial(Recipe, EmissionModel, has_fbp=False)
 
 RECIPES: dict[str, dict[str, Recipe]] = {
@@ -105,6 +110,9 @@ RECIPES: dict[str, dict[str, Recipe]] = {
             log_tv_problem, _times(2), lambda w, _: {"beta": _EDGE * w / _CURVATURE}
         ),
         "pwls": _weighted(TransmissionModel, HuberTV, _times(2), _delta_by_weight),
+        "ridge": _weighted(
+            TransmissionModel, _ridge, _times(2), lambda _, s: {"delta": s.delta / 10 or 1.0}
+        ),
         "pet": _pet(
             lambda mean, weight: RelativeDifference(weight, epsilon=_EPSILON * mean), _times(0.01)
         ),
@@ -120,6 +128,7 @@ RECIPES: dict[str, dict[str, Recipe]] = {
         # q-GGMRF bends as much at zero as Huber-TV does. Tikhonov spares no edge, so it is weaker.
         "qggmrf": _cone(QGGMRF, lambda s: s.weight * (1.7 * s.delta), _delta_by_scan),
         "tv": _cone(TotalVariation, _times(1)),
+        "ridge": _cone(_ridge, _times(1), _delta_by_scan),
         "tikhonov": _cone(Tikhonov, lambda s: s.weight * (0.05 / s.delta)),
     },
 }

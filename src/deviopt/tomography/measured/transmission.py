@@ -23,7 +23,7 @@ class TransmissionModel(ScanModel):
     can then hold out against noise, but not against an edge.
     """
 
-    takes = ("weight", "strength", "nonnegative")
+    takes = ("weight", "strength", "nonnegative", "prior_file")
 
     @property
     def usual_problem(self) -> str:

@@ -83,7 +83,10 @@ class RandomPETFamily(Family):
         return PlacedSeeds(seed, pool)
 
     def training_problem(self, batch: Batch) -> Problem:
-        return self._example(batch["seed"], batch["here"].device).problem
+        return self.training_example(batch).problem
+
+    def training_example(self, batch: Batch) -> Example:
+        return self._example(batch["seed"], batch["here"].device)
 
     def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
         return [partial(self._example, seed) for seed in held_out_seeds(split, count)]

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from deviopt.evaluation.metrics import psnr
 from deviopt.evaluation.pass_mark import LIMITS, PSNR
+from deviopt.io.images.quality import psnr
 from deviopt.operators import GaussianBlur
 
 _OBJECT = 0.2  # of the mean over the pixels that are above zero

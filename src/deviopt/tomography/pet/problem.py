@@ -11,8 +11,10 @@ from deviopt.functions import KullbackLeibler, NonNegativity
 from deviopt.operators import GaussianBlur, LinearOperator, VolumeShape, Weighted
 from deviopt.operators.sums import column_sums
 from deviopt.problems.priors import TotalVariation
-from deviopt.problems.problem import Measures, Problem, Regulariser
+from deviopt.problems.problem import Measures, Problem, Regulariser, with_weight
 from deviopt.problems.term import Term
+from deviopt.samples import Scalar
+from deviopt.solvers.weights import with_auto_weight
 from deviopt.tomography.pet.measures import PetricMeasures
 from deviopt.tomography.projectors import Geometry, RayTransform, ring_detector
 
@@ -52,22 +54,27 @@ def emission_operator(
     return A if factors is None else Weighted(factors, A)
 
 
+@with_auto_weight
 def pet_problem(
     A: LinearOperator,
     counts: Tensor,
     background: Tensor | float = 0.0,
     prior: Regulariser | None = None,
     *,
+    weight: Scalar | None = None,
     guide: Tensor | None = None,
     pixel_size: float | None = None,
 ) -> EmissionProblem:
     """Σ (Ax + b − counts·log(Ax + b)) + prior(x) over x ≥ 0, with b the randoms and scatter.
 
     Args:
+        weight: In place of the prior's own. With "auto", `choose_weight` finds it from the data.
         guide: An MR or CT image on the same grid, for a `TotalVariation` prior.
         pixel_size: In mm. It only tells SVRG how many pixels to smooth its preconditioner over.
             By default it is the width of a `VolumeShape`'s voxels, or else 2.5.
     """
+    if weight is not None and prior is not None:
+        prior = with_weight(prior, weight)
     if guide is not None:
         if not isinstance(prior, TotalVariation):
             raise InputError("A guide needs a TotalVariation prior. Choose problem=pet_tv.")

@@ -13,7 +13,7 @@ from torch.utils.data import Dataset
 
 from deviopt.errors import InputError, require_count
 from deviopt.io.images.slices import Slice, resize
-from deviopt.problems import QGGMRF, HuberTV, Problem, TotalVariation
+from deviopt.problems import Prior, Problem
 from deviopt.problems.family import Batch, Example, ExampleMaker, Family, draw, evenly_chosen
 from deviopt.tomography.simulation.draws import log_uniform, require_crop, require_range
 from deviopt.tomography.simulation.simulator import ProblemMaker, Simulator
@@ -64,8 +64,8 @@ def _reweighted(make: ProblemMaker, factor: float) -> ProblemMaker:
         return make
     if "weight" in given:
         return partial(make, weight=factor * given["weight"])
-    if isinstance(prior := given.get("prior"), TotalVariation | HuberTV | QGGMRF):
-        return partial(make, prior=replace(prior, weight=factor * prior.weight))
+    if isinstance(prior := given.get("prior"), Prior) and hasattr(prior, "weight"):
+        return partial(make, prior=prior.reweighted(factor * prior.weight))
     raise InputError("vary.weight needs a problem whose config sets `weight`.")
 
 
@@ -147,6 +147,9 @@ class ScanFamily(ImageFamily):
 
     def training_problem(self, batch: Batch) -> Problem:
         return self.simulation.training_problem(batch)
+
+    def training_example(self, batch: Batch) -> Example:
+        return Example(self.training_problem(batch), self.simulation.scanner.truth(batch["images"]))
 
     def _example(self, item: Slice, seed: int, device: torch.device) -> Example:
         scanner = self.simulation.scanner

@@ -30,7 +30,10 @@ _RISE = (
 
 
 class Proposer(nn.Module):
-    """A proposer that wants the problem, or a memory. A plain module is simpler: see `Guarded`."""
+    """A proposer that wants the problem, or a memory. A plain module is simpler: see `Guarded`.
+
+    If it has a method `fit(solver, problems)`, `train` calls that before any gradient step.
+    """
 
     def propose(
         self, problem: Problem, state: GuardedState, data_gradient: Tensor, gradient: Tensor

@@ -14,6 +14,7 @@ from deviopt.solvers.learned.guarded.state import GuardedState
 class MomentumProposer(Proposer):
     """u = prox(x − step·∇f(x)/L + momentum·(x − x_old)), with both numbers learned per iteration.
 
+    It is a learned schedule, like that of Sambharya and Stellato (2024), but under the guard.
     Untrained, the step is 1 and the momentum is k/(k + 3), k iterations after the last rejection.
     Iterations beyond the first `learned` keep those values.
     """

@@ -34,18 +34,26 @@ class Iterate(NamedTuple):
 
 @dataclass(frozen=True)
 class GuardedState(ProjectedState):
+    """What a `Proposer` sees. Numbers and flags have one entry for each sample.
+
+    Beside the fields below it has the iterate `x`, its projection `ax`, and the two as a `point`.
+    Read them, but change none in place.
+    """
+
     value: Tensor
     """F(x)."""
     penalty: Tensor | float
     """g(x)."""
     rejected: Tensor
+    """Whether the last proposal was turned down, so that x is the plain step."""
     record: Tensor
     """F when it last fell by more than rounding."""
     idle: Tensor
     """The number of steps since then."""
     iteration: int = 0
+    """How many have been taken."""
     memory: Any = None
-    """Whatever the proposer returned last."""
+    """Whatever the proposer returned last, or None at the start."""
 
     shortfall: Tensor | None = None
     """In a differentiable run, how far a rejected proposal's F was from being accepted."""

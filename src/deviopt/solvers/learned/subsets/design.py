@@ -19,7 +19,6 @@ from deviopt.solvers.learned.subsets.scales import (
     Scales,
     has_a_dual,
     is_stiff,
-    priors_in,
     refined,
     step_profile,
 )
@@ -65,7 +64,7 @@ FORMULAS = {  # by gradient descent on training problems
 
 def formula_for(problem: Problem) -> Formula:
     if problem.is_emission:
-        is_dual = any(map(has_a_dual, priors_in(problem)))
+        is_dual = any(map(has_a_dual, problem.priors))
         return FORMULAS["counts, with a dual prior" if is_dual else "counts"]
     return FORMULAS["volume" if isinstance(problem.shape, VolumeShape) else "image"]
 
@@ -105,7 +104,7 @@ class StepDesign(nn.Module):
         constants = _MapConstants(
             unit,
             damping * c.step / c.balance,
-            c.prior_share / damping * (not all(map(has_a_dual, priors_in(problem)))),
+            c.prior_share / damping * (not all(map(has_a_dual, problem.priors))),
             c.sharpening,
             damping * c.prior_step,
             damping * c.momentum,
@@ -165,7 +164,7 @@ class StepDesign(nn.Module):
                 fixed = x.new_tensor(_WHERE_UNSEEN).view(-1, 1, 1, 1)
                 factors = torch.where(refined(seen.coverage, seen.x) < _UNSEEN, fixed, factors)
             return _MapConstants(*given).maps(
-                seen.stiffness, factors, any(map(is_stiff, priors_in(problem)))
+                seen.stiffness, factors, any(map(is_stiff, problem.priors))
             )
 
         groups = pixels, constants, biases.unbind(-1)

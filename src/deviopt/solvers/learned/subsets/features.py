@@ -14,7 +14,6 @@ from deviopt.solvers.learned.subsets.scales import (
     activity_of,
     has_a_dual,
     is_stiff,
-    priors_in,
     refined,
 )
 
@@ -55,7 +54,7 @@ def of_frequencies(overlap: Tensor) -> Tensor:
 
 def of_samples(problem: Problem, scales: Scales, stiffness: Tensor, epoch: int) -> Tensor:
     """(..., features)."""
-    priors, flat = priors_in(problem), stiffness.flatten(-len(problem.shape))
+    priors, flat = problem.priors, stiffness.flatten(-len(problem.shape))
     measured = [
         (flat.mean(-1) + 1e-3).log() / 3,
         (flat.amax(-1) + 1e-3).log() / 3,
@@ -81,7 +80,7 @@ def of_samples(problem: Problem, scales: Scales, stiffness: Tensor, epoch: int) 
 
 def prior_curvature(problem: Problem, scales: Scales, x: Tensor, unit: Tensor) -> Tensor:
     """At each pixel, over the data's. Exact TV counts as Huber's with a sharp knee."""
-    for prior in priors_in(problem):
+    for prior in problem.priors:
         if is_stiff(prior):
             smooth = x.lerp(activity_of(problem, x, scales.intensity), 0.3)
             return unit * prior.function.gradient_and_secant(smooth)[1]

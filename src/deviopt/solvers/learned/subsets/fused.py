@@ -13,7 +13,7 @@ from deviopt.operators.fused import can_fuse
 from deviopt.operators.grid import spacing_of
 from deviopt.problems import Problem
 from deviopt.samples import like
-from deviopt.solvers.learned.subsets.scales import Block, is_stiff, priors_in
+from deviopt.solvers.learned.subsets.scales import Block, is_stiff
 from deviopt.solvers.learned.subsets.update import (
     Steps,
     Variables,
@@ -51,7 +51,7 @@ class FusedUpdate:
         numbers = torch.stack([steps.extrapolation, steps.sharpening_along_z], -1).view(-1, 1, 2)
         numbers = self.kernels.array(numbers.expand(-1, channels, 2).reshape(-1, 2))
         self.shared = *map(self._bound, bounds), numbers, *self.spacing
-        self.has_a_stiff_prior = any(map(is_stiff, priors_in(problem)))
+        self.has_a_stiff_prior = any(map(is_stiff, problem.priors))
         self.penalty, self.p = _penalty(problem), self.kernels.array(x.new_empty(0, 0, *self.space))
         if self.penalty and variables.p is not None and variables.pull is not None:
             self.p = self.kernels.array(variables.p.view(-1, len(spacing), *self.space))
@@ -97,7 +97,7 @@ def _move_dual(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) 
 
 def _penalty(problem: Problem) -> tuple[float, float, bool] | None:
     """The radius of the prior's dual ball, the curvature of its conjugate, and if it is round."""
-    for prior in priors_in(problem):
+    for prior in problem.priors:
         function: Any = prior.function
         is_plain = type(prior.operator) is FiniteDifferences and type(function) in (
             Huber,

@@ -12,7 +12,7 @@ from deviopt.solvers.base import Solver
 from deviopt.solvers.gradient.accelerated import FISTA
 from deviopt.solvers.learned.guarded.quasi_newton import GuardedQuasiNewton
 from deviopt.solvers.learned.storage import load_solver
-from deviopt.solvers.learned.subsets.scales import TINY, Scales, has_a_dual, priors_in
+from deviopt.solvers.learned.subsets.scales import TINY, Scales, has_a_dual
 from deviopt.solvers.learned.subsets.update import Steps
 from deviopt.solvers.stochastic.projection import ScaledGradientProjection
 
@@ -31,7 +31,7 @@ def successor_for(problem: Problem, is_trained: bool) -> Solver[Any] | None:
         with torch.random.fork_rng(devices=[]):
             solver = load_solver("guarded-ct") if is_trained else GuardedQuasiNewton()
         return solver.to(problem.y.device)
-    if all(map(has_a_dual, priors_in(problem))):
+    if all(map(has_a_dual, problem.priors)):
         return None
     return ScaledGradientProjection() if problem.is_emission else FISTA()
 
@@ -44,6 +44,6 @@ def safe_steps(problem: Problem, scales: Scales, x: Tensor) -> Steps:
         for block in scales.blocks
     ]
     step = spread(_SHARE / (len(gains) * torch.stack(gains).amax(0) + TINY), x)
-    size = sum(prior.operator.norm() ** 2 for prior in priors_in(problem)) or 1.0
+    size = sum(prior.operator.norm() ** 2 for prior in problem.priors) or 1.0
     maps = torch.stack([step.sqrt(), 0 * step, _SHARE / (size * step), 0 * step])
     return Steps(ones, None, len(gains) * ones, 0 * ones, maps.expand(-1, *x.shape).contiguous())

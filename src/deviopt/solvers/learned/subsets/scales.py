@@ -106,11 +106,6 @@ class Scales:
         return terms.flatten(self.gain.ndim).sum(-1) > 0
 
 
-def priors_in(problem: Problem) -> list[Term]:
-    """The regularisers other than the bounds."""
-    return [term for term in problem.regularisers if term.function is not problem.box]
-
-
 def has_a_dual(prior: Term) -> bool:
     """Whether it is a penalty on each pixel's differences, which a dual variable handles best."""
     function, D = prior.function, prior.operator

@@ -26,7 +26,7 @@ from deviopt.solvers.learned.subsets.dealing import Dealing
 from deviopt.solvers.learned.subsets.design import StepDesign, formula_for
 from deviopt.solvers.learned.subsets.guard import MOST_FAILURES, Watch
 from deviopt.solvers.learned.subsets.handover import safe_steps, successor_for, suits_quasi_newton
-from deviopt.solvers.learned.subsets.scales import Scales, has_a_dual, is_stiff, priors_in
+from deviopt.solvers.learned.subsets.scales import Scales, has_a_dual, is_stiff
 from deviopt.solvers.learned.subsets.update import Steps, Variables, update
 
 _MARGIN = 1.15  # training makes do with steps that are this much too long
@@ -54,7 +54,7 @@ class SubsetsState(State):
             value: Tensor = self.successor[1].objective(problem)
             return value
         with full_precision(self.x.device):  # by subsets, to hold no copy of the whole data
-            terms = *self.scales.dealing.terms(problem), *priors_in(problem)
+            terms = *self.scales.dealing.terms(problem), *problem.priors
             return torch.stack([term(self.x) for term in terms]).sum(0)
 
 
@@ -101,7 +101,7 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
 
     @staticmethod
     def needs(problem: Problem) -> str | None:
-        A, fit, priors = problem.operator, problem.data.function, priors_in(problem)
+        A, fit, priors = problem.operator, problem.data.function, problem.priors
         if type(fit) not in (LeastSquares, KullbackLeibler) or fit.data() is None:
             return f"least squares or Poisson counts, but the data term is {problem.data}"
         if problem.is_emission and not isinstance(problem.box, NonNegativity):

@@ -17,7 +17,6 @@ from deviopt.solvers.learned.subsets.scales import (
     has_a_dual,
     is_stiff,
     padded_length,
-    priors_in,
 )
 
 
@@ -75,7 +74,7 @@ class Variables:
 
         duals = [zeros(block.term.operator.output_shape) for block in blocks]
         variables = cls(x, zeros(problem.shape), duals, zeros(problem.shape), None, None)
-        for prior in filter(has_a_dual, priors_in(problem)):
+        for prior in filter(has_a_dual, problem.priors):
             variables.p, variables.pull = zeros(prior.operator.output_shape), zeros(problem.shape)
         return variables
 
@@ -102,7 +101,7 @@ def prior_gradient(
     They are the first two, shortened for a stiff prior, whose curvature changes within an epoch.
     """
     root, sharpening, prior_step, _ = steps.maps
-    for prior in priors_in(problem):
+    for prior in problem.priors:
         if is_stiff(prior):
             gradient, secant = prior.function.gradient_and_secant(v.x)
             share = (prior_step * secant).add_(1).rsqrt()

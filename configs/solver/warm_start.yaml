@@ -1,0 +1,2 @@
+_target_: deviopt.Guarded
+proposer: {_target_: deviopt.WarmStartProposer, length: null, width: 32}
