@@ -86,7 +86,7 @@ class Contest:
 
 def race_rows(labels: dict[str, object], outcomes: dict[str, list[Outcome]]) -> Rows:
     """One race in full. The gains are those of its first row."""
-    gains = "calls over ours", "seconds over ours"
+    gains = "calls over the first row's", "seconds over the first row's"
     yield "role", "solver", "operator calls", "seconds", *gains
     ours = next(iter(outcomes.values()))
     for role, theirs in outcomes.items():
@@ -101,7 +101,7 @@ def contest_rows(store: Store, contest: Contest) -> Rows:
 
 def summary_rows(store: Store, heading: str, contests: Iterable[Contest]) -> Rows:
     """A row for each race of the three usual roles."""
-    headings = "our calls", "the twin's", "the rival's", "our seconds"
+    headings = "our operator calls", "the twin's calls", "the rival's calls", "our seconds"
     gains = "the twin's seconds over ours", "the rival's seconds over ours"
     yield heading, *headings, *gains, "the rival"
     for contest in contests:

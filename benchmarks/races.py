@@ -24,7 +24,7 @@ def shown(outcomes: list[Outcome], what: str) -> str:
     """The mean and the worst. "Over" marks a solver that did not always arrive."""
     typical, worst = mean(outcomes, what), max(getattr(outcome, what) for outcome in outcomes)
     digits = 0 if what == "calls" else 1 + (typical < 0.95) + (typical < 0.05)
-    spread = f" ({worst:.{digits}f})" * (len(outcomes) > 1)
+    spread = f" (worst {worst:.{digits}f})" * (len(outcomes) > 1)
     return f"{'over ' * (not all_arrived(outcomes))}{typical:.{digits}f}{spread}"
 
 
@@ -34,5 +34,5 @@ def gain(theirs: list[Outcome], ours: list[Outcome], what: str) -> str:
         return "unknown"
     bound = "over " * (not all_arrived(theirs)) + "under " * (not all_arrived(ours))
     least = min(getattr(a, what) / getattr(b, what) for a, b in zip(theirs, ours, strict=True))
-    spread = f" ({least:.2f})" * (len(ours) > 1)
+    spread = f" (least {least:.2f})" * (len(ours) > 1)
     return f"{bound}{mean(theirs, what) / mean(ours, what):.2f}×{spread}"

@@ -21,6 +21,7 @@ from deviopt.files import write_text
 MODULES = (
     "against_odl",
     "against_svmbir",
+    "baselines",
     "commands",
     "cone_beam",
     "cone_converged",

@@ -45,13 +45,14 @@ def threads(count: int) -> Iterator[None]:
 
 def spread(durations: list[float]) -> str:
     """The median, with the lowest and highest."""
-    return f"{statistics.median(durations):.3g} s ({min(durations):.3g}–{max(durations):.3g})"
+    return f"{statistics.median(durations):.3g} s (from {min(durations):.3g} to {max(durations):.3g})"
 
 
 def ratio(theirs: list[float], ours: list[float]) -> str:
     """Of the medians, with the least and most favourable pairing."""
     typical = statistics.median(theirs) / statistics.median(ours)
-    return f"**{typical:.3g}×** ({min(theirs) / max(ours):.3g}–{max(theirs) / min(ours):.3g})"
+    least, most = min(theirs) / max(ours), max(theirs) / min(ours)
+    return f"**{typical:.3g}×** (from {least:.3g} to {most:.3g})"
 
 
 def peak_megabytes() -> float:

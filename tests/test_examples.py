@@ -1,4 +1,4 @@
-"""The gallery, with short training. `docs/examples.md` has the full runs."""
+"""The gallery, with short training. `docs/extending.md` has the full runs."""
 
 import re
 import runpy

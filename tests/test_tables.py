@@ -74,7 +74,7 @@ def test_a_gain_over_a_solver_that_gave_up_is_only_a_bound():
     from races import gain
 
     quick, slow, lost = Outcome(10, 1, 0.5), Outcome(40, 2, 1), Outcome(80, 4, 7)
-    assert gain([slow, slow], [quick, slow], "calls") == "1.60× (1.00)"
+    assert gain([slow, slow], [quick, slow], "calls") == "1.60× (least 1.00)"
     assert gain([lost], [quick], "seconds") == "over 4.00×"
     assert gain([quick], [lost], "seconds") == "under 0.25×"
     assert gain([lost], [lost], "calls") == "unknown"

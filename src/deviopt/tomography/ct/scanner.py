@@ -27,7 +27,7 @@ from deviopt.tomography.simulation.simulator import (
 VIEWS_PER_PIXEL = 720 / 512
 FINER = 2
 _METAL, _IMPLANT_RADIUS = 40.0, 0.015  # in units of water, and as a share of the image's width
-_WEIGHT_PER_NOISE = 0.14  # the least error at 512²: see docs/weighted-ct.md
+_WEIGHT_PER_NOISE = 0.14  # the least error at 512²: see docs/measurements.md
 _QGGMRF_PER_HUBER = 0.017  # about the same curvature at zero
 PRIORS = ("huber_tv", "qggmrf", "tv")
 
