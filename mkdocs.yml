@@ -44,31 +44,19 @@ nav:
   - Start:
       - index.md
       - tutorial.md
-      - choosing.md
-      - terms.md
-  - Reconstruct:
       - scans.md
-      - imperfect-scans.md
-      - cone-beam-scans.md
-  - Train and compare:
-      - examples.md
-      - families.md
-      - data.md
-      - reports.md
-      - gpu.md
-      - clusters.md
-  - Pose a problem:
-      - weighted-ct.md
-      - volumes.md
-      - pet.md
-      - non-convex.md
-      - extending.md
-      - operators.md
-      - gradients.md
-  - Reference:
+  - Work in Python:
+      - problems.md
       - solvers.md
+      - training.md
+      - reports.md
+      - extending.md
+  - Special cases:
+      - projectors.md
+      - pet.md
+      - gpu.md
+  - Reference:
       - configuration.md
-      - ray-transform.md
       - methods.md
       - architecture.md
       - Python API:
@@ -81,9 +69,5 @@ nav:
           - api/tomography.md
           - api/training.md
           - api/files.md
-  - Measurements:
-      - subsets.md
-      - results.md
-      - volume-results.md
-      - speed.md
-      - benchmarks.md
+  - Appendix:
+      - measurements.md

@@ -63,7 +63,9 @@ def baselines_ct(store: Store) -> Rows:
     }
     limits = {"starts": ("fbp",), "tests": range(0, 32, 32 // TESTS)}
     load = partial(loaded, "ct", overrides)
-    return contest_rows(store, Contest("baselines-ct", "CT", case, roles, 2000, load=load, **limits))
+    return contest_rows(
+        store, Contest("baselines-ct", "CT", case, roles, 2000, load=load, **limits)
+    )
 
 
 def baselines_lasso(store: Store) -> Rows:
@@ -75,7 +77,9 @@ def baselines_lasso(store: Store) -> Rows:
 
     limits = {"starts": (None,), "validation": range(4), "tests": range(TESTS)}
     load = partial(loaded, "lasso", lambda: ["family=lasso.family"])
-    return contest_rows(store, Contest("baselines-lasso", "lasso", case, ROLES, 2000, load=load, **limits))
+    return contest_rows(
+        store, Contest("baselines-lasso", "lasso", case, ROLES, 2000, load=load, **limits)
+    )
 
 
 TABLES = baselines_ct, baselines_lasso

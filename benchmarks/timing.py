@@ -45,7 +45,9 @@ def threads(count: int) -> Iterator[None]:
 
 def spread(durations: list[float]) -> str:
     """The median, with the lowest and highest."""
-    return f"{statistics.median(durations):.3g} s (from {min(durations):.3g} to {max(durations):.3g})"
+    return (
+        f"{statistics.median(durations):.3g} s (from {min(durations):.3g} to {max(durations):.3g})"
+    )
 
 
 def ratio(theirs: list[float], ours: list[float]) -> str:

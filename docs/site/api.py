@@ -7,8 +7,9 @@ import deviopt
 FIRST = {
     "Solve": "solve recommend Result load_solver",
     "Pose a problem": "Problem Term LeastSquares HuberTV TotalVariation pwls_problem pet_problem",
+    "Learned priors": "load_prior RidgePrior",
     "Operators": "RayTransform ParallelBeam ConeBeam as_operator",
-    "Train and compare": "train evaluate GuardedSubsets Guarded",
+    "Train and compare": "train train_prior evaluate GuardedSubsets Guarded",
     "Measured scans": "reconstruct",
 }
 TOPICS = {  # a page's title, and the modules whose names it holds
