@@ -139,6 +139,7 @@ NAMES = {
     "tomography.simulation.scans": {"training.batches": "ScanDataModule"},
     "tomography.simulation.simulator": {"tomography.ct.paper_scanner": "Scanner"},
     "tomography.simulation.splits": {"tomography.pet.patients": "pet_splits"},
+    "training.module": {"training.base": "log"},
 }
 RENAMED = {"ScanDataModule": "BatchFeed", "forget_tables": "forget_remembered"}
 

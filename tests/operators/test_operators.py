@@ -178,7 +178,8 @@ def test_the_coils_see_the_centred_fourier_transform():
 PATTERN = torch.tensor(RANDOM.random((9, 42)) < 0.3).nonzero().T
 LEARNABLE = {  # each makes an operator from 42 positive numbers
     "sparse": lambda t: dv.MatrixOperator(
-        torch.sparse_coo_tensor(PATTERN, t.flatten()[PATTERN[1]], check_invariants=True), SHAPE
+        torch.sparse_coo_tensor(PATTERN, t.flatten()[PATTERN[1]], (9, 42), check_invariants=True),
+        SHAPE,
     ),
     "large, signed": lambda t: dv.MatrixOperator(torch.outer(t[0], t.flatten()).cos(), SHAPE),
     "large, positive": lambda t: dv.MatrixOperator(torch.outer(t[0], t.flatten()).exp(), SHAPE),

@@ -50,7 +50,7 @@ def scalars(folder, tag):
 def test_any_unknown_trains_and_gets_a_report(shape, dtype, batch, tmp_path):
     solver, family = dv.DeviationGradient(), family_of(shape, dtype, batch)
     assert dv.train(solver, family, 12, output=tmp_path, epoch_steps=6, **QUICK) is solver
-    assert len(scalars(tmp_path, "val/gap_lbfgs")) == 2
+    assert len(scalars(tmp_path, "val/gap_lbfgs")) == 3  # from step 0
     results = Results.load(tmp_path / "results.json")
     [runs], [pictures] = results.grouped().values(), results.pictures.values()
     before, after = (sum(run.gaps[3] for run in runs[n]) for n in ("before training", "trained"))

@@ -226,7 +226,7 @@ def test_without_beam_the_rows_are_fans_and_a_note_says_so(scan):
         ({"roi": [[0, 4], [0, 4]]}, "three pairs"),
         ({"roi": [[4, 4], None, None]}, "three pairs"),
         ({"roi": [[0, 25], None, None]}, r"beyond the volume, which is \(24, 32, 32\)"),
-        ({"problem": "wavelet"}, "huber_tv, qggmrf, tv, tikhonov"),
+        ({"problem": "wavelet"}, "huber_tv, qggmrf, tv, ridge, tikhonov"),
         ({"solver": "guarded-huber-tv-512"}, "needs"),
         ({"shards": 2}, "torchrun"),
     ],
