@@ -103,7 +103,7 @@ def test_the_command_trains_a_prior_that_reconstruct_takes(run, refused, tmp_pat
     images, *scan = phantom_scan(size=32, views=60)
     command = "reconstruct", f"input={write_data_exchange(tmp_path / 's.h5', *scan)}"
     run(*command, "problem=ridge", "output=shipped.npy", "weight=auto")
-    run(*command, "problem=ridge", "output=own.npy", "prior_file=a/prior.pt")
+    run(*command, "problem=ridge", "output=own.npy", "prior_file=a/prior.pt", "weight=auto")
     shipped, own = np.load("shipped.npy"), np.load("own.npy")
     assert max(relative_error(x, images[0]) for x in (shipped, own)) < 0.15
     assert relative_error(own, shipped) > 1e-3
@@ -122,3 +122,10 @@ def test_the_shipped_prior_beats_tv_on_a_real_slice():
         return max(psnr(dv.solve(problem, solver, 30).x, truth) for problem in problems)
 
     assert best(dv.load_prior("ridge-ct"), "guarded-ct") > best(dv.TotalVariation(), "subsets-ct")
+
+
+def test_an_image_gets_the_quasi_newton_solver_and_a_volume_the_one_in_little_memory():
+    for scanner, name in (dv.WeightedScanner(16), "guarded-ct"), (dv.ConeScanner(16), "subsets-ct"):
+        y = torch.ones(scanner.operator.output_shape)
+        problem = dv.pwls_problem(scanner.operator, y, y, dv.load_prior("ridge-ct"))
+        assert dv.recommend(problem)[0].name == name

@@ -10,7 +10,7 @@ import torch
 
 from deviopt.errors import InputError
 from deviopt.files import PathLike
-from deviopt.operators import VolumeShape
+from deviopt.operators import FilterBank, VolumeShape
 from deviopt.problems import Problem
 from deviopt.solvers.base import Solver, needs_bounds
 from deviopt.solvers.footprint import gigabytes_allowed, gigabytes_needed
@@ -81,6 +81,12 @@ def _is_volume(problem: Problem) -> bool:
     return isinstance(problem.shape, VolumeShape)
 
 
+def _has_a_filter_bank(problem: Problem) -> bool:
+    return not _is_volume(problem) and any(
+        isinstance(term.operator, FilterBank) for term in problem.priors
+    )
+
+
 def _is_vector(problem: Problem) -> bool:
     return len(problem.shape) == 1
 
@@ -108,6 +114,12 @@ CHOICES = (
         GuardedWavelet,
         "It is trained for well-sampled CT with wavelets, and needs very few iterations.",
         (_is_ct, _is_well_sampled, _is_unweighted),
+    ),
+    Entry(
+        "guarded-ct",
+        GuardedQuasiNewton,
+        "It suits a CT image with a learned prior, whose filters cost too much for each subset.",
+        (_is_ct, _has_a_filter_bank),
     ),
     Entry(
         "subsets-ct",

@@ -11,6 +11,7 @@ import torch
 
 from deviopt.errors import require_positive
 from deviopt.functions import GeneralisedGaussian, GroupL1
+from deviopt.operators import FilterBank
 from deviopt.problems import Problem
 from deviopt.solvers.base import Solver
 from deviopt.solvers.learned.guarded.quasi_newton import GuardedQuasiNewton
@@ -29,6 +30,7 @@ _COPIES: dict[type, tuple[float, float]] = {
 }
 _USUAL_COPIES = 25, 14
 _COPIES_FOR_TV, _COPIES_FOR_QGGMRF = 10, 100  # where no kernel spares the differences
+_COPIES_FOR_A_FILTER = 3  # its response, and two results of the function
 _COPIES_FOR_A_DUAL = 4  # which every other prior of the subsets solver has
 
 
@@ -62,6 +64,8 @@ def gigabytes_needed(solver: Solver[Any], problem: Problem) -> float:
     priors = (type(term.function) for term in problem.regularisers)
     has_kernels = problem.y.is_cpu and problem.dtype == torch.float32
     needed = bytes_needed(solver, priors, image, problem.y.nbytes, has_kernels=has_kernels)
+    banks = (term.operator for term in problem.priors if isinstance(term.operator, FilterBank))
+    needed += _COPIES_FOR_A_FILTER * image * sum(len(bank.filters) for bank in banks)
     return PROGRAM + needed / 1e9
 
 
