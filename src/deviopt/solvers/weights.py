@@ -29,7 +29,7 @@ _ACCURACY, _ITERATIONS = 2e-3, 300
 # For CT, fitted to validation scans.
 _OF_THE_NOISE = 0.4
 _FOR_THE_IMAGE = 2.0  # the weight that gives the best image, over the one that predicts best
-_LOWEST = 0.4  # of the weight by the noise. With few views, prediction favours any small weight
+_LOWEST = 0.2  # of the weight by the noise. With few views, prediction favours any small weight
 
 
 @torch.no_grad()
@@ -50,10 +50,9 @@ def choose_weight(pose: Callable[[float], Problem], first: float = 1.0) -> float
     guess = first * _by_the_noise(problem, start)
     if problem.is_tomography and isinstance(problem.data.function, LeastSquares):
         middle = guess / _FOR_THE_IMAGE
-        best, _ = _least(_held_out_error(pose, problem, start, middle), reach=(-1, 2))
+        best, _ = _least(_held_out_error(pose, problem, start, middle), reach=2)
         return _rounded(guess * math.sqrt(max(_STEP**best, _LOWEST)))
-    reach = -_MOST_STEPS, _MOST_STEPS
-    best, is_inside = _least(_held_out_error(pose, problem, start, guess), reach)
+    best, is_inside = _least(_held_out_error(pose, problem, start, guess), _MOST_STEPS)
     if not is_inside:
         warnings.warn(
             "The held-out data favour ever larger or smaller weights, so the one that was chosen "
@@ -126,12 +125,12 @@ def _held_out_error(
     return error
 
 
-def _least(error: Callable[[int], float], reach: tuple[int, int]) -> tuple[float, bool]:
+def _least(error: Callable[[int], float], reach: int) -> tuple[float, bool]:
     """Walk downhill from 0, and end on a parabola. Also whether the least is within reach."""
     known = {steps: error(steps) for steps in (0, 1, -1)}
     while True:
         best = min(known, key=known.__getitem__)
-        if best in reach:
+        if abs(best) == reach:
             return best, False
         if not (missing := {best - 1, best + 1} - known.keys()):
             break
