@@ -19,7 +19,7 @@ def loss_in_decibels(pose, truth):
 
 @pytest.mark.parametrize("prior", [dv.HuberTV(1e9), dv.TotalVariation(1e-9), dv.QGGMRF()])
 def test_the_chosen_weight_is_near_the_best_for_few_solves(prior, monkeypatch):
-    scanner, solves = dv.WeightedScanner(48, photons=3e3), []
+    scanner, solves = dv.WeightedScanner(96, photons=3e3), []
     image = scanner.image_of(dv.open_images(SKULL)[0])
     data = scanner.measure(image, seed=0)
     monkeypatch.setattr(weights, "solve", lambda *a, **k: solves.append(1) or dv.solve(*a, **k))
