@@ -215,7 +215,7 @@ def test_fdk_without_a_kernel_holds_little_beside_its_volume(monkeypatch):
 
 def test_a_training_is_tested_where_it_ran(tmp_path, monkeypatch):
     asked = []
-    monkeypatch.setattr("deviopt.training.harness.usual_device", lambda: DEVICE)
+    monkeypatch.setattr("deviopt.training.base_harness.usual_device", lambda: DEVICE)
     monkeypatch.setattr("deviopt.training.harness.Harness.run", lambda *_: True)
     monkeypatch.setattr("deviopt.workflow.evaluate", lambda *_, device, **__: asked.append(device))
     family = dv.WeightedCTFamily(sizes=[12], batch_size=3)

@@ -14,7 +14,7 @@ from deviopt.problems.family import ExampleMaker
 from deviopt.problems.ridge import RidgePrior, save_prior
 from deviopt.solvers import GuardedQuasiNewton, Solver
 from deviopt.solvers.choice import choices_for
-from deviopt.training.harness import BaseHarness
+from deviopt.training.base_harness import BaseHarness
 from deviopt.training.prior import PriorTraining, PriorValidation, truth_of, with_prior
 from deviopt.training.selection import Selection
 
