@@ -14,5 +14,5 @@ family:
   strengths: [2, 2]
   metal: 0
   smallest_crop: 0.4
-training: {steps: 1200, unroll: [22, 22], learning_rate: 0.02}
-epoch_steps: 200
+training: {steps: 600, learning_rate: 0.02}
+epoch_steps: 100

@@ -4,5 +4,5 @@ defaults:
   - ridge_ct
 
 family: {sizes: [250], smallest_crop: 0.85}
-training: {steps: 400, unroll: [25, 25], learning_rate: 6.0e-3}
-epoch_steps: 100
+training: {steps: 150, learning_rate: 5.0e-3}
+epoch_steps: 50

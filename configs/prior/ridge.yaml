@@ -1,3 +1,3 @@
 # @package _global_
 prior: {_target_: deviopt.RidgePrior, filters: 16, size: 7, ndim: 2}
-training: {unroll: [30, 30]}  # the iterations of each solve
+training: {unroll: [60, 60]}  # the iterations for each minimiser

@@ -181,7 +181,7 @@ def train_prior(
     *,
     output: PathLike | None = None,
     solver: Solver[Any] | PathLike | None = None,
-    unroll: int | Sequence[int] = 30,
+    unroll: int | Sequence[int] = 60,
     learning_rate: float | None = None,
     overwrite: bool = False,
     device: torch.device | str | None = None,
@@ -197,7 +197,7 @@ def train_prior(
             one takes its place, and its weight too.
         output: A folder for `prior.pt`, checkpoints and TensorBoard. The same call resumes there.
         solver: It finds each minimiser, and then its gradient. By default a quasi-Newton solver.
-        unroll: The iterations of each of those two solves.
+        unroll: The iterations for a minimiser. Too few spoil its gradient, which takes a third.
         options: `optimiser`, `scheduler`, `cosine_decay`, `patience`, `seed`, `pool`,
             `epoch_steps`, `workers`, `validation_problems`, `progress` and `name`. `train`
             explains these and the rest.

@@ -23,7 +23,8 @@ from deviopt.training.schedule import Schedule
 from deviopt.training.selection import Selection
 
 PSNR = "val/psnr"
-_LONGER = 3  # validation's solves, over training's
+_LONGER = 1.5  # validation's solves, over training's
+_SHORTER = 3  # the gradient suffers far more from a rough minimiser than from a rough adjoint
 _LITTLE = 0.1  # dB
 
 
@@ -81,7 +82,7 @@ class _Tilt(Function):
 
 
 class PriorTraining(Training):
-    """Minimises log‖x* − truth‖² by its implicit gradient. `unroll` is each solve's length."""
+    """Minimises log‖x* − truth‖² by its implicit gradient. `unroll` is the solve's length."""
 
     headline = PSNR
 
@@ -116,7 +117,7 @@ class PriorTraining(Training):
             error = x - truth_of(example)
             squared = problem.dot(error, error) + 1e-30
             slope = scaled(2 / squared, error)
-            u = adjoint_solution(problem, x, slope, self.solver, iterations)
+            u = adjoint_solution(problem, x, slope, self.solver, -(-iterations // _SHORTER))
         # ∇F(x*) stays zero as the filters change, so this has the loss's gradient.
         pull = problem.dot(u, with_prior(example.problem, self.prior).regulariser_gradient(x))
         loss = (squared.log() - (pull - pull.detach())).mean()
@@ -131,7 +132,7 @@ class PriorValidation(Selection):
         self._own: dict[str, float] | None = None
 
     def measure(self, module: PriorTraining, board: Any, is_brief: bool) -> dict[str, float]:
-        iterations, step = _LONGER * module.schedule.unroll[1], module.global_step
+        iterations, step = round(_LONGER * module.schedule.unroll[1]), module.global_step
         with torch.no_grad():
             problems = [with_prior(example.problem, module.prior) for example in self._made]
         images = [module.minimiser(problem, iterations) for problem in problems]
