@@ -229,6 +229,7 @@ def test_without_beam_the_rows_are_fans_and_a_note_says_so(scan):
         ({"problem": "wavelet"}, "huber_tv, qggmrf, tv, ridge, tikhonov"),
         ({"solver": "guarded-huber-tv-512"}, "needs"),
         ({"shards": 2}, "torchrun"),
+        ({"weight": "auto", "memory": 0.1}, "weight=auto needs"),
     ],
 )
 def test_settings_that_do_not_fit_are_refused(scan, tmp_path, options, message):

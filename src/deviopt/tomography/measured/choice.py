@@ -12,7 +12,12 @@ from deviopt.solvers import LearnedSolver, Solver
 from deviopt.solvers.choice import solver_named
 from deviopt.solvers.footprint import gigabytes_allowed
 from deviopt.tomography.ct.family import WeightedCTFamily
-from deviopt.tomography.measured.footprint import require_fit, require_rows_to_fit
+from deviopt.tomography.measured.cone import ConeModel
+from deviopt.tomography.measured.footprint import (
+    gigabytes_for_a_weight,
+    require_fit,
+    require_rows_to_fit,
+)
 from deviopt.tomography.measured.jobs import Job, Means
 from deviopt.tomography.measured.model import ModelOptions, ScanModel, digest
 from deviopt.tomography.measured.recipes import MODELS, RECIPES, Recipe
@@ -78,6 +83,9 @@ def job_for(
                 f"FBP is for line integrals, not problem={model.name}. Leave solver out."
             )
         return model.recipe.job(model, None, {"solver": "fbp", "filter": choice.filter_name}, means)
+    if isinstance(model, ConeModel) and model.options.weight == "auto":  # it solves at once
+        needed = gigabytes_for_a_weight(model.geometry, model.name)
+        require_fit(needed, allowed, "weight=auto", " or a number as the weight")
     solver, model, method = solver_for(model, choice.solver, choice.problem in (None, "pet"))
     stops = _stops(model.recipe, choice)
     if choice.solver is None and not model.recipe.solver:

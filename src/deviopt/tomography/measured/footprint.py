@@ -39,6 +39,12 @@ def gigabytes_for_solver(
     return max(PROGRAM + needed / 1e9, gigabytes_for_fdk(geometry))
 
 
+def gigabytes_for_a_weight(geometry: ConeBeam, prior: str) -> float:
+    """`choose_weight` also keeps its start, and the readings and their weights twice more."""
+    kept = math.prod(geometry.image_shape) + 4 * math.prod(geometry.sinogram_shape)
+    return gigabytes_for_solver(geometry, prior, GuardedSubsets(), 0) + 4 * kept / 1e9
+
+
 def gigabytes_beside_data(geometry: ConeBeam, slabs: Iterable[ConeBeam]) -> float:
     """To make any of the slabs by FDK and take its projection from the geometry's data."""
     return max(map(gigabytes_for_fdk, slabs)) + 3 * 4 * math.prod(geometry.sinogram_shape) / 1e9
