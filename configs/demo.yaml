@@ -9,7 +9,7 @@ command: train
 output: outputs/demo/${now:%Y-%m-%d_%H-%M-%S}
 demo: true  # plain tables, with the paper's solvers on the paper's problems
 title: A CT slice
-name: trained just now
+name: our solver
 scan: {size: 96}
 loss: {runs: 6, until: 1.0e-6, longest: 16, of_distance: true}
 training: {steps: 200, unroll: [3, 3], optimiser: muon, learning_rate: 4.0e-3, recompute: false}
@@ -19,4 +19,5 @@ reference: {warm_start: guarded_subsets, warm_iterations: 100, iterations: 10}
 validation: {slices: 1, baselines: [guarded_subsets]}
 solvers:
   - {use: os_lalm, subsets: 3, label: OS-LALM}  # the best number for this scan
+  - {use: lbfgsb_scaled, label: L-BFGS-B}
 evaluation: {iterations: 150, target_gap: 1.0e-4}

@@ -37,6 +37,8 @@ def papers_races(config: DictConfig) -> list[Results]:
             ScanFamily(Simulation(Scanner(size), pose), splits),
             config.evaluation.iterations,
             problems=1,
+            # The bundled test slice is a crop with no air, unlike any in the paper.
+            split="val" if splits.val else "test",
             rivals=False,
             reference=ReferenceRun(1000),
             device=build.device(config.device),

@@ -1,5 +1,7 @@
 """What a race came to, in plain words."""
 
+from textwrap import fill
+
 from deviopt.evaluation.export import as_text
 from deviopt.evaluation.results import Results, unlabelled
 from deviopt.evaluation.summary import Cost, cost_to, figure, relative_gaps
@@ -45,7 +47,8 @@ def plain_tables(results: Results, target_gap: float) -> str:
     """For someone who has read nothing."""
     parts = [
         "Each solver improves an image step by step, to lower a score called the objective. The "
-        "tables\nsay how far above its least possible value that still is. Smaller is better."
+        "tables\nsay how far above its least possible value that still is. Smaller is better. "
+        "FBP is a quick first image."
     ]
     for group, solvers in (results := results.relabelled()).grouped().items():
         gap, least = common_gap(solvers, target_gap), least_gap(solvers)
@@ -59,9 +62,9 @@ def plain_tables(results: Results, target_gap: float) -> str:
             rows.append([*map(Cell, (label, _KINDS[role], *left, seconds))])
         headings = ["solver", "kind", *(f"after {n} steps" for n in steps)]
         table = Table(group, "", [*headings, f"seconds to {percent(gap)}"], rows)
-        parts.append(
-            f"{as_text(table)}\nWhat training gains: {verdict(results, group, target_gap)}"
-        )
+        early = min(curves, key=lambda label: curves[label][: steps[0] + 1][-1])
+        said = f"After {steps[0]} steps “{early}” leads. {verdict(results, group, target_gap)}"
+        parts.append(f"{as_text(table)}\n{fill(f'What training gains: {said}', 100)}")
     return "\n\n".join(parts)
 
 

@@ -15,6 +15,7 @@ from deviopt.errors import require_count
 from deviopt.io.images.quality import psnr
 from deviopt.problems import Problem
 from deviopt.problems.family import ExampleMaker, Window
+from deviopt.samples import squares
 from deviopt.solvers import Result, Solver, State, solve
 from deviopt.training.base import SCORE
 from deviopt.training.losses import FunctionLoss, needs_minimiser
@@ -36,7 +37,8 @@ class Validation(Selection):
     """Logs the gap at `iterations` and ten times as far, beside the baselines'.
 
     The score is the mean of the gaps' logarithms at `iterations`, or a loss that is a function.
-    With `minimiser`, a picture shows the difference from that.
+    A loss that goes by distance has its own kind of gap. With `minimiser`, a picture shows the
+    difference from that.
     """
 
     @former_arguments(images="examples")
@@ -121,6 +123,11 @@ class Validation(Selection):
 
     @torch.no_grad()
     def _score(self, module: SolverTraining, runs: list[_Run]) -> float:
+        if needs_minimiser(module.loss):
+            pairs = zip(runs, self._minimisers, strict=True)
+            gaps = (squares(r.iterates[-1] - x).sum() / squares(x).sum() for r, x in pairs)
+            return float(torch.stack([(gap + _LEAST_GAP**2).log() for gap in gaps]).mean())
+
         def score(example: Any, run: _Run, best: Tensor) -> float:
             objective = run.result.objective[: self.iterations + 1]
             if isinstance(module.loss, FunctionLoss):
