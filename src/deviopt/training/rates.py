@@ -19,6 +19,7 @@ RATES = 1e-6, 3e-6, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2
 FEWEST_STEPS = 30  # a shorter training is not worth a search
 # A short trial flatters a high rate, so the next lower one wins with this share of its gain.
 _NEARLY = 0.8
+_SLIGHT = 0.1  # a change of the score
 
 
 def found_rate(
@@ -49,6 +50,9 @@ def found_rate(
         best += 1
     if gain(best - 1) > _NEARLY * gain(best) > 0:
         best -= 1
+    # If learning is too slow to show in a trial, the highest harmless rate gets furthest.
+    while best < usual and max(gain(best), -gain(best + 1)) < _SLIGHT:
+        best += 1
     if module.trainer.is_global_zero:
         print(f"Learning rate {RATES[best]:g}, chosen by trials of {length} steps.")
     return RATES[best]
