@@ -93,7 +93,9 @@ def draw(store: Store) -> None:
     slices = [truth, *(solved(dv.pwls_problem(scanner.operator, *data, p)) for p in priors)]
     walnut = store.data / "sinograms/walnut"
     scan = {"geometry": walnut / "geometry.yaml", "beam": "cone", "roi": [[124, 132], None, None]}
-    runs = {"solver": "fbp"}, *({"problem": p, "view_step": 5} for p in ("tv", "ridge"))
+    few = {"view_step": 5, "iterations": 60}
+    ridge = {"problem": "ridge", "solver": "guarded-ct-3d"}
+    runs = {"solver": "fbp"}, few | {"problem": "tv"}, few | ridge
     nuts = [dv.reconstruct(walnut / "projections.npy", **scan, **run).images[4] for run in runs]
     titles = "the truth", "TV", "ridge-ct", "FDK, 241 views", "TV, 49 views", "ridge-ct, 49 views"
     shown = [x[48:208, 48:208] for x in slices] + [x[38:218, 38:218] for x in nuts]
