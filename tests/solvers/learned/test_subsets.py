@@ -239,6 +239,20 @@ def test_no_subset_holds_two_views_along_the_same_lines(views, closed):
     assert Dealing.of(problem, 8).number == 8
 
 
+@pytest.mark.parametrize(("views", "is_grouped"), [(240, True), (120, False), (241, False)])
+def test_a_whole_turn_keeps_its_mirror_images_together_if_there_are_enough(views, is_grouped):
+    scanner = dv.WeightedScanner(32, views, arc=360, beam="fan")
+    y, counts = scanner.measure(torch.tensor(dv.ellipse_phantom(64, 0)), seed=0)
+    problem = dv.pwls_problem(scanner.operator, y, counts, dv.HuberTV(32.0))
+    dealing = Dealing.of(problem, None)
+    groups = [term.operator.view_groups() for term in dealing.terms(problem)]
+    assert ({len(group) for part in groups for group in part} == {8}) == is_grouped
+    assert (dealing.caution < 1) == is_grouped
+    ours = dv.solve(problem, "subsets-ct", accuracy=1e-4).x
+    theirs = dv.solve(problem, dv.LBFGSB(scaling=1), accuracy=1e-4).x
+    assert (ours - theirs).norm() < 1e-3 * theirs.norm()
+
+
 def test_voxels_that_no_ray_meets_do_not_swing():
     problem = whole_turn(45, rows=16, bins=48)
     assert not problem.operator.adjoint(torch.ones_like(problem.y))[:4].any()

@@ -11,12 +11,16 @@ from deviopt.problems import Problem, Term
 _SUBSETS, _FEWEST_VIEWS = 10, 6
 _CHANGES = 0, 1, -1, 2, 3  # to the usual number, in the order in which they are tried
 _APART, _WELL_APART = 0.75, 1.75  # in steps of the scan's angle
+_WORTHWHILE = 3  # views in a group, from which its symmetry outweighs keeping opposite views apart
+_CAUTION = 0.7
 
 
 class Dealing(NamedTuple):
     number: int
     is_plain: bool = False
     """Whether the projector's groups of symmetric views are given up."""
+    caution: float = 1.0
+    """The factor on the image's step. It is below 1 where opposite views share a subset."""
 
     @classmethod
     def of(cls, problem: Problem, count: int | None) -> "Dealing":
@@ -27,8 +31,11 @@ class Dealing(NamedTuple):
         angles = A.view_angles()
         if angles is None or usual == 1:
             return cls(usual)
-        if _least_gap(angles, deal_views(A.view_groups(), usual)) >= _APART:
+        dealt = deal_views(groups := A.view_groups(), usual)
+        if _least_gap(angles, dealt) >= _APART:
             return cls(usual)
+        if A.views >= _WORTHWHILE * len(groups) and (np.diff(dealt[0]) != usual).any():
+            return cls(usual, caution=_CAUTION)
 
         def merit(count: int) -> float:
             dealt = [np.arange(first, A.views, count) for first in range(count)]

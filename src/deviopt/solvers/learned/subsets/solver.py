@@ -72,7 +72,7 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
 
     Args:
         subsets: By default 10, or about 25 for counts, but no more than leave six views in each.
-            A number nearby is taken if that keeps opposite views apart.
+            A number nearby may be taken, to keep opposite views apart.
         width: Of the image network.
         step: This and the next four are factors on the constants of the `Formula`.
         learned: The most epochs to take with the formula's or the learned steps.
@@ -174,6 +174,7 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
             return last
         usual = formula_for(problem)
         formula = usual._replace(**{k: getattr(usual, k) * v for k, v in self.factors.items()})
+        formula = formula._replace(step=formula.step * state.scales.dealing.caution)
         formula = formula.in_gear(state.watch.gear)
         damping = state.watch.damping * (_MARGIN if self.training else 1)
         design = partial(self.design.forward, problem, state.scales, state.x, n, formula, damping)
