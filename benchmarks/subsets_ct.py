@@ -77,12 +77,13 @@ def exact_tv(store: Store) -> Contest:
 
 
 def volumes(store: Store) -> Contest:
-    """Tuned at 64³. That has too few views for OS-LALM's best subsets, so it enters twice."""
+    """Tuned at 64³. That misleads OS-LALM and the twin, so they enter twice."""
 
     def case(split: str, index: int) -> Case:
         return cone(store.data, split, index, 128 if split == "test" else 64).case()
 
-    rivals = {QUASI_NEWTON: [entrant("guarded-ct-3d")]}
+    rivals = {f"{TWIN}, not tuned": [entrant("GuardedSubsets")]}
+    rivals |= {QUASI_NEWTON: [entrant("guarded-ct-3d")]}
     rivals |= {f"{RIVAL}, {n} subsets": [entrant("OSLALM", subsets=n)] for n in (15, 12)}
     indices = {"validation": range(2), "tests": range(5), "starts": ("fbp",)}
     return race("subsets-cone", "128³", case, rivals, 200, **indices)
