@@ -253,6 +253,13 @@ def test_a_whole_turn_keeps_its_mirror_images_together_if_there_are_enough(views
     assert (ours - theirs).norm() < 1e-3 * theirs.norm()
 
 
+def test_a_whole_turn_that_repeats_its_first_view_keeps_them_together_too():
+    angles = np.linspace(0, 2 * np.pi, 721)
+    A = dv.RayTransform(dv.FanBeam(8, angles, source_distance=20, detector_distance=20))
+    y = torch.ones(A.output_shape)
+    assert not Dealing.of(dv.pwls_problem(A, y, y, dv.HuberTV(1.0)), None).is_plain
+
+
 def test_voxels_that_no_ray_meets_do_not_swing():
     problem = whole_turn(45, rows=16, bins=48)
     assert not problem.operator.adjoint(torch.ones_like(problem.y))[:4].any()

@@ -34,7 +34,8 @@ class Dealing(NamedTuple):
         dealt = deal_views(groups := A.view_groups(), usual)
         if _least_gap(angles, dealt) >= _APART:
             return cls(usual)
-        if A.views >= _WORTHWHILE * len(groups) and (np.diff(dealt[0]) != usual).any():
+        are_kept = any((np.diff(views) != usual).any() for views in dealt)
+        if are_kept and A.views >= _WORTHWHILE * len(groups):
             return cls(usual, caution=_CAUTION)
 
         def merit(count: int) -> float:
