@@ -102,7 +102,8 @@ def test_the_tutorial_works_with_a_shorter_training(run, tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_each_pages_python_runs_and_its_links_lead_somewhere(page):
+def test_each_pages_python_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
     if page.stem != "tutorial":
         exec(blocks("python", text), {"__name__": "__main__"})
