@@ -89,6 +89,16 @@ def test_a_device_without_kernels_warns_once_and_is_correct():
     assert torch.equal(projectors[0].backproject(projectors[1].project(x)), A.adjoint(A(x)))
 
 
+def test_the_thinner_bands_of_a_large_images_subset_change_no_bit():
+    few = dv.RayTransform(dv.ParallelBeam(512, (torch.arange(12) + 0.5) * torch.pi / 12, 726))
+    y, before, images = torch.rand(few.output_shape), torch.get_num_threads(), []
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        images.append(few.adjoint(y))
+    torch.set_num_threads(before)
+    assert torch.equal(*images)
+
+
 @pytest.mark.slow
 def test_threads_follow_torch_change_no_bit_and_survive_a_fork():
     script = """

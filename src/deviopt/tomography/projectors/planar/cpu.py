@@ -13,6 +13,7 @@ from deviopt.tomography.projectors.planar.plan import Pass, plan_passes
 from deviopt.tomography.projectors.planar.rays import Scan
 
 _BAND = 32  # rows that are finished together, so that they stay in cache
+_LARGE_BAND, _FEW_RAYS = 1 << 19, 40  # bytes, and rays for each column
 
 
 class CpuProjector:
@@ -40,6 +41,7 @@ class CpuProjector:
             for p, samples, bands, lanes in self._jobs(planes):
                 sums = scratch("sums", (len(p.rays), len(lanes)), x.dtype)
                 packing.collect(y[samples], p.owners, p.lengths, sums)
+                bands = _to_write_to(bands, p)
                 kernels.backproject(planes[samples], p.copies, p.rows, bands, p.rays, sums, lanes)
             packing.gather_in(x, planes)
         return images
@@ -64,6 +66,14 @@ class CpuProjector:
                 bands = scratch("bands", (threads, _BAND, pitch, width), dtype)
                 yield p, slice(done, done + count), bands, _lanes(width, dtype)
                 done += count
+
+
+def _to_write_to(bands: Any, p: Pass) -> Any:
+    """Threads crowd each other's large bands out of the cache, which few rays cannot repay."""
+    threads, rows, *row = bands.shape
+    if threads > 1 and bands[0].nbytes > _LARGE_BAND and len(p.rays) < _FEW_RAYS * p.columns:
+        return scratch("bands", (threads, rows // 2, *row), bands.dtype)
+    return bands
 
 
 def _room(copies: int, dtype: np.dtype[Any]) -> int:
