@@ -19,6 +19,7 @@ from omegaconf import OmegaConf
 import deviopt as dv
 from deviopt.solvers.choice import CHOICES
 from deviopt.solvers.stochastic.parts import PiecewiseSteps
+from deviopt.solvers.stopping import Trail
 
 
 def quadratic(curvatures, dtype=torch.float64):
@@ -133,6 +134,13 @@ def test_the_estimate_follows_a_steady_fall_at_every_iteration():
     for n in range(11, 32):
         result = dv.solve(problem, dv.GradientDescent(), n)
         assert 0.5 < result.error / relative_error(result.x, torch.ones_like(result.x)) < 20
+
+
+def test_the_sketch_of_a_large_image_keeps_the_norm_of_each_part():
+    x = torch.eye(3).repeat_interleave(500, 1)[..., None].repeat(1, 1, 1500)  # a third in each
+    problem = dv.huber_tv_problem(dv.Identity((1500, 1500)), x)
+    [(_, sketch)] = Trail.begun(problem, x).marks
+    torch.testing.assert_close(sketch.norm(dim=-1), problem.norm(x), rtol=0.05, atol=0)
 
 
 def test_one_lucky_short_step_is_not_convergence():

@@ -158,7 +158,8 @@ class Run:
         objective = self.objective
         self._x_version = _version_of(self.x)
         if not objective:
-            is_held = self.may_hold and (self.stopped | self.at_rest).any()
+            may_differ = self.may_hold and self.x is not self.state.x
+            is_held = may_differ and (self.stopped | self.at_rest).any()
             objective = [
                 self.problem.objective(self.x) if is_held else self.state.objective(self.problem)
             ]

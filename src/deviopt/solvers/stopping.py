@@ -25,6 +25,7 @@ Region = tuple[slice, ...]
 ACCURACY = 1e-3
 """What counts as converged unless `accuracy` is given."""
 _SKETCH = 1 << 12  # numbers; distances between sketches are then right to about 1%
+_AT_ONCE = 1 << 20  # entries of x, so that a sketch makes no copy of a volume
 _PER_DOUBLING = 16  # estimates
 _FIRST = 3  # iterations, before which nothing is known
 _STEEPEST_FALL = 0.01  # from one estimate to the next, so that one lucky short step proves nothing
@@ -133,8 +134,10 @@ def _inside(region: Region, problem: Problem) -> Tensor:
 def _sketch(x: Tensor, signs: Tensor, batch: tuple[int, ...]) -> Tensor:
     """Sums of entries with random signs, which keep distances (Charikar's count sketch)."""
     real = torch.view_as_real(x.detach().resolve_conj()) if x.is_complex() else x.detach()
-    signed, whole = real.reshape(*batch, -1) * signs, len(signs) // _SKETCH * _SKETCH
+    flat, whole = real.reshape(*batch, -1), len(signs) // _SKETCH * _SKETCH
+    rest = flat[..., whole:] * signs[whole:]
     if not whole:
-        return signed
-    folded = signed[..., :whole].unflatten(-1, (-1, _SKETCH)).sum(-2)
-    return torch.cat([folded, signed[..., whole:]], -1)
+        return rest
+    parts = map(torch.mul, flat[..., :whole].split(_AT_ONCE, -1), signs[:whole].split(_AT_ONCE))
+    folded = reduce(torch.add, (part.unflatten(-1, (-1, _SKETCH)).sum(-2) for part in parts))
+    return torch.cat([folded, rest], -1)

@@ -157,7 +157,7 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
         for i in order:
             take(i, blocks[i])
         new = replace(state, x=v.x, variables=v, steps=steps, epoch=state.epoch + 1)
-        return new if state.is_handed_over else _guarded(problem, state.x, new)
+        return new if state.is_handed_over else _guarded(problem, state.x, v, new)
 
     def fakes_settling(self, state: SubsetsState) -> bool:
         return state.epoch < state.changed_at + _SETTLING
@@ -203,14 +203,18 @@ def _has_gears(problem: Problem) -> bool:
     return isinstance(problem.shape, VolumeShape) and not problem.is_emission
 
 
-def _guarded(problem: Problem, before: Tensor, state: SubsetsState) -> SubsetsState:
-    """A sample that has blown up goes back to where its epoch began, and its duals start anew."""
+@torch.no_grad()
+def _watched(problem: Problem, before: Tensor, state: SubsetsState) -> Watch:
     ndim, flat_image = len(problem.shape), math.prod(problem.shape) ** 0.5 * state.scales.intensity
-    with torch.no_grad():
-        move = state.x - before
-        size = vector_norm(before.flatten(-ndim), dim=-1).maximum(flat_image)
-        shift = 1 - 2 * state.scales.is_well_measured(move) if _has_gears(problem) else 1
-        watch = state.watch.after(move.flatten(-ndim), size, state.epoch, shift)
+    move = state.x - before
+    size = vector_norm(before.flatten(-ndim), dim=-1).maximum(flat_image)
+    shift = 1 - 2 * state.scales.is_well_measured(move) if _has_gears(problem) else 1
+    return state.watch.after(move.flatten(-ndim), size, state.epoch, shift)
+
+
+def _guarded(problem: Problem, before: Tensor, v: Variables, state: SubsetsState) -> SubsetsState:
+    """A sample that has blown up goes back to where its epoch began, and its duals start anew."""
+    watch = _watched(problem, before, state)
     state = replace(state, watch=watch)
     if not watch.has_changed.any():
         return state
@@ -222,7 +226,7 @@ def _guarded(problem: Problem, before: Tensor, state: SubsetsState) -> SubsetsSt
         return fill(spread(watch.has_blown_up, values), 0)
 
     x = torch.where(spread(watch.has_blown_up, before), before, state.x)
-    return replace(state, x=x, variables=mapped(state.variables, reset), changed_at=state.epoch)
+    return replace(state, x=x, variables=replace(mapped(v, reset), x=x), changed_at=state.epoch)
 
 
 def _cloned(leaf: Any) -> Any:
