@@ -26,6 +26,7 @@ def gaps(results, solver, n=5):
     return torch.tensor([run.gaps[n] for run in runs[solver]])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "error::deviopt.NoGuaranteeWarning", "error:No gradient", "error:The implicit"
 )

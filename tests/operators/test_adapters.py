@@ -74,6 +74,7 @@ def test_odl_whose_own_adjoint_is_weighted():
         dv.as_operator(odl.PowerOperator(space, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("impl", ["numpy", "pytorch"])
 def test_odl_with_parts_of_unequal_shapes(impl):
     import odl

@@ -151,6 +151,7 @@ CLASSICAL = [name for name, make in SOLVERS.items() if not isinstance(make(), Le
 ROUGH = "pdhg, given sigma", "os-momentum", "os-lalm", "osem", "osem without prior", "bsrem"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*CLASSICAL, "guarded quasi-newton"])
 def test_every_classical_solver_finds_the_optimum_of_a_volume(name):
     solver, solved = solver_named(name), 0

@@ -17,6 +17,7 @@ def loss_in_decibels(pose, truth):
     return max(found) - found[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [dv.HuberTV(1e9), dv.TotalVariation(1e-9), dv.QGGMRF()])
 def test_the_chosen_weight_is_near_the_best_for_few_solves(prior, monkeypatch):
     scanner, solves = dv.WeightedScanner(96, photons=3e3), []
@@ -41,6 +42,7 @@ def test_it_does_not_depend_on_the_units():
     assert scaled == pytest.approx(1e-4 * usual, rel=0.05)
 
 
+@pytest.mark.slow
 def test_it_serves_a_lasso_and_pet_too():
     A, truth = dv.MatrixOperator(torch.randn(300, 100)), torch.randn(100) * (torch.rand(100) < 0.1)
     y = A(truth) + torch.randn(300)

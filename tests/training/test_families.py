@@ -43,6 +43,7 @@ def scalars(folder, tag):
     return [event.value for event in events.Scalars(tag)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "dtype", "batch"),
     [((12,), torch.float64, ()), ((2, 2, 3), torch.float32, (2,)), ((3, 4), torch.complex64, ())],
@@ -183,6 +184,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_a_proposer_from_yaml_loads_in_every_command(run, refused, tmp_path, monkeypatch):
     (tmp_path / "own_parts.py").write_text(OWN)
     (tmp_path / "mine/solver").mkdir(parents=True)

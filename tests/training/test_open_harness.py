@@ -201,6 +201,7 @@ def test_tensorboard_follows_the_gap_from_step_zero(tmp_path):
     assert len(events.Images("val/convergence")) == len(events.Images("val/difference")) == 3
 
 
+@pytest.mark.slow
 def test_a_sweeps_runs_are_named_by_what_differs_and_share_their_tags(run, tmp_path):
     sweep = ["-m", "solver.alpha=0.5,0.9", "solvers=[gd]", "validation.baselines=[]"]
     printed = run("train", *sweep, *TINY, "evaluation.fair=false", "output=a")

@@ -61,6 +61,7 @@ class Kill(Callback):
             raise RuntimeError("killed")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [lambda: dv.GuardedQuasiNewton(period=3, width=2), lambda: dv.Guarded(dv.MomentumProposer(9))],

@@ -396,6 +396,7 @@ def test_the_shipped_weights_beat_their_twin(name, family):
     assert ours < 0.7 * twins
 
 
+@pytest.mark.slow
 def test_training_on_a_mixture_by_distance_brings_it_closer():
     family = dv.MixedFamily(
         [dv.WeightedCTFamily(sizes=[16], metal=0), dv.ConeBeamFamily(shapes=[(4, 12)], turns=[0])]
