@@ -49,6 +49,7 @@ def test_every_config_composes_and_builds(option):
         assert not solver.needs(problem)
 
 
+@pytest.mark.slow
 def test_the_demo_says_where_to_look(run, tmp_path):
     printed = run("demo", *TINY)
     [report] = tmp_path.glob("outputs/demo/*/report.html")

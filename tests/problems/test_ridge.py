@@ -33,6 +33,7 @@ def test_a_filter_bank_agrees_with_scipy(sizes, ndim):
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_norm_of_a_large_bank_is_a_close_bound():
     bank = dv.FilterBank((40, 33), torch.randn(3, 3, 3).double())
     assert 1 <= bank.norm() / np.linalg.norm(dense(bank), 2) < 1.07
@@ -61,6 +62,7 @@ def test_in_a_volume_its_gradient_is_autograds_and_a_constant_is_free(ndim, monk
     assert term(torch.ones(shape).double()) < 1e-20
 
 
+@pytest.mark.slow
 def test_trainings_gradient_is_the_finite_difference_of_the_minimisers_error():
     prior, family = dv.RidgePrior(30.0, 0.05, 3, 3).double(), lambda s: scans(s, torch.float64)
     solver, schedule = dv.GuardedQuasiNewton().double(), Schedule(unroll=(300, 300))
@@ -79,6 +81,7 @@ def test_trainings_gradient_is_the_finite_difference_of_the_minimisers_error():
     assert float((prior.coefficients.grad * direction).sum()) == pytest.approx(difference, rel=0.01)
 
 
+@pytest.mark.slow
 def test_training_gives_better_images_and_a_file(tmp_path):
     def quality(prior):
         cases = map(scans, range(3))
@@ -96,6 +99,7 @@ def test_training_gives_better_images_and_a_file(tmp_path):
         dv.train_prior(dv.RidgePrior(), lambda seed: scans(seed)[0])
 
 
+@pytest.mark.slow
 def test_the_command_trains_a_prior_that_reconstruct_takes(run, refused, tmp_path):
     small = "scan.size=16", "training.steps=2", "training.unroll=[5,5]", "prior.size=3"
     assert "prior.pt" in run("train", "prior=ridge", "problem=pwls", *small, "output=a")
@@ -110,6 +114,7 @@ def test_the_command_trains_a_prior_that_reconstruct_takes(run, refused, tmp_pat
     assert "problem=ridge" in refused(*command, "output=b.npy", "prior_file=a/prior.pt")
 
 
+@pytest.mark.slow
 def test_the_shipped_prior_beats_tv_on_a_real_slice():
     scanner = dv.WeightedScanner(96, 34, photons=1e4)
     image = scanner.image_of(dv.open_images(SKULL)[0])

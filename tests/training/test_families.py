@@ -72,6 +72,7 @@ def test_any_unknown_trains_and_gets_a_report(shape, dtype, batch, tmp_path):
         dv.train(solver, family, 12, output=tmp_path, **QUICK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [dv.FinalObjective(), dv.LogGap(first=1)])
 @pytest.mark.parametrize(
     ("length", "prior"), [(0.0, None), (-0.3, None), (4.0, None), (3.0, dv.Box(-1, 1))]
@@ -111,6 +112,7 @@ def test_training_validation_and_test_share_no_seed(tmp_path):
     assert len(seen["training"]) == 3 + 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "solver"),
     [

@@ -59,6 +59,7 @@ def board(folder):
     return EventAccumulator(str(folder / "tensorboard/training")).Reload()
 
 
+@pytest.mark.slow
 def test_training_helps_and_fills_tensorboard(run, tmp_path):
     run(*TRAIN, "output=a", "training.steps=40", "epoch_steps=20", "training.unroll=[8,10]")
     events = board(tmp_path / "a")
@@ -121,6 +122,7 @@ def poison(monkeypatch, is_bad):
     monkeypatch.setattr(FinalObjective, "__call__", loss)
 
 
+@pytest.mark.slow
 def test_a_non_finite_loss_is_skipped_and_logged(run, monkeypatch, tmp_path):
     run(*TRAIN, "output=a", "training.steps=3", "training.cosine_decay=false")
     poison(monkeypatch, lambda call: call == 4)

@@ -80,6 +80,7 @@ def test_negative_values_are_one_setting_away(scan):
     assert least[0] == 0 > least[1]
 
 
+@pytest.mark.slow
 def test_every_format_holds_the_volume_and_its_voxel_size(scan, tmp_path):
     expected = dv.reconstruct(**scan, solver="fbp").images.numpy()
     for name in ("a.tif", "a.nii.gz", "a.h5"):
@@ -135,6 +136,7 @@ def test_binning_gives_the_coarser_volume(scan):
     assert relative_error(result.images[:, 2:-2, 2:-2], coarse[:, 2:-2, 2:-2]) < 0.13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "error"), [("fbp", 1e-4), (None, 0.03)])
 def test_a_region_of_interest_is_that_part_of_the_whole(scan, solver, error):
     whole = dv.reconstruct(**scan, solver=solver).images
@@ -213,6 +215,7 @@ def test_without_beam_the_rows_are_fans_and_a_note_says_so(scan):
     assert unsaid.shape == (24, 32, 32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -269,6 +272,7 @@ def test_under_torchrun_the_processes_write_one_volume(scan, tmp_path, solver):
     assert relative_error(np.load(tmp_path / "a.npy"), alone) < 2e-3
 
 
+@pytest.mark.slow
 @needs_shared
 def test_from_a_fifth_of_the_walnuts_views_the_default_beats_fdk():
     folder = SHARED / "sinograms/walnut"

@@ -84,6 +84,7 @@ def test_without_flat_fields_the_end_that_sees_air_is_found(in_counts, tmp_path)
     assert relative_error(scan.sinograms()[0], lines[:, 0]) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("radius", "solver"), [(46, None), (60, None), (60, "fbp")])
 def test_a_truncated_scan_is_noticed_and_solved_on_a_wider_grid(radius, solver, tmp_path):
     sample = Sample(radius)
@@ -175,6 +176,7 @@ def moved():
     return np.concatenate([LINES[:70], SAMPLE.integrals(HALF, AXIS + 3)[70:]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lines", "degrees", "options", "cause"),
     [
@@ -231,6 +233,7 @@ def cone(bins=44, rows=16, sense=1, **changes):
     return dv.ConeBeam((16, 40, 40), angles, rows, bins, pixel_size=0.4, **CONE, **changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("geometry", "beam", "word", "most"),
     [

@@ -184,6 +184,7 @@ def emission(tmp_path, means, **options):
     return SAMPLE.error(result.images / 500 / len(HALF)), said
 
 
+@pytest.mark.slow
 def test_lines_between_a_rings_crystals(tmp_path):
     assert emission(tmp_path, RING, bin_width=2, ring_radius=90)[0] < 0.1
     assert emission(tmp_path, RING, bin_width=2)[0] > 0.2
@@ -206,6 +207,7 @@ def test_a_pet_image_lies_where_its_grid_does(tmp_path):
     np.testing.assert_allclose(nibabel.load(output).affine @ [4, 5, 0, 1], affine @ [4, 5, 1, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, "fbp"])
 def test_a_source_that_is_not_level_with_the_middle_is_found(solver, tmp_path):
     geometry = cone(source_distance=30.0, detector_distance=15.0, heights=np.full(60, -3.6))
