@@ -106,7 +106,8 @@ def projector_subsets(store: Store) -> Rows:
         works = {
             n: lambda parts=parts: [K.adjoint(K(x)) for K in parts] for n, parts in groups.items()
         }
-        return in_turns(works, 15)
+        with torch.no_grad():  # as in a solve
+            return in_turns(works, 15)
 
     scans = "parallel, 720 views", *geometries()
     yield "scan", *(f"{count} subsets" for count in SUBSETS)
