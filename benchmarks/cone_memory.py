@@ -50,8 +50,10 @@ def write_counts(folder: str, size: int, views: int) -> None:
     counts = np.lib.format.open_memmap(
         f"{folder}/scan.npy", "w+", np.uint16, geometry.sinogram_shape
     )
+    generator = torch.Generator().manual_seed(0)
     for part in np.array_split(np.arange(views), -(-views // 64)):
-        counts[part] = torch.poisson(PHOTONS / dv.RayTransform(geometry.subset(part))(x).exp())
+        means = PHOTONS / dv.RayTransform(geometry.subset(part))(x).exp()
+        counts[part] = torch.poisson(means, generator)
 
 
 def reconstructed(folder: str, name: str, **options: float) -> list:
