@@ -11,7 +11,6 @@ from torch.nn.functional import leaky_relu_
 from deviopt.devices import users_precision
 from deviopt.networks.perceptron import Perceptron
 from deviopt.operators import VolumeShape
-from deviopt.operators.grid import spacing_of
 from deviopt.problems import Problem
 from deviopt.samples import scaled, spread
 from deviopt.solvers.learned.subsets import features
@@ -29,7 +28,6 @@ _SLAB = 1 << 17  # pixels that the image network takes at a time
 _MAPS = 4
 _UNSEEN = 0.02  # of the mean coverage
 _WHERE_UNSEEN = 2.0, 0.0, 1.0, 1.0  # the factors; only the prior acts there, so none is learned
-_MOST_MOMENTUM = 0.4  # from a half on, smooth waves grow where the prior alone acts
 
 
 class Formula(NamedTuple):
@@ -71,10 +69,6 @@ def formula_for(problem: Problem) -> Formula:
     return FORMULAS["volume" if isinstance(problem.shape, VolumeShape) else "image"]
 
 
-def is_ct_volume(problem: Problem) -> bool:
-    return isinstance(problem.shape, VolumeShape) and not problem.is_emission
-
-
 class StepDesign(nn.Module):
     """One network corrects the formula's constants, one the filter, and one each pixel's steps."""
 
@@ -114,7 +108,6 @@ class StepDesign(nn.Module):
             c.sharpening,
             damping * c.prior_step,
             damping * c.momentum,
-            c.sharpening_along_z,
         )
         most = stiffness.flatten(-len(problem.shape)).amax(-1) + TINY
         pixels = features.Pixels(x, stiffness, most, scales.intensity, *scales.coarse)
@@ -170,11 +163,9 @@ class StepDesign(nn.Module):
             if has_unseen:
                 fixed = x.new_tensor(_WHERE_UNSEEN).view(-1, 1, 1, 1)
                 factors = torch.where(refined(seen.coverage, seen.x) < _UNSEEN, fixed, factors)
-            given = _MapConstants(*given)
-            found = given.maps(seen.stiffness, factors, any(map(is_stiff, problem.priors)))
-            if is_ct_volume(problem) and any(map(has_a_dual, problem.priors)):
-                return stabilised(found, given.sharpening_along_z, spacing_of(problem.shape))
-            return found
+            return _MapConstants(*given).maps(
+                seen.stiffness, factors, any(map(is_stiff, problem.priors))
+            )
 
         groups = pixels, constants, biases.unbind(-1)
         parts = map(maps, *(zip(*map(slabs, group), strict=True) for group in groups))
@@ -199,7 +190,6 @@ class _MapConstants(NamedTuple):
     sharpening: Tensor
     prior_step: Tensor
     momentum: Tensor
-    sharpening_along_z: Tensor
 
     def maps(self, stiffness: Tensor, factors: Tensor, has_a_stiff_prior: bool) -> Tensor:
         """As `Steps` holds them, with a factor on each."""
@@ -213,20 +203,6 @@ class _MapConstants(NamedTuple):
         odds = factors[3] * self.momentum
         maps = step.sqrt(), sharpening, for_the_prior, odds / (1 + odds)
         return torch.stack([one.expand_as(stiffness) for one in maps])
-
-
-def stabilised(maps: Tensor, along_z: Tensor, spacing: tuple[float, ...]) -> Tensor:
-    """A volume's maps, held to where x and the prior's dual variable alone would not oscillate.
-
-    Four epochs of training do not show an oscillation that grows slowly in a few voxels.
-    """
-    root, sharpening, prior_step, momentum = maps
-    deep, down, across = (4 / side**2 for side in spacing)  # DᵀD on a chequerboard, by axis
-    sharpened = 1 + sharpening * (along_z * deep + down + across)
-    gain = prior_step * root.square() * (deep + down + across) * sharpened
-    momentum = momentum.clamp(max=_MOST_MOMENTUM)
-    excess = (0.75 * gain / (1 + momentum)).clamp(min=1)
-    return torch.stack([root, sharpening, prior_step / excess, momentum])
 
 
 def _limited(values: Tensor, limit: float) -> Tensor:
