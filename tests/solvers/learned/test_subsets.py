@@ -1,5 +1,6 @@
 """GuardedSubsets against CVXPY and SciPy, with hostile networks, and fused against plain."""
 
+from dataclasses import replace
 from functools import cache
 
 import cvxpy
@@ -15,6 +16,7 @@ from hypothesis import given, strategies as st
 import deviopt as dv
 from deviopt.solvers.learned.subsets import fused
 from deviopt.solvers.learned.subsets.dealing import Dealing
+from deviopt.solvers.learned.subsets.design import stabilised
 from deviopt.solvers.learned.subsets.guard import MOST_FAILURES, Watch
 from deviopt.solvers.learned.subsets.scales import Scales
 from deviopt.tomography.ct.scanner import usual_prior
@@ -200,13 +202,56 @@ def test_the_lowest_frequency_gets_the_gain_of_a_flat_image(size):
     assert float(scales.gain * scales.overlap[0] / gain) == pytest.approx(1.1, abs=0.25)
 
 
-@pytest.mark.parametrize("shift", [1, -1])
-def test_a_steady_drift_changes_gear_and_a_failure_changes_back_for_good(shift):
+def gears_after(moves, shift=1):
     watch, gears = Watch.begun(torch.tensor(1.0), top_gear=2), []
-    for epoch, size in enumerate([1e-3] * 10 + [9e-3] + [1e-3] * 8):
-        watch = watch.after(torch.tensor([size, 0]), torch.tensor(1.0), epoch, shift)
+    for epoch, move in enumerate(moves):
+        watch = watch.after(torch.tensor([move.real, move.imag]), torch.tensor(1.0), epoch, shift)
         gears.append(shift * int(watch.gear))
-    assert gears == [0] * 2 + [1] * 5 + [2] * 3 + [1] * 9
+    return gears
+
+
+@pytest.mark.parametrize("shift", [1, -1])
+def test_a_drift_changes_gear_a_failure_changes_back_and_a_long_drift_changes_again(shift):
+    sizes = [1e-3] * 10 + [9e-3] + [1e-3 * 0.9**n for n in range(18)]
+    assert gears_after(sizes, shift) == [0] * 2 + [1] * 5 + [2] * 3 + [1] * 17 + [2] * 2
+
+
+@pytest.mark.parametrize(("shift", "last"), [(1, 0), (-1, 1)])
+def test_only_a_high_gear_is_lowered_when_the_moves_ring(shift, last):
+    moves = [1e-3] * 3 + [1e-3 * np.exp(0.7j * n) for n in range(9)]
+    assert gears_after(moves, shift) == [0] * 2 + [1] * 6 + [last] * 4
+
+
+@given(*[st.floats(0.01, 0.95)] * 5, st.floats(0.5, 3), st.integers(-2, 2))
+def test_stabilised_maps_let_no_wave_grow(root, b, s, beta, along_z, thickness, gear):
+    shape = dv.VolumeShape((3, 4, 4), (thickness, 1, 1))
+    given = torch.tensor([root, b, s, beta], dtype=torch.float64)
+    root, b, s, beta = stabilised(given, along_z, shape.spacing, torch.tensor(gear)).tolist()
+    D, I, none = dense(dv.FiniteDifferences(shape)), np.eye(48), np.zeros((48, 48))
+    metric = root**2 * (I + b * D.T * np.repeat([along_z, 1, 1], 48) @ D)
+    pull = s * D.T @ D
+    move = [-2 * metric @ pull, beta * I, -metric]
+    update = np.block([[I + move[0], *move[1:]], move, [pull, none, I]])  # of x, its move and Dᵀp
+    assert abs(np.linalg.eigvals(update)).max() < 1 + 1e-5
+
+
+def test_the_trained_maps_of_a_volume_are_stabilised():
+    scanner, seen = dv.ConeScanner(24), []
+    y, counts = scanner.measure(torch.tensor(dv.ellipsoid_phantom(24, 3)), seed=0)
+    problem = dv.pwls_problem(scanner.operator, y, counts, usual_prior("huber_tv", scanner))
+    dv.solve(problem, "subsets-ct", 3, callback=lambda _, state: seen.append(state.steps))
+    maps, along_z = seen[-1].maps, seen[-1].sharpening_along_z
+    spacing = problem.shape.spacing
+    torch.testing.assert_close(stabilised(maps, along_z, spacing, torch.tensor(0)), maps)
+    assert stabilised(maps, along_z, spacing, torch.tensor(2))[3].max() <= 0.1 < maps[3].max()
+
+
+def test_only_a_move_where_the_rays_weigh_far_more_than_usual_is_well_measured():
+    scanner = dv.ConeScanner(24, slices=8)
+    problem = dv.pwls_problem(scanner.operator, *scanner.measure(torch.ones(8, 24, 24), seed=0))
+    scales = dv.GuardedSubsets().init(problem, x := torch.ones(8, 24, 24)).scales
+    found = [replace(scales, coarse=torch.full_like(scales.coarse, n)) for n in (1.2, 2)]
+    assert [bool(one.is_well_measured(x)) for one in found] == [False, True]
 
 
 def test_a_volume_that_is_dense_to_its_corners_changes_down():

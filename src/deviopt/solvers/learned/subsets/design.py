@@ -11,6 +11,7 @@ from torch.nn.functional import leaky_relu_
 from deviopt.devices import users_precision
 from deviopt.networks.perceptron import Perceptron
 from deviopt.operators import VolumeShape
+from deviopt.operators.grid import spacing_of
 from deviopt.problems import Problem
 from deviopt.samples import scaled, spread
 from deviopt.solvers.learned.subsets import features
@@ -28,6 +29,7 @@ _SLAB = 1 << 17  # pixels that the image network takes at a time
 _MAPS = 4
 _UNSEEN = 0.02  # of the mean coverage
 _WHERE_UNSEEN = 2.0, 0.0, 1.0, 1.0  # the factors; only the prior acts there, so none is learned
+_MOST_MOMENTUM = 0.4  # from a half on, smooth waves grow where the prior alone acts
 
 
 class Formula(NamedTuple):
@@ -69,6 +71,10 @@ def formula_for(problem: Problem) -> Formula:
     return FORMULAS["volume" if isinstance(problem.shape, VolumeShape) else "image"]
 
 
+def is_ct_volume(problem: Problem) -> bool:
+    return isinstance(problem.shape, VolumeShape) and not problem.is_emission
+
+
 class StepDesign(nn.Module):
     """One network corrects the formula's constants, one the filter, and one each pixel's steps."""
 
@@ -88,6 +94,7 @@ class StepDesign(nn.Module):
         epoch: int,
         formula: Formula,
         damping: Tensor,
+        gear: Tensor,
         out: Tensor | None = None,
     ) -> Steps:
         """`damping` shortens each sample's steps. The maps are written to `out`, if it is given."""
@@ -100,7 +107,7 @@ class StepDesign(nn.Module):
         summary = features.of_samples(problem, scales, stiffness, epoch)
         outputs, count = self.constants(summary), len(formula)
         factors = _limited(outputs[..., :count], 3).exp().unbind(-1)
-        c: Any = Formula._make(map(torch.mul, factors, formula))
+        c: Any = Formula._make(map(torch.mul, factors, formula.in_gear(gear)))
         constants = _MapConstants(
             unit,
             damping * c.step / c.balance,
@@ -108,6 +115,8 @@ class StepDesign(nn.Module):
             c.sharpening,
             damping * c.prior_step,
             damping * c.momentum,
+            c.sharpening_along_z,
+            gear,
         )
         most = stiffness.flatten(-len(problem.shape)).amax(-1) + TINY
         pixels = features.Pixels(x, stiffness, most, scales.intensity, *scales.coarse)
@@ -163,9 +172,12 @@ class StepDesign(nn.Module):
             if has_unseen:
                 fixed = x.new_tensor(_WHERE_UNSEEN).view(-1, 1, 1, 1)
                 factors = torch.where(refined(seen.coverage, seen.x) < _UNSEEN, fixed, factors)
-            return _MapConstants(*given).maps(
-                seen.stiffness, factors, any(map(is_stiff, problem.priors))
-            )
+            given = _MapConstants(*given)
+            found = given.maps(seen.stiffness, factors, any(map(is_stiff, problem.priors)))
+            if is_ct_volume(problem) and any(map(has_a_dual, problem.priors)):
+                spacing = spacing_of(problem.shape)
+                return stabilised(found, given.sharpening_along_z, spacing, given.gear)
+            return found
 
         groups = pixels, constants, biases.unbind(-1)
         parts = map(maps, *(zip(*map(slabs, group), strict=True) for group in groups))
@@ -190,6 +202,8 @@ class _MapConstants(NamedTuple):
     sharpening: Tensor
     prior_step: Tensor
     momentum: Tensor
+    sharpening_along_z: Tensor
+    gear: Tensor
 
     def maps(self, stiffness: Tensor, factors: Tensor, has_a_stiff_prior: bool) -> Tensor:
         """As `Steps` holds them, with a factor on each."""
@@ -203,6 +217,20 @@ class _MapConstants(NamedTuple):
         odds = factors[3] * self.momentum
         maps = step.sqrt(), sharpening, for_the_prior, odds / (1 + odds)
         return torch.stack([one.expand_as(stiffness) for one in maps])
+
+
+def stabilised(maps: Tensor, along_z: Tensor, spacing: tuple[float, ...], gear: Tensor) -> Tensor:
+    """A volume's maps, held to where x and the prior's dual variable alone would not oscillate.
+
+    Four epochs of training do not show an oscillation that grows slowly in a few voxels.
+    """
+    root, sharpening, prior_step, momentum = maps
+    deep, down, across = (4 / side**2 for side in spacing)  # DᵀD on a chequerboard, by axis
+    sharpened = 1 + sharpening * (along_z * deep + down + across)
+    gain = prior_step * root.square() * (deep + down + across) * sharpened
+    momentum = momentum.clamp(max=_MOST_MOMENTUM) * 0.5 ** gear.relu()  # high gears are less damped
+    excess = (0.75 * gain / (1 + momentum)).clamp(min=1)
+    return torch.stack([root, sharpening, prior_step / excess, momentum])
 
 
 def _limited(values: Tensor, limit: float) -> Tensor:

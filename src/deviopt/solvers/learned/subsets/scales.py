@@ -21,6 +21,7 @@ from deviopt.solvers.learned.subsets.dealing import Dealing
 
 TINY = 1e-30
 _COARSE = 4  # pixels; the maps of coverage and precision are smooth
+_FAR_MORE = 3.0  # a drift in a scan with few views lies everywhere, and so must not count
 _OFFSET = 3.0  # standard deviations of the noise's mean
 _SMOOTHING = 3.0  # pixels, over which activity is averaged
 
@@ -100,8 +101,8 @@ class Scales:
         )
 
     def is_well_measured(self, move: Tensor) -> Tensor:
-        """Whether it lies mostly where the rays are more, or more precise, than is typical."""
-        weight = self.coarse.prod(0).clamp(min=1e-3).log()
+        """Whether it lies mostly where the rays weigh far more than is typical."""
+        weight = (self.coarse.prod(0).clamp(min=1e-3) / _FAR_MORE).log()
         terms = move[..., ::_COARSE, ::_COARSE].square() * weight
         return terms.flatten(self.gain.ndim).sum(-1) > 0
 

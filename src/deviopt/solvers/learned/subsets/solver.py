@@ -16,15 +16,14 @@ from deviopt.devices import full_precision
 from deviopt.errors import require_count, require_positive
 from deviopt.functions import KullbackLeibler, LeastSquares, NonNegativity
 from deviopt.learnable import mapped
-from deviopt.operators import VolumeShape
 from deviopt.problems import Problem
 from deviopt.samples import spread
 from deviopt.solvers.base import Solver, State
 from deviopt.solvers.learned.base import LearnedSolver
 from deviopt.solvers.learned.subsets import fused
 from deviopt.solvers.learned.subsets.dealing import Dealing
-from deviopt.solvers.learned.subsets.design import StepDesign, formula_for
-from deviopt.solvers.learned.subsets.guard import MOST_FAILURES, Watch
+from deviopt.solvers.learned.subsets.design import StepDesign, formula_for, is_ct_volume
+from deviopt.solvers.learned.subsets.guard import MOST_FAILURES, SETTLING, Watch
 from deviopt.solvers.learned.subsets.handover import safe_steps, successor_for, suits_quasi_newton
 from deviopt.solvers.learned.subsets.scales import Scales, has_a_dual, is_stiff
 from deviopt.solvers.learned.subsets.update import Steps, Variables, update
@@ -33,7 +32,6 @@ _MARGIN = 1.15  # training makes do with steps that are this much too long
 _SLOW = 10  # epochs in which the moves have not halved; the quasi-Newton solver is then quicker
 _REFRESH = 32  # epochs; z is then summed anew, against drift by rounding
 _GEARS = 2  # an image that drifts is handed over instead
-_SETTLING = 4  # epochs after a change of pace
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ class SubsetsState(State):
     variables: Variables | None
     steps: Steps | None = None
     epoch: int = 0
-    changed_at: int = -_SETTLING
+    changed_at: int = -SETTLING
     """The epoch after which the guard last stepped in."""
     is_handed_over: bool = False
     successor: tuple[Solver[Any], Any] | None = None
@@ -124,7 +122,7 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
     def init(self, problem: Problem, x0: Tensor) -> SubsetsState:
         x = x0 if problem.box is None else problem.box.prox(x0, 1.0)
         scales = Scales.of(problem, x, Dealing.of(problem, self.subsets))
-        watch = Watch.begun(problem.ones(), _GEARS * _has_gears(problem))
+        watch = Watch.begun(problem.ones(), _GEARS * is_ct_volume(problem))
         return SubsetsState(x, scales, watch, None)
 
     def step(self, problem: Problem, state: SubsetsState) -> SubsetsState:
@@ -160,7 +158,7 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
         return new if state.is_handed_over else _guarded(problem, state.x, v, new)
 
     def fakes_settling(self, state: SubsetsState) -> bool:
-        return state.epoch < state.changed_at + _SETTLING
+        return state.epoch < state.changed_at + SETTLING
 
     def diagnose(self, problem: Problem, state: SubsetsState) -> dict[str, Tensor]:
         failed = state.watch.has_failed & (not state.is_handed_over)
@@ -175,9 +173,9 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
         usual = formula_for(problem)
         formula = usual._replace(**{k: getattr(usual, k) * v for k, v in self.factors.items()})
         formula = formula._replace(step=formula.step * state.scales.dealing.caution)
-        formula = formula.in_gear(state.watch.gear)
         damping = state.watch.damping * (_MARGIN if self.training else 1)
-        design = partial(self.design.forward, problem, state.scales, state.x, n, formula, damping)
+        pace = formula, damping, state.watch.gear
+        design = partial(self.design.forward, problem, state.scales, state.x, n, *pace)
         if last is None:
             return design(fused.empty_maps(problem, state.x) if is_fused else None)
         if is_due or not problem.batch_shape:
@@ -199,16 +197,12 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
         return replace(state, variables=None, steps=None, successor=successor)
 
 
-def _has_gears(problem: Problem) -> bool:
-    return isinstance(problem.shape, VolumeShape) and not problem.is_emission
-
-
 @torch.no_grad()
 def _watched(problem: Problem, before: Tensor, state: SubsetsState) -> Watch:
     ndim, flat_image = len(problem.shape), math.prod(problem.shape) ** 0.5 * state.scales.intensity
     move = state.x - before
     size = vector_norm(before.flatten(-ndim), dim=-1).maximum(flat_image)
-    shift = 1 - 2 * state.scales.is_well_measured(move) if _has_gears(problem) else 1
+    shift = 1 - 2 * state.scales.is_well_measured(move) if is_ct_volume(problem) else 1
     return state.watch.after(move.flatten(-ndim), size, state.epoch, shift)
 
 
