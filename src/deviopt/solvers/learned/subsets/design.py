@@ -52,8 +52,9 @@ class Formula(NamedTuple):
     """As odds."""
 
     def in_gear(self, gear: Any) -> Formula:
-        """A gear up triples the image's step and shortens the dual one. One down undoes that."""
-        return self._replace(balance=self.balance * 0.22**gear, step=self.step * 0.65**gear)
+        """A gear up about doubles the image's step, and shortens the dual one by more."""
+        factor = torch.where(gear > 0, 0.5**gear, 0.65**gear)  # more would blow up a large volume
+        return self._replace(balance=self.balance * 0.22**gear, step=self.step * factor)
 
 
 FORMULAS = {  # by gradient descent on training problems
