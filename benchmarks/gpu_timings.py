@@ -62,37 +62,64 @@ def volumes(bench: Bench) -> dict[str, Any]:
 
 
 def solving(bench: Bench) -> dict[str, Any]:
-    """Each solver runs for as many iterations as bring it within 1 HU, with nothing known of A."""
     scanner = dv.WeightedScanner(n := bench.size(512, 8))
-    prior, trained = usual_prior("huber_tv", scanner), dv.load_solver("guarded-ct")
-    entrants = {
-        "`guarded-ct`": trained,
-        "its twin": dv.GuardedQuasiNewton(),
-        **{f"OS-LALM with {k} subsets": dv.OSLALM(k) for k in ([2] if bench.is_tiny else [4, 8])},
-    }
     slices = [torch.tensor(dv.ellipse_phantom(2 * n, seed)) for seed in range(bench.size(4, 1))]
     if bench.data:
         slices = [scanner.image_of(item) for item in dv.open_images(bench.data / "ct/test")]
-    entrants[_UNREPLAYED] = trained
+    entrants = {
+        "`guarded-ct`": (trained := dv.load_solver("guarded-ct")),
+        _UNREPLAYED: trained,
+        "the untuned twin of `guarded-ct`": dv.GuardedQuasiNewton(),
+        **_with_subsets([2] if bench.is_tiny else [4, 8]),
+    }
+    whose = "a patient's slices" if bench.data else "phantoms"
+    return _race(bench, scanner, slices[:: max(len(slices) // 4, 1)], entrants, f"{whose} at {n}²")
+
+
+def solving_volumes(bench: Bench) -> dict[str, Any]:
+    scanner = dv.ConeScanner(n := bench.size(256, 6), views=bench.size(360, 6))
+    phantoms = [torch.tensor(dv.ellipsoid_phantom(n, seed)) for seed in range(bench.size(2, 1))]
+    entrants = {"`guarded-ct-3d`": dv.load_solver("guarded-ct-3d")}
+    entrants |= _with_subsets([2] if bench.is_tiny else [12, 15])
+    return _race(bench, scanner, phantoms, entrants, f"phantoms at {n}³", repeats=1)
+
+
+def _with_subsets(counts: list[int]) -> dict[str, dv.Solver]:
+    return {
+        "`subsets-ct`": dv.load_solver("subsets-ct"),
+        "the untuned twin of `subsets-ct`": dv.GuardedSubsets(),
+        **{f"OS-LALM with {k} subsets": dv.OSLALM(k) for k in counts},
+    }
+
+
+def _race(
+    bench: Bench,
+    scanner: dv.WeightedScanner,
+    images: list[torch.Tensor],
+    entrants: dict[str, dv.Solver],
+    what: str,
+    repeats: int = 3,
+) -> dict[str, Any]:
+    """Each solver runs for as many iterations as bring it within 1 HU, with nothing known of A."""
+    prior, first = usual_prior("huber_tv", scanner), next(iter(entrants.values()))
     times: dict[str, list[float]] = {name: [] for name in entrants}
     iterations: dict[str, list[int]] = {name: [] for name in entrants}
-    for seed, image in enumerate(slices[:: max(len(slices) // 4, 1)]):
+    for seed, image in enumerate(images):
         y, counts = scanner.measure(image.to(bench.device), seed)
 
         def pose(dtype: torch.dtype = torch.float32, y=y, counts=counts) -> dv.Problem:
             return dv.pwls_problem(scanner.operator, y.to(dtype), counts.to(dtype), prior)
 
         problem = pose()
-        best = dv.solve(problem, trained, 1).x if bench.is_tiny else minimised(pose, trained)
+        best = dv.solve(problem, first, 1).x if bench.is_tiny else minimised(pose, first)
         for name, solver in entrants.items():
             needed = _iterations_to_1_hu(problem, solver, best, bench.size(_MOST, 1))
             iterations[name].append(needed)
 
             run = partial(_from_scratch, problem, solver, needed, replay=name != _UNREPLAYED)
-            times[name].append(statistics.median(milliseconds(bench, run, 3)))
-    whose = "a patient's slices" if bench.data else "phantoms"
+            times[name].append(statistics.median(milliseconds(bench, run, repeats)))
     labels = {
-        name: f"{name} {'giving up before' if _MOST in counts else 'to'} 1 HU on {whose} at {n}²"
+        name: f"{name} {'giving up before' if _MOST in counts else 'to'} 1 HU on {what}"
         for name, counts in iterations.items()
     }
     return summary({labels[name]: t for name, t in times.items()}, iterations=iterations)
@@ -129,4 +156,4 @@ def training_steps(bench: Bench) -> dict[str, Any]:
     return summary(times)
 
 
-TIMINGS = images, volumes, solving, training_steps
+TIMINGS = images, volumes, solving, solving_volumes, training_steps
