@@ -53,7 +53,7 @@ class Formula(NamedTuple):
 
     def in_gear(self, gear: Any) -> Formula:
         """A gear up about doubles the image's step, and shortens the dual one by more."""
-        factor = torch.where(gear > 0, 0.5**gear, 0.65**gear)  # more would blow up a large volume
+        factor: Any = torch.where(gear > 0, 0.5**gear, 0.65**gear)  # more blows up large volumes
         return self._replace(balance=self.balance * 0.22**gear, step=self.step * factor)
 
 
