@@ -158,6 +158,7 @@ class StepDesign(nn.Module):
         size, plane = max(_SLAB // x.shape[-2:].numel(), 1), x.shape[-2:]
         is_idle = not ((torch.is_grad_enabled() and weight.requires_grad) or weight.any())
         has_unseen = not problem.is_emission and bool(pixels.coverage.min() < _UNSEEN)
+        may_oscillate = is_ct_volume(problem) and any(map(has_a_dual, problem.priors))
 
         def slabs(values: Tensor) -> tuple[Tensor, ...]:
             values = spread(values, x)
@@ -175,7 +176,7 @@ class StepDesign(nn.Module):
                 factors = torch.where(refined(seen.coverage, seen.x) < _UNSEEN, fixed, factors)
             given = _MapConstants(*given)
             found = given.maps(seen.stiffness, factors, any(map(is_stiff, problem.priors)))
-            if is_ct_volume(problem) and any(map(has_a_dual, problem.priors)):
+            if may_oscillate:
                 spacing = spacing_of(problem.shape)
                 return stabilised(found, given.sharpening_along_z, spacing, given.gear)
             return found
