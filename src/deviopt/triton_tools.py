@@ -61,8 +61,9 @@ def within(index, last):
 
 
 @triton.jit
-def tent(distance):
-    return tl.maximum(1 - tl.abs(distance), 0.0)
+def tent(distance, unit: tl.constexpr = 1.0):
+    # The needless upper bound lets the card do it all as one saturating addition.
+    return tl.minimum(tl.maximum(1 - tl.abs(distance) * unit, 0.0), 1.0)
 
 
 @triton.jit

@@ -17,7 +17,8 @@ from deviopt.tomography.projectors.volume.lines import FAR, TIE, Lines
 
 _RAYS = 128  # in a block
 _COLUMNS, _ROWS = (2, 2), 128  # in a block of the projection: (views, bins), and rows
-_SIDE, _SLICES = 1, 256  # in a block of the backprojection
+_SLICES, _STRIP = 256, 16  # the most in a block of the backprojection
+_ENOUGH_BLOCKS = 8192  # to fill a large card
 _TILE = 32
 _VIEWS = 48  # at a time, which bounds the scratch memory and keeps their columns in cache
 _MARGIN: int = triton_columns.MARGIN.value
@@ -69,7 +70,9 @@ class TritonColumnProjector:
             for table in (paths, rises, columns.step_lengths(lines).T)
         )
         self.lengths = {torch.float64: lengths, torch.float32: lengths.float()}
-        self.shadows = torch.tensor(shadows, dtype=torch.float32, device=device)
+        ways = [_for_one_way(shadows, columns, transposed) for transposed in (False, True)]
+        self.shadows = torch.tensor(np.stack(ways), dtype=torch.float32, device=device).contiguous()
+        self.has_paths = [way[:, -2] <= way[:, -1] for way in ways]
         # Candidates are found in float32, and this margin in bins or rows covers its rounding.
         self.rounding = 0.01 + 1e-6 * max(*self.data_shape[1:], self.shape[0] / columns.strides[0])
         self.reached = int(2 / columns.strides[0] + 2 * self.rounding) + 1
@@ -85,30 +88,45 @@ class TritonColumnProjector:
                 grid,
                 *(y, columns, self.paths, self.rises, self.lengths[x.dtype]),
                 *(*self.shape, *self.data_shape, *_COLUMNS, _ROWS),
+                warps=math.prod(_COLUMNS),
             )
         return sinograms
 
     def backproject(self, sinograms: Tensor) -> Tensor:
         (depth, height, width), (views, rows, bins) = self.shape, self.data_shape
-        images, pitch = sinograms.new_zeros(len(sinograms), *self.shape), rows + 2 * _MARGIN
-        columns = sinograms.new_empty(min(views, _VIEWS), bins, pitch)
-        grid = blocks(height, _SIDE) * blocks(width, _SIDE), blocks(depth, _SLICES)
-        tables = self.lengths[images.dtype], self.paths, self.rises, self.shadows
-        for x, y in zip(images, sinograms, strict=True):
-            chunks = (whole.split(_VIEWS) for whole in (y, *tables))
-            for data, lengths, *paths in zip(*chunks, strict=True):
-                tiles = blocks(bins, _TILE), blocks(pitch, _TILE), len(data)
-                gpu.launch(
-                    triton_columns.pack_data, tiles, columns, data, lengths, rows, bins, _TILE
-                )
-                gpu.launch(
-                    triton_columns.backproject,
-                    grid,
-                    *(x, columns, *paths, self.rounding, self.reached),
-                    *(*self.shape, *data.shape, _SIDE, _SLICES),
-                    warps=_SIDE**2,
-                )
-        return images
+        volumes, pitch = (
+            sinograms.new_zeros(len(sinograms), height, width, depth),
+            rows + 2 * _MARGIN,
+        )
+        columns, lengths = sinograms.new_empty(min(views, _VIEWS), bins, pitch), self.lengths
+        for x, y in zip(volumes, sinograms, strict=True):
+            for part in (slice(first, first + _VIEWS) for first in range(0, views, _VIEWS)):
+                tiles = blocks(bins, _TILE), blocks(pitch, _TILE), len(data := y[part])
+                packing = columns, data, lengths[x.dtype][part], rows, bins, _TILE
+                gpu.launch(triton_columns.pack_data, tiles, *packing)
+                for transposed in (0, 1):
+                    if self.has_paths[transposed][part].any():
+                        self._add(x, columns[: len(data)], part, transposed)
+        return volumes.permute(0, 3, 1, 2).contiguous()
+
+    def _add(self, volume: Tensor, columns: Tensor, views: slice, transposed: int) -> None:
+        steps, count, depth = (planes := volume.transpose(0, transposed)).shape
+        slabs = blocks(depth, _SLICES)
+        strip = min(blocks(steps * count * slabs, _ENOUGH_BLOCKS), _STRIP)
+        gpu.launch(
+            triton_columns.backproject,
+            (steps, blocks(count, strip), slabs),
+            *(
+                volume,
+                columns,
+                self.paths[views],
+                self.rises[views],
+                self.shadows[transposed, views],
+            ),
+            *(self.rounding, self.reached, transposed, *planes.stride()[:2], count, strip, depth),
+            *(len(columns), *self.data_shape[1:], _SLICES),
+            warps=1,
+        )
 
 
 def gpu_projector(
@@ -144,3 +162,12 @@ def _shadows(lines: Lines) -> Floats | None:
     if (nearest <= 0.05 * furthest).any():
         return None
     return np.hstack([side(origin, direction), depth]) / corners[:, :1]
+
+
+def _for_one_way(shadows: Floats, columns: Columns, transposed: bool) -> Floats:
+    """Shadows as functions of (1, step, across), and the first and last bin that steps so."""
+    is_chosen = (columns.transposed == transposed) & (columns.paths[:, 2] < columns.paths[:, 3])
+    is_chosen = is_chosen.reshape(len(shadows), -1)
+    bins = np.arange(is_chosen.shape[1])
+    first, last = np.where(is_chosen, bins, len(bins)).min(1), np.where(is_chosen, bins, -1).max(1)
+    return np.column_stack([shadows[:, [0, 2, 1, 3, 5, 4]] if transposed else shadows, first, last])

@@ -10,7 +10,7 @@ takes several rows or voxels. Both kernels gather. They find the very same weigh
 import triton
 import triton.language as tl
 
-from deviopt.triton_tools import fraction, kernel, tent, whole, within, zeros
+from deviopt.triton_tools import ONE, fraction, kernel, tent, whole, within, zeros
 
 RISE_BITS = tl.constexpr(42)
 """Of the fraction, in the table of rises."""
@@ -50,15 +50,14 @@ def project(
         )
         far = near + aside
         lowest, stride = _heights(rise, step)
-        z = lowest + MARGIN * Z_ONE + stride.to(tl.int64) * row
+        z = (lowest + MARGIN * Z_ONE + stride.to(tl.int64) * row) * (ONE // Z_ONE)
         more = ()
         for n in tl.static_range(len(sums)):
-            here = z + stride.to(tl.int64) * (n * WARP)
-            below = within((here >> Z_BITS).to(tl.int32), depth + MARGIN)
-            up = (here.to(tl.int32) & (Z_ONE - 1)).to(real) * (1.0 / Z_ONE)
+            below, up = within(whole(z), depth + MARGIN), fraction(z, real)
             lower = (1 - share) * tl.load(near + below) + share * tl.load(far + below)
             upper = (1 - share) * tl.load(near + below + 1) + share * tl.load(far + below + 1)
             more += (sums[n] + lower + up * (upper - lower),)
+            z += stride.to(tl.int64) * (WARP * ONE // Z_ONE)
         sums = more
     for n in tl.static_range(len(sums)):
         own = row + n * WARP
@@ -80,40 +79,42 @@ def pack_data(columns, data, lengths, rows, bins, TILE: tl.constexpr):
 
 @kernel()
 def backproject(
-    volume, columns, paths, rises, shadows, rounding, reached, depth, height, width, views, rows,
-    bins, SIDE: tl.constexpr, SLICES: tl.constexpr,
+    volume, columns, paths, rises, shadows, rounding, reached, transposed, along, aside, count,
+    strip, depth, views, rows, bins, SLICES: tl.constexpr,
 ):  # fmt: skip
-    """Add some views to the volume. Up to `reached` rows of a column touch one voxel."""
-    tile, thread = tl.program_id(0), tl.arange(0, SIDE * SIDE * WARP)
-    place, z = thread // WARP, tl.program_id(1) * SLICES + thread % WARP
-    i = tile // tl.cdiv(width, SIDE) * SIDE + place // SIDE
-    j = tile % tl.cdiv(width, SIDE) * SIDE + place % SIDE
-    live = (i < height) & (j < width)
+    """Add the paths that step one way to `volume`, which is (H, W, Z).
+
+    A warp goes across a strip of one step's plane, from gap to gap between its columns of voxels.
+    So a path is resampled once for both sides. Up to `reached` of its rows touch one voxel.
+    """
+    step, begin = tl.program_id(0), tl.program_id(1) * strip
+    z = tl.program_id(2) * SLICES + tl.arange(0, WARP)
     real: tl.constexpr = volume.dtype.element_ty
-    sums = zeros(SLICES // WARP, thread, real)
-    for view in range(views):
-        first_bin, last_bin = _bins_near(shadows + 6 * view, i, j, rounding, bins)
-        for candidate in range(tl.max(tl.where(live, last_bin - first_bin + 1, 0))):
-            bin = first_bin + candidate
-            path = view * bins + tl.minimum(bin, bins - 1)
-            start, slope, swap, first, stop = _path(paths, path)
-            step = tl.where(swap, j, i)
-            across = start + step * slope
-            ahead = (whole(across) - tl.where(swap, i, j)).to(real)
-            weight = tent(ahead + fraction(across, real))
-            weight = tl.where((bin < bins) & (step >= first) & (step < stop), weight, 0.0)
-            lowest, stride = _heights(_rise(rises, path), step)
-            column = columns + path.to(tl.int64) * (rows + 2 * MARGIN)
-            for done in range(0, reached, MARGIN):
-                more = ()
-                for n in tl.static_range(len(sums)):
-                    given = _resampled(column, lowest, stride, z + n * WARP, done, rounding, rows)
-                    more += (sums[n] + weight * given,)
-                sums = more
-    for n in tl.static_range(len(sums)):
-        voxel = volume + ((z + n * WARP).to(tl.int64) * height + i) * width + j
-        exists = live & (z + n * WARP < depth)
-        tl.store(voxel, tl.load(voxel, exists) + sums[n], exists)
+    before = zeros(SLICES // WARP, z, real)
+    for gap in range(begin - 1, tl.minimum(begin + strip, count)):
+        after = zeros(SLICES // WARP, z, real)
+        for view in range(views):
+            first_bin, last_bin = _bins_in(shadows + 8 * view, step, gap, rounding)
+            for path in range(view * bins + first_bin, view * bins + last_bin + 1):
+                start, slope, swap, first, stop = _path(paths, path)
+                across = start + step * slope
+                is_there = (whole(across) == gap) & (step >= first) & (step < stop)
+                share = fraction(across, real)
+                lowest, stride = _heights(_rise(rises, path), step)
+                column = columns + tl.cast(path, tl.int64) * (rows + 2 * MARGIN)
+                for done in range(0, tl.where(is_there & (swap == transposed), reached, 0), MARGIN):
+                    near, far = (), ()
+                    for n in tl.static_range(len(before)):
+                        own = z + n * WARP
+                        given = _resampled(column, lowest, stride, own, done, rounding, rows)
+                        near += (before[n] + (1 - share) * given,)
+                        far += (after[n] + share * given,)
+                    before, after = near, far
+        voxels = volume + step.to(tl.int64) * along + tl.cast(gap, tl.int64) * aside + z
+        for n in tl.static_range(len(before)):
+            exists = z + n * WARP < tl.where(begin <= gap, depth, 0)
+            tl.store(voxels + n * WARP, tl.load(voxels + n * WARP, exists) + before[n], exists)
+        before = after
 
 
 @triton.jit
@@ -126,26 +127,22 @@ def _resampled(column, lowest, stride, z, done, rounding, rows):
     at = within(tl.ceil(z.to(tl.float32) * per_slice + offset).to(tl.int32), rows + MARGIN)
     # These words overflow, but their difference is small, and so comes out exact.
     distance = lowest.to(tl.int32) - MARGIN * stride + at * stride - (z << Z_BITS)
-    total = tent(distance.to(real) * unit) * tl.load(column + at)
+    total = tent(distance.to(real), unit) * tl.load(column + at)
     for k in tl.static_range(1, MARGIN):
-        further = distance.to(real) * unit + stride.to(real) * (k * unit)
-        total += tent(further) * tl.load(column + at + k)
+        total += tent(distance.to(real) + k * stride.to(real), unit) * tl.load(column + at + k)
     return total
 
 
 @triton.jit
-def _bins_near(shadow, i, j, rounding, bins):
-    """A ray touches a voxel only if it passes between the voxel's four neighbours."""
-    per_i, per_j = tl.load(shadow + 1), tl.load(shadow + 2)
-    depth_per_i, depth_per_j = tl.load(shadow + 4), tl.load(shadow + 5)
-    bin = tl.load(shadow) + per_i * i + per_j * j
-    depth = tl.load(shadow + 3) + depth_per_i * i + depth_per_j * j
-    above, below = (bin - per_i) / (depth - depth_per_i), (bin + per_i) / (depth + depth_per_i)
-    left, right = (bin - per_j) / (depth - depth_per_j), (bin + per_j) / (depth + depth_per_j)
-    least = tl.minimum(tl.minimum(above, below), tl.minimum(left, right)) - rounding
-    most = tl.maximum(tl.maximum(above, below), tl.maximum(left, right)) + rounding
-    first, last = tl.ceil(least).to(tl.int32), tl.floor(most).to(tl.int32)
-    return tl.minimum(tl.maximum(first, 0), bins), tl.maximum(tl.minimum(last, bins - 1), -1)
+def _bins_in(shadow, step, gap, rounding):
+    """The first and the last whose paths may pass between the voxels `gap` and `gap` + 1."""
+    per_gap, depth_per_gap = tl.load(shadow + 2), tl.load(shadow + 5)
+    bin = tl.load(shadow) + tl.load(shadow + 1) * step + per_gap * gap
+    depth = tl.load(shadow + 3) + tl.load(shadow + 4) * step + depth_per_gap * gap
+    one, other = bin / depth, (bin + per_gap) / (depth + depth_per_gap)
+    least = tl.maximum(tl.minimum(one, other) - rounding, tl.load(shadow + 6))
+    most = tl.minimum(tl.maximum(one, other) + rounding, tl.load(shadow + 7))
+    return tl.ceil(tl.minimum(least, most + 1)).to(tl.int32), tl.floor(most).to(tl.int32)
 
 
 @triton.jit
