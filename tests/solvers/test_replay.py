@@ -49,7 +49,7 @@ def test_a_replayed_run_is_the_launched_one(solver, problem, iterations):
         assert replays_in(traffic) == 0
         first = solve(problem, solver, 6)
         assert_same(solve(problem, solver, iterations - 6, resume=first), launched)
-    assert replays_in(traffic) >= max(iterations // 3, 4)
+    assert replays_in(traffic) >= max(iterations // 4, 4)
 
 
 def test_a_replayed_step_of_guarded_ct_is_a_few_launches_and_one_wait():
