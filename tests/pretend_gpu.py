@@ -183,6 +183,10 @@ class _Device(TorchDispatchMode):
             yield SimpleNamespace(replay=replay)
         finally:
             self.tape = None
+            with _disable_current_modes():
+                for operation in tape:
+                    if getattr(operation, "func", None) is _again:
+                        _spoil(*operation.args)
 
 
 class _Constructors(TorchFunctionMode):
@@ -270,6 +274,14 @@ def _again(function, arguments, options, results):
     for old, new in pairs:
         if torch.is_tensor(old) and old is not new:
             old.copy_(new)
+
+
+def _spoil(function, arguments, options, results):
+    """A recording computes nothing, so what it has made is undefined until it is replayed."""
+    given = {t.data_ptr() for t in tree_leaves((arguments, options)) if torch.is_tensor(t)}
+    for made in filter(torch.is_tensor, tree_leaves(results)):
+        if made.is_floating_point() and made.data_ptr() not in given:
+            made.detach().fill_(torch.nan)
 
 
 def _in_tf32(values):

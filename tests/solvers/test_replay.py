@@ -36,7 +36,7 @@ def assert_same(ours, theirs):
     ("solver", "problem", "iterations"),
     [
         ("guarded quasi-newton", "box", 55),  # with longer searches, a refresh, and rest at the end
-        ("guarded quasi-newton", "q-ggmrf", 12),
+        ("guarded quasi-newton", "q-ggmrf", 18),
         ("os-lalm", "box", 7),
         ("deviation gradient", "huber-tv", 7),
         ("deviation forward-backward", "wavelet", 7),
@@ -56,9 +56,9 @@ def test_a_replayed_step_of_guarded_ct_is_a_few_launches_and_one_wait():
     (pose, solver), seen = RUNS["weighted"](16), []
     with pretend_gpu() as traffic:
         solve(
-            pose(DEVICE), solver, 11, history=False, callback=lambda *_: seen.append(traffic.copy())
+            pose(DEVICE), solver, 16, history=False, callback=lambda *_: seen.append(traffic.copy())
         )
-    for step in seen[9] - seen[8], seen[10] - seen[9]:
+    for step in seen[14] - seen[13], seen[15] - seen[14]:
         assert replays_in(step) == step.waits.total() == 1
         assert step.launches.total() <= 12
 

@@ -28,6 +28,7 @@ class Replays:
     def __init__(self, solver: Solver[Any], problem: Problem, meter: Meter) -> None:
         self.solver, self.problem, self.meter = solver, problem, meter
         self._steps: dict[Hashable, _Step | None] = {}
+        self._launched: set[Hashable] = set()
         self._era: int | None = None
 
     @staticmethod
@@ -43,14 +44,16 @@ class Replays:
 
     def step(self, state: State, left: int) -> State | None:
         """The next state, or None if this step has to be launched as usual."""
-        if self._era != memory_era():  # one usual step fills the caches that recordings read
-            self._era, self._steps = memory_era(), {}
-            return None
+        if self._era != memory_era():
+            self._era, self._steps, self._launched = memory_era(), {}, set()
         if (phase := self.solver.phase(state)) is None:
             return None
         uncounted: dict[str, Any] = dict.fromkeys(state.counters, 0)
         tensors, rest = _taken_apart(replace(state, **uncounted))
         key = phase, torch.is_grad_enabled(), *rest, *((t.shape, t.dtype) for t in tensors)
+        if key not in self._launched:  # a cache that a recording filled would hold no values
+            self._launched.add(key)
+            return None
         if key not in self._steps and left >= FEWEST_LEFT:
             try:
                 self._steps[key] = _Step(self, state, tensors)
