@@ -25,7 +25,7 @@ from deviopt.solvers.learned.subsets.scales import (
 )
 from deviopt.solvers.learned.subsets.update import Steps
 
-_SLAB = 1 << 17  # pixels that the image network takes at a time
+_SLAB, _GPU_SLAB = 1 << 17, 1 << 21  # pixels that the image network takes at a time
 _MAPS = 4
 _UNSEEN = 0.02  # of the mean coverage
 _WHERE_UNSEEN = 2.0, 0.0, 1.0, 1.0  # the factors; only the prior acts there, so none is learned
@@ -155,7 +155,8 @@ class StepDesign(nn.Module):
     ) -> Tensor:
         """By slabs of planes, so that the network never holds more than a few."""
         x, weight = pixels.x, self.last.weight
-        size, plane = max(_SLAB // x.shape[-2:].numel(), 1), x.shape[-2:]
+        plane = x.shape[-2:]
+        size = max((_SLAB if x.is_cpu else _GPU_SLAB) // plane.numel(), 1)
         is_idle = not ((torch.is_grad_enabled() and weight.requires_grad) or weight.any())
         has_unseen = not problem.is_emission and bool(pixels.coverage.min() < _UNSEEN)
         may_oscillate = is_ct_volume(problem) and any(map(has_a_dual, problem.priors))

@@ -77,7 +77,11 @@ def _scale(
     plane, at, live, has_above, _, has_left, _ = pixels(height, width)
     area = height * width
     at, size = plane * area + at, area * depth.to(tl.int64)
-    force = tl.load(pulls + at, live)
+    # All loads come first, since the compiler cannot move one above a store.
+    force, change, here = tl.load(pulls + at, live), tl.load(u + at, live), tl.load(x + at, live)
+    total, root = tl.load(z + at, live) + change, tl.load(roots + at, live).to(here.dtype)
+    low, high = tl.load(lower + at % lowers, live), tl.load(upper + at % uppers, live)
+    extrapolation = tl.load(numbers + 2 * (plane // depth))
     if DUAL:
         p += at + (plane // depth * (1 + VOLUME) + VOLUME) * size
         pull = like(down, force) * _fall(p, width, has_above, live)
@@ -86,13 +90,10 @@ def _scale(
             pull += like(deep, force) * _fall(p - size, area, live & (plane % depth > 0), live)
         tl.store(pulls + at, pull, live)
         force = 2 * pull - force
-    change, here = tl.load(u + at, live), tl.load(x + at, live)
-    total = tl.load(z + at, live) + change
     tl.store(z + at, total, live)
-    g = total + tl.load(numbers + 2 * (plane // depth)) * change + force
-    is_held = (here <= tl.load(lower + at % lowers, live)) & (g > 0)
-    is_held |= (here >= tl.load(upper + at % uppers, live)) & (g < 0)
-    tl.store(u + at, tl.load(roots + at, live).to(g.dtype) * tl.where(is_held, 0.0, g), live)
+    g = total + extrapolation * change + force
+    is_held = ((here <= low) & (g > 0)) | ((here >= high) & (g < 0))
+    tl.store(u + at, root * tl.where(is_held, 0.0, g), live)
 
 
 @kernel()
