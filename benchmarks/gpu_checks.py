@@ -25,6 +25,10 @@ from deviopt.devices import CPU
 from deviopt.tomography.projectors.backends import Projectors
 
 sys.path.append(str(ROOT / "tests"))  # for the catalogues, and the pretended device
+_THUMBNAILS = {
+    "cupping",
+    "miniature",
+}  # these modules' scans are so small that they stay on the CPU
 
 
 @dataclass(frozen=True)
@@ -73,9 +77,10 @@ def without_cpu_projections() -> Iterator[None]:
     on = Projectors.on
 
     def guarded(self: Projectors, device: torch.device) -> Any:
-        # The pretended device's own projections are the CPU's, but come from its module.
+        # The pretended device's own projections are the CPU's.
         if device == CPU and "pretend_gpu" not in sys.modules:
-            raise AssertionError(f"{traceback.extract_stack(limit=25)[0].name} projects on the CPU")
+            callers = [Path(frame.filename).stem for frame in traceback.extract_stack()]
+            assert _THUMBNAILS & {*callers}, f"{[*dict.fromkeys(callers[::-1])]} project on the CPU"
         return on(self, device)
 
     with patch.object(Projectors, "on", guarded):

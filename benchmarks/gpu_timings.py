@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from cone_converged import error_in
+from cone_memory import reconstructed, write_counts
 from gpu_checks import Bench
 from optima import hounsfield, minimised
 from timing import cone_scan, seconds
@@ -84,6 +86,25 @@ def solving_volumes(bench: Bench) -> dict[str, Any]:
     return _race(bench, scanner, phantoms, entrants, f"phantoms at {n}³", repeats=1)
 
 
+def large_volume(bench: Bench) -> dict[str, Any]:
+    """`reconstruct` with its defaults, from a file of counts to the written volume."""
+    n, views, folder = bench.size(512, 16), bench.size(720, 12), str(bench.folder)
+    write_counts(folder, n, views)
+    few, found = {"iterations": 2} if bench.is_tiny else {}, []
+
+    def run() -> None:
+        found[:] = reconstructed(folder, "the default", device=bench.device, **few)
+
+    times, check = milliseconds(bench, run, 1), found[-1]
+    end = "to convergence" if check["converged"] else "giving up"
+    return summary(
+        {f"`reconstruct` {end} at {n}³ with {views} views of {n}²": times},
+        iterations=check["iterations"],
+        error=error_in(folder),
+        gigabytes=None if bench.is_tiny else torch.cuda.max_memory_allocated() / 1e9,
+    )
+
+
 def _with_subsets(counts: list[int]) -> dict[str, dv.Solver]:
     return {
         "`subsets-ct`": dv.load_solver("subsets-ct"),
@@ -156,4 +177,4 @@ def training_steps(bench: Bench) -> dict[str, Any]:
     return summary(times)
 
 
-TIMINGS = images, volumes, solving, solving_volumes, training_steps
+TIMINGS = images, volumes, solving, solving_volumes, large_volume, training_steps
