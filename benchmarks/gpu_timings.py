@@ -1,17 +1,18 @@
 """What `gpu.py` times, in float32. Each time is by the host's clock, after a warm-up."""
 
 import statistics
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from cone_converged import error_in
+from cone_converged import ALLOWED, error_in
 from cone_memory import reconstructed, write_counts
 from gpu_checks import Bench
 from optima import hounsfield, minimised
-from timing import cone_scan, seconds
+from timing import cone_scan, peak_megabytes, seconds
 
 import deviopt as dv
 from deviopt.evaluation.race import as_new
@@ -90,18 +91,18 @@ def large_volume(bench: Bench) -> dict[str, Any]:
     """`reconstruct` with its defaults, from a file of counts to the written volume."""
     n, views, folder = bench.size(512, 16), bench.size(720, 12), str(bench.folder)
     write_counts(folder, n, views)
-    few, found = {"iterations": 2} if bench.is_tiny else {}, []
-
-    def run() -> None:
-        found[:] = reconstructed(folder, "the default", device=bench.device, **few)
-
-    times, check = milliseconds(bench, run, 1), found[-1]
+    run = partial(reconstructed, folder, "the default", device=bench.device, memory=ALLOWED)
+    run(iterations=2)  # compiles the kernels
+    start = time.perf_counter()
+    *_, check = run(iterations=2) if bench.is_tiny else run()
+    times = [1e3 * (time.perf_counter() - start)]
     end = "to convergence" if check["converged"] else "giving up"
     return summary(
         {f"`reconstruct` {end} at {n}³ with {views} views of {n}²": times},
         iterations=check["iterations"],
         error=error_in(folder),
-        gigabytes=None if bench.is_tiny else torch.cuda.max_memory_allocated() / 1e9,
+        gigabytes_on_the_card=None if bench.is_tiny else torch.cuda.max_memory_allocated() / 1e9,
+        gigabytes_on_the_host=peak_megabytes() / 1e3,
     )
 
 

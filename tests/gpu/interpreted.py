@@ -68,9 +68,12 @@ def test_any_scan_of_an_image(shape, angles, width, offset, distance):
     assert "project" in kernels_for(geometry, 1, [torch.float32])
 
 
+SMALL_BLOCKS = {"_SLICES": 32, "_STRIP": 4, "_ENOUGH_BLOCKS": 1, "_VIEWS": 3, "_GROUP": 3}
+
+
 @pytest.mark.parametrize("name", COLUMNS | ANY_RAYS)
 def test_volumes(name, monkeypatch):
-    for constant, value in {"_SLICES": 32, "_STRIP": 4, "_ENOUGH_BLOCKS": 1, "_VIEWS": 3}.items():
+    for constant, value in SMALL_BLOCKS.items():
         monkeypatch.setattr(f"deviopt.tomography.projectors.volume.gpu.{constant}", value)
     assert ("trace" in kernels_for((COLUMNS | ANY_RAYS)[name], 1)) == (name in ANY_RAYS)
 

@@ -66,10 +66,8 @@ class Outcome(NamedTuple):
 def timed_run(
     problem: Problem, solver: Solver[Any], iterations: int, set_up: bool, **options: Any
 ) -> Result:
-    """With `set_up` it pays for its own norms, tables and models. As not all can, none replays."""
-    return solve(
-        as_new(problem) if set_up else problem, solver, iterations, replay=False, **options
-    )
+    """With `set_up` it pays for its own norms, tables and models."""
+    return solve(as_new(problem) if set_up else problem, solver, iterations, **options)
 
 
 def run_to_goal(

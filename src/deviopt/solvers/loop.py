@@ -45,7 +45,7 @@ def solve(
     measures: Measures | None = None,
     resume: Result | None = None,
     callback: Callable[[int, Any], Any] | None = None,
-    replay: bool = False,
+    replay: bool = True,
 ) -> Result:
     """Minimise a problem. Given nothing else, this chooses a solver and runs it to convergence.
 

@@ -16,7 +16,8 @@ from deviopt.tomography.projectors.volume.columns import Columns
 from deviopt.tomography.projectors.volume.lines import FAR, TIE, Lines
 
 _RAYS = 128  # in a block
-_COLUMNS, _ROWS = (2, 2), 128  # in a block of the projection: (views, bins), and rows
+_ROWS = 128  # in a block of the projection
+_GROUP = 16  # views that are projected side by side
 _SLICES, _STRIP = 256, 16  # the most in a block of the backprojection
 _ENOUGH_BLOCKS = 8192  # to fill a large card
 _TILE = 32
@@ -80,24 +81,23 @@ class TritonColumnProjector:
     def project(self, images: Tensor) -> Tensor:
         (views, rows, bins), count = self.data_shape, len(images)
         sinograms = images.new_empty(count, *self.data_shape)
-        grid = blocks(views, _COLUMNS[0]) * blocks(bins, _COLUMNS[1]), blocks(rows, _ROWS)
+        group = min(views, _GROUP)
+        grid = blocks(views, group) * group * bins, blocks(rows, _ROWS)
         for x, y in zip(images, sinograms, strict=True):
             columns = pad(x.permute(1, 2, 0), (_MARGIN,) * 6).contiguous()
             gpu.launch(
                 triton_columns.project,
                 grid,
                 *(y, columns, self.paths, self.rises, self.lengths[x.dtype]),
-                *(*self.shape, *self.data_shape, *_COLUMNS, _ROWS),
-                warps=math.prod(_COLUMNS),
+                *(*self.shape, *self.data_shape, group, _ROWS),
+                warps=1,
             )
         return sinograms
 
     def backproject(self, sinograms: Tensor) -> Tensor:
         (depth, height, width), (views, rows, bins) = self.shape, self.data_shape
-        volumes, pitch = (
-            sinograms.new_zeros(len(sinograms), height, width, depth),
-            rows + 2 * _MARGIN,
-        )
+        volumes = sinograms.new_zeros(len(sinograms), height, width, depth)
+        pitch = rows + 2 * _MARGIN
         columns, lengths = sinograms.new_empty(min(views, _VIEWS), bins, pitch), self.lengths
         for x, y in zip(volumes, sinograms, strict=True):
             for part in (slice(first, first + _VIEWS) for first in range(0, views, _VIEWS)):
@@ -111,18 +111,12 @@ class TritonColumnProjector:
 
     def _add(self, volume: Tensor, columns: Tensor, views: slice, transposed: int) -> None:
         steps, count, depth = (planes := volume.transpose(0, transposed)).shape
-        slabs = blocks(depth, _SLICES)
+        slabs, shadows = blocks(depth, _SLICES), self.shadows[transposed, views]
         strip = min(blocks(steps * count * slabs, _ENOUGH_BLOCKS), _STRIP)
         gpu.launch(
             triton_columns.backproject,
             (steps, blocks(count, strip), slabs),
-            *(
-                volume,
-                columns,
-                self.paths[views],
-                self.rises[views],
-                self.shadows[transposed, views],
-            ),
+            *(volume, columns, self.paths[views], self.rises[views], shadows),
             *(self.rounding, self.reached, transposed, *planes.stride()[:2], count, strip, depth),
             *(len(columns), *self.data_shape[1:], _SLICES),
             warps=1,

@@ -25,29 +25,27 @@ MARGIN = tl.constexpr(3)
 @kernel()
 def project(
     data, columns, paths, rises, lengths, depth, height, width, views, rows, bins,
-    VIEWS: tl.constexpr, BINS: tl.constexpr, ROWS: tl.constexpr,
+    group, ROWS: tl.constexpr,
 ):  # fmt: skip
-    """`columns` is the volume as (H, W, Z), with zeros all round it."""
-    tile, thread = tl.program_id(0), tl.arange(0, VIEWS * BINS * WARP)
-    place, row = thread // WARP, tl.program_id(1) * ROWS + thread % WARP
-    view = tile // tl.cdiv(bins, BINS) * VIEWS + place // BINS
-    bin = tile % tl.cdiv(bins, BINS) * BINS + place % BINS
-    live = (view < views) & (bin < bins)
-    path = tl.where(live, view * bins + bin, 0)
+    """`columns` is the volume as (H, W, Z), with zeros all round it. A warp follows one path.
+
+    Those that run together are nearby bins of a `group` of views, which share much in the cache.
+    """
+    place, row = tl.program_id(0), tl.program_id(1) * ROWS + tl.arange(0, WARP)
+    view, bin = place // (group * bins) * group + place % group, place // group % bins
+    if view >= views:
+        return
+    path = view * bins + bin
     start, slope, swap, first, stop = _path(paths, path)
     rise, pitch = _rise(rises, path), (depth + 2 * MARGIN).to(tl.int64)
     down = (width + 2 * MARGIN) * pitch
     along, aside = tl.where(swap, pitch, down), tl.where(swap, down, pitch)
-    live_steps = live & (first < stop)
-    begin = tl.min(tl.where(live_steps, first, height + width))
     real: tl.constexpr = data.dtype.element_ty
-    sums = zeros(ROWS // WARP, thread, real)
-    for step in range(begin, tl.max(tl.where(live_steps, stop, 0))):
-        across, inside = start + step * slope, (step >= first) & (step < stop)
+    sums = zeros(ROWS // WARP, row, real)
+    for step in range(first, stop):
+        across = start + step * slope
         share = fraction(across, real)
-        near = columns + tl.where(
-            inside, (step + MARGIN) * along + (whole(across) + MARGIN) * aside, 0
-        )
+        near = columns + (step + MARGIN) * along + (whole(across) + MARGIN) * aside
         far = near + aside
         lowest, stride = _heights(rise, step)
         z = (lowest + MARGIN * Z_ONE + stride.to(tl.int64) * row) * (ONE // Z_ONE)
@@ -62,7 +60,7 @@ def project(
     for n in tl.static_range(len(sums)):
         own = row + n * WARP
         reading = data + (view.to(tl.int64) * rows + own) * bins + bin
-        tl.store(reading, sums[n] * _length(lengths, path, own), live & (own < rows))
+        tl.store(reading, sums[n] * _length(lengths, path, own), own < rows)
 
 
 @kernel()
