@@ -224,3 +224,11 @@ def test_a_training_is_tested_where_it_ran(tmp_path, monkeypatch):
     assert asked == [DEVICE]
     assert not traffic.cpu_projections
     assert family(0).batch_shape == (3,)
+
+
+def test_a_solver_that_is_named_again_follows_a_resumed_run():
+    pose, _ = RUNS["subsets"](8)
+    with pretend_gpu():
+        first = dv.solve(problem := pose(DEVICE), "subsets-ct", 1)
+        resumed = dv.solve(problem, "subsets-ct", 1, resume=first)
+        assert torch.equal(resumed.x.cpu(), dv.solve(problem, "subsets-ct", 2).x.cpu())

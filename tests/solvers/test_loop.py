@@ -14,6 +14,7 @@ LEARNED = [
 CLASSICAL = [dv.GradientDescent, dv.Nesterov, dv.POGM, dv.LBFGS, dv.MemoryGradient]
 
 
+@pytest.mark.cpu_only
 @pytest.mark.parametrize(("make", "kind"), LEARNED + [(make, "huber_tv") for make in CLASSICAL])
 def test_an_iteration_costs_two_projections_history_included(make, kind, monkeypatch):
     problem, solver, made = small_problem(kind), make(), []

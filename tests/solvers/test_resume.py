@@ -51,6 +51,7 @@ def test_gradients_pass_through_both_runs():
         dv.solve(problem, solver, 1, differentiable=True, resume=dv.solve(problem, solver, 1))
 
 
+@pytest.mark.cpu_only
 def test_only_the_same_run_can_be_resumed():
     values = inputs()
     problem, solver = PROBLEMS["huber-tv"](values), dv.FISTA()

@@ -176,6 +176,8 @@ class Run:
     def continued(self, problem: Problem, solver: Solver[Any], options: Options) -> Run:
         """A copy to go on with. It shares the meter, which the state's operators count on."""
         self._check(problem, solver)
+        if isinstance(solver, nn.Module):
+            follow(solver, problem.y)
         run = copy(self)
         run.solver, run.options, run._shares_its_state = solver, options, True
         run._has_whole_graph &= options.is_unrolled

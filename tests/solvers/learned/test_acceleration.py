@@ -77,6 +77,7 @@ def test_a_good_proposer_pays_at_most_15_percent_more(kind):
     assert second <= 1.15 * first
 
 
+@pytest.mark.cpu_only
 def test_each_sample_catches_up_on_its_own_and_the_setting_is_saved(tmp_path):
     problem, lengths = (
         small_problem("nonnegative", batch=(2,)),

@@ -40,6 +40,7 @@ def judged():
     return problem, cvxpy.Problem(cvxpy.Minimize(fit + WEIGHT * edges), [x >= 0]).solve()
 
 
+@pytest.mark.cpu_only
 @pytest.mark.parametrize("nonnegative", [True, False])
 @settings(max_examples=4)
 @given(size=st.sampled_from([0.0, 0.3, 30.0, np.nan]), seed=st.integers(0, 99))

@@ -121,6 +121,7 @@ def test_the_guard_holds_any_proposer_to_its_rate(name, sigma, seed, kind):
     assert (gaps[1:] <= (gaps - sigma * promised)[:-1] + ROUNDING).all()
 
 
+@pytest.mark.cpu_only
 def test_the_guard_decides_per_sample_and_records_it():
     problem = small_problem("huber_tv", batch=(2,))
     factors = torch.tensor([0.35, np.nan]).view(2, 1, 1)

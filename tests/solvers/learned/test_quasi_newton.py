@@ -64,6 +64,7 @@ def test_sector_sums_are_backprojections_of_each_sector(size):
     torch.testing.assert_close(sums / counts, expected, rtol=0.02, atol=0)
 
 
+@pytest.mark.cpu_only
 @settings(max_examples=6)
 @given(st.integers(0, 99), st.sampled_from([0.0, 0.1, 0.3]), st.sampled_from([7, 8]))
 def test_the_preconditioner_is_positive_definite_for_any_weights(seed, size, side):

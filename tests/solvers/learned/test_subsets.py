@@ -358,6 +358,7 @@ def test_maps_in_half_precision_change_the_path_but_not_its_end(monkeypatch):
     assert relative_error(dv.solve(problem, solver, 150, history=False).x, late) < 3e-5
 
 
+@pytest.mark.cpu_only
 def test_working_in_place_spoils_no_result_and_no_state():
     problem, solver = SCANS["tv"](), dv.GuardedSubsets()
     kept, first = [], dv.solve(problem, solver, 3)

@@ -80,6 +80,7 @@ def test_copies_and_empty_batches():
     assert A(torch.zeros(0, 12, 12)).shape == (0, 16, 18)
 
 
+@pytest.mark.cpu_only
 def test_a_device_without_kernels_warns_once_and_is_correct():
     backends._warn_once.cache_clear()
     with pytest.warns(UserWarning, match="no kernel for 'mps'") as caught:

@@ -49,6 +49,7 @@ def test_a_helix_gets_a_usable_start(pitch):
     assert bias < 0.02
 
 
+@pytest.mark.cpu_only
 def test_the_kernel_agrees_with_the_differentiable_path():
     geometry = cone((6, 9, 11), TURN[::9], offsets=(0.7, 4.0), centre=(1.0, -2.0, 0.5))
     y = torch.randn(2, *geometry.sinogram_shape, dtype=torch.float64)

@@ -134,6 +134,7 @@ def test_the_default_detector_sees_the_whole_volume():
     assert sums[0] == pytest.approx(sums[1], rel=1e-3)
 
 
+@pytest.mark.cpu_only
 def test_pytorchs_transforms_work_as_they_do_on_images():
     A, x = dv.RayTransform(SMALL), torch.rand(2, 5, 8, 7, requires_grad=True)
     for op, given_, shape in (
