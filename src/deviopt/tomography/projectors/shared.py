@@ -1,5 +1,6 @@
 """Share a transform's views between the processes of `torch.distributed`."""
 
+import atexit
 import os
 from collections.abc import Callable
 from typing import Any
@@ -28,6 +29,13 @@ def join_processes() -> None:
     # Left to itself, PyTorch gives a machine with a GPU no back end for tensors on the CPU.
     has_nccl = torch.cuda.is_available() and dist.is_nccl_available()
     dist.init_process_group("cpu:gloo,cuda:nccl" if has_nccl else "gloo")
+    atexit.register(_leave)
+
+
+def _leave() -> None:
+    """Gloo's threads would otherwise abort the interpreter as it shuts down."""
+    if dist.is_initialized():
+        dist.destroy_process_group()
 
 
 class SharedViews:
