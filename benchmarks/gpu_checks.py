@@ -25,10 +25,7 @@ from deviopt.devices import CPU
 from deviopt.tomography.projectors.backends import Projectors
 
 sys.path.append(str(ROOT / "tests"))  # for the catalogues, and the pretended device
-_THUMBNAILS = {
-    "cupping",
-    "miniature",
-}  # these modules' scans are so small that they stay on the CPU
+_THUMBNAILS = {"cupping", "miniature"}  # modules whose tiny scans stay on the CPU
 
 
 @dataclass(frozen=True)

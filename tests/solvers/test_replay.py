@@ -1,7 +1,5 @@
 """Replayed steps against launched ones, on the pretended device."""
 
-from functools import partial
-
 import pytest
 import torch
 from catalogue import PROBLEMS, inputs, solver_named
@@ -13,7 +11,6 @@ from deviopt import graphs
 from deviopt.evaluation.race import as_new
 
 pytestmark = pytest.mark.cpu_only
-solve = partial(dv.solve, replay=True)
 
 
 def posed(name):
@@ -45,17 +42,17 @@ def assert_same(ours, theirs):
 def test_a_replayed_run_is_the_launched_one(solver, problem, iterations):
     with pretend_gpu() as traffic:
         problem, solver = posed(problem), solver_named(solver)
-        launched = solve(problem, solver, iterations, replay=False)
+        launched = dv.solve(problem, solver, iterations, replay=False)
         assert replays_in(traffic) == 0
-        first = solve(problem, solver, 6)
-        assert_same(solve(problem, solver, iterations - 6, resume=first), launched)
+        first = dv.solve(problem, solver, 6)
+        assert_same(dv.solve(problem, solver, iterations - 6, resume=first), launched)
     assert replays_in(traffic) >= max(iterations // 4, 4)
 
 
 def test_a_replayed_step_of_guarded_ct_is_a_few_launches_and_one_wait():
     (pose, solver), seen = RUNS["weighted"](16), []
     with pretend_gpu() as traffic:
-        solve(
+        dv.solve(
             pose(DEVICE), solver, 16, history=False, callback=lambda *_: seen.append(traffic.copy())
         )
     for step in seen[14] - seen[13], seen[15] - seen[14]:
@@ -67,7 +64,9 @@ def test_a_replayed_step_of_guarded_ct_is_a_few_launches_and_one_wait():
 def test_replayed_gradients_are_the_launched_ones_to_the_second_order(name):
     def gradients(replay):
         x0 = inputs((2,))["x0"].to(DEVICE).requires_grad_()
-        loss = solve(problem, solver, 6, x0=x0, differentiable=True, replay=replay).objective.sum()
+        loss = dv.solve(
+            problem, solver, 6, x0=x0, differentiable=True, replay=replay
+        ).objective.sum()
         first = torch.autograd.grad(loss, [x0, *solver.parameters()], retain_graph=True)
         [slope] = torch.autograd.grad(loss, x0, create_graph=True)
         return [g.cpu() for g in (*first, *torch.autograd.grad(slope.square().sum(), x0))]
@@ -87,22 +86,22 @@ def test_a_users_own_part_is_never_replayed():
             return super().gradient(z)
 
     with pretend_gpu() as traffic:
-        solve(dv.Problem(posed("huber-tv").data, Counted()), dv.DeviationGradient(), 7)
-        solve(posed("huber-tv"), dv.DeviationGradient(network=torch.nn.Conv2d(4, 1, 1)), 7)
+        dv.solve(dv.Problem(posed("huber-tv").data, Counted()), dv.DeviationGradient(), 7)
+        dv.solve(posed("huber-tv"), dv.DeviationGradient(network=torch.nn.Conv2d(4, 1, 1)), 7)
     assert (Counted.calls, replays_in(traffic)) == (7, 0)
 
 
 def test_a_step_that_has_to_wait_is_launched_as_usual():
     with pretend_gpu() as traffic:
         problem, solver = posed("tv"), dv.DeviationForwardBackward()  # its prox iterates
-        assert_same(solve(problem, solver, 6), solve(problem, solver, 6, replay=False))
+        assert_same(dv.solve(problem, solver, 6), dv.solve(problem, solver, 6, replay=False))
     assert replays_in(traffic) == 0
 
 
 def test_recordings_go_when_operators_forget_their_tables():
     with pretend_gpu() as traffic:
         problem = posed("huber-tv")
-        solve(problem, dv.DeviationGradient(), 7, callback=lambda *_: not as_new(problem))
+        dv.solve(problem, dv.DeviationGradient(), 7, callback=lambda *_: not as_new(problem))
     assert replays_in(traffic) == 0
 
 

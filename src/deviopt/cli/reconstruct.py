@@ -53,9 +53,7 @@ def run(config: DictConfig) -> None:
         **{key: config[key] for key in _PASSED_ON},
         **build.measured_options(config),
     )
-    if distributed:
-        torch.distributed.destroy_process_group()
-    elif result.path is None:
+    if result.path is None and not distributed:
         print(f"Shard {config.shard} is done. The last shard to finish writes the output.")
     if result.path is not None:
         _report(result.settings["check"])
