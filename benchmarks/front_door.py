@@ -13,7 +13,7 @@ from store import Rows, Store
 
 import deviopt as dv
 from deviopt.evaluation.race import as_new
-from deviopt.solvers.choice import CHOICES
+from deviopt.solvers.base import all_presets
 
 ACCURACY = 1e-3
 YARDSTICKS = "gd", "ista", "nesterov", "fista"
@@ -24,7 +24,6 @@ HOSTILE = {  # shipped weights to spoil, and the problem that each then gets
     "guarded-ct-3d": "cone beam",
     "guarded-huber-tv-512": "Huber-TV",
     "guarded-wavelet-512": "wavelets",
-    "primal-dual-tv": "weighted CT, exact TV",
     "primal-dual-tv-128": "exact TV",
     "deviation-huber-tv-128": "Huber-TV",
 }
@@ -157,7 +156,7 @@ def front_door_trust(store: Store) -> Rows:
 
 def choices(_: Store) -> Rows:
     yield "name", "class", "why and when"
-    yield from ((f"`{e.name}`", f"`{e.kind.__name__}`", e.reason) for e in CHOICES)
+    yield from ((f"`{p.name}`", f"`{k.__name__}`", p.reason) for k, p in all_presets() if p.place)
 
 
 TABLES = front_door, front_door_trust, choices

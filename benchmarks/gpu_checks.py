@@ -21,7 +21,7 @@ from torch import Tensor
 
 import deviopt as dv
 from deviopt.cli.main import main as command
-from deviopt.devices import CPU
+from deviopt.runtime.devices import CPU
 from deviopt.tomography.projectors.backends import Projectors
 
 sys.path.append(str(ROOT / "tests"))  # for the catalogues, and the pretended device

@@ -7,7 +7,7 @@ import torch
 from store import ROOT
 
 import deviopt as dv
-from deviopt.files import atomic_write
+from deviopt.storage.files import atomic_write
 from deviopt.tomography.measured.model import digest
 
 CACHE = ROOT / "build/minimisers"

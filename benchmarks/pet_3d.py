@@ -13,10 +13,10 @@ from deviopt.evaluation.pass_mark import HOLD
 from deviopt.evaluation.tables import short
 from deviopt.io.images.quality import psnr
 from deviopt.io.images.volumes import read_volume
-from deviopt.solvers.choice import CONVERGING_SVRG
+from deviopt.solvers.stochastic.svrg import CONVERGING_SVRG
 from deviopt.tomography.pet.family import ring_scan
 from deviopt.tomography.pet.measures import PetricMeasures
-from deviopt.tomography.pet.patients import emission_slices
+from deviopt.tomography.simulation.patients import emission_slices
 
 SIZE, FIELD_OF_VIEW, SLICES, COUNTS, MOST = 48, 225.0, 24, 1e7, 100
 SMOOTH, GUIDED = "SVRG, relative differences", "SPDHG, TV guided by MR"

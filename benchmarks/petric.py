@@ -26,10 +26,10 @@ from deviopt.evaluation.race import Outcome, timed_run
 from deviopt.evaluation.results import Results, Run
 from deviopt.evaluation.tables import short
 from deviopt.operators.views import usual_subset_count
-from deviopt.solvers.choice import CONVERGING_SVRG
 from deviopt.solvers.stochastic import DecayingSteps, PiecewiseSteps
+from deviopt.solvers.stochastic.svrg import CONVERGING_SVRG
 from deviopt.tomography.pet.measures import PetricMeasures
-from deviopt.tomography.pet.patients import pet_splits
+from deviopt.tomography.simulation.splits import pet_splits
 
 COUNTS, STRENGTHS, RULES = [1e5, 1e6, 1e7], [0.001, 0.003, 0.01], [(1, 0.1), (2, 0.1), (1, 0.5)]
 OURS = {

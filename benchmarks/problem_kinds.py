@@ -10,8 +10,8 @@ from optima import cached
 from petric import patient_slices
 
 import deviopt as dv
-from deviopt.devices import seeded
 from deviopt.io.images.slices import Slice
+from deviopt.runtime.devices import seeded
 from deviopt.tomography.ct.scanner import usual_prior
 
 SIZE, SLICE = 128, {"val": 8, "test": 12}

@@ -15,7 +15,7 @@ import torch
 from filelock import FileLock, Timeout
 
 from deviopt.errors import InputError
-from deviopt.files import write_text
+from deviopt.storage.files import write_text
 
 ROOT = Path(__file__).parents[1]
 FORMAT, VERSION = "deviopt benchmark", 1

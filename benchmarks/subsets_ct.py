@@ -68,7 +68,6 @@ def other(store: Store, name: str) -> Contest:
 
 def exact_tv(store: Store) -> Contest:
     rivals = {
-        "trained primal-dual": [entrant("primal-dual-tv")],
         "tuned primal-dual": twins(dv.AdaptivePrimalDual()),
         RIVAL: primal_dual_tv.spdhg(12, 6, 24),
     }

@@ -16,7 +16,7 @@ from pathlib import Path
 from store import ROOT, Rows, Store
 
 import deviopt as dv
-from deviopt.files import write_text
+from deviopt.storage.files import write_text
 
 MODULES = (
     "against_odl",

@@ -17,8 +17,8 @@ family: null
 seed: 0
 window: [-200, 400]  # HU shown in pictures
 
-# Evaluation. A solver is the name of a config in solver/, a shipped name, a trained file,
-# or {use: one of those, label: text, setting: value}.
+# Evaluation. A solver is the name of a preset or of a config in solver/, a shipped name,
+# a trained file, or {use: one of those, label: text, setting: value}.
 solvers: null  # by default, those of `rivals` that fit the problem
 rivals: [gd, ista, nesterov, fista, lbfgs, fista_subbands]
 title: null  # the report's heading

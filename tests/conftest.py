@@ -8,6 +8,7 @@ from offload import offloaded
 from pretend_gpu import DEVICE, pretend_gpu
 
 from deviopt.cli.main import main
+from deviopt.runtime.kernels import Kernels
 
 # The test processes run side by side, and so do the commands that they start.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -59,3 +60,11 @@ def refused(run, capsys):
         return line
 
     return refused
+
+
+@pytest.fixture
+def kernels_used(monkeypatch):
+    """The names of the kernels that have been called for. Without them, a comparison is empty."""
+    used, on = set(), Kernels.on
+    monkeypatch.setattr(Kernels, "on", lambda self, device: used.add(self.name) or on(self, device))
+    return used

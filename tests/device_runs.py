@@ -55,7 +55,7 @@ RUNS = {
     "Huber-TV": _run(HUBER, "guarded-huber-tv-512"),
     "wavelet": _run(WAVELET, "guarded-wavelet-512"),
     "q-GGMRF": _run(partial(weighted, dv.QGGMRF()), dv.OSLALM(2)),
-    "exact TV": _run(partial(weighted, TV), "primal-dual-tv"),
+    "exact TV": _run(partial(weighted, TV), dv.AdaptivePrimalDual()),
     "the paper's gradient scheme": _run(HUBER, "deviation-huber-tv-128"),
     "the paper's forward-backward scheme": _run(WAVELET, "deviation-wavelet-128"),
     "single-scan TV": _run(partial(plain, dv.tv_problem), "primal-dual-tv-128"),

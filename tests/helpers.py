@@ -20,8 +20,10 @@ SHARED = ROOT.parent / "shared" / "data"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the real data set is not present")
 VERTEBRA = get_testdata_file("CT_small.dcm", download=False)
 SKULL = get_testdata_file("J2K_pixelrep_mismatch.dcm", download=False)
-TINY = ["scan.size=16", "training.steps=4", "training.unroll=[2,4]", "epoch_steps=2"]
-TINY += ["evaluation.iterations=12", "trainer.log_every_n_steps=1"]
+TINY_RACE = ["scan.size=16", "evaluation.iterations=12"]
+TINY_TRAINING = ["scan.size=16", "training.steps=4", "training.unroll=[2,4]", "epoch_steps=2"]
+TINY_TRAINING += ["trainer.log_every_n_steps=1"]
+TINY = [*TINY_TRAINING, "evaluation.iterations=12"]
 COMMAND = [sys.executable, "-m", "deviopt"]
 
 

@@ -36,7 +36,7 @@ def compiled_in_place_of_launches(architecture):
             )
             programs[key] = triton.compile(source, target, options)
 
-    with patch("deviopt.gpu.launch", launch):
+    with patch("deviopt.runtime.gpu.launch", launch):
         yield programs
 
 

@@ -13,9 +13,9 @@ from unittest.mock import patch
 from torch import Tensor
 
 import deviopt as dv
-from deviopt.devices import CPU
-from deviopt.learnable import HoldsTensors
 from deviopt.operators.callables import FunctionOperator
+from deviopt.runtime.devices import CPU
+from deviopt.runtime.learnable import HoldsTensors
 
 
 def moved(item, device):

@@ -18,8 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
-from deviopt import graphs
-from deviopt.operators import fused
+from deviopt.runtime import kernels
 from deviopt.tomography.projectors import ops
 
 DEVICE = torch.device("meta")
@@ -111,7 +110,7 @@ class _Device(TorchDispatchMode):
         uploads = ends_there and (strays or (kind is aten._to_copy and not is_there))
         waits = kind in _WAITING or has_mask or not ends_there
         if self.tape is not None and (uploads or waits):
-            raise graphs.WaitError
+            raise RuntimeError(f"{function} is not permitted when the stream is capturing.")
         if uploads:
             traffic.uploads[_cause()] += 1
         elif waits:
@@ -233,14 +232,14 @@ def pretend_gpu(has_float64=True):
         "torch.cuda.manual_seed_all": device.generator.manual_seed,
         "torch.cuda.get_rng_state": lambda _: device.generator.get_state(),
         "torch.cuda.set_rng_state": lambda state, _: device.generator.set_state(state),
-        "deviopt.gpu.has_kernels": lambda where: where == DEVICE and IS_INTERPRETED,
-        "deviopt.gpu.launch": device.launch,
-        "deviopt.graphs.can_record": lambda where: where == DEVICE,
-        "deviopt.graphs.recording": device.recording,
-        "deviopt.operators.fused.PLAIN_TYPES": (*fused.PLAIN_TYPES, OnDevice),
+        "deviopt.runtime.gpu.has_kernels": lambda where: where == DEVICE and IS_INTERPRETED,
+        "deviopt.runtime.gpu.launch": device.launch,
+        "deviopt.runtime.graphs.can_record": lambda where: where == DEVICE,
+        "deviopt.runtime.graphs.recording": device.recording,
+        "deviopt.runtime.kernels.PLAIN_TYPES": (*kernels.PLAIN_TYPES, OnDevice),
     }
     if not has_float64:
-        stand_ins["deviopt.samples.WITHOUT_FLOAT64"] = (DEVICE.type,)
+        stand_ins["deviopt.runtime.samples.WITHOUT_FLOAT64"] = (DEVICE.type,)
     with ExitStack() as stack:
         for name, stand_in in stand_ins.items():
             stack.enter_context(patch(name, stand_in))

@@ -6,9 +6,10 @@ import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import h5py
 import numpy as np
 import pytest
-from helpers import ROOT, phantom_scan, small_problem
+from helpers import ROOT, phantom_scan, small_problem, write_data_exchange
 
 import deviopt as dv
 from deviopt.tomography.measured.staging import Staging
@@ -199,3 +200,41 @@ def test_one_changed_weight_is_noticed(source, load, tmp_path):
     path.write_bytes(path.read_bytes().replace(weights, bytes([weights[0] ^ 1]) + weights[1:]))
     with pytest.raises(dv.InputError, match="checksum"):
         load(path)
+
+
+@pytest.mark.parametrize("key", ["angles", "shifts", "flat", "geometry", "input"])
+def test_no_input_is_replaced_even_if_asked(key, tmp_path):
+    (views := tmp_path / "views").mkdir()
+    for index, view in enumerate(np.exp(-INTEGRALS)):
+        np.save(views / f"{index}.npy", view)
+    given = {name: tmp_path / f"{name}.npy" for name in ("angles", "shifts", "flat")}
+    for name, values in {
+        "angles": ANGLES,
+        "shifts": 0 * ANGLES,
+        "flat": np.ones((2, 6, 24)),
+    }.items():
+        np.save(given[name], values)
+    given["geometry"] = tmp_path / "a.npy.json"
+    given["geometry"].write_text('{"axis": 11.5}')
+    output = {**given, "geometry": tmp_path / "a.npy", "input": views / "7.npy"}[key]
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    with pytest.raises(dv.InputError, match="is an input"):
+        dv.reconstruct(views, output, solver="fbp", overwrite=True, **given)
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+
+
+def test_a_file_that_the_scan_links_to_is_not_replaced(tmp_path):
+    frames = write_data_exchange(tmp_path / "frames.h5", ANGLES, INTEGRALS)
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file["exchange"] = h5py.ExternalLink("frames.h5", "exchange")
+    with pytest.raises(dv.InputError, match="is an input"):
+        dv.reconstruct(tmp_path / "scan.h5", frames, solver="fbp", overwrite=True)
+
+
+def test_the_weights_that_a_training_starts_from_are_not_replaced(run, refused, tmp_path):
+    run(*TRAIN.split())
+    before = (tmp_path / "run/solver.pt").read_bytes()
+    assert "is an input" in refused(
+        *TRAIN.split(), "initial_weights=run/solver.pt", "overwrite=true"
+    )
+    assert (tmp_path / "run/solver.pt").read_bytes() == before

@@ -2,17 +2,26 @@ import ast
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 
 import nbclient
 import nbformat
 import numpy as np
 import pytest
 import tifffile
-from helpers import ROOT, TINY, phantom_scan, python, write_data_exchange
+from helpers import ROOT, TINY, TINY_RACE, phantom_scan, python, write_data_exchange
 
-from deviopt import aliases
-
-GENERAL = ["operators", "functions", "problems", "networks", "solvers", "io", "training"]
+GENERAL = [
+    "runtime",
+    "storage",
+    "operators",
+    "functions",
+    "problems",
+    "networks",
+    "solvers",
+    "io",
+    "training",
+]
 LAYERS = {
     "deviopt": [*GENERAL, "evaluation", "tomography", "cli"],
     "deviopt.tomography": ["projectors", "simulation", "ct", "pet", "spectral", "measured"],
@@ -26,13 +35,32 @@ LAYERS = {
 def test_a_folder_imports_only_from_those_above_it(parent, order, folder):
     forbidden = [f"{parent}.{name}" for name in order[order.index(folder) + 1 :]]
     forbidden += ["hydra", "omegaconf"] * (folder != "cli")
-    forbidden += [f"deviopt.{former}" for former in (*aliases.FOLDERS, *aliases.MOVED)]
+    forbidden += ["deviopt.workflow", "deviopt.torch_radon"] * (folder != "cli")
     paths = list(ROOT.joinpath("src", *parent.split("."), folder).rglob("*.py"))
     assert paths
     for path in paths:
         assert not any(
             f"{name}.".startswith(f"{bad}.") for name in imports(path) for bad in forbidden
         ), path
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports within functions count, and so do those for types alone."""
+    source = ROOT / "src"
+    paths = {".".join(p.relative_to(source).with_suffix("").parts): p for p in source.rglob("*.py")}
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+    needs = {
+        name: {one if one in paths else one.rpartition(".")[0] for one in imports(path)}
+        & paths.keys()
+        for name, path in paths.items()
+    }
+    assert "deviopt.solvers.run" in needs["deviopt.solvers.loop"]
+    TopologicalSorter(needs).prepare()
+
+
+def test_only_the_names_in_a_solvers_file_come_from_where_a_class_is_defined():
+    readers = [p.name for p in ROOT.glob("src/**/*.py") if "__module__" in p.read_text("utf-8")]
+    assert readers == ["imports.py"]
 
 
 def imports(path):
@@ -131,7 +159,8 @@ def test_the_wheel_runs_all_four_commands_outside_the_checkout(tmp_path):
     ]
     subprocess.run([*install, *tmp_path.glob("*.whl")], check=True, capture_output=True)
     write_data_exchange(tmp_path / "scan.h5", *phantom_scan(size=16, views=30)[1:])
-    commands = [[name, f"output={name}", *TINY] for name in ("demo", "train", "evaluate")]
+    commands = [[name, f"output={name}", *TINY] for name in ("demo", "train")]
+    commands.append(["evaluate", "output=evaluate", *TINY_RACE])
     commands.append(["reconstruct", "input=scan.h5", "output=image.npy"])
     script = f"""
 import sys; sys.path.insert(0, "site")

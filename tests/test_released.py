@@ -1,28 +1,21 @@
-"""What earlier releases offered and wrote. The files in `released/` come from their own code."""
+"""What earlier releases wrote. The files in `released/` come from their own code."""
 
 import json
 import shutil
-from importlib import import_module
 
 import numpy as np
 import pytest
 import torch
 from helpers import ROOT
-from lightning import Trainer
 
 import deviopt as dv
 from deviopt.evaluation.report import write_report
 from deviopt.evaluation.results import Results
+from deviopt.tomography.simulation.splits import phantom_splits
 
 RELEASED = ROOT / "tests/released/2596e67"
 LATER = ROOT / "tests/released/4c9ed45"
-
-
-@pytest.mark.parametrize("release", [RELEASED, LATER], ids=lambda path: path.name)
-def test_every_name_still_imports(release):
-    paths = json.loads((release / "names.json").read_text())
-    pairs = [(path, name) for path, names in paths.items() for name in names.split() or ["__doc__"]]
-    assert [(path, name) for path, name in pairs if not hasattr(import_module(path), name)] == []
+LATEST = ROOT / "tests/released/5ec810c"
 
 
 # killed.ckpt is this run after two of its four steps, with its folder's path made relative.
@@ -59,7 +52,7 @@ def test_a_saved_config_runs_again_with_the_same_results(run, tmp_path):
 def test_results_open_whole(release, tmp_path):
     write_report(Results.load(release / "results.json"), tmp_path)
     again, stored = (json.loads((f / "results.json").read_text()) for f in (tmp_path, release))
-    assert again == stored
+    assert {key: again[key] for key in stored} == stored | {"version": 2}
 
 
 def test_weights_open_whole():
@@ -73,42 +66,14 @@ def test_weights_open_whole():
     assert torch.equal(own.network.weight, stored["network.weight"])
 
 
-@pytest.mark.filterwarnings("ignore:Stopped at", "ignore:.*(has not converged|earlier release)")
-def test_a_half_finished_reconstruction_resumes(tmp_path):
-    shutil.copytree(RELEASED / "half.npy.partial", tmp_path / "half.npy.partial")
-    angles = np.rad2deg(np.arange(20) * np.pi / 20).tolist()
-    options = {"solver": dv.FISTA(), "iterations": 5, "batch_size": 1, "axis": 7.5}
-    output = tmp_path / "half.npy"
-    dv.reconstruct(RELEASED / "scan.npy", output, angles=angles, values="line_integrals", **options)
-    np.testing.assert_allclose(np.load(output), np.load(RELEASED / "image.npy"), atol=1e-6)
-    ours, released = tmp_path / "half.npy.json", RELEASED / "image.npy.json"
-    ours = json.loads(ours.read_text())
-    assert ours.pop("check")["rows_checked"] < 3  # its finished rows came without a check
-    assert ours == json.loads(released.read_text())
-
-
-def test_the_lightning_classes_fit_together_as_they_did(tmp_path):
-    from deviopt.data.splits import phantom_splits
-    from deviopt.training.scans import ScanDataModule, Simulation, TrainingBatches
-
-    from deviopt.training.losses import FinalObjective
-    from deviopt.training.module import Schedule, SolverTraining
-    from deviopt.training.validation import Validation
-
-    slices, solver = phantom_splits(2, 1, 16).train, dv.DeviationGradient()
-    module = SolverTraining(
-        solver,
-        simulation=Simulation(dv.Scanner(16), dv.huber_tv_problem),
-        loss=FinalObjective(),
-        schedule=Schedule(2, (2, 2)),
-        optimum=dv.ReferenceRun(20).value,
-    )
-    validation = Validation(images=[slices[0].image()], baselines={}, window=None, iterations=2)
-    trainer = Trainer(
-        max_steps=2, callbacks=[validation], default_root_dir=tmp_path, enable_progress_bar=False
-    )
-    trainer.fit(module, ScanDataModule(TrainingBatches(slices, 16), epoch_steps=2))
-    assert trainer.progress_bar_metrics["val/gap"] > 0
+@pytest.mark.parametrize("release", [RELEASED, LATER], ids=lambda path: path.name)
+def test_a_half_finished_reconstruction_is_refused_and_kept(release, tmp_path):
+    work = shutil.copytree(release / "half.npy.partial", tmp_path / "half.npy.partial")
+    options = {"angles": np.arange(20) * 9.0, "values": "line_integrals", "axis": 7.5}
+    with pytest.raises(dv.InputError, match="another release"):
+        dv.reconstruct(RELEASED / "scan.npy", tmp_path / "half.npy", **options)
+    for path in (release / "half.npy.partial").iterdir():
+        assert (work / path.name).read_bytes() == path.read_bytes()
 
 
 def test_a_subclass_of_least_squares_keeps_its_own_constant():
@@ -127,8 +92,6 @@ TRAINING = {"steps": 4, "unroll": 2, "epoch_steps": 2, "test": False, "progress"
 
 
 def test_a_checkpoint_of_a_random_family_resumes(tmp_path, capsys):
-    from deviopt.families.splits import phantom_splits
-
     (tmp_path / "checkpoints").mkdir()
     shutil.copy(LATER / "killed.ckpt", tmp_path / "checkpoints/last.ckpt")
     family = dv.WeightedCTFamily(phantom_splits(4, 1, 24), **FAMILY)
@@ -164,11 +127,42 @@ def test_the_random_families_draw_what_they_drew():
             assert [float(problem.y.sum()), float(truth.sum())] == pytest.approx(sums, rel=1e-2)
 
 
-def test_work_that_was_begun_with_the_former_defaults_goes_on_with_them(tmp_path):
-    shutil.copytree(LATER / "half.npy.partial", tmp_path / "half.npy.partial")
-    angles, output = np.rad2deg(np.arange(20) * np.pi / 20).tolist(), tmp_path / "half.npy"
-    options = {"values": "line_integrals", "problem": "tv", "batch_size": 1, "axis": 7.5}
-    with pytest.warns(UserWarning, match="begun by an earlier release"):
-        result = dv.reconstruct(RELEASED / "scan.npy", output, angles=angles, **options)
-    assert result.settings["method"]["solver"] == "primal-dual-tv-128"
-    np.testing.assert_allclose(np.load(output), np.load(LATER / "image.npy"), atol=1e-5)
+def family(_):
+    blur = dv.Convolution((20,), [0.25, 0.5, 0.25])
+    return dv.huber_tv_problem(blur, blur(torch.randn(4).repeat_interleave(5)), weight=0.01)
+
+
+# Each checkpoint is of four steps, and each solver of the unbroken run.
+RUNS = {
+    "best": {"loss": lambda objective: objective[-1] * (-1 if objective.requires_grad else 1)},
+    "numpy": {"learning_rate": np.float64(0.01)},
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_checkpoint_keeps_its_best_weights_and_its_rate(name, tmp_path):
+    (tmp_path / "checkpoints").mkdir()
+    shutil.copy(LATEST / f"{name}.ckpt", tmp_path / "checkpoints/last.ckpt")
+    options = TRAINING | RUNS[name] | {"steps": 6}
+    solver = dv.train(
+        dv.Guarded(dv.MomentumProposer(3)),
+        family,
+        output=tmp_path,
+        reference=dv.ReferenceRun(50),
+        **options,
+    )
+    torch.testing.assert_close(
+        solver.state_dict(), dv.load_solver(LATEST / f"{name}.pt").state_dict()
+    )
+
+
+def test_a_prior_opens_whole():
+    prior, stored = dv.load_prior(LATEST / "prior.pt"), torch.load(LATEST / "prior.pt")
+    assert prior.settings == stored["settings"]
+    torch.testing.assert_close(dict(prior.state_dict()), stored["weights"], atol=0, rtol=0)
+
+
+def test_a_solver_whose_weights_no_longer_ship_opens_whole():
+    solver, stored = dv.load_solver(LATEST / "adaptive.pt"), torch.load(LATEST / "adaptive.pt")
+    assert (type(solver), solver.learned) == (dv.AdaptivePrimalDual, 3)
+    torch.testing.assert_close(dict(solver.state_dict()), stored["weights"], atol=0, rtol=0)

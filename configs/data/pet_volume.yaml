@@ -1,4 +1,4 @@
-_target_: deviopt.tomography.pet.patients.pet_splits
+_target_: deviopt.tomography.simulation.splits.pet_splits
 activity: ???  # a NIfTI file or a DICOM folder, as the next two are
 ct: null  # for attenuation; by default the body is water
 guide: null  # by default the CT

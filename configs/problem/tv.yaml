@@ -4,5 +4,5 @@ problem:
   weight: 0.001
   isotropic: true
   nonnegative: false
-rivals: [pdhg, condat_vu, spdhg, primal-dual-tv-128, primal-dual-tv]
+rivals: [pdhg, condat_vu, spdhg, primal-dual-tv-128]
 validation: {baselines: [pdhg]}

@@ -5,10 +5,5 @@ Names are imported when first used, so that `deviopt --help` does not wait for P
 
 import lazy_loader
 
-from deviopt import aliases
-
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-
-
-aliases.install()

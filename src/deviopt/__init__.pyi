@@ -1,4 +1,4 @@
-from .devices import set_up_on as set_up_on
+from . import torch_radon as torch_radon
 from .errors import (
     InputError as InputError,
     NoGuaranteeWarning as NoGuaranteeWarning,
@@ -24,7 +24,6 @@ from .functions import (
 )
 from .io.images.reader import open_images as open_images, read_images as read_images
 from .io.images.volumes import read_volume as read_volume
-from .memory import reuse_memory as reuse_memory
 from .operators import (
     Channels as Channels,
     Convolution as Convolution,
@@ -66,6 +65,8 @@ from .problems.ridge import (
     load_prior as load_prior,
     save_prior as save_prior,
 )
+from .runtime.devices import set_up_on as set_up_on
+from .runtime.memory import reuse_memory as reuse_memory
 from .solvers import (
     BSREM as BSREM,
     FISTA as FISTA,
@@ -157,7 +158,6 @@ from .tomography.projectors import (
     fbp as fbp,
     laminography as laminography,
     ring_detector as ring_detector,
-    torch_radon as torch_radon,
 )
 from .tomography.simulation.phantoms import (
     ellipse_phantom as ellipse_phantom,

@@ -4,8 +4,7 @@ Lightning and matplotlib are imported only when one is called.
 """
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -14,21 +13,19 @@ import torch
 from deviopt.errors import InputError
 from deviopt.evaluation.driver import evaluate
 from deviopt.evaluation.reference import ReferenceRun
-from deviopt.files import PathLike, alone_in, refuse_existing
 from deviopt.problems.family import Family, as_family, described
-from deviopt.problems.ridge import RidgePrior
+from deviopt.problems.ridge import RidgePrior, save_prior
 from deviopt.solvers import LearnedSolver, Solver
-from deviopt.solvers.choice import BASELINES, solver_named
-from deviopt.tensor_files import plain_values
+from deviopt.solvers.choice import BASELINES, fitting, solver_named
+from deviopt.solvers.learned.storage import contents_of, save_solver
+from deviopt.storage.files import PathLike, refuse_existing
+from deviopt.storage.tensor_files import plain_values
 from deviopt.training.losses import FinalObjective, Loss, needs_minimiser
 
 L = TypeVar("L", bound=LearnedSolver[Any])
 
 _USUAL_REFERENCE = ReferenceRun()
-
-
-class FinishedRunError(InputError):
-    """The output already holds the end of this very run."""
+SOLVER, PRIOR = "solver.pt", "prior.pt"
 
 
 def train(
@@ -87,7 +84,7 @@ def train(
         test: With an `output`, end by racing the solver against its former self and the rivals.
             With "own", `on_end` writes that report, and the run is not finished without it.
         trainer: Arguments of Lightning's `Trainer`, such as `{"devices": 2}` for DDP. A `logger`
-            and `callbacks` join the usual ones.
+            and `callbacks` join the usual ones. `max_time` pauses the run, which can be resumed.
         device: For the families that come with deviopt; by default a CUDA GPU if there is one. A
             function chooses its own.
         patience: So many steps in a row that are not finite stop the run.
@@ -99,8 +96,11 @@ def train(
             called there with the solver, once that is saved.
     """
     from deviopt.evaluation.report import FILES, has_a_report
-    from deviopt.training.harness import SOLVER, Harness, require_learnable
+    from deviopt.training.harness import fitted
+    from deviopt.training.module import SolverTraining, require_learnable
     from deviopt.training.schedule import Schedule
+    from deviopt.training.solver_validation import SolverValidation
+    from deviopt.training.trainer import likely_device
 
     require_learnable(solver)
     test = test if test == "own" else bool(test)
@@ -116,59 +116,66 @@ def train(
         seed=seed,
         optimiser=optimiser,
         scheduler=scheduler,
+        pool=pool,
     )
     shapes = {key: list(values.shape) for key, values in solver.state_dict().items()}
     settings = settings or {
         "solver": {"class": type(solver).__name__, **solver.settings, "weights": shapes},
         "family": described(family),
         "loss": described(loss),
-        "training": {**schedule.described(), "pool": pool},
+        "training": schedule.described(),
     }
-    harness = Harness(
-        solver=solver,
-        family=family,
-        loss=loss,
-        schedule=schedule,
-        optimum=reference.minimiser if needs_minimiser(loss) else reference.value,
-        minimiser=reference.minimiser,
-        settings=plain_values(settings),
-        name=name,
-        folder=folder,
-        pool=pool,
+    home = likely_device(trainer, device)
+    optimum = reference.minimiser if needs_minimiser(loss) else reference.value
+    module = SolverTraining(solver, family, loss, schedule, optimum, plain_values(settings), home)
+    module.validation = SolverValidation(
+        module.validation_examples(validation_problems),
+        fitting(baselines, module.first_problem),
+        schedule.unroll[0] if validation_iterations is None else validation_iterations,
+        reference.minimiser,
+    )
+    before = copy.deepcopy(solver).eval() if folder and test is True else solver
+    if folder is not None:  # what would fail after the training fails now
+        contents_of(solver)
+        if test is True:
+            family.held_out("test")
+    with fitted(
+        module,
+        folder,
+        [SOLVER, *FILES],
+        FILES[0] if test else SOLVER,
+        overwrite=overwrite,
+        trainer=trainer,
+        device=device,
         epoch_steps=epoch_steps,
         workers=workers,
-        validation_problems=validation_problems,
-        validation_iterations=schedule.unroll[0]
-        if validation_iterations is None
-        else validation_iterations,
-        baselines=baselines,
-        trainer=trainer or {},
+        validates=bool(validation_problems) and family.has_validation,
         progress=progress,
-        device=None if device is None else torch.device(device),
-    )
-    if folder is None:
-        harness.run()
-        return solver
-    results, last = [SOLVER, *FILES], folder / (FILES[0] if test else SOLVER)
-    with _claimed(folder, harness.settings, results, last, overwrite):
-        # What appears under these names meanwhile is someone else's.
-        absent = [folder / file for file in results if not (overwrite or (folder / file).exists())]
-        before = copy.deepcopy(solver).eval() if test is True else solver
-        if test is True:
-            family.held_out("test")  # what would fail after the training fails now
-        if not harness.run(on_start, folder / SOLVER not in absent):
+        name=name,
+        on_start=on_start,
+    ) as run:
+        scale = torch.as_tensor(module.first_problem.operator.unscaled()[0], dtype=torch.float64)
+        horizon = max(schedule.unroll[1], getattr(loss, "longest", 0))
+        solver.eval().trained_for = run.record | {
+            "horizon": horizon,
+            "operator_scale": scale.item(),
+        }
+        if run.folder is None:
             return solver
-        refuse_existing(*(path for path in absent if test and path.name != SOLVER))
+        save_solver(solver, run.folder / SOLVER, overwrite=run.folder / SOLVER not in run.absent)
+        if not run.is_finished:
+            return solver
+        refuse_existing(*(path for path in run.absent if test and path.name != SOLVER))
         on_end(solver)
         if test is True:
             evaluate(
                 {"trained": solver, "before training": before},
                 family,
                 10 * schedule.unroll[1],
-                output=folder,
+                output=run.folder,
                 reference=reference,
-                device=harness.place,
-                overwrite=overwrite or has_a_report(folder),
+                device=home,
+                overwrite=overwrite or has_a_report(run.folder),
                 progress=progress,
             )
     return solver
@@ -202,10 +209,12 @@ def train_prior(
             `epoch_steps`, `workers`, `validation_problems`, `progress` and `name`. `train`
             explains these and the rest.
     """
-    from deviopt.training.prior_harness import PRIOR, PriorHarness
+    from deviopt.training.harness import fitted
+    from deviopt.training.prior import PriorTraining, PriorValidation
     from deviopt.training.schedule import Schedule
+    from deviopt.training.trainer import likely_device
 
-    if not isinstance(prior, RidgePrior):
+    if not isinstance(prior, RidgePrior) or (output and type(prior) is not RidgePrior):
         raise InputError(f"train_prior takes a RidgePrior, not a {type(prior).__name__}.")
     family, folder = as_family(family), None if output is None else Path(output).expanduser()
     of_schedule = {key: options.pop(key) for key in options.keys() & Schedule.__annotations__}
@@ -213,41 +222,22 @@ def train_prior(
     settings = settings or {
         "prior": prior.settings,
         "family": described(family),
-        "training": {**schedule.described(), "pool": options.get("pool")},
+        "training": schedule.described(),
     }
-    harness = PriorHarness(
-        prior=prior,
-        solver=None if solver is None else solver_named(solver),
-        family=family,
-        schedule=schedule,
-        settings=plain_values(settings),
-        folder=folder,
-        trainer=trainer or {},
-        device=None if device is None else torch.device(device),
-        **options,
+    solver = None if solver is None else solver_named(solver)
+    module = PriorTraining(
+        prior, family, solver, schedule, plain_values(settings), likely_device(trainer, device)
     )
-    if folder is None:
-        harness.run()
-        return prior
-    with _claimed(folder, harness.settings, [PRIOR], folder / PRIOR, overwrite):
-        harness.run(on_start, overwrite)
+    count = options.pop("validation_problems", 2)
+    module.validation = PriorValidation(module.validation_examples(count))
+    options |= {"overwrite": overwrite, "trainer": trainer, "device": device, "on_start": on_start}
+    validates = bool(count) and family.has_validation
+    with fitted(module, folder, [PRIOR], PRIOR, validates=validates, **options) as run:
+        prior.requires_grad_(False).trained_for = run.record
+        if run.folder is not None:
+            save_prior(prior, run.folder / PRIOR, overwrite=run.folder / PRIOR not in run.absent)
     return prior
 
 
 def _range_of(unroll: int | Sequence[int]) -> list[int]:
     return list(unroll) if isinstance(unroll, Sequence) else [unroll, unroll]
-
-
-@contextmanager
-def _claimed(
-    folder: Path, settings: dict[str, Any], results: list[str], last: Path, overwrite: bool
-) -> Iterator[None]:
-    """The folder, if it is free or holds the beginning of this very run."""
-    from lightning.pytorch.utilities import rank_zero_only
-
-    from deviopt.training.checkpoints import resumes
-
-    with nullcontext() if getattr(rank_zero_only, "rank", 0) else alone_in(folder):
-        if resumes(folder, settings, results, overwrite) and last.exists():
-            raise FinishedRunError(f"{last} exists. Choose another output, or set overwrite=true.")
-        yield

@@ -10,11 +10,13 @@ from helpers import (
     COMMAND,
     ROOT,
     TINY,
+    TINY_RACE,
     phantom_scan,
     relative_error,
     write_data_exchange,
     write_dicom,
 )
+from omegaconf import OmegaConf
 
 import deviopt as dv
 from deviopt.cli import build, config_folder
@@ -60,26 +62,28 @@ def test_the_demo_says_where_to_look(run, tmp_path):
     assert all(f"\n{name}" in printed for name in ("gradient descent", "Nesterov", "ISTA", "FISTA"))
 
 
-def test_a_key_of_the_papers_solver_gives_its_demo(run):
-    printed = run("demo", "solver.alpha=0.5", "--cfg", "job")
+def test_the_papers_demo_has_a_config_of_its_own(run):
+    printed = run("demo", "-cn", "demo_paper", "solver.alpha=0.5", "--cfg", "job")
     assert "DeviationGradient" in printed
     assert "huber_tv_problem" in printed
 
 
-@pytest.mark.parametrize(
-    ("key", "kind"),
-    [("solver.memory=5", "GuardedQuasiNewton"), ("solver.width=4", "GuardedSubsets")],
-)
-def test_the_demo_trains_the_solver_that_has_the_key(run, key, kind):
-    assert f"_target_: deviopt.{kind}\n  " in run("demo", key, "--cfg", "job")
+def test_a_preset_takes_changed_settings_and_parts(refused):
+    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
+        rule = {"_target_": "deviopt.solvers.stochastic.DecayingSteps", "first": 2.0}
+        entry = {"use": "svrg_long_steps", "preconditioner": {"prior_share": 0}, "step_rule": rule}
+        _, solver = build.named_solver(OmegaConf.create(entry))
+    assert (solver.preconditioner.prior_share, solver.preconditioner.epochs) == (0, 1000)
+    assert solver.step_rule.first == 2
+    assert "'pace'" in refused("evaluate", *TINY_RACE, "solvers=[{use:fista,pace:2}]")
 
 
 def test_evaluate_takes_configs_files_and_changed_settings(run, tmp_path):
     dv.save_solver(dv.DeviationGradient(), tmp_path / "mé.pt")
-    run("evaluate", *TINY, "output=a", "solvers=[gd,mé.pt]", "evaluation.starts=[zero,fbp]")
+    run("evaluate", *TINY_RACE, "output=a", "solvers=[gd,mé.pt]", "evaluation.starts=[zero,fbp]")
     run(
         "evaluate",
-        *TINY,
+        *TINY_RACE,
         "output=b",
         "solvers=[{use:lbfgs,memory:2,label:short}]",
         "data=phantoms",
@@ -117,8 +121,10 @@ def test_every_kind_of_solver_is_one_override_away(run, scan, solver):
     assert "axis" in printed
 
 
-@pytest.mark.parametrize(("solver", "problem"), [("primal-dual-tv", "tv"), ("guarded-ct", "pwls")])
-def test_a_solver_from_the_weighted_family_gets_its_own_prior(run, scan, solver, problem, tmp_path):
+@pytest.mark.parametrize(
+    ("solver", "problem"), [("primal-dual-tv-128", "tv"), ("guarded-ct", "pwls")]
+)
+def test_a_trained_solver_gets_its_own_prior(run, scan, solver, problem, tmp_path):
     run("reconstruct", "input=scan.h5", "output=a.npy", f"solver={solver}")
     assert relative_error(np.load("a.npy"), IMAGES) < 0.3
     assert f'"problem": "{problem}"' in (tmp_path / "a.npy.json").read_text()
@@ -134,7 +140,7 @@ def test_paths_work_as_a_shell_passes_them(run, scan, name, tmp_path):
     (tmp_path / name).mkdir()
     scan.rename(tmp_path / name / "s,1.h5")
     run("reconstruct", f"input={name}/s,1.h5", f"output={name}/[ü] 2.tif", "solver=fbp")
-    run("evaluate", *TINY, f"output={name}", "solvers=[gd]")
+    run("evaluate", *TINY_RACE, f"output={name}", "solvers=[gd]")
     assert {"[ü] 2.tif", "report.html"} <= {path.name for path in (tmp_path / name).iterdir()}
 
 
@@ -189,7 +195,7 @@ def test_users_add_a_config_folder_and_a_solver_class(run, tmp_path):
     run("train", "--config-dir", "mine", "solver=own", "solvers=[own]", *TINY, "output=a")
     labels = [r.solver for r in Results.load(tmp_path / "a/results.json").runs]
     assert labels == ["own", "learned", "gd", "LBFGS (as for F*)", "nesterov_restart"]
-    evaluate = [sys.executable, ROOT / "evaluate.py", *TINY, "solvers=[a/solver.pt]"]
+    evaluate = [sys.executable, ROOT / "evaluate.py", *TINY_RACE, "solvers=[a/solver.pt]"]
     failed = subprocess.run(evaluate, capture_output=True, text=True)
     assert failed.stderr.count("\n") == 1
     assert "imports=[your_module]" in failed.stderr
@@ -198,7 +204,7 @@ def test_users_add_a_config_folder_and_a_solver_class(run, tmp_path):
 
 @pytest.mark.slow
 def test_evaluation_shards_over_the_launcher(run, tmp_path):
-    arguments = ["evaluate", *TINY, "data=phantoms", "evaluation.slices=3", "solvers=[gd]"]
+    arguments = ["evaluate", *TINY_RACE, "data=phantoms", "evaluation.slices=3", "solvers=[gd]"]
     subprocess.run([*COMMAND, *arguments, "output=a", *SUBMITIT], check=True, capture_output=True)
     run(*arguments, "output=b")
     sharded, whole = (

@@ -7,7 +7,7 @@ import nibabel
 import numpy as np
 import pytest
 import torch
-from helpers import TINY, relative_error
+from helpers import TINY_RACE, relative_error
 
 import deviopt as dv
 from deviopt.evaluation.results import Results
@@ -22,7 +22,7 @@ ACTIVITY, HEAD = (
 SCAN = ["reconstruct", "input=counts.npy", "angles=angles.txt", "bin_width=8", "output=a.npy"]
 PET = [*SCAN, "problem=pet", "background=background.npy", "attenuation=factors.npy"]
 SPECTRAL = [*SCAN, "problem=spectral", "spectra=spectra.csv", "materials=curves.csv"]
-SMALL = [*TINY, "scan.views=20", "evaluation.slices=1", "reference.iterations=12", "output=a"]
+SMALL = [*TINY_RACE, "scan.views=20", "evaluation.slices=1", "reference.iterations=12", "output=a"]
 
 
 @pytest.fixture

@@ -1,19 +1,26 @@
 """The fused priors against the same in plain PyTorch, whose own tests have the definitions."""
 
+from unittest.mock import patch
+
 import pytest
 import torch
 from helpers import relative_error
 from hypothesis import given, strategies as st
 
 import deviopt as dv
+from deviopt.functions.pairs import PAIRS
 
+pytestmark = pytest.mark.cpu_only
 SHAPES = [(70, 65), (2, 50, 50), (1, 5000), dv.VolumeShape((9, 22, 23), (2.5, 1, 1))]
 
 
 def agree(maps, x):
     for apply in maps:
-        plain = apply(x.double().requires_grad_()).detach()
-        assert relative_error(apply(x).double(), plain) < 2e-6
+        with patch.object(PAIRS, "on", wraps=PAIRS.on) as kernels:
+            plain = apply(x.double().requires_grad_()).detach()
+            assert not kernels.called
+            assert relative_error(apply(x).double(), plain) < 2e-6
+            assert kernels.called
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -41,4 +48,6 @@ def test_total_variation_by_slabs(isotropic, monkeypatch):
     term, x = dv.TotalVariation(0.3, isotropic).on(SHAPES[-1]), torch.randn(2, *SHAPES[-1])
     whole = term(x)
     monkeypatch.setattr("deviopt.problems.priors._SLAB", 2000)
-    torch.testing.assert_close(term(x), whole)
+    with patch.object(term.function, "summands", wraps=term.function.summands) as slabs:
+        torch.testing.assert_close(term(x), whole)
+    assert slabs.call_count == 3

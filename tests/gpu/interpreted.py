@@ -106,6 +106,16 @@ def test_stencils(shape):
     torch.testing.assert_close(there, results(x, links), atol=1e-6, rtol=1e-6)
 
 
+def test_a_stencil_along_z_takes_more_voxels_than_32_bits_count():
+    """Only its first program runs, which reads a little of the first two slices."""
+    from deviopt.operators.triton_stencils import huber_sums
+
+    size, total = 1291, torch.zeros(1, dtype=torch.float64)
+    x = torch.cat([torch.zeros(size**2), torch.ones(512)])
+    huber_sums[(1,)](x, 2.0, total, size, size**2, False)
+    assert total == 512
+
+
 @pytest.mark.parametrize("prior", [dv.HuberTV(0.3, 0.1), dv.TotalVariation(0.3), dv.Tikhonov(0.1)])
 @pytest.mark.parametrize("shape", [(9, 70), dv.VolumeShape((3, 4, 5), (2, 1, 1))])
 def test_the_updates_of_guarded_subsets(shape, prior):

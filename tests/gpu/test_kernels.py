@@ -11,7 +11,7 @@ import torch
 from helpers import ROOT
 
 import deviopt as dv
-from deviopt import gpu
+from deviopt.runtime import gpu
 from deviopt.tomography.projectors.backends import Projectors
 
 pytest.importorskip("triton")
@@ -114,7 +114,7 @@ def test_other_sizes_compile_nothing_new(compiling):
 def test_every_kernel_compiles_for_cuda(architecture, dtype, compiling):
     from deviopt.operators import triton_stencils
     from deviopt.solvers.learned.subsets import triton_kernels as subsets
-    from deviopt.tomography.projectors.volume import fdk
+    from deviopt.tomography.projectors.volume import triton_fdk
 
     x = torch.ones(1, 4, 4, dtype=dtype)
     with compiling(architecture) as programs:
@@ -125,7 +125,7 @@ def test_every_kernel_compiles_for_cuda(architecture, dtype, compiling):
         triton_stencils.run("huber_sums", x, 1, torch.ones(1).double())
         for name in ("huber_gradient", "add_huber_diagonal_down"):
             triton_stencils.run(name, x, 1, 1, x)
-        fdk._smear_in_triton(x[None], x[None], np.ones((3, 1)), ANGLES, ANGLES, 1, [1] * 5, 2)
+        triton_fdk.run(x[None], x[None], np.ones((3, 1)), ANGLES, ANGLES, 1, [1] * 5, 2)
         volume, maps = x[None], x[None].bfloat16()
         subsets.ascend(volume, maps, x, 1.0, 1.0, 1.0, 1.0, 0.0, True)
         subsets.scale(x, x, x, x, volume, maps, x, x, x, 1.0, 1.0, 1.0)

@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 import deviopt as dv
 from deviopt.evaluation.race import as_new
 from deviopt.problems.family import as_family
-from deviopt.samples import like
+from deviopt.runtime.samples import like
 
 pytestmark = pytest.mark.cpu_only
 # For each solver, the last problem that it fits; and for each problem, the last solver.
@@ -215,8 +215,9 @@ def test_fdk_without_a_kernel_holds_little_beside_its_volume(monkeypatch):
 
 def test_a_training_is_tested_where_it_ran(tmp_path, monkeypatch):
     asked = []
-    monkeypatch.setattr("deviopt.training.base_harness.usual_device", lambda: DEVICE)
-    monkeypatch.setattr("deviopt.training.harness.Harness.run", lambda *_: True)
+    monkeypatch.setattr("deviopt.training.trainer.usual_device", lambda: DEVICE)
+    monkeypatch.setattr("deviopt.training.trainer._placement", lambda *_: {"accelerator": "cpu"})
+    monkeypatch.setattr("deviopt.training.harness._fit", lambda *_: None)
     monkeypatch.setattr("deviopt.workflow.evaluate", lambda *_, device, **__: asked.append(device))
     family = dv.WeightedCTFamily(sizes=[12], batch_size=3)
     with pretend_gpu() as traffic:

@@ -1,10 +1,8 @@
 """`solve` with nothing but a problem: the choice, the stop, and what is shown."""
 
 import io
-import json
 import pickle
 import warnings
-from dataclasses import asdict
 from functools import partial
 
 import matplotlib
@@ -17,7 +15,8 @@ from hypothesis import given, strategies
 from omegaconf import OmegaConf
 
 import deviopt as dv
-from deviopt.solvers.choice import CHOICES
+from deviopt.solvers.base import all_presets
+from deviopt.solvers.choice import preset_named, solver_of
 from deviopt.solvers.stochastic.parts import PiecewiseSteps
 from deviopt.solvers.stopping import Trail
 
@@ -45,14 +44,19 @@ def test_every_recommended_solver_runs(name):
         assert dv.solve(problem, one.name, 2).x.isfinite().all()
 
 
-def test_the_tables_names_mean_the_same_on_the_command_line():
-    def settings(solver):
-        values = getattr(solver, "settings", None) or asdict(solver)
-        return type(solver), json.loads(json.dumps(values))
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/solver/*.yaml")), ids=lambda p: p.stem)
+def test_a_solvers_config_only_repeats_the_defaults_of_its_class(path):
+    solver = instantiate(OmegaConf.load(path), _convert_="all")
+    assert solver.settings == type(solver)(**solver.given_parts).settings
+    assert preset_named(path.stem) is None
 
-    for entry in (entry for entry in CHOICES if entry.name not in dv.shipped_solvers()):
-        config = OmegaConf.load(ROOT / f"configs/solver/{entry.name}.yaml")
-        assert settings(instantiate(config, _convert_="all")) == settings(entry.solver)
+
+def test_no_two_presets_share_a_place_or_a_name():
+    places = [preset.place for _, preset in all_presets() if preset.place]
+    assert len(places) == len(set(places))
+    for kind, preset in all_presets():
+        first_kind, first = preset_named(preset.name)
+        assert (first_kind, first.settings) == (kind, preset.settings)
 
 
 def test_a_solver_that_would_not_fit_in_memory_is_passed_over():
@@ -116,7 +120,7 @@ def test_a_start_at_the_minimiser_converges():
     assert result.converged
 
 
-@pytest.mark.parametrize(("name", "size"), [("primal-dual-tv", 1), ("primal-dual-tv-128", 3)])
+@pytest.mark.parametrize(("name", "size"), [("primal-dual-tv-128", 1), ("primal-dual-tv-128", 3)])
 def test_hostile_weights_do_not_fake_convergence(name, size):
     scanner, solver = dv.Scanner(16), dv.load_solver(name)
     problem = dv.tv_problem(scanner.operator, small_problem("huber_tv", dtype=torch.float32).y)
@@ -174,7 +178,12 @@ def test_each_sample_stops_as_it_would_alone_and_a_resumed_run_as_an_unbroken_on
 def test_things_print_in_a_few_lines():
     problem = small_problem("wavelet", batch=(2,))
     result = dv.solve(problem, "fista", 5)
-    shown = [problem, result, pickle.loads(pickle.dumps(result)), *(e.solver for e in CHOICES)]
+    shown = [
+        problem,
+        result,
+        pickle.loads(pickle.dumps(result)),
+        *(solver_of(*p) for p in all_presets() if p[1].place),
+    ]
     assert all(len(repr(item)) < 400 and " at 0x" not in repr(item) for item in shown)
     assert "L1 of Wavelet" in repr(problem)
     assert "5 iterations" in repr(result)

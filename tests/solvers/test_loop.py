@@ -117,7 +117,7 @@ def test_the_papers_solver_for_weighted_ct_beats_fista_within_its_horizon():
 
 
 # These have tests of their own.
-WEIGHTED = {"guarded-ct", "guarded-ct-3d", "primal-dual-tv", "deviation-ct-128"}
+WEIGHTED = {"guarded-ct", "guarded-ct-3d", "deviation-ct-128"}
 WEIGHTED |= {"subsets-ct", "subsets-pet"}
 
 

@@ -164,7 +164,7 @@ def test_every_classical_solver_finds_the_optimum_of_a_volume(name):
     assert solved
 
 
-@pytest.mark.parametrize("name", ["guarded-huber-tv-512", "primal-dual-tv"])
+@pytest.mark.parametrize("name", ["guarded-huber-tv-512", "primal-dual-tv-128"])
 def test_a_solver_for_images_says_that_it_takes_no_volume(name):
     with pytest.raises(dv.InputError, match="volume"):
         dv.solve(posed("tikhonov")[0], dv.load_solver(name), 1)

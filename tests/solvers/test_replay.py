@@ -1,5 +1,8 @@
 """Replayed steps against launched ones, on the pretended device."""
 
+from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import MagicMock
+
 import pytest
 import torch
 from catalogue import PROBLEMS, inputs, solver_named
@@ -7,8 +10,8 @@ from device_runs import RUNS
 from pretend_gpu import DEVICE, pretend_gpu
 
 import deviopt as dv
-from deviopt import graphs
 from deviopt.evaluation.race import as_new
+from deviopt.runtime import graphs
 
 pytestmark = pytest.mark.cpu_only
 
@@ -91,9 +94,10 @@ def test_a_users_own_part_is_never_replayed():
     assert (Counted.calls, replays_in(traffic)) == (7, 0)
 
 
-def test_a_step_that_has_to_wait_is_launched_as_usual():
+def test_a_step_that_has_to_wait_is_launched_as_usual(monkeypatch):
     with pretend_gpu() as traffic:
-        problem, solver = posed("tv"), dv.DeviationForwardBackward()  # its prox iterates
+        problem, solver = posed("tv"), dv.DeviationForwardBackward()
+        monkeypatch.setattr(type(*problem.nonsmooth), "can_replay", True)  # but its prox iterates
         assert_same(dv.solve(problem, solver, 6), dv.solve(problem, solver, 6, replay=False))
     assert replays_in(traffic) == 0
 
@@ -115,3 +119,60 @@ def test_a_graph_says_when_its_guess_was_wrong():
         (half, same), (third, _) = graph([x]), graph([3 * x])
         assert (half.tolist(), third.tolist(), same is x) == ([1, 2], [3, 6], True)
         assert graph([x - 3]) is None
+
+
+@pytest.mark.parametrize("is_global", [False, True])
+def test_a_hook_on_a_module_sees_every_step(is_global):
+    seen, solver = [], dv.DeviationGradient()
+    register = torch.nn.modules.module.register_module_forward_hook
+    with (
+        (register if is_global else solver.network.register_forward_hook)(
+            lambda module, *_: seen.append(module)
+        ),
+        pretend_gpu(),
+    ):
+        dv.solve(posed("huber-tv"), solver, 8)
+    assert seen.count(solver.network) == 8
+
+
+def test_nothing_is_replayed_while_anomalies_are_looked_for():
+    with pretend_gpu() as traffic, torch.autograd.set_detect_anomaly(True):
+        run = dv.solve(posed("huber-tv"), dv.DeviationGradient(), 7, differentiable=True)
+        run.objective.sum().backward()
+    assert replays_in(traffic) == 0
+
+
+@pytest.mark.parametrize(
+    "wait",
+    [
+        lambda x: x * x.sum().item(),
+        lambda x: x[x > 0],
+        lambda x: x.nonzero(),
+        lambda x: x.cpu(),
+        lambda x: x + torch.ones(2).to(x.device),
+        lambda x: x + x.new_tensor([1, 2]),
+        lambda x: x[torch.tensor([1, 0])],
+    ],
+)
+def test_a_recording_refuses_a_wait_before_it_happens(wait):
+    with pretend_gpu(), pytest.raises(graphs.WaitError):
+        graphs.Graph(lambda tensors: [wait(*tensors)], [torch.ones(2, device=DEVICE)])
+
+
+def test_a_recording_leaves_other_threads_free_to_wait(monkeypatch):
+    cuda = MagicMock()
+    monkeypatch.setattr(torch, "cuda", cuda)
+    monkeypatch.setattr(graphs, "_workplace", lambda _: (MagicMock(), MagicMock()))
+    there, found = torch.ones(2, device="meta"), []
+
+    def step(tensors):
+        with pytest.raises(graphs.WaitError):
+            there.to("cpu")
+        with ThreadPoolExecutor(1) as pool:
+            found.append(pool.submit(there.to, "cpu").exception())
+        return tensors
+
+    graphs.Graph(step, [there])
+    assert isinstance(*found, NotImplementedError)  # it got as far as the device, which is blank
+    assert cuda.CUDAGraph().capture_end.called
+    assert not cuda.set_sync_debug_mode.called

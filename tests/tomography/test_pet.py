@@ -8,7 +8,7 @@ from helpers import SHARED, needs_shared, write_dicom
 import deviopt as dv
 from deviopt.evaluation.pass_mark import HOLD, LIMITS, first_pass
 from deviopt.tomography.pet.measures import PetricMeasures
-from deviopt.tomography.pet.patients import pet_splits
+from deviopt.tomography.simulation.splits import pet_splits
 
 
 def write_ramp(path, affine, shape):

@@ -8,7 +8,7 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import COMMAND, TINY
+from helpers import COMMAND, TINY, TINY_RACE, TINY_TRAINING
 from lightning.pytorch.callbacks import EarlyStopping
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
@@ -115,7 +115,7 @@ def test_a_run_from_yaml_with_its_own_parts_is_killed_and_resumes(run, tmp_path,
 
 
 def test_overrides_bring_a_logger_a_callback_a_scheduler_and_adamw(run, refused, tmp_path):
-    train = ["train", *TINY, "test=false", "validation.baselines=[]", "loss=supervised"]
+    train = ["train", *TINY_TRAINING, "test=false", "validation.baselines=[]", "loss=supervised"]
     run(
         *train,
         "output=a",
@@ -210,7 +210,7 @@ def test_a_sweeps_runs_are_named_by_what_differs_and_share_their_tags(run, tmp_p
         assert board(tmp_path / f"a/{job}", change).Scalars("val/gap")
         tags = board(tmp_path / "a", f"evaluation/learned, {change}").Tags()["scalars"]
         assert tags == ["log10 gap/huber_tv at 16×16"]
-    run("evaluate", *TINY, "solvers=[a/0/solver.pt,a/1/solver.pt]", "output=b")
+    run("evaluate", *TINY_RACE, "solvers=[a/0/solver.pt,a/1/solver.pt]", "output=b")
     page = (tmp_path / "b/report.html").read_text(encoding="utf-8").partition("<details>")[0]
     assert "DeviationGradient, alpha=0.9" in page
     assert "solver.pt" not in page

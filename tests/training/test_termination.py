@@ -9,7 +9,7 @@ from helpers import COMMAND, TINY, small_problem
 from lightning import Callback
 
 import deviopt as dv
-from deviopt.training import base_harness
+from deviopt.training import trainer as trainers
 
 
 class Terminator(Callback):
@@ -85,7 +85,7 @@ def test_training_goes_to_the_device_that_is_asked_for(has_gpu, device, expected
         raise SystemExit((accelerator, devices))
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: has_gpu)
-    monkeypatch.setattr(base_harness, "Trainer", refuse)
+    monkeypatch.setattr(trainers, "Trainer", refuse)
     with pytest.raises(SystemExit) as asked:
         dv.train(dv.GuardedQuasiNewton(), dv.ConeBeamFamily(shapes=[(4, 8)]), device=device)
     assert asked.value.code == expected

@@ -3,14 +3,14 @@ import subprocess
 
 import pytest
 import torch
-from helpers import COMMAND, TINY, write_dicom
+from helpers import COMMAND, TINY, TINY_TRAINING, write_dicom
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import deviopt as dv
 from deviopt.training.losses import FinalObjective, LogGap
-from deviopt.training.module import Schedule
+from deviopt.training.schedule import Schedule
 
-TRAIN = ["train", *TINY, "test=false", "batches.smallest_crop=0.5"]
+TRAIN = ["train", *TINY_TRAINING, "test=false", "batches.smallest_crop=0.5"]
 SPY = """
 import torch, deviopt as dv
 

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -16,24 +16,23 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from deviopt.cli import config_folder
-from deviopt.devices import is_available, usual_device
 from deviopt.errors import InputError
+from deviopt.evaluation.candidates import changed
 from deviopt.problems.family import Family, as_family
+from deviopt.runtime.devices import is_available, usual_device
 from deviopt.solvers import (
     LearnedSolver,
     Solver,
     load_solver,
     shipped_solvers,
 )
-from deviopt.solvers.choice import fitting as fitting
+from deviopt.solvers.choice import preset_named, solver_names, solver_of
 from deviopt.solvers.learned.imports import import_named
 from deviopt.tomography.measured.model import ModelOptions
 from deviopt.tomography.measured.readers.options import ScanOptions
 from deviopt.tomography.simulation.scans import ImageFamily, ScanFamily, Simulation
 from deviopt.tomography.simulation.simulator import ProblemMaker
 
-_FOR_SCANS = ["scan=", "scan.", "problem=", "problem.", "vary.", "input="]
-_FOR_SCANS += ["window=", "batches.batch_size=", "batches.smallest_crop="]
 _named_modules: list[ModuleType] = []
 
 
@@ -91,8 +90,6 @@ def family(config: DictConfig) -> Family:
         )
         batches = config.batches.batch_size, config.batches.smallest_crop
         return ScanFamily(simulation, instantiate(config.data), *batches, plain(config.window))
-    if ignored := overrides_of(*_FOR_SCANS, *(() if reads_data(config) else ("data=", "data."))):
-        raise InputError(f"With family=, your function poses the problems. Leave out {ignored[0]}.")
     made = found = _named(target)
     if isinstance(config.family, DictConfig):
         made = instantiate(config.family, _partial_=True)
@@ -134,7 +131,7 @@ def solver(config: DictConfig, **settings: Any) -> Solver[Any]:
 
 
 def named_solver(entry: Any) -> tuple[str, Solver[Any]]:
-    """A label and a solver, from a config's name, a shipped name, or a file.
+    """A label and a solver, from the name of a config or a preset, a shipped name, or a file.
 
     A dict {use: ..., label: ..., <setting>: ...} also changes the label and settings.
     """
@@ -149,14 +146,28 @@ def named_solver(entry: Any) -> tuple[str, Solver[Any]]:
     try:
         config = hydra.compose(f"solver/{source}").solver
     except MissingConfigException as error:
+        if preset := preset_named(source):
+            return label, _changed(solver_of(*preset), instantiate(DictConfig(settings)))
         if (ours := config_folder() / f"solver/{source}.yaml").is_file():  # under --config-path
             return label, solver(DictConfig(OmegaConf.load(ours)), **settings)
-        names = sorted(path.stem for path in _config_files("solver"))
+        names = {*solver_names(), *(path.stem for path in _config_files("solver"))}
         raise InputError(
-            f"There is no solver {source!r}. Give a file, or one of "
-            f"{', '.join([*names, *shipped_solvers()])}."
+            f"There is no solver {source!r}. Give a file, or one of {', '.join(sorted(names))}."
         ) from error
     return label, solver(config, **settings)
+
+
+def _changed(preset: Any, settings: dict[str, Any]) -> Any:
+    """A dict changes the settings of a part, such as SVRG's preconditioner."""
+    try:
+        for key, value in settings.items():
+            if isinstance(value, dict) and is_dataclass(part := getattr(preset, key, None)):
+                settings[key] = _changed(part, value)
+        return changed(preset, settings)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{type(preset).__name__} does not take these settings: {error}"
+        ) from error
 
 
 def named_solvers(entries: Iterable[Any]) -> dict[str, Solver[Any]]:

@@ -14,24 +14,22 @@ from omegaconf import DictConfig
 from deviopt.cli import build
 from deviopt.cli.demo import papers_races
 from deviopt.cli.labels import labels_of_files, swept
-from deviopt.errors import InputError, require_count
+from deviopt.errors import require_count
 from deviopt.evaluation import driver
 from deviopt.evaluation.overview import gap_table
 from deviopt.evaluation.reference import ReferenceRun
 from deviopt.evaluation.report import FILES, has_a_report, write_report
 from deviopt.evaluation.results import Results
 from deviopt.evaluation.verdict import plain_tables, verdict
-from deviopt.files import refuse_existing
 from deviopt.problems.family import Family
 from deviopt.solvers import Solver
+from deviopt.storage.files import refuse_existing
 from deviopt.tomography.measured.choice import scan_model
 from deviopt.tomography.measured.family import ScanRows
 
 
 def run(config: DictConfig) -> None:
     """Race the configured solvers."""
-    if build.overrides_of("solver=", "solver."):
-        raise InputError("evaluate takes a list: write solvers=[fista,solver.pt], not solver=.")
     folder = build.output_folder(config)
     if not config.overwrite:
         refuse_existing(*(folder / name for name in FILES))
@@ -50,7 +48,7 @@ def evaluate(config: DictConfig, folder: Path, trained: Mapping[str, Solver[Any]
         family,
         settings={**described, "evaluation": {**options}} | ({"labels": labels} if labels else {}),
         problems=options.pop("slices"),
-        **{"fair": False, **options},  # a saved config that lacks the key races as it did
+        **options,
         **{key: config[key] for key in ("progress", "shard", "shards")},
         seed=require_count("seed", config.seed, least=0),
         rivals=config.solvers is None and build.named_solvers(config.rivals),
@@ -105,8 +103,6 @@ def _family(config: DictConfig) -> tuple[Family, dict[str, Any]]:
     if (is_own := build.family_target(config) is not None) or config.input is None:
         keys = ("family",) if is_own else ("problem", "scan", "seed")
         return build.family(config), {key: build.plain(config[key]) for key in keys}
-    if build.overrides_of("problem.", "scan."):
-        raise InputError("With input=, the scan is as measured: set only weight= or strength=.")
     model = scan_model(config.input, _problem_name(), **build.measured_options(config))
     return ScanRows(model, config.evaluation.slices), {
         "problem": model.settings,

@@ -49,7 +49,7 @@ def labels_of_files(solvers: Mapping[str, Solver[Any]]) -> dict[str, str]:
 
 
 def _settings(solver: LearnedSolver[Any]) -> Iterator[tuple[str, Any]]:
-    yield from ((name, type(part).__name__) for name, part in solver.own_parts().items())
+    yield from ((name, type(part).__name__) for name, part in solver.given_parts.items())
     yield from _flat({k: v for k, v in solver.trained_for.items() if k not in _NO_SETTINGS})
     yield from solver.settings.items()
 

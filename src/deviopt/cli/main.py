@@ -10,7 +10,7 @@ from typing import Any
 
 from deviopt import __version__
 from deviopt.cli import config_folder
-from deviopt.memory import reuse_memory
+from deviopt.runtime.memory import reuse_memory
 
 COMMANDS = {
     "demo": "train a small solver on a real CT slice, and see what it gains",
@@ -49,27 +49,35 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def run_job(config: Any) -> None:
     """One Hydra job, which may be in another process or on another machine."""
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    from omegaconf import OmegaConf, open_dict
+
     from deviopt.cli import build
+    from deviopt.cli.unused import refuse_unused
+    from deviopt.storage import migrations
+    from deviopt.storage.files import inputs_noted
 
     reuse_memory()
     # In a sweep Hydra must see a failure, so that it names the job and runs the others.
-    with nullcontext() if build.is_sweep() else _errors_in_one_line():
+    with nullcontext() if build.is_sweep() else _errors_in_one_line(), inputs_noted():
+        given: Any = OmegaConf.to_container(config)
+        with open_dict(config):
+            config.merge_with(migrations.config(given))
         build.import_user_modules(build.modules_named_in(config))
+        refuse_unused(config)
         import_module(f"deviopt.cli.{config.command}").run(config)
 
 
 def _launch(command: str, overrides: list[str]) -> None:
     import hydra
 
-    from deviopt.cli.overrides import demo_for, flags_last, quote_paths, without_groups
+    from deviopt.cli.overrides import flags_last, quote_paths, without_groups
 
     argv, environment = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
     overrides = flags_last(quote_paths(overrides))
     sys.argv = [argv[0], *(without_groups(overrides) if command == "reconstruct" else overrides)]
-    config = demo_for(overrides) if command == "demo" else command
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra pass errors on instead of printing them
     try:
-        hydra.main(str(config_folder()), config, version_base="1.3")(run_job)()
+        hydra.main(str(config_folder()), command, version_base="1.3")(run_job)()
     finally:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, environment
 
@@ -96,9 +104,12 @@ def _explain(error: BaseException) -> str | None:
         if isinstance(cause, InputError):
             return str(cause)
         cause = cause.__cause__
-    if isinstance(error, HydraException | OmegaConfBaseException):
-        return str(error).partition("Config search path")[0]
-    return None
+    if not isinstance(error, HydraException | OmegaConfBaseException):
+        return None
+    message = str(error).partition("Config search path")[0]
+    if str(getattr(error, "missing_cfg_file", "")).startswith("solver/"):
+        message += "(A classical solver has nothing to learn. To race one, write solvers=[name].)"
+    return message
 
 
 def _fail(message: str) -> None:

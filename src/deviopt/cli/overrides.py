@@ -13,21 +13,7 @@ _TEXT_KEYS |= {"attenuation", "guide", "grid", "spectra", "scan.spectra", "prior
 _PATH_OR_VALUE_KEYS = {"angles", "shifts", "background", "materials", "scan.materials"}
 _FLAGS_WITH_VALUES = {"-c", "--cfg", "-p", "--package", "-cp", "--config-path", "-i", "--info"}
 _FLAGS_WITH_VALUES |= {"-cn", "--config-name", "-cd", "--config-dir"}
-_OF_THE_PAPER = re.compile(
-    r"\+*((problem|scan|solver|loss)=|problem\.(weight|delta)|scan\.(noise|gain|bins)"
-    r"|solver\.(alpha|bounded|network|rescale)|solvers=.*(gd|nesterov|lbfgs\b|-512))"
-)
-_OF_QUASI_NEWTON = re.compile(
-    r"\+*solver\.(?!(subsets|width|step|balance|prior_step|sharpening|momentum|learned)=)"
-)
 CHOSEN = "chosen"
-
-
-def demo_for(arguments: list[str]) -> str:
-    """The config of the usual demo, unless the arguments need another solver or problem."""
-    if any(map(_OF_THE_PAPER.match, arguments)):
-        return "demo_paper"
-    return "demo_quasi_newton" if any(map(_OF_QUASI_NEWTON.match, arguments)) else "demo"
 
 
 def without_groups(arguments: list[str]) -> list[str]:

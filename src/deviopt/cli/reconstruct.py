@@ -1,6 +1,8 @@
 """`deviopt reconstruct`."""
 
 import os
+from functools import partial
+from numbers import Real
 from typing import Any
 
 import torch
@@ -8,11 +10,15 @@ from omegaconf import DictConfig, OmegaConf
 
 from deviopt.cli import build
 from deviopt.cli.overrides import CHOSEN
+from deviopt.cli.unused import overridden, unused
 from deviopt.errors import InputError
 from deviopt.solvers import shipped_solvers
-from deviopt.tomography.measured.pipeline import companions, reconstruct
+from deviopt.tomography.measured.output import companions
+from deviopt.tomography.measured.pipeline import reconstruct
 
 _PASSED_ON = "iterations", "tolerance", "batch_size", "overwrite", "shard", "shards", "memory"
+_OF_METHODS = {"problem", "iterations", "accuracy", "tolerance", "filter", "batch_size"}
+_OF_METHODS |= {"weight", "strength", "nonnegative", "prior_file"}
 _CHECK = {
     "verdict": "{verdict}",
     "masked or filled in": "{masked_or_filled:.2%} of the readings ({starved:.2%} are starved)",
@@ -46,7 +52,7 @@ def run(config: DictConfig) -> None:
         problem=chosen["problem"],
         filter_name=config.filter,
         device=device,
-        announce=_announce if is_first else None,
+        announce=partial(_announce, config, is_first),
         progress=config.progress and is_first,
         distributed=distributed,
         accuracy=config.get("accuracy"),
@@ -63,7 +69,22 @@ def run(config: DictConfig) -> None:
             print(f"{label + ':':<10}{path}")
 
 
-def _announce(settings: dict[str, Any]) -> None:
+def _refuse_unused(config: DictConfig, settings: dict[str, Any]) -> None:
+    """Only the scan and the method show which settings are read."""
+    method = settings["method"]
+    used = {*method, *["strength"] * ("weight" in method and not isinstance(config.weight, Real))}
+    used |= {"prior_file"} if "prior" in method else set()
+    used |= set() if "voxel_size_mm" in settings["image"] else {"batch_size"}
+    for key in (key.removeprefix(f"{CHOSEN}.") for key in overridden()):
+        if key in _OF_METHODS and key not in used:
+            run = " on ".join(str(method[name]) for name in ("solver", "problem") if name in method)
+            raise unused(key, f"With these settings, {run} would not use {key}.")
+
+
+def _announce(config: DictConfig, is_first: bool, settings: dict[str, Any]) -> None:
+    _refuse_unused(config, settings)
+    if not is_first:
+        return
     for section in ("scan", "method", "image"):
         print(section.capitalize())
         for key, value in settings[section].items():

@@ -12,15 +12,15 @@ from deviopt.cli import build
 from deviopt.cli.evaluate import evaluate, reference_run
 from deviopt.cli.labels import swept
 from deviopt.errors import InputError
-from deviopt.files import refuse_existing, write_text
 from deviopt.io.text import read_text
 from deviopt.problems.ridge import load_prior
 from deviopt.solvers import LearnedSolver
 from deviopt.solvers.learned.storage import load_weights
-from deviopt.training.checkpoints import CHECKPOINT as CHECKPOINT
-from deviopt.training.harness import SOLVER, require_learnable
-from deviopt.training.prior_harness import PRIOR
-from deviopt.workflow import FinishedRunError, train, train_prior
+from deviopt.storage.files import refuse_existing, write_text
+from deviopt.training.checkpoints import LAST
+from deviopt.training.harness import FinishedRunError
+from deviopt.training.module import require_learnable
+from deviopt.workflow import PRIOR, SOLVER, train, train_prior
 
 _DECISIVE = ("training", "batches", "seed")
 _OF_SCANS = ("problem", "scan", "vary")
@@ -70,8 +70,6 @@ def _train_solver(config: DictConfig) -> None:
 
 
 def _train_prior(config: DictConfig) -> None:
-    if ignored := build.overrides_of("solver", "loss"):
-        raise InputError(f"With prior=, no solver is trained or raced. Leave out {ignored[0]}.")
     prior = build.instantiate(config.prior)
     if config.initial_weights is not None:
         prior = load_prior(config.initial_weights)
@@ -104,7 +102,7 @@ def _save_config(folder: Path, text: str, overwrite: bool) -> None:
     path = folder / "config.yaml"
     if overwrite or not path.exists() or read_text(path).startswith(_OURS):
         write_text(path, _OURS + text)
-    elif not (folder / CHECKPOINT).exists():  # earlier releases did not mark theirs
+    elif not (folder / LAST).exists():  # a run that resumes can do without
         refuse_existing(path)
 
 

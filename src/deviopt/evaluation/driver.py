@@ -17,12 +17,13 @@ from deviopt.evaluation.reference import ReferenceRun, with_best_classical
 from deviopt.evaluation.results import Results
 from deviopt.evaluation.summary import resolution
 from deviopt.evaluation.tuning import Candidate, Tuning
-from deviopt.files import PathLike, alone_in, refuse_existing
 from deviopt.problems.family import Family, as_family, described
-from deviopt.samples import ratio
+from deviopt.runtime.samples import ratio
 from deviopt.solvers import Solver
 from deviopt.solvers.choice import BASELINES, fitting, solver_named
 from deviopt.solvers.starts import Start
+from deviopt.storage.files import PathLike, refuse_existing
+from deviopt.storage.locks import alone_in
 
 _USUAL_REFERENCE = ReferenceRun()
 _VALIDATION_PROBLEMS = 2

@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Mapping
-from itertools import islice
 from typing import Any, NamedTuple
 
 from deviopt.evaluation.reference import with_best_classical
 from deviopt.problems import Problem
 from deviopt.solvers import FISTA, OSLALM, LearnedSolver, Nesterov, Solver
-from deviopt.solvers.choice import BASELINES, choices_for, has_exact_prox
+from deviopt.solvers.base import choices_for
+from deviopt.solvers.choice import BASELINES, solver_of
+from deviopt.solvers.traits import has_exact_prox
 
 _FIELD = 3
 
@@ -69,7 +70,7 @@ def _is_same(one: Solver[Any], other: Solver[Any]) -> bool:
     if isinstance(one, LearnedSolver) and isinstance(other, LearnedSolver):
         if one.trained_for or (type(one), one.settings) != (type(other), other.settings):
             return False
-        if not (one.own_parts() or other.own_parts()):
+        if not (one.given_parts or other.given_parts):
             return True  # ours start from random weights whose output is zero
         ours, theirs = one.state_dict(), other.state_dict()
         return ours.keys() == theirs.keys() and all(
@@ -81,7 +82,8 @@ def _is_same(one: Solver[Any], other: Solver[Any]) -> bool:
 def with_the_field(solvers: Mapping[str, Solver[Any]], problem: Problem) -> dict[str, Solver[Any]]:
     """These solvers, and the leading classical ones of `recommend` whose kinds they lack."""
     kinds = {type(solver) for solver in solvers.values()}
-    classical = (e for e in choices_for(problem) if not issubclass(e.kind, LearnedSolver))
-    return {e.name: e.solver for e in islice(classical, _FIELD) if e.kind not in kinds} | {
-        **solvers
+    classical = [pair for pair in choices_for(problem) if not issubclass(pair[0], LearnedSolver)]
+    added = {
+        one.name: solver_of(kind, one) for kind, one in classical[:_FIELD] if kind not in kinds
     }
+    return added | {**solvers}

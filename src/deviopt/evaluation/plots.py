@@ -17,7 +17,7 @@ from matplotlib.ticker import NullFormatter
 from deviopt.evaluation.pass_mark import LIMITS, PSNR
 from deviopt.evaluation.results import Run, unlabelled
 from deviopt.evaluation.summary import padded, relative_gaps
-from deviopt.evaluation.tables import Runs as Runs, least_gap
+from deviopt.evaluation.tables import Runs, least_gap
 
 Twins = Mapping[str, str | None]
 _COLOURS = [to_hex(colormaps["tab20"](i)) for i in (*range(0, 20, 2), *range(1, 20, 2))]
@@ -127,11 +127,6 @@ def petric_plot(solvers: Runs, twins: Twins | None = None) -> Plot:
 def convergence_figure(solvers: Runs) -> Figure:
     """`convergence_plot` as one figure."""
     return convergence_plot(solvers).whole()
-
-
-def petric_figure(solvers: Runs) -> Figure:
-    """`petric_plot` as one figure."""
-    return petric_plot(solvers).whole()
 
 
 def png_of(figure: Figure, dpi: int = 110) -> bytes:

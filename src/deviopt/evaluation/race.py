@@ -21,7 +21,7 @@ from deviopt.io.images.quality import psnr, ssim
 from deviopt.operators.base import forget_remembered
 from deviopt.problems import Problem
 from deviopt.problems.family import Window
-from deviopt.samples import squares
+from deviopt.runtime.samples import squares
 from deviopt.solvers import LearnedSolver, Result, Solver, State, solve
 from deviopt.solvers.starts import Start
 

@@ -1,5 +1,6 @@
 """The optimal value F*, from a long classical run."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError
+from deviopt.errors import InputError, NotConvergedWarning
 from deviopt.problems import Problem
 from deviopt.solvers import (
     FISTA,
@@ -17,12 +18,14 @@ from deviopt.solvers import (
     PDHG,
     SPDHG,
     CondatVu,
+    Result,
     Solver,
     SubbandFISTA,
     solve,
 )
-from deviopt.solvers.choice import CONVERGING_SVRG, has_exact_prox
 from deviopt.solvers.starts import Start
+from deviopt.solvers.stochastic.svrg import CONVERGING_SVRG
+from deviopt.solvers.traits import has_exact_prox
 
 _MOST = 20_000  # iterations
 
@@ -94,13 +97,19 @@ class ReferenceRun:
     def starting_at(self, problem: Problem, x0: Start) -> Reference:
         """The run from a start of your own."""
         solver = self.solver or best_classical(problem)
-        run = solve(problem, solver, self.iterations, x0=x0, tolerance=self.tolerance)
+
+        def solved(iterations: int, **start: Any) -> Result:
+            # The accuracy of F* is judged here, and that of x does not matter.
+            with warnings.catch_warnings(action="ignore", category=NotConvergedWarning):
+                return solve(problem, solver, iterations, tolerance=self.tolerance, **start)
+
+        run = solved(self.iterations, x0=x0)
         while self.gap is not None:
             if (done := run.iterations) > _MOST:
                 raise InputError(
                     f"F* has not settled after {done} iterations. Raise reference.gap."
                 )
-            run = solve(problem, solver, done, resume=run, tolerance=self.tolerance)
+            run = solved(done, resume=run)
             before, after = run.objective[: done + 1].amin(0), run.objective.amin(0)
             if not (before - after > self.gap * before.abs()).any():
                 break

@@ -22,13 +22,19 @@ from deviopt.evaluation.results import Results, Run
 from deviopt.evaluation.summary import (
     MILESTONES,
     Summary,
-    figure as figure,
     padded,
     relative_accuracy,
     summarise,
 )
 from deviopt.evaluation.verdict import verdict
-from deviopt.files import PathLike, as_file_name, atomic_write, refuse_existing, write_text, writing
+from deviopt.storage.files import (
+    PathLike,
+    as_file_name,
+    atomic_write,
+    refuse_existing,
+    write_text,
+    writing,
+)
 
 _FOR_PAPERS = "costs.csv", "tables.tex", "figures.pdf"
 FILES = ("report.html", "results.json", "summary.csv", "curves.csv", *_FOR_PAPERS)

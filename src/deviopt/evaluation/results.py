@@ -14,10 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deviopt.errors import InputError
-from deviopt.files import PathLike, reading, write_text
+from deviopt.storage.files import PathLike, reading, write_text
 
 FORMAT, VERSION = "deviopt results", 2
-_SINCE_VERSION_2 = "differences", "roles", "twins", "with_set_up"
 _START_NAMES = {"fbp": "FBP", "osem": "OSEM"}
 
 
@@ -109,9 +108,7 @@ class Results:
 
     def save(self, path: PathLike) -> None:
         """Write strict JSON, in which a value that is not finite is null."""
-        parts = {k: v for k, v in asdict(self).items() if v or k not in _SINCE_VERSION_2}
-        version = VERSION if parts.keys() & _SINCE_VERSION_2 else 1  # the lowest that will do
-        contents = {"format": FORMAT, "version": version, **_without_nan(parts)}
+        contents = {"format": FORMAT, "version": VERSION, **_without_nan(asdict(self))}
         write_text(path, json.dumps(contents, allow_nan=False))
 
     @classmethod
@@ -121,8 +118,8 @@ class Results:
             if contents.get("format") != FORMAT or contents.get("version") not in (1, VERSION):
                 raise InputError(f"{path} is not a {FORMAT} file of version 1 or {VERSION}.")
             runs = [Run(**run) for run in contents["runs"]]
-            later = {name: contents.get(name, {}) for name in _SINCE_VERSION_2}
-            return cls(runs, contents["pictures"], contents["settings"], **later)
+            others = contents.keys() - {"format", "version", "runs"}
+            return cls(runs, **{name: contents[name] for name in others})
 
     @classmethod
     def merge(cls, parts: Iterable[Results]) -> Results:

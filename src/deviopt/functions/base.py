@@ -8,11 +8,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from deviopt import samples
 from deviopt.errors import InputError
-from deviopt.learnable import HoldsTensors
 from deviopt.operators.grid import VolumeShape
-from deviopt.samples import Scalar, like
+from deviopt.runtime import samples
+from deviopt.runtime.learnable import HoldsTensors
+from deviopt.runtime.samples import Scalar, like
 
 Step = Tensor | float
 
@@ -32,6 +32,8 @@ class Function(HoldsTensors, ABC):
     is_separable = True
     """Whether each entry has a summand of its own, and so may have its own step."""
     is_convex = True
+    is_a_constraint = False
+    """Whether it is zero within a set and infinite outside, so that its prox projects."""
 
     takes_complex = True
     starts: tuple[str, ...] = ()

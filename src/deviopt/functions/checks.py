@@ -8,7 +8,8 @@ from torch import Tensor
 from deviopt.errors import NoGuaranteeWarning
 from deviopt.functions.base import Function
 from deviopt.operators.probing import noise
-from deviopt.samples import squares
+from deviopt.runtime.declarations import declares
+from deviopt.runtime.samples import squares
 
 _SLACK = 1e-3  # of the values compared
 
@@ -16,7 +17,11 @@ _SLACK = 1e-3  # of the values compared
 @torch.no_grad()
 def warn_unless_a_prox(function: Function, shape: tuple[int, ...], like: Tensor) -> None:
     """A prox at z minimises f(u) + ‖u − z‖²/2, so no point between the two may do better."""
-    if type(function).prox.__module__.startswith("deviopt.") or hasattr(function, "_is_checked"):
+    if (
+        not function.has_prox
+        or declares(function, "is_prox_tested")
+        or "_is_checked" in vars(function)
+    ):
         return
     vars(function)["_is_checked"] = True
     z = noise(shape, like)

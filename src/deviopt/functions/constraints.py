@@ -8,13 +8,16 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_finite, require_positive
 from deviopt.functions.base import Function, Step
-from deviopt.samples import Scalar, at_least, like, norm, ratio, spread
+from deviopt.runtime.samples import Scalar, at_least, like, norm, ratio, spread
 
 
 class Box(Function):
     """lower ≤ zᵢ ≤ upper. Each bound is a number, or a tensor that broadcasts against z."""
 
     takes_complex = False
+    can_replay = True
+    is_prox_tested = True
+    is_a_constraint = True
 
     def __init__(self, lower: Scalar = -math.inf, upper: Scalar = math.inf) -> None:
         if not torch.as_tensor(lower <= upper).all():
@@ -40,6 +43,9 @@ class Box(Function):
 class NonNegativity(Box):
     """z ≥ 0."""
 
+    can_replay = True
+    is_prox_tested = True
+
     def __init__(self) -> None:
         super().__init__(lower=0.0)
 
@@ -51,6 +57,7 @@ class _Ball(Function):
     """
 
     is_separable = False
+    is_a_constraint = True
 
     def __init__(
         self, radius: Tensor | float, centre: Tensor | None = None, slack: float = 1e-4
@@ -92,6 +99,9 @@ class _Ball(Function):
 class L2Ball(_Ball):
     """‖z − centre‖₂ ≤ radius, for each sample. Up to `slack`·radius more counts as inside."""
 
+    can_replay = True
+    is_prox_tested = True
+
     def _length(self, flat: Tensor) -> Tensor:
         return norm(flat, 1)
 
@@ -105,6 +115,9 @@ class L1Ball(_Ball):
     >>> L1Ball(2.0).prox(torch.tensor([3.0, -2.0, 0.5]), step=1.0)
     tensor([ 1.5000, -0.5000,  0.0000])
     """
+
+    can_replay = True
+    is_prox_tested = True
 
     def _length(self, flat: Tensor) -> Tensor:
         return flat.abs().sum(-1)

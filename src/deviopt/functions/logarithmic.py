@@ -8,7 +8,7 @@ from torch import Tensor
 from deviopt.errors import require_number
 from deviopt.functions.base import Function
 from deviopt.functions.nonsmooth import L1
-from deviopt.samples import Scalar
+from deviopt.runtime.samples import Scalar
 
 
 class LogL1(Function):

@@ -8,7 +8,7 @@ from torch import Tensor
 from deviopt.errors import InputError, require_weight
 from deviopt.functions.base import Step
 from deviopt.functions.weighting import WeightedFunction
-from deviopt.samples import Scalar, at_least, like, squares
+from deviopt.runtime.samples import Scalar, at_least, like, squares
 
 _EDGE = 0.1  # the entries that decide the speed are about this share of a typical one
 
@@ -21,6 +21,8 @@ class L1(WeightedFunction):
     """
 
     weight: Tensor
+    can_replay = True
+    is_prox_tested = True
 
     def __init__(self, weight: Scalar = 1.0) -> None:
         weight = require_weight("weight", weight)
@@ -58,6 +60,8 @@ class GroupL1(WeightedFunction):
     """
 
     is_separable = False
+    can_replay = True
+    is_prox_tested = True
 
     def __init__(self, weight: Scalar = 1.0, axes: Sequence[int] = (-3,)) -> None:
         self.weight, self.axes = require_weight("weight", weight), tuple(axes)

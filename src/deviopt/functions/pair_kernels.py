@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from numpy import float32, int32
 
-from deviopt.functions.pairs import BOTH
-from deviopt.jit import inlined, serial
+from deviopt.runtime.jit import inlined, serial
 
 _LOG_2 = float32(np.log(2))
 _ROOT_OF_A_HALF = int32(0x3F3504F3)  # as the bits of a float32
@@ -21,7 +20,7 @@ _ROOT_OF_A_HALF = int32(0x3F3504F3)  # as the bits of a float32
 def relative_differences(
     x: Any, steps: Any, weights: Any, order: int, gamma: Any, epsilon: Any, out: Any
 ) -> None:
-    """The `order` `BOTH` gives the gradients, and then the secants, in an `out` twice as long."""
+    """The `order` 3 gives the gradients, and then the secants, in an `out` twice as long."""
     one, two, pairs = x.dtype.type(1), x.dtype.type(2), np.zeros((3, x.shape[3]), x.dtype)
     ours, theirs, secants = pairs[0], pairs[1], pairs[2]
     for n, k, i in np.ndindex(x.shape[:3]):
@@ -42,7 +41,7 @@ def relative_differences(
                     factor = two * weight * inverse
                     ours[j], theirs[j] = factor * a * a, factor * b * b
             _add(_rows(out, n, k, i, steps[kind]), ours, theirs)
-            if order == BOTH:
+            if order == 3:
                 _add(_rows(out, n + len(x), k, i, steps[kind]), secants, secants)
 
 

@@ -7,29 +7,30 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from deviopt.operators.fused import can_fuse
 from deviopt.operators.grid import neighbours
+from deviopt.runtime.kernels import Kernels
 
 BOTH = 3  # the order that gives the gradient and a secant, stacked
-_FEWEST_PIXELS = 1 << 12
 
 
-def can_fuse_pairs(x: Tensor) -> bool:
-    """So far the kernels are for the CPU alone."""
-    return isinstance(x, Tensor) and x.is_cpu and can_fuse(x, fewest=_FEWEST_PIXELS)
+def _in_numba() -> Any:
+    from deviopt.functions import pair_kernels
+
+    return pair_kernels
+
+
+PAIRS = Kernels("pairs", _in_numba, fewest=1 << 12)
 
 
 def over_pairs(
     name: str, x: Tensor, spacing: Sequence[float], weights: Any, order: int, *numbers: Any
 ) -> Tensor:
     """`weights` follow the order of `neighbours`."""
-    from deviopt.functions import pair_kernels  # Numba is slow to load
-
     space = (1, *x.shape[-len(spacing) :])[-3:]
     out = x.new_zeros((2, *x.shape) if order == BOTH else x.shape)
     images = x.detach().contiguous().view(-1, *space).numpy()
     given = np.asarray(weights, images.dtype), order, *map(images.dtype.type, numbers)
-    getattr(pair_kernels, name)(
+    getattr(PAIRS.on(x.device), name)(
         images, pair_table(spacing)[0], *given, out.view(-1, *space).numpy()
     )
     return out

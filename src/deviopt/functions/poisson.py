@@ -7,7 +7,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_finite, require_real
 from deviopt.functions.base import Function, Step
-from deviopt.samples import widened
+from deviopt.runtime.samples import widened
 
 
 class KullbackLeibler(Function):
@@ -19,6 +19,7 @@ class KullbackLeibler(Function):
 
     takes_complex = False
     starts = "osem", "flat"
+    is_prox_tested = True
 
     def __init__(self, counts: Tensor, background: Tensor | float = 0.0) -> None:
         self.counts = as_counts("The counts", counts)

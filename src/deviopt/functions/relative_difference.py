@@ -9,9 +9,9 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_finite, require_number
 from deviopt.functions.base import Function
-from deviopt.functions.pairs import BOTH, can_fuse_pairs, over_pairs, pair_table
+from deviopt.functions.pairs import BOTH, PAIRS, over_pairs, pair_table
 from deviopt.operators.grid import VolumeShape, neighbours
-from deviopt.samples import Scalar
+from deviopt.runtime.samples import Scalar
 
 
 class RelativeDifference(Function):
@@ -88,7 +88,7 @@ class RelativeDifference(Function):
 
     def _fuses(self, z: Tensor) -> bool:
         has_numbers_alone = not any(isinstance(value, Tensor) for value in vars(self).values())
-        return has_numbers_alone and z.ndim >= len(self.spacing) and can_fuse_pairs(z)
+        return has_numbers_alone and z.ndim >= len(self.spacing) and PAIRS.suit(z)
 
     def _fused(self, z: Tensor, order: int) -> Tensor:
         weights, numbers = self.beta / pair_table(self.spacing)[1], (self.gamma, self.epsilon)

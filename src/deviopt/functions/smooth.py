@@ -16,8 +16,8 @@ from deviopt.errors import (
 from deviopt.functions.base import Function, Step
 from deviopt.functions.nonsmooth import clipped
 from deviopt.functions.weighting import WeightedFunction
-from deviopt.learnable import cached_unless_learnable
-from deviopt.samples import Scalar, at_least, like, products, squares
+from deviopt.runtime.learnable import cached_unless_learnable
+from deviopt.runtime.samples import Scalar, at_least, like, products, squares
 
 
 class _Smooth(WeightedFunction):
@@ -53,6 +53,7 @@ class LeastSquares(_Smooth):
     """
 
     is_quadratic = True
+    can_replay = True
 
     def __init__(self, target: Tensor | None = None, weight: Scalar = 1.0) -> None:
         self.target = None if target is None else torch.as_tensor(target)
@@ -95,6 +96,8 @@ class LeastSquares(_Smooth):
 class Huber(_Smooth):
     """Σ weightᵢ·h(zᵢ), where h(s) is |s|²/(2·delta) for |s| < delta and |s| − delta/2 beyond."""
 
+    can_replay = True
+
     def __init__(self, weight: Scalar = 1.0, delta: Scalar = 0.01) -> None:
         self.weight = require_weight("weight", weight)
         self.delta = require_number("delta", delta, or_zero=False)
@@ -125,6 +128,8 @@ class GeneralisedGaussian(_Smooth):
     ρ(s) = |s|ᵖ/(p·sigmaᵖ)·t/(1 + t) with t = |s/(threshold·sigma)|²⁻ᵖ. It is a parabola near zero,
     and grows as |s|ᵖ far from it.
     """
+
+    can_replay = True
 
     def __init__(
         self, weight: Scalar = 1.0, sigma: Scalar = 1.0, p: float = 1.2, threshold: Scalar = 1.0

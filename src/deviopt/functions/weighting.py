@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError
 from deviopt.functions.base import Function
-from deviopt.samples import Scalar, broadcasts_to, like, spread, unsqueezed
+from deviopt.runtime.samples import Scalar, broadcasts_to, like, spread, unsqueezed
 
 
 class WeightedFunction(Function):

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deviopt.errors import InputError
-from deviopt.files import reading
 from deviopt.io import hdf5, tiff
+from deviopt.storage.files import reading
 
 Values = NDArray[np.float32]
 Floats = NDArray[np.float64]

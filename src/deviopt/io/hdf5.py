@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from deviopt.errors import InputError
-from deviopt.files import reading
+from deviopt.storage.files import note_input, reading
 
 _MOST_GROUPS, _DEEPEST_SOURCE = 10_000, 8
 _LARGEST_CHUNK = 1 << 30  # bytes; a chunk is unpacked whole
@@ -46,6 +46,7 @@ def item_in(group: Any, name: str) -> Any:
                 f"{name} in {group.file.filename} is a link to {link.path} in {target}, which is "
                 "missing or cannot be read. Copy all of the scan's files into one folder."
             )
+        note_input(Path(item.file.filename))
     return item
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from deviopt.errors import InputError
 from deviopt.io.arrays import Floats
-from deviopt.io.text import plain_lines, read_text as read_text
+from deviopt.io.text import plain_lines
 
 _NUMBER = re.compile(
     r"([+-]?(?:\d{1,3}(?:[ '.,]\d{3})+(?:[.,]\d*)?|\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)"

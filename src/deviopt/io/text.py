@@ -6,7 +6,7 @@ import unicodedata
 from pathlib import Path
 
 from deviopt.errors import InputError
-from deviopt.files import reading
+from deviopt.storage.files import reading
 
 _LARGEST_TEXT = 1 << 26
 _LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}  # for bytes that are not Unicode

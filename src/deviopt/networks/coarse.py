@@ -11,6 +11,8 @@ class CoarseNet(nn.Module):
     It maps (batch, channels, H, W) to (batch, outputs, H, W), for any H and W.
     """
 
+    can_replay = True
+
     def __init__(self, channels: int, outputs: int, width: int = 16) -> None:
         super().__init__()
         last = nn.Conv2d(width, 4 * outputs, 3, padding=1, bias=False)

@@ -19,6 +19,8 @@ class ConvNet(nn.Module):
     10857
     """
 
+    can_replay = True
+
     def __init__(self, channels: int, width: int = 32) -> None:
         super().__init__()
         sizes = [(channels, width), (width, width), (width, 1)]

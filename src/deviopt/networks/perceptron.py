@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from deviopt.devices import follow
+from deviopt.runtime.devices import follow
 
 
 class Perceptron(nn.Module):
@@ -10,6 +10,8 @@ class Perceptron(nn.Module):
 
     It follows its input to its device, and answers in its precision.
     """
+
+    can_replay = True
 
     def __init__(self, inputs: int, outputs: int, width: int = 32) -> None:
         super().__init__()

@@ -11,6 +11,8 @@ class PixelNet(nn.Module):
     It maps (batch, channels, H, W) to (batch, outputs, H, W), and starts out returning zero.
     """
 
+    can_replay = True
+
     def __init__(self, channels: int, outputs: int, width: int = 16) -> None:
         super().__init__()
         self.first = nn.Conv2d(channels, width, 3, padding=1)

@@ -1,6 +1,7 @@
 """Other libraries' operators, and plain functions, as ours. No such library is imported here."""
 
 import math
+import sys
 import warnings
 from collections.abc import Sequence
 from types import SimpleNamespace
@@ -12,15 +13,20 @@ import torch
 from torch import Tensor
 
 from deviopt.errors import InputError, NoGuaranteeWarning
-from deviopt.learnable import held_tensors
 from deviopt.operators.base import LinearOperator, Shape, as_shape
 from deviopt.operators.callables import Foreign, FunctionOperator
 from deviopt.operators.checks import adjoint_fault, linearity_fault, norm_fault
 from deviopt.operators.matrix import MatrixOperator
-from deviopt.samples import Scalar
+from deviopt.runtime.learnable import held_tensors
+from deviopt.runtime.samples import Scalar
 
 _QUICK_STEPS = 8  # of Lanczos, which is enough to catch a given norm that is plainly too low
 _Parts = tuple[Foreign, Foreign | None, Shape | None]  # forward, adjoint and the input's shape
+_OPERATOR_CLASSES = {
+    "astra": ("astra", "OpTomo"),
+    "deepinv": ("deepinv.physics", "Physics"),
+    "odl": ("odl", "Operator"),
+}
 
 
 def as_operator(
@@ -112,7 +118,9 @@ def _parts(thing: Any, shape: Shape | None, output_shape: Sequence[int] | None) 
 
 
 def _is_from(thing: Any, library: str) -> bool:
-    return any(kind.__module__.partition(".")[0] == library for kind in type(thing).__mro__)
+    """A library that has not been imported cannot have made it."""
+    module, name = _OPERATOR_CLASSES[library]
+    return isinstance(thing, getattr(sys.modules.get(module), name, ()))
 
 
 def _astra_projector(identifier: int) -> Any:

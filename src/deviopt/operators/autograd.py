@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from deviopt.devices import full_precision
 from deviopt.errors import InputError
+from deviopt.runtime.kernels import is_in_forward_mode
+from deviopt.runtime.precision import full_precision
 
 Map = Callable[[Tensor], Tensor]
 
@@ -49,11 +49,6 @@ def through_adjoint(forward: Map, transpose: Map, x: Tensor) -> Tensor:
         return y
     result: Tensor = _Attached.apply(x, y, forward, transpose)
     return result
-
-
-def is_in_forward_mode() -> bool:
-    """`unpack_dual` would tell too, but fails under vmap. In doubt, the answer is yes."""
-    return bool(getattr(forward_ad, "_current_level", 0) >= 0)
 
 
 class _Linear(torch.autograd.Function):

@@ -15,16 +15,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from deviopt.devices import set_up_device
 from deviopt.errors import InputError, require_count, require_shape
-from deviopt.learnable import HoldsTensors, held_tensors, versions, wants_gradient
 from deviopt.operators.autograd import Map, through_adjoint
 from deviopt.operators.grid import VolumeShape
 from deviopt.operators.normal_model import Modeller, NormalModel
 from deviopt.operators.norms import MARGIN, largest_singular_value, top_singular_vector
 from deviopt.operators.probing import accepted_input
 from deviopt.operators.views import Indices, deal_views, select_views
-from deviopt.samples import Scalar, like, placed, widened
+from deviopt.runtime.devices import set_up_device
+from deviopt.runtime.learnable import HoldsTensors, held_tensors, versions, wants_gradient
+from deviopt.runtime.samples import Scalar, like, placed, widened
 
 Shape = tuple[int, ...]
 V = TypeVar("V")
@@ -267,6 +267,7 @@ class Identity(LinearOperator, supports_autograd=True):
     """The identity on tensors of one shape."""
 
     is_orthogonal = True
+    can_replay = True
 
     def __init__(self, shape: int | Sequence[int]) -> None:
         self.input_shape = self.output_shape = as_shape(shape)
@@ -286,6 +287,8 @@ class Identity(LinearOperator, supports_autograd=True):
 
 class Scaled(LinearOperator, supports_autograd=True):
     """`factor * operator`."""
+
+    can_replay = True
 
     def __init__(self, factor: Scalar, operator: LinearOperator) -> None:
         inner_factor, self.operator = operator.unscaled()
@@ -332,6 +335,8 @@ class Scaled(LinearOperator, supports_autograd=True):
 class Transposed(LinearOperator, supports_autograd=True):
     """`operator.T`."""
 
+    can_replay = True
+
     def __init__(self, operator: LinearOperator) -> None:
         self.operator, self.is_orthogonal = operator, operator.is_orthogonal
         self.input_shape, self.output_shape = operator.output_shape, operator.input_shape
@@ -348,6 +353,8 @@ class Transposed(LinearOperator, supports_autograd=True):
 
 class Sum(LinearOperator, supports_autograd=True):
     """`left + right`."""
+
+    can_replay = True
 
     def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
         _require_equal("add", "input shapes", left.input_shape, right.input_shape)
@@ -367,6 +374,8 @@ class Sum(LinearOperator, supports_autograd=True):
 
 class Composition(LinearOperator, supports_autograd=True):
     """`outer @ inner`."""
+
+    can_replay = True
 
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         _require_equal("compose", "meeting shapes", outer.input_shape, inner.output_shape)
@@ -399,6 +408,8 @@ class Composition(LinearOperator, supports_autograd=True):
 class Selected(LinearOperator, supports_autograd=True):
     """Some views of an operator that can only compute all of them."""
 
+    can_replay = True
+
     def __init__(self, operator: LinearOperator, views: Indices) -> None:
         self.operator, self.view_axis = operator, operator.view_axis
         self._views = torch.from_numpy(np.arange(operator.views)[views].copy())
@@ -424,6 +435,8 @@ class Selected(LinearOperator, supports_autograd=True):
 
 class Stack(LinearOperator, supports_autograd=True):
     """Several operators on one input. Their outputs are flattened and joined; see `split`."""
+
+    can_replay = True
 
     def __init__(self, *operators: LinearOperator) -> None:
         if not operators:

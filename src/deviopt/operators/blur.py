@@ -6,11 +6,11 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from deviopt.devices import full_precision
 from deviopt.errors import InputError, require_positive
 from deviopt.operators.base import LinearOperator, as_shape
 from deviopt.operators.grid import spacing_of
-from deviopt.samples import like
+from deviopt.runtime.precision import full_precision
+from deviopt.runtime.samples import like
 
 _FWHM = 2.3548200450309493  # of a Gaussian, in standard deviations
 
@@ -20,6 +20,8 @@ class GaussianBlur(LinearOperator, supports_autograd=True):
 
     A `VolumeShape` is blurred along z too, and as far.
     """
+
+    can_replay = True
 
     def __init__(self, shape: int | Sequence[int], fwhm: float) -> None:
         self.input_shape = self.output_shape = as_shape(shape)

@@ -14,7 +14,7 @@ from deviopt.operators.autograd import Map, on_parts, through_adjoint
 from deviopt.operators.base import LinearOperator, as_shape, at_least_float32
 from deviopt.operators.norms import collatz_bound
 from deviopt.operators.probing import DTYPES, noise
-from deviopt.samples import Scalar, like
+from deviopt.runtime.samples import Scalar, like
 
 Foreign = Callable[[Any], Any]
 
@@ -27,8 +27,6 @@ class FunctionOperator(LinearOperator, supports_autograd=True):
         is_complex: Whether the input is. By default it is if the adjoint gives complex values.
         is_nonnegative: Whether no entry is negative, so that the norm can be certified quickly.
     """
-
-    can_replay = False
 
     def __init__(
         self,

@@ -6,17 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deviopt.devices import full_precision
 from deviopt.errors import InputError, require_count, require_finite
 from deviopt.operators.autograd import Map
 from deviopt.operators.base import LinearOperator, as_shape, joint_norm
 from deviopt.operators.grid import VolumeShape, stacked
 from deviopt.operators.views import Indices
-from deviopt.samples import Scalar, in_double, like, placed
+from deviopt.runtime.precision import full_precision
+from deviopt.runtime.samples import Scalar, in_double, like, placed
 
 
 class Channels(LinearOperator, supports_autograd=True):
     """One operator on each of `count` channels, which then form one sample and one problem."""
+
+    can_replay = True
 
     def __init__(self, operator: LinearOperator, count: int) -> None:
         self.operator, self.count = operator, require_count("The number of channels", count)
@@ -53,6 +55,8 @@ class SelectChannels(LinearOperator, supports_autograd=True):
     >>> SelectChannels((3, 1, 1), [2, 0])(torch.tensor([1.0, 2.0, 3.0]).view(3, 1, 1)).flatten()
     tensor([3., 1.])
     """
+
+    can_replay = True
 
     def __init__(self, shape: Sequence[int], index: int | slice | Sequence[int]) -> None:
         self.input_shape = shape = as_shape(shape)
@@ -91,6 +95,8 @@ class SelectChannels(LinearOperator, supports_autograd=True):
 class Mix(LinearOperator, supports_autograd=True):
     """Combine channels by a matrix: (..., columns, H, W) → (..., rows, H, W)."""
 
+    can_replay = True
+
     def __init__(self, matrix: Tensor, shape: Sequence[int]) -> None:
         require_finite("The mixing matrix", matrix)
         self.matrix = matrix
@@ -123,6 +129,8 @@ class Gated(LinearOperator, supports_autograd=True):
 
     Subset methods split it `by` "gates", or by "views" with every gate in each subset.
     """
+
+    can_replay = True
 
     def __init__(self, gates: Sequence[LinearOperator], by: str = "gates") -> None:
         if by not in ("gates", "views"):

@@ -8,7 +8,7 @@ from deviopt.errors import InputError, require_positive
 from deviopt.operators.base import LinearOperator
 from deviopt.operators.norms import largest_singular_value
 from deviopt.operators.probing import noise
-from deviopt.samples import in_double, products
+from deviopt.runtime.samples import in_double, products
 
 TOLERANCE = 1e-4  # well above the rounding of float32, in which many libraries compute
 _TRIALS = 3

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_finite
 from deviopt.operators.base import LinearOperator, as_shape, at_least_float32
-from deviopt.samples import Scalar, in_widest, like
+from deviopt.runtime.samples import Scalar, in_widest, like
 
 
 class Convolution(LinearOperator, supports_autograd=True):
@@ -21,6 +21,8 @@ class Convolution(LinearOperator, supports_autograd=True):
     >>> Convolution((4,), [1.0, 2.0, 3.0])(torch.tensor([1.0, 0.0, 0.0, 1.0])).round()
     tensor([2., 3., 1., 2.])
     """
+
+    can_replay = True
 
     def __init__(self, shape: int | Sequence[int], kernel: Any, border: str = "zeros") -> None:
         self.input_shape = self.output_shape = as_shape(shape)

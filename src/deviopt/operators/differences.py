@@ -10,7 +10,7 @@ from deviopt.errors import InputError, require_finite, require_number
 from deviopt.operators.autograd import apply_linear
 from deviopt.operators.base import LinearOperator, as_shape, plane_of
 from deviopt.operators.grid import VolumeShape, spacing_of
-from deviopt.samples import like
+from deviopt.runtime.samples import like
 
 
 class FiniteDifferences(LinearOperator, supports_autograd=True):
@@ -22,6 +22,8 @@ class FiniteDifferences(LinearOperator, supports_autograd=True):
     >>> FiniteDifferences((1, 3))(torch.tensor([[1.0, 4.0, 9.0]]))[1]
     tensor([[3., 5., 0.]])
     """
+
+    can_replay = True
 
     def __init__(self, shape: int | Sequence[int]) -> None:
         self.input_shape = as_shape(shape)
@@ -73,6 +75,8 @@ class GuidedDifferences(FiniteDifferences, supports_autograd=True):
 
     η is `eta` times the guide's largest gradient, so the guide's units do not matter.
     """
+
+    can_replay = True
 
     def __init__(self, shape: int | Sequence[int], guide: Tensor, eta: float = 0.01) -> None:
         super().__init__(shape)

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, conv3d, conv_transpose3d
 
-from deviopt.devices import full_precision
 from deviopt.errors import InputError, require_finite, require_real
 from deviopt.operators.autograd import on_parts
 from deviopt.operators.base import LinearOperator, as_shape, at_least_float32
-from deviopt.samples import Scalar, like, placed
+from deviopt.runtime.precision import full_precision
+from deviopt.runtime.samples import Scalar, like, placed
 
 _WIDTHS = 8  # of a filter. On an image so wide, the norm is within a few percent of its limit
 _MARGIN = 1.04
@@ -29,6 +29,8 @@ class FilterBank(LinearOperator, supports_autograd=True):
     tensor([[ 0.,  3.,  5.],
             [ 2.,  5., 13.]])
     """
+
+    can_replay = True
 
     def __init__(
         self, shape: int | Sequence[int], filters: Any, axes: Sequence[int] | None = None

@@ -8,7 +8,7 @@ from torch import Tensor
 from deviopt.errors import InputError, require_finite
 from deviopt.operators.base import LinearOperator, at_least_float32
 from deviopt.operators.views import Indices, select_views
-from deviopt.samples import Scalar, broadcasts_to, in_double, like, squares
+from deviopt.runtime.samples import Scalar, broadcasts_to, in_double, like, squares
 
 
 class MultiCoilFourier(LinearOperator, supports_autograd=True):
@@ -25,6 +25,8 @@ class MultiCoilFourier(LinearOperator, supports_autograd=True):
     tensor([[[0., 0.],
              [0., 2.]]])
     """
+
+    can_replay = True
 
     def __init__(self, sensitivities: Any, mask: Any = None) -> None:
         self.sensitivities = at_least_float32(torch.as_tensor(sensitivities))

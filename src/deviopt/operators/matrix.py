@@ -11,14 +11,14 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from deviopt.devices import full_precision
 from deviopt.errors import InputError, require_finite, require_number
-from deviopt.learnable import wants_gradient
 from deviopt.operators.autograd import apply_linear, on_parts
 from deviopt.operators.base import LinearOperator, Shape, is_nonnegative
 from deviopt.operators.norms import collatz_bound, ones_for_set_up
 from deviopt.operators.views import Indices
-from deviopt.samples import Scalar, in_widest, root
+from deviopt.runtime.learnable import wants_gradient
+from deviopt.runtime.precision import full_precision
+from deviopt.runtime.samples import Scalar, in_widest, root
 
 _LARGEST_GRAM = 2048  # up to this size an exact eigenvalue takes about a second
 
@@ -32,6 +32,8 @@ class MatrixOperator(LinearOperator, supports_autograd=True):
     >>> MatrixOperator(torch.ones(1, 4), input_shape=(2, 2))(torch.eye(2))
     tensor([2.])
     """
+
+    can_replay = True
 
     def __init__(
         self,

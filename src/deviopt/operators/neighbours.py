@@ -22,6 +22,7 @@ class NeighbourDifferences(LinearOperator, supports_autograd=True):
     """
 
     _sign = -1.0
+    can_replay = True
 
     def __init__(self, shape: int | Sequence[int], wrap: bool = False) -> None:
         self.input_shape, self.wrap = as_shape(shape), wrap

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deviopt.devices import CPU
 from deviopt.operators.spectra import cycles
+from deviopt.runtime.devices import CPU
 
 SECTORS = 4
 

@@ -7,10 +7,10 @@ import torch
 from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
-from deviopt.devices import set_up_device
 from deviopt.errors import InputError
 from deviopt.operators.autograd import Map
-from deviopt.samples import products, widened, widest
+from deviopt.runtime.devices import set_up_device
+from deviopt.runtime.samples import products, widened, widest
 
 MARGIN = 0.01
 """How far an estimated norm lies above the largest singular value that was found."""

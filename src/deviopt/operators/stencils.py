@@ -6,7 +6,19 @@ difference zero. The inner columns have a loop of their own, so that it is vecto
 
 from typing import Any
 
-from deviopt.jit import inlined, serial
+from torch import Tensor
+
+from deviopt.runtime.jit import inlined, serial
+
+
+def run(name: str, x: Tensor, *others: Tensor | float) -> None:
+    """x holds the images, and the last argument takes the result."""
+
+    def planes(tensor: Tensor) -> Any:
+        return tensor.detach().contiguous().view(-1, *tensor.shape[x.ndim - 2 :]).numpy()
+
+    real = x.new_empty(0).numpy().dtype.type
+    globals()[name](*(planes(a) if isinstance(a, Tensor) else real(a) for a in (x, *others)))
 
 
 @serial

@@ -1,9 +1,10 @@
 """The row and column sums of an operator."""
 
+import torch
 from torch import Tensor
 
 from deviopt.operators.base import LinearOperator
-from deviopt.samples import like
+from deviopt.runtime.samples import like
 
 
 def has_no_negative_entry(A: LinearOperator) -> bool:
@@ -20,6 +21,11 @@ def column_sums(A: LinearOperator, example: Tensor) -> Tensor:
 def row_sums(A: LinearOperator, example: Tensor) -> Tensor:
     """A1, likewise."""
     return _sums(A, "rows", example)
+
+
+def without_rounding(sums: Tensor) -> Tensor:
+    """With exact zeros where an operator that works by FFTs leaves noise of either sign."""
+    return sums * (sums.abs() > 100 * torch.finfo(sums.dtype).eps * sums.abs().max())
 
 
 def _sums(A: LinearOperator, which: str, example: Tensor) -> Tensor:

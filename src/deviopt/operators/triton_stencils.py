@@ -8,8 +8,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from deviopt import gpu
-from deviopt.triton_tools import BLOCK, kernel, like, pixels, rise_to
+from deviopt.runtime import gpu
+from deviopt.runtime.triton_tools import BLOCK, kernel, like, pixels, rise_to
 
 # Those of `stencils` that end in "_down" are the same kernels, with no neighbours across.
 _DOWN = {

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deviopt.errors import InputError, require_count
-from deviopt.samples import placed
+from deviopt.runtime.samples import placed
 
 Indices = NDArray[np.intp]
 

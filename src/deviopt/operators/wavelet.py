@@ -10,12 +10,13 @@ import pywt
 import torch
 from torch import Tensor
 
-from deviopt.devices import CPU, full_precision
 from deviopt.errors import InputError, require_count
 from deviopt.operators.autograd import apply_real
 from deviopt.operators.base import LinearOperator, as_shape, plane_of
 from deviopt.operators.grid import VolumeShape
 from deviopt.operators.matrix import to_csr
+from deviopt.runtime.devices import CPU
+from deviopt.runtime.precision import full_precision
 
 _SPARSE_FROM = 200  # below this length a dense product is faster
 
@@ -33,6 +34,7 @@ class Wavelet(LinearOperator, supports_autograd=True):
     """
 
     is_orthogonal = True
+    can_replay = True
 
     def __init__(self, shape: int | Sequence[int], wavelet: str = "sym5", levels: int = 5) -> None:
         self.input_shape = self.output_shape = as_shape(shape)

@@ -6,11 +6,13 @@ from deviopt.errors import InputError, require_finite
 from deviopt.operators.base import LinearOperator, at_least_float32, is_nonnegative
 from deviopt.operators.norms import collatz_bound
 from deviopt.operators.views import Indices, select_views
-from deviopt.samples import Scalar, like
+from deviopt.runtime.samples import Scalar, like
 
 
 class Weighted(LinearOperator, supports_autograd=True):
     """An operator whose output is multiplied by `factors`, such as attenuation factors."""
+
+    can_replay = True
 
     def __init__(self, factors: Tensor, operator: LinearOperator) -> None:
         require_finite("The factors", factors)

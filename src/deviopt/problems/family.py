@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from deviopt.devices import seeded
 from deviopt.errors import InputError, require_count
 from deviopt.problems import Problem
+from deviopt.runtime.devices import seeded
 
 Window = tuple[float, float]
 """The range of values that a picture shows."""

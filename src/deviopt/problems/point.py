@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deviopt.samples import scaled, spread
+from deviopt.runtime.samples import scaled, spread
 
 
 @dataclass(frozen=True)

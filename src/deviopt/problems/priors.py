@@ -11,14 +11,14 @@ from torch import Tensor
 from deviopt.errors import InputError, require_number, require_shape
 from deviopt.functions import L1, GeneralisedGaussian, GroupL1, Huber, LeastSquares
 from deviopt.functions.base import Step
-from deviopt.functions.pairs import can_fuse_pairs, over_pairs
-from deviopt.learnable import held_tensors, is_learnable
+from deviopt.functions.pairs import PAIRS, over_pairs
 from deviopt.operators import FiniteDifferences, GuidedDifferences, Identity, NeighbourDifferences
 from deviopt.operators.base import Shape
-from deviopt.operators.fused import can_fuse, fused
+from deviopt.operators.fused import STENCILS, fused
 from deviopt.operators.grid import VolumeShape, spacing_of, spatial_ndim
 from deviopt.problems.term import Term
-from deviopt.samples import Scalar, products, spread, total
+from deviopt.runtime.learnable import held_tensors, is_learnable
+from deviopt.runtime.samples import Scalar, products, spread, total
 
 _SLAB = 1 << 19  # voxels
 _PROX_TOLERANCE = 1e-6  # the duality gap, relative to the penalty
@@ -124,6 +124,7 @@ class _HuberOfDifferences(Term):
     """On large images, each of these takes one pass instead of ten."""
 
     function: Huber
+    can_replay = True
 
     def __call__(self, x: Tensor) -> Tensor:
         if not self._fuses(x):
@@ -164,13 +165,20 @@ class _HuberOfDifferences(Term):
             True for _ in held_tensors(self.function)
         )
         fits = isinstance(x, Tensor) and x.shape[-len(shape) :] == shape
-        return is_as_made and is_plain and fits and spacing_of(shape)[-2:] == (1, 1) and can_fuse(x)
+        return (
+            is_as_made
+            and is_plain
+            and fits
+            and spacing_of(shape)[-2:] == (1, 1)
+            and STENCILS.suit(x)
+        )
 
 
 class _GaussianOfNeighbours(Term):
     """Fused, it never holds the differences, of which a volume has 13 for each voxel."""
 
     function: GeneralisedGaussian
+    can_replay = True
 
     def __call__(self, x: Tensor) -> Tensor:
         ndim = len(self.operator.input_shape)
@@ -190,7 +198,9 @@ class _GaussianOfNeighbours(Term):
     def _fuses(self, x: Tensor) -> bool:
         D, shape = self.operator, self.operator.input_shape
         is_as_made = type(D) is NeighbourDifferences and not D.wrap and not is_learnable(self)
-        is_plain = type(self.function) is GeneralisedGaussian and can_fuse_pairs(x)
+        is_plain = (
+            type(self.function) is GeneralisedGaussian and isinstance(x, Tensor) and PAIRS.suit(x)
+        )
         return (
             is_as_made and is_plain and x.dtype == torch.float32 and x.shape[-len(shape) :] == shape
         )

@@ -12,8 +12,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deviopt import samples
-from deviopt.devices import full_precision, set_up_on
 from deviopt.errors import InputError, require_number, require_shape
 from deviopt.functions import (
     Box,
@@ -25,13 +23,16 @@ from deviopt.functions import (
 )
 from deviopt.functions.base import Step
 from deviopt.functions.weighting import WeightedFunction
-from deviopt.learnable import HoldsTensors, cached_unless_learnable, held_tensors
 from deviopt.operators import Identity, LinearOperator, mix_channels
 from deviopt.operators.base import at_least_float32
 from deviopt.problems.point import Point
 from deviopt.problems.priors import Prior
 from deviopt.problems.term import Term
-from deviopt.samples import Scalar, like
+from deviopt.runtime import samples
+from deviopt.runtime.devices import set_up_on
+from deviopt.runtime.learnable import HoldsTensors, cached_unless_learnable, held_tensors
+from deviopt.runtime.precision import full_precision
+from deviopt.runtime.samples import Scalar, like
 
 Regulariser = Term | Function | Prior
 Measures = Callable[[Tensor], dict[str, Tensor]]
@@ -67,6 +68,7 @@ class Problem(HoldsTensors):
     """In the unit of the widths over which solvers smooth an image."""
     chosen_weight: float | None = None
     """The prior's, if it was posed with weight="auto"."""
+    can_replay = True
 
     def __init__(self, data: Term, *regularisers: Regulariser) -> None:
         if not isinstance(data, Term):

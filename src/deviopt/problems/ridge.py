@@ -13,15 +13,15 @@ from scipy.fft import dct
 from torch import Tensor, nn
 
 from deviopt.errors import InputError, require_count, require_number
-from deviopt.files import PathLike, reading
 from deviopt.functions import Huber
-from deviopt.learnable import wants_gradient
 from deviopt.operators import FilterBank, Stack, VolumeShape
 from deviopt.operators.base import Shape
 from deviopt.problems.priors import Prior
 from deviopt.problems.term import Term
-from deviopt.samples import Scalar
-from deviopt.tensor_files import load_tensors, plain_values, save_tensors
+from deviopt.runtime.learnable import wants_gradient
+from deviopt.runtime.samples import Scalar
+from deviopt.storage.files import PathLike, reading
+from deviopt.storage.tensor_files import load_tensors, plain_values, save_tensors, weights_of
 
 FORMAT, VERSION = "deviopt prior", 1
 SHIPPED = Path(__file__).parents[1] / "weights/priors"
@@ -101,6 +101,8 @@ class RidgePrior(nn.Module, Prior):
 class _RidgesBySlabs(Term):
     """A volume's responses would take as many copies of it as there are filters."""
 
+    can_replay = True
+
     def __call__(self, x: Tensor) -> Tensor:
         if not self._goes_by_slabs(x):
             return super().__call__(x)
@@ -158,14 +160,14 @@ def shipped_priors() -> list[str]:
 
 def save_prior(prior: RidgePrior, path: PathLike, *, overwrite: bool = False) -> None:
     """Store a prior's settings, its weights and `trained_for` in one file."""
-    if not isinstance(prior, RidgePrior):
+    if type(prior) is not RidgePrior:  # a subclass would load without its code
         raise InputError(f"Only a RidgePrior can be saved, not a {type(prior).__name__}.")
     contents = {
         "format": FORMAT,
         "version": VERSION,
         "settings": plain_values(prior.settings),
         "trained_for": plain_values(prior.trained_for),
-        "weights": {name: value.detach().cpu() for name, value in prior.state_dict().items()},
+        "weights": weights_of(prior),
     }
     save_tensors(contents, path, overwrite=overwrite)
 
@@ -183,6 +185,6 @@ def load_prior(
     given = {k: v for k, v in {"weight": weight, "delta": delta}.items() if v is not None}
     with reading(path, f"a {FORMAT} file"):
         prior = RidgePrior(**contents["settings"] | given)
-        prior.load_state_dict(contents["weights"])
+        prior.to(contents["weights"]["log_gain"].dtype).load_state_dict(contents["weights"])
         prior.trained_for = contents["trained_for"]
     return prior.requires_grad_(False)

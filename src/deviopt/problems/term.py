@@ -7,10 +7,10 @@ from torch import Tensor
 
 from deviopt.functions import Function
 from deviopt.functions.base import Step
-from deviopt.learnable import HoldsTensors
 from deviopt.operators import Identity, LinearOperator, VolumeShape
 from deviopt.operators.sums import row_sums
-from deviopt.samples import Scalar, like, unsqueezed
+from deviopt.runtime.learnable import HoldsTensors
+from deviopt.runtime.samples import Scalar, like, unsqueezed
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Term(HoldsTensors):
 
     function: Function
     operator: LinearOperator
+    can_replay = True
 
     def __post_init__(self) -> None:
         function, shape = self.function.acting_on(self.ndim), self.operator.output_shape

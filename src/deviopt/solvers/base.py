@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import inspect
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor
 
 from deviopt.errors import InputError
+from deviopt.functions import GroupL1
 from deviopt.operators import Wavelet
 from deviopt.operators.views import usual_subset_count
 from deviopt.problems import Point, Problem
@@ -27,7 +29,11 @@ class State:
 
     def objective(self, problem: Problem) -> Tensor:
         """F(x), from whatever the state already knows."""
-        return problem.objective(self.x)
+        return self.objective_at(problem, self.x)
+
+    def objective_at(self, problem: Problem, x: Tensor) -> Tensor:
+        """F elsewhere, in no more memory than a step takes."""
+        return problem.objective(x)
 
     def residual(self, problem: Problem) -> Tensor | None:
         """What `tolerance` is compared with. By default that is the relative change of x."""
@@ -49,10 +55,40 @@ class ProjectedState(State):
 
 
 S = TypeVar("S", bound=State)
+Settings = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Preset:
+    """A name for some settings of a solver, or for its shipped weights.
+
+    With a `place`, it is recommended for the problems that it `suits`, before any whose place is
+    higher. The order is that of the races on validation problems.
+    """
+
+    name: str
+    settings: Settings = field(default_factory=dict)
+    _: KW_ONLY
+    place: int | None = None
+    suits: tuple[Callable[[Problem], object], ...] = ()
+    reason: str = ""
 
 
 class Solver(ABC, Generic[S]):
     """Settings and networks, but never a run's state. `deviopt.solve` drives it."""
+
+    presets: ClassVar[tuple[Preset, ...]] = ()
+    """Its names, and when to choose each. A subclass inherits none."""
+
+    is_consistent = False
+    """Whether it can only settle on a minimiser. If a class does not say so itself, another solver
+    has to confirm that a run has converged."""
+
+    copies: ClassVar[tuple[float, float]] = 25, 14
+    """Of x and of the data at its peak, without the pairs in its `memory`."""
+
+    copies_for: ClassVar[dict[type, float]] = {GroupL1: 10}
+    """Further copies of x, by the function of a prior."""
 
     is_listed = True
     """Whether to suggest it for the problems that it fits."""
@@ -87,6 +123,10 @@ class Solver(ABC, Generic[S]):
         """Per-sample numbers about the last step, for `Result.diagnostics`."""
         return {}
 
+    def variants(self, problem: Problem) -> list[Settings]:
+        """The changes of its settings that tuning should try. Floats are then searched further."""
+        return []
+
     def default_start(self, problem: Problem) -> str:
         """The name of the start that it takes when none is given."""
         return problem.usual_start
@@ -99,12 +139,10 @@ class Solver(ABC, Generic[S]):
     def check(self, problem: Problem) -> None:
         """Refuse a problem that does not fit, and name the solvers that do."""
         if missing := self.needs(problem):
-            from deviopt.solvers.choice import choices_for  # its table is made of solvers
-
             kinds = (kind for kind in solver_kinds() if kind.is_listed)
             fitting = sorted({kind.__name__ for kind in kinds if not kind.needs(problem)})
             advice = f"Solvers that fit: {', '.join(fitting)}." if fitting else "No solver fits."
-            for best in choices_for(problem)[:1]:
+            for _, best in choices_for(problem)[:1]:
                 advice += f" The best is {best.name}, which is chosen if you name none."
             raise InputError(f"{type(self).__name__} needs {missing}. {advice}")
 
@@ -115,6 +153,21 @@ def solver_kinds(root: type[Any] = Solver) -> Iterator[type[Solver[Any]]]:
         if not inspect.isabstract(kind):
             yield kind
         yield from solver_kinds(kind)
+
+
+def all_presets() -> list[tuple[type[Solver[Any]], Preset]]:
+    """Each with its class, in the order of their places."""
+    own = ((kind, one) for kind in solver_kinds() for one in vars(kind).get("presets", ()))
+    return sorted(own, key=lambda pair: pair[1].place or math.inf)
+
+
+def choices_for(problem: Problem) -> list[tuple[type[Solver[Any]], Preset]]:
+    """The presets that are recommended for a problem, the best first."""
+    found: dict[str, tuple[type[Solver[Any]], Preset]] = {}
+    for kind, preset in all_presets():
+        if preset.place and not kind.needs(problem) and all(s(problem) for s in preset.suits):
+            found.setdefault(preset.name, (kind, preset))
+    return list(found.values())
 
 
 def subset_count(problem: Problem, chosen: int | None) -> int:

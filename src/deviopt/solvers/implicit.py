@@ -17,8 +17,9 @@ from deviopt.errors import InputError
 from deviopt.operators.autograd import Map
 from deviopt.operators.probing import noise
 from deviopt.problems import Problem, Term
-from deviopt.samples import finite, ratio, reciprocal, scaled, spread
+from deviopt.runtime.samples import finite, ratio, reciprocal, scaled, spread
 
+TO_UNROLL = "or unroll the run: give differentiable=True and iterations, but no accuracy."
 _POWER_STEPS, _CHECK_STEPS, _MOST_STEPS = 4, 50, 10_000
 _SLACK = 1e4  # on the squared residual, where rounding keeps it from its goal
 _NEAR = 1e-3  # of the norm of x: how far from the minimiser it may be without a warning
@@ -32,7 +33,7 @@ def require_implicit(problem: Problem) -> None:
         raise InputError(
             "An implicit gradient needs differentiable terms, and beside them at most one with an "
             f"exact prox, unlike {(unfit or rough)[-1]}. Smooth that term, as Huber-TV smooths TV, "
-            "or unroll with differentiable=True."
+            + TO_UNROLL
         )
 
 

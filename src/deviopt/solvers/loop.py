@@ -11,21 +11,23 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from deviopt.devices import full_precision, set_up_on
 from deviopt.errors import InputError, NotConvergedWarning, require_count, require_positive
-from deviopt.files import PathLike
 from deviopt.functions.checks import warn_unless_a_prox
 from deviopt.problems import Problem
 from deviopt.problems.problem import Measures
+from deviopt.runtime.devices import set_up_on
+from deviopt.runtime.precision import full_precision
 from deviopt.solvers.base import Solver
 from deviopt.solvers.choice import chosen_for, solver_named
-from deviopt.solvers.implicit import as_minimiser, require_implicit, with_last_in_graph
+from deviopt.solvers.implicit import TO_UNROLL, as_minimiser, require_implicit, with_last_in_graph
 from deviopt.solvers.result import Result
 from deviopt.solvers.run import Options, Run
 from deviopt.solvers.starts import Start
 from deviopt.solvers.stopping import ACCURACY, Region
+from deviopt.storage.files import PathLike
 
-USUAL_ITERATIONS, MOST_ITERATIONS = 100, 10_000
+MOST_ITERATIONS = 10_000
+_FOR_A_GRADIENT = 1e-4  # of accuracy, since a minimiser's gradient is far more sensitive than x
 
 
 def solve(
@@ -52,19 +54,22 @@ def solve(
     Args:
         solver: A solver, a name such as "fista" or "guarded-ct", or a trained file. By default the
             first that `recommend` gives, whose name is printed.
-        iterations: The most to take. By default 10,000 with an `accuracy`, and otherwise 100.
+        iterations: The most to take. Without them, the run goes on to its goal, for up to 10,000.
         x0: An image, "zero", "fbp", "flat" or "osem". By default zero, except for PET, for
             weighted CT, and for a solver that was chosen, which gets the best start.
         accuracy: Stop a sample once its estimated ‖x − x*‖/‖x*‖ is at most this, and warn if the
-            run ends before that. For a solver that was chosen, it is 1e-3 by default.
+            run ends before that. It is 1e-3 by default, unless there is another goal, or both a
+            solver and `iterations` are given. For a minimiser's gradient it is 1e-4.
         region: Estimate that error on a part of x alone, such as `numpy.s_[8:-8, 8:-8]`.
         tolerance: Stop a sample once a step changes it by at most this share of its norm. For a
-            primal-dual solver that is its residual, which counts the dual variables too.
+            primal-dual solver that is its residual, which counts the dual variables too. It warns
+            if the run has not converged by then.
         target: Stop a sample once its objective is at most this.
         history: If false, `objective` holds the last value alone, and there are no diagnostics.
-        differentiable: True keeps the graph of the iterations, to train a solver or to
-            differentiate the result. "implicit" gives x and the last objective the gradients of
-            the minimiser itself, in constant memory; the run must then converge.
+        differentiable: With True, a run of given `iterations` and no `accuracy` is unrolled, to
+            train a solver or to differentiate the result. Any other run is one to the minimiser, so
+            x and the last objective get the minimiser's own gradients, in constant memory.
+            "implicit" always gives those.
         recompute: Redo each step in the backward pass instead of storing its activations.
         progress: Show a progress bar, with F and the estimated error.
         measures: Maps each iterate to further per-sample diagnostics.
@@ -77,25 +82,37 @@ def solve(
         raise InputError(f"solve takes a Problem first, not a {type(problem).__name__}.")
     earlier = None if resume is None else _earlier_run(resume, x0)
     name = str(solver) if isinstance(solver, str | os.PathLike) else type(solver).__name__
+    is_open_ended = iterations is None
+    if isinstance(differentiable, str) and differentiable != "implicit":
+        raise InputError(
+            f"differentiable must be True, False or 'implicit', not {differentiable!r}."
+        )
+    is_implicit = differentiable == "implicit" or (
+        bool(differentiable) and (is_open_ended or accuracy is not None)
+    )
+    is_unrolled = bool(differentiable) and not is_implicit
+    if accuracy is None and tolerance is None and target is None and not is_unrolled:
+        if solver is None and earlier:
+            accuracy = earlier.options.accuracy
+        if accuracy is None and (is_open_ended or (solver is None and not earlier)):
+            accuracy = _FOR_A_GRADIENT if is_implicit else ACCURACY
+    if torch.is_inference_mode_enabled():  # nothing can be differentiated there
+        is_implicit = is_unrolled = False
     with set_up_on(device := problem.y.device):
         if solver is None and resume and earlier:
             name, solver = resume.solver, earlier.solver
-            accuracy = earlier.options.accuracy if accuracy is None else accuracy
         elif solver is None:
             name, solver, reason, _ = chosen_for(problem)
             print(f"Solving with {name}: {reason}")
             x0 = problem.starts[0] if x0 is None else x0
-            accuracy = ACCURACY if accuracy is None else accuracy
         solver = solver_named(solver)
-        _check(problem, solver, differentiable)
-    if iterations is None:
-        iterations = USUAL_ITERATIONS if accuracy is None else MOST_ITERATIONS
+        _check(problem, solver, is_implicit)
+    iterations = MOST_ITERATIONS if iterations is None else iterations
     require_count("iterations", iterations, least=0)
     if tolerance is not None:
         require_positive("tolerance", tolerance, or_zero=True)
     if accuracy is not None:
         require_positive("accuracy", accuracy)
-    is_unrolled = bool(differentiable) and differentiable != "implicit"
     options = Options(
         tolerance, target, history, is_unrolled, recompute, measures, accuracy, region
     )
@@ -107,10 +124,10 @@ def solve(
             else Run(problem, solver, x0, options)
         )
         replays = run.replays() if replay else None
-        total = iterations if accuracy is None else math.inf  # a limit is no forecast
+        total = math.inf if is_open_ended or accuracy else iterations  # a limit is no forecast
         with tqdm(range(iterations), name, total, disable=not progress) as bar:
             for done in bar:
-                if run.is_over:
+                if run.has_ended():
                     break
                 run.advance(replays, iterations - done)
                 if progress:
@@ -118,14 +135,16 @@ def solve(
                 if callback is not None and callback(run.iterations, run.state):
                     break
         result = replace(run.result(), solver=name)
-        if accuracy is not None and not result.converged.all():
+        has_a_goal = is_open_ended or accuracy is not None or tolerance is not None
+        is_on_target = target is not None and result.objective[-1] <= target
+        if has_a_goal and not (result.converged | is_on_target).all():
             warnings.warn(
                 f"{name} ended after {result.iterations} iterations, short of "
-                f"accuracy={accuracy:g}: {result.verdict}. {run.advice()}",
+                f"accuracy={accuracy or ACCURACY:g}: {result.verdict}. {run.advice()}",
                 NotConvergedWarning,
                 stacklevel=2,
             )
-        if differentiable != "implicit":
+        if not is_implicit:
             return result
         with torch.enable_grad():
             x = as_minimiser(problem, result.x, x0)
@@ -137,20 +156,19 @@ def _earlier_run(result: Result, x0: Start) -> Run:
         raise InputError("resume= takes a result that solve returned in this process. Use x0=.")
     if x0 is not None:
         raise InputError("A resumed run goes on from where it stood. Leave x0 out.")
-    return result.run
+    run: Run = result.run
+    return run
 
 
-def _check(problem: Problem, solver: Solver[Any], mode: object) -> None:
+def _check(problem: Problem, solver: Solver[Any], is_implicit: bool) -> None:
     solver.check(problem)
     for term in problem.nonsmooth:
         shape = problem.batch_shape + term.operator.output_shape
         warn_unless_a_prox(term.function, shape, problem.y.new_empty(0, dtype=problem.dtype))
-    if mode == "implicit":
+    if is_implicit:
         require_implicit(problem)
         if not solver.minimises:
             raise InputError(
                 f"{type(solver).__name__} does not converge to the minimiser, so it has no "
-                "implicit gradient. Choose another solver, or differentiable=True."
+                f"implicit gradient. Choose another solver, {TO_UNROLL}"
             )
-    elif isinstance(mode, str):
-        raise InputError(f"differentiable must be True, False or 'implicit', not {mode!r}.")

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deviopt.learnable import wants_gradient
 from deviopt.operators import LinearOperator
 from deviopt.operators.autograd import Map
 from deviopt.operators.base import Subset
 from deviopt.operators.normal_model import Modeller
-from deviopt.samples import Scalar
+from deviopt.runtime.learnable import wants_gradient
+from deviopt.runtime.samples import Scalar
 
 
 @dataclass

@@ -8,17 +8,31 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from deviopt import graphs
-from deviopt.devices import full_precision, is_launch_bound
-from deviopt.learnable import holders, is_learnable, mapped
 from deviopt.operators.base import memory_era
 from deviopt.problems import Problem
+from deviopt.runtime import graphs
+from deviopt.runtime.declarations import declares
+from deviopt.runtime.devices import is_launch_bound
+from deviopt.runtime.learnable import holders, is_learnable, mapped
+from deviopt.runtime.precision import full_precision
 from deviopt.solvers.base import Solver, State
 from deviopt.solvers.meter import Meter
 
 FEWEST_LEFT = 4
 """A recording costs more than a step, so none is begun with fewer steps left than this."""
 
+_LAYERS = (
+    nn.Conv1d,
+    nn.Conv2d,
+    nn.Conv3d,
+    nn.Linear,
+    nn.GroupNorm,
+    nn.LeakyReLU,
+    nn.SiLU,
+    nn.Sequential,
+    nn.ModuleList,
+)
+_HOOKS = "_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks"
 _differentiated: set[Hashable] = set()  # kinds of step whose backward pass has set up its libraries
 
 
@@ -33,13 +47,14 @@ class Replays:
 
     @staticmethod
     def suit(solver: Solver[Any], problem: Problem, x: Tensor) -> bool:
-        """Only our own parts are known to do nothing in Python that a replay would leave out."""
+        """Every part must say that it does nothing in Python which a replay would leave out."""
         if not (is_launch_bound(x) and graphs.can_record(x.device)) or is_learnable(problem):
             return False
-        return not torch.is_inference_mode_enabled() and all(
-            type(part).__module__.startswith(("deviopt.", "torch.nn."))
-            and getattr(part, "can_replay", True)
-            for part in (solver, *holders([solver, problem]))
+        if torch.is_inference_mode_enabled() or torch.is_anomaly_enabled():
+            return False
+        parts = solver, *holders([solver, problem])
+        return not any(map(_has_hooks, parts)) and all(
+            type(part) in _LAYERS or declares(part, "can_replay") for part in parts
         )
 
     def step(self, state: State, left: int) -> State | None:
@@ -93,7 +108,7 @@ class _Step:
     def gradients(self, inputs: Sequence[Tensor], pulls: Sequence[Tensor]) -> Sequence[Any]:
         """Of the inputs and the weights. The step is redone for them, as with `recompute`."""
         kind = type(self.stepper.solver), *((t.shape, t.dtype) for t in inputs)
-        if torch.is_grad_enabled() or kind not in _differentiated:
+        if torch.is_grad_enabled() or torch.is_anomaly_enabled() or kind not in _differentiated:
             _differentiated.add(kind)
             return self._backward([*inputs, *pulls])
         self.backward_graph = self.backward_graph or graphs.Graph(self._backward, [*inputs, *pulls])
@@ -146,6 +161,13 @@ class _Replayed(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *pulls: Tensor) -> tuple[Any, ...]:
         return None, *ctx.step.gradients(ctx.saved_tensors, pulls)
+
+
+def _has_hooks(part: Any) -> bool:
+    """Its own, or those for every module."""
+    return isinstance(part, nn.Module) and any(
+        getattr(part, name) or getattr(nn.modules.module, f"_global{name}") for name in _HOOKS
+    )
 
 
 def _taken_apart(state: Any) -> tuple[list[Tensor], list[Any]]:

@@ -12,8 +12,6 @@ from torch import Tensor
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from deviopt.solvers.run import Run
-
 _UNKNOWN, _NO = torch.tensor(math.inf), torch.tensor(False)
 
 
@@ -34,13 +32,14 @@ class Result:
     stopped: Tensor
     """Per sample, whether it met `accuracy`, `tolerance` or `target`."""
 
-    run: Run | None = field(default=None, repr=False, compare=False)
-    """What `resume=` goes on from. It holds the problem, so it is left out of pickles."""
+    run: Any = field(default=None, repr=False, compare=False)
+    """The `Run` that `resume=` goes on from. It holds the problem, so it is left out of pickles."""
 
     error: Tensor = _UNKNOWN
     """Per sample, an estimate of ‖x − x*‖/‖x*‖. It is infinite while nothing is known."""
     converged: Tensor = _NO
-    """Per sample, whether `error` is at most `accuracy`, which by default is 1e-3."""
+    """Per sample, whether `error` is at most `accuracy`, which by default is 1e-3, and the
+    problem itself bears that out."""
     solver: str = "a solver"
     """The name of the one that ran."""
 

@@ -12,19 +12,25 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from deviopt.devices import follow, is_launch_bound
 from deviopt.errors import InputError
-from deviopt.learnable import is_learnable, versions, wants_gradient, without_graph
 from deviopt.operators.probing import noise
 from deviopt.problems import Problem
 from deviopt.problems.problem import Measures
-from deviopt.samples import spread
+from deviopt.runtime.declarations import declares
+from deviopt.runtime.devices import follow, is_launch_bound
+from deviopt.runtime.learnable import is_learnable, versions, wants_gradient, without_graph
+from deviopt.runtime.samples import spread
 from deviopt.solvers.base import ProjectedState, Solver
+from deviopt.solvers.choice import recommended
+from deviopt.solvers.evidence import is_still_falling
 from deviopt.solvers.meter import Meter, Metered
 from deviopt.solvers.replay import Replays, Stepper
 from deviopt.solvers.result import Result
-from deviopt.solvers.starts import Start, starting_image
+from deviopt.solvers.starts import Start, feasible, starting_image
 from deviopt.solvers.stopping import ACCURACY, Region, Trail, error_at_rest
+
+_RETRY = 1.5  # times as many iterations, before a claim that was refuted may be made again
+_FEWEST_TO_CONFIRM = 300  # iterations that another solver may take
 
 
 @dataclass(frozen=True)
@@ -51,9 +57,8 @@ class Options:
 
     @property
     def needs_error(self) -> bool:
-        return self.accuracy is not None or (
-            (self.history or self.tolerance is not None) and not self.is_unrolled
-        )
+        has_a_goal = self.accuracy is not None or self.tolerance is not None
+        return has_a_goal or (self.history and not self.is_unrolled)
 
 
 class Run:
@@ -77,6 +82,7 @@ class Run:
         self.objective = [self.state.objective(problem)] if options.needs_objective else []
         self.records: dict[str, list[Tensor]] = {}
         self.trail = Trail.begun(problem, self.x, options.region) if options.needs_error else None
+        self._before, self._confirmed, self._claims_from = self.x, self.stopped, 0
         self._versions, self._shares_its_state = versions(problem), False
         self._has_whole_graph, self._spent = options.is_unrolled, copy(self.meter)
 
@@ -105,6 +111,28 @@ class Run:
             return self.may_stop and bool(self.stopped.all())
         return bool((self.stopped | self.trail.is_at_rest | self.trail.error.isnan()).all())
 
+    def has_ended(self) -> bool:
+        """`is_over`, once the problem has borne out each sample that seems to have converged.
+
+        One that it refutes goes on. A batch's are tested together, at its end and at each doubling.
+        """
+        is_over, accuracy, n = self.is_over, self.options.accuracy, self.iterations
+        if (
+            accuracy is None
+            or not self.solver.minimises
+            or not (is_over or n.bit_count() == 1 < n // 16)
+        ):
+            return is_over
+        assert self.trail is not None
+        if (claims := self.stopped & ~self._confirmed & (self.trail.error <= accuracy)).any():
+            is_refuted = claims & ~(self._shown_error(accuracy) <= accuracy)
+            self._confirmed, self.stopped = (
+                self._confirmed | claims & ~is_refuted,
+                self.stopped & ~is_refuted,
+            )
+            self._claims_from = math.ceil(_RETRY * n) if is_refuted.any() else self._claims_from
+        return self.is_over
+
     def status(self) -> str:
         """For the progress bar. F is left out where it would cost a projection."""
         parts = []
@@ -121,13 +149,19 @@ class Run:
             return "It diverged. Choose a solver with a guarantee."
         if not self.solver.minimises:
             return "This solver ends near the minimiser at best, and cannot tell how near."
+        if self._claims_from and not declares(self.solver, "is_consistent"):
+            return "It settles where another solver does not. Check its steps."
         if self.trail and self.trail.is_at_rest.any():
             return "x no longer changes. If rounding is the cause, pose the problem in float64."
+        if self.options.tolerance is not None and self.stopped.any():
+            return "A short step can be far from the minimiser. Give accuracy, and no tolerance."
         return "Allow more iterations, or choose a faster solver: see deviopt.recommend."
 
     def advance(self, replays: Replays | None = None, left: int = 1) -> None:
         """One iteration, of the `left` that may still come."""
         options, problem, previous = self.options, self.problem, self.x
+        # Only a sample that is held needs it, and a volume has no room for it.
+        before, self._before = self._before if problem.batch_shape else None, previous
         has_graph = options.is_unrolled and not (self.may_rest and self.at_rest.all())
         with self.meter, torch.set_grad_enabled(has_graph):
             state = (replays and replays.step(self.state, left)) or self._launched(has_graph)
@@ -135,6 +169,8 @@ class Run:
         is_held = self._is_held
         if self.may_hold and (is_launch_bound(state.x) or is_held.any()):
             self.x = torch.where(spread(is_held, previous), previous, state.x)
+            if before is not None:
+                self._before = torch.where(spread(is_held, previous), before, previous).detach()
         if self.objective:
             self.objective.append(
                 torch.where(is_held, self.objective[-1], state.objective(problem))
@@ -146,7 +182,7 @@ class Run:
                 self._notice_rest(previous)
             if self.trail is not None:
                 self.trail = self.trail.extended(problem, state, self._keeps_its_error())
-                if options.accuracy is not None:
+                if options.accuracy is not None and self.iterations >= self._claims_from:
                     self.stopped = self.stopped | (self.trail.error <= options.accuracy)
             if options.tolerance is not None:
                 self.stopped = self.stopped | self._has_settled(previous, options.tolerance)
@@ -168,9 +204,16 @@ class Run:
         self._spent = copy(self.meter)
         calls, seconds = torch.tensor(self.meter.readings, dtype=torch.float64).T
         diagnostics = {name: torch.stack(values) for name, values in self.records.items()}
-        error = self._error()
-        converged = error <= (self.options.accuracy or ACCURACY)
-        stopped = self.stopped | converged if self.options.accuracy else self.stopped
+        error, accuracy = self._error(), self.options.accuracy or ACCURACY
+        stopped = self.stopped
+        if self.trail is not None and (claims := (error <= accuracy) & ~self._confirmed).any():
+            error = torch.where(claims, error.maximum(self._shown_error(accuracy)), error)
+            stopped = (
+                torch.where(claims, error <= accuracy, stopped)
+                if self.options.accuracy
+                else stopped
+            )
+        converged = error <= accuracy
         return Result(self.x, kept, calls, seconds, diagnostics, stopped, self, error, converged)
 
     def continued(self, problem: Problem, solver: Solver[Any], options: Options) -> Run:
@@ -183,7 +226,7 @@ class Run:
         run._has_whole_graph &= options.is_unrolled
         vars(run.meter).update(vars(self._spent), readings=[*self._spent.readings], spans=[])
         if options.criteria != self.options.criteria:
-            run.stopped = torch.zeros_like(self.stopped)
+            run.stopped = run._confirmed = torch.zeros_like(self.stopped)
             run.x = torch.where(spread(self.at_rest, self.x), self.x, self.state.x)
         if not run._has_whole_graph:
             run.at_rest = torch.zeros_like(self.at_rest)
@@ -201,7 +244,7 @@ class Run:
         """A result to resume from, whose history and graph begin here."""
         run = copy(self)
         run.state, run.x, run.objective = without_graph((self.state, self.x, self.objective[-1:]))
-        run.records = {}
+        run._before, run.records = run._before.detach(), {}
         return run.result()
 
     def replays(self) -> Replays | None:
@@ -230,6 +273,25 @@ class Run:
             error_at_rest(self.problem, self.solver, self.x).to(trail.error)
         )
         return torch.where(trail.is_at_rest & ~self.stopped, at_rest, trail.error)
+
+    @torch.no_grad()
+    def _shown_error(self, accuracy: float) -> Tensor:
+        """What the problem itself shows of the error. It is zero if nothing speaks against x."""
+        problem, x, region = self.problem, self.x.detach(), self.options.region
+        if declares(self.solver, "is_consistent"):
+            is_far = is_still_falling(problem, self.state, x, self._before, accuracy, region)
+            return torch.where(is_far, math.inf, 0.0)
+        trusted = (one.solver for one in recommended(problem, None))
+        if (solver := next((s for s in trusted if declares(s, "is_consistent")), None)) is None:
+            return math.inf * problem.ones()
+        options = Options(None, None, False, False, False, None, accuracy / 2, region)
+        run = Run(problem, solver, feasible(problem, x), options)
+        while run.iterations < max(self.iterations, _FEWEST_TO_CONFIRM) and not run.has_ended():
+            run.advance()
+        other = run.result()
+        knows_better = other.converged | (other.objective[-1] < problem.objective(x))
+        assert self.trail is not None
+        return torch.where(knows_better, self.trail.distance(problem, x, other.x), 0)
 
     def _launched(self, has_graph: bool) -> Any:
         is_shared, self._shares_its_state = self._shares_its_state, has_graph

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_finite, require_real, require_shape
 from deviopt.problems import Problem
+from deviopt.runtime.samples import finite
 from deviopt.solvers.base import Solver
 from deviopt.solvers.stochastic.em import flat_start, osem_start
 
@@ -31,6 +32,15 @@ STARTS: dict[str, Callable[[Problem], Tensor]] = {
 }
 
 
+def feasible(problem: Problem, x: Tensor) -> Tensor:
+    """Finite, and within any constraints on x itself."""
+    x = finite(x)
+    for term in problem.nonsmooth:
+        if term.function.is_a_constraint and term.operator.is_orthogonal:
+            x = term.prox(x, 1.0)
+    return x
+
+
 def starting_image(problem: Problem, solver: Solver[Any], x0: Start) -> Tensor:
     """An image for each sample, from an image or from the name of one of the `STARTS`."""
     x0 = solver.default_start(problem) if x0 is None else x0
@@ -38,7 +48,7 @@ def starting_image(problem: Problem, solver: Solver[Any], x0: Start) -> Tensor:
         if x0 not in STARTS:
             names = ", ".join(map(repr, STARTS))
             raise InputError(f"The start must be an image or one of {names}, not {x0!r}.")
-        return STARTS[x0](problem)
+        return feasible(problem, STARTS[x0](problem))
     zeros = problem.zeros()
     require_shape("x0", x0, problem.shape)
     require_finite("x0", x0)

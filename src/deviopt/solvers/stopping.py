@@ -93,6 +93,11 @@ class Trail:
         error = torch.where(is_stale, self.error, torch.where(error > 1, math.inf, error))
         return replace(trail, error=error, latest=latest, is_at_rest=is_at_rest)
 
+    def distance(self, problem: Problem, x: Tensor, other: Tensor) -> Tensor:
+        """Over the norm of the other, and in the part of x that is watched."""
+        ours, theirs = (_sketch(one, self.signs, problem.batch_shape) for one in (x, other))
+        return (ours - theirs).norm(dim=-1) / theirs.norm(dim=-1).clamp(min=_TINY)
+
     def _left(self, span: float) -> tuple[Tensor, Tensor]:
         """The way left, by the moves since n/span² and since n/span, and whether those fall."""
         n, now = self.marks[-1]

@@ -1,65 +1,82 @@
 """Checkpoints that survive a kill at any moment, and that load without running code."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+from lightning import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import CheckpointIO
+from torch.utils._pytree import tree_map
 
-from deviopt.aliases import current_path
-from deviopt.errors import InputError
-from deviopt.files import refuse_existing, writing
-from deviopt.tensor_files import load_tensors, save_tensors
-from deviopt.training.schedule import USUAL_RATE
+from deviopt.storage import migrations
+from deviopt.storage.tensor_files import load_tensors, save_tensors
+from deviopt.training.validation import SCORE
 
-FORMAT, VERSION = "deviopt checkpoint", 1
-CHECKPOINT = "checkpoints/last.ckpt"
-_ADDED_LATER = ("optimiser", "adam"), ("scheduler", None)  # with their defaults
+FORMAT, VERSION = "deviopt checkpoint", 2
+LAST, BEST = "checkpoints/last.ckpt", "checkpoints/best-weights.ckpt"
+_ARRAY = "NumPy array"
 
 
 class SafeCheckpoints(CheckpointIO):
     """Writes atomically with a format version, and reads with `weights_only=True`."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
-        save_tensors({**checkpoint, "format": FORMAT, "version": VERSION}, path)
+        plain = tree_map(_without_numpy, checkpoint)
+        save_tensors({**plain, "format": FORMAT, "version": VERSION}, path)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        contents = load_tensors(Path(path), FORMAT, VERSION)
+        contents = migrations.checkpoint(load_tensors(Path(path), FORMAT, VERSION))
+        contents = tree_map(
+            lambda v: v[_ARRAY].numpy() if _is_array(v) else v, contents, is_leaf=_is_array
+        )
         return {key: value for key, value in contents.items() if key not in ("format", "version")}
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
 
 
-def resumes(
-    folder: Path, settings: dict[str, Any], results: Sequence[str], overwrite: bool
-) -> bool:
-    """Whether the folder holds a checkpoint of this very run. Another run is refused or removed."""
-    if overwrite:
-        with writing(folder):
-            for name in (CHECKPOINT, *results):
-                (folder / name).unlink(missing_ok=True)
-    if not (folder / CHECKPOINT).exists():
-        refuse_existing(*(folder / name for name in results))
-        return False
-    checkpoint = SafeCheckpoints().load_checkpoint(folder / CHECKPOINT)
-    earlier, now = _current(checkpoint["settings"]), _current(settings)
-    # Earlier releases took the usual rate when none was named, and their runs go on with it.
-    if "learning_rate" not in checkpoint and isinstance(now.get("training"), dict):
-        now["training"]["learning_rate"] = now["training"].get("learning_rate") or USUAL_RATE
-    if changed := [key for key in now | earlier if earlier.get(key) != now.get(key)]:
-        raise InputError(
-            f"{folder} holds a run with other settings for {', '.join(changed)}. "
-            "Repeat those to resume it, choose another output, or set overwrite=true."
+def _without_numpy(value: Any) -> Any:
+    """Users' schedulers and callbacks may keep its numbers and arrays."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        return {_ARRAY: torch.tensor(value.copy())}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, dict) and value.keys() == {_ARRAY}
+
+
+class BestWeights(ModelCheckpoint):
+    """Training ends with the weights that scored lowest in validation, after the first step."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / BEST
+        super().__init__(
+            self.path.parent,
+            self.path.stem,
+            SCORE,
+            save_weights_only=True,
+            enable_version_counter=False,
         )
-    return True
 
+    def load_state_dict(self, _: dict[str, Any]) -> None:
+        """The file itself says what has been best, even if its folder has moved."""
 
-def _current(settings: Any) -> Any:
-    """The same settings, whichever release's module paths and keys they name."""
-    if isinstance(settings, list | tuple):
-        return [*map(_current, settings)]
-    if not isinstance(settings, dict):
-        return settings
-    kept = {k: v for k, v in settings.items() if (k, v) not in _ADDED_LATER}
-    return {k: current_path(v) if k == "_target_" else _current(v) for k, v in kept.items()}
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        super().on_train_start(trainer, module)
+        if best := self._stored(trainer):
+            score, path = torch.tensor(best["scores"][-1]), str(self.path.resolve())
+            self.best_k_models, self.best_model_score, self.kth_value = {path: score}, score, score
+            self.best_model_path = self.kth_best_model_path = path
+
+    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        if (best := self._stored(trainer)) and best["global_step"] != trainer.global_step:
+            module.load_state_dict(best["state_dict"])
+            if trainer.is_global_zero:
+                print(f"Keeping the weights of step {best['global_step']}, the best by validation.")
+
+    def _stored(self, trainer: Trainer) -> Any:
+        is_there = trainer.is_global_zero and self.path.exists()
+        return trainer.strategy.broadcast(is_there and SafeCheckpoints().load_checkpoint(self.path))

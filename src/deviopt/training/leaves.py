@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from deviopt.learnable import held_tensors
+from deviopt.runtime.learnable import held_tensors
 
 
 class LeafWatch:
@@ -34,7 +34,7 @@ class LeafWatch:
                 "belongs to the problem, detach it.",
                 stacklevel=1,
             )
-        idle = [names[p] for p in _users_parameters(model) if names[p] not in self._reached]
+        idle = [names[p] for p in _needed_parameters(model) if names[p] not in self._reached]
         if idle and self.left == 0 and self._reached:  # if none is reached, another warning says so
             warnings.warn(
                 f"The loss does not depend on {', '.join(idle[:4])}, which will not be trained. "
@@ -54,7 +54,9 @@ def _leaves(loss: Tensor) -> Iterator[Tensor]:
                 yield node.variable
 
 
-def _users_parameters(model: nn.Module) -> list[nn.Parameter]:
-    """Some of our own serve only certain problems."""
-    theirs = (m for m in model.modules() if not type(m).__module__.startswith(("deviopt", "torch")))
-    return [*dict.fromkeys(p for m in theirs for p in m.parameters() if p.requires_grad)]
+def _needed_parameters(model: nn.Module) -> list[nn.Parameter]:
+    """Some networks serve only certain problems, and say so."""
+    spare = {
+        p for m in model.modules() if getattr(m, "has_spare_weights", False) for p in m.parameters()
+    }
+    return [p for p in model.parameters() if p.requires_grad and p not in spare]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from deviopt.errors import InputError, require_count, require_positive
 from deviopt.problems.family import Example
-from deviopt.samples import finite
+from deviopt.runtime.samples import finite
 
 _LEAST_OPTIMUM = 1e-6  # of F at the start; data that can be fitted exactly have F* = 0
 

@@ -5,19 +5,23 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
-from deviopt.aliases import former_arguments
+from deviopt.errors import InputError
 from deviopt.problems import Problem
 from deviopt.problems.family import Batch, Example, Family
-from deviopt.solvers import LearnedSolver, State, solve
-from deviopt.training.base import Training, TrainingError as TrainingError
+from deviopt.runtime.devices import CPU
+from deviopt.solvers import LearnedSolver, Proposer, State, solve
+from deviopt.training.base import Training
 from deviopt.training.losses import FunctionLoss, LogRate, Loss, as_loss, needs_minimiser
 from deviopt.training.rejections import Rejections
 from deviopt.training.runs import Episode, RunPool
-from deviopt.training.schedule import Schedule as Schedule
+from deviopt.training.schedule import Schedule
 
 GAP = "val/gap"
+_FITTED_TO = 8  # problems, without a pool
 
 
 class SolverTraining(Training):
@@ -28,7 +32,6 @@ class SolverTraining(Training):
 
     headline = GAP
 
-    @former_arguments(simulation="family")
     def __init__(
         self,
         solver: LearnedSolver[Any],
@@ -37,8 +40,11 @@ class SolverTraining(Training):
         schedule: Schedule,
         optimum: Callable[[Problem], Tensor],
         settings: dict[str, Any] | None = None,
+        home: torch.device = CPU,
     ) -> None:
-        super().__init__(family, schedule, settings)
+        super().__init__(family, schedule, settings, home)
+        solver.check(self.first_problem)
+        solver.remember_untrained()
         self.solver, self.loss, self.optimum = solver, as_loss(loss), optimum
         self._optima: dict[int, Tensor] = {}
         self._runs: RunPool | None = None
@@ -46,6 +52,12 @@ class SolverTraining(Training):
     @property
     def model(self) -> LearnedSolver[Any]:
         return self.solver
+
+    def prepare(self, device: torch.device) -> None:
+        if (fit := _fit_of(self.solver)) is not None:
+            count = min(self.schedule.pool or _FITTED_TO, self.schedule.steps)
+            batches = (move_data_to_device(self.batches[i], device) for i in range(count))
+            fit(self.solver, [*map(self.family.training_problem, batches)])
 
     def loss_at(self, batch: Batch, step: int, is_first: bool) -> tuple[Tensor, dict[str, Any]]:
         if isinstance(self.loss, LogRate) and (self._runs is None or is_first):
@@ -107,8 +119,25 @@ class SolverTraining(Training):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint["optima"] = self._optima
+        if "optimizer_states" in checkpoint:  # and not the best weights alone
+            checkpoint["optima"] = self._optima
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         self._optima = checkpoint["optima"]
+
+
+def _fit_of(solver: LearnedSolver[Any]) -> Callable[..., None] | None:
+    proposer = getattr(solver, "proposer", None)
+    return getattr(proposer, "fit", None) if isinstance(proposer, Proposer) else None
+
+
+def require_learnable(solver: object) -> None:
+    """Refuse a solver that training could not change."""
+    if not isinstance(solver, LearnedSolver) or not (
+        _fit_of(solver) or any(p.requires_grad for p in solver.parameters())
+    ):
+        raise InputError(
+            f"{type(solver).__name__} has nothing to learn. Choose a learned solver, or put a "
+            "module with parameters under Guarded."
+        )

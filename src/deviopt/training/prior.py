@@ -14,18 +14,21 @@ from deviopt.io.images.quality import psnr
 from deviopt.problems import Problem, Term
 from deviopt.problems.family import Batch, Example, ExampleMaker, Family
 from deviopt.problems.ridge import RidgePrior
-from deviopt.samples import products, scaled, squares
-from deviopt.solvers import Solver, solve
-from deviopt.solvers.choice import chosen_for
+from deviopt.runtime.devices import CPU
+from deviopt.runtime.samples import products, scaled, squares
+from deviopt.solvers import GuardedQuasiNewton, Solver, solve
+from deviopt.solvers.base import choices_for
+from deviopt.solvers.choice import chosen_for, solver_of
 from deviopt.solvers.gradient.quasi_newton import free_set
-from deviopt.training.base import SCORE, Training
+from deviopt.training.base import Training
 from deviopt.training.schedule import Schedule
-from deviopt.training.selection import Selection
+from deviopt.training.validation import SCORE, Validation
 
 PSNR = "val/psnr"
 _LONGER = 1.5  # validation's solves, over training's
 _SHORTER = 3  # the gradient suffers far more from a rough minimiser than from a rough adjoint
 _LITTLE = 0.1  # dB
+_MOST_TRIALS = 20
 
 
 def with_prior(problem: Problem, prior: RidgePrior) -> Problem:
@@ -81,6 +84,13 @@ class _Tilt(Function):
         return -self.slope.expand_as(z)
 
 
+def _usual_solver(problem: Problem) -> Solver[Any]:
+    """The adjoint problem has a linear term, which the quasi-Newton solvers take."""
+    trained = (solver_of(*pair) for pair in choices_for(problem) if pair[0] is GuardedQuasiNewton)
+    with torch.random.fork_rng(devices=[]):
+        return next(trained, GuardedQuasiNewton())
+
+
 class PriorTraining(Training):
     """Minimises log‖x* − truth‖² by its implicit gradient. `unroll` is the solve's length."""
 
@@ -90,12 +100,20 @@ class PriorTraining(Training):
         self,
         prior: RidgePrior,
         family: Family,
-        solver: Solver[Any],
+        solver: Solver[Any] | None,
         schedule: Schedule,
         settings: dict[str, Any] | None = None,
+        home: torch.device = CPU,
     ) -> None:
-        super().__init__(family, schedule, settings)
-        self.prior, self._helpers = prior, [solver]  # a list keeps its weights out of the module
+        super().__init__(family, schedule, settings, home)
+        truth = truth_of(example := self.example(0, home))
+        with torch.no_grad():
+            problem = with_prior(example.problem, prior)
+        if missing := GuardedQuasiNewton.needs(problem) or "real x" * truth.is_complex():
+            raise InputError(f"Training a prior needs {missing}.")
+        (solver := solver or _usual_solver(problem)).check(problem)
+        self.prior = prior.requires_grad_()
+        self._helpers = [solver]  # a list keeps its weights out of the module
 
     @property
     def model(self) -> RidgePrior:
@@ -104,6 +122,26 @@ class PriorTraining(Training):
     @property
     def solver(self) -> Solver[Any]:
         return self._helpers[0]
+
+    @torch.no_grad()
+    def prepare(self, device: torch.device) -> None:
+        """A new prior's strength may be far off, and a gradient would take long to mend that."""
+        if (prior := self.prior).trained_for:
+            return
+        truth = truth_of(example := self.example(0, device))
+
+        def error_after(change: float) -> float:
+            prior.log_gain.add_(change)
+            x = self.minimiser(with_prior(example.problem, prior), self.schedule.unroll[1])
+            return float((x - truth).norm())
+
+        least = error_after(0)
+        for change in (-math.log(2), math.log(2)):
+            for _ in range(_MOST_TRIALS):
+                if not (error := error_after(change)) < least:
+                    prior.log_gain.sub_(change)
+                    break
+                least = error
 
     @torch.no_grad()
     def minimiser(self, problem: Problem, iterations: int) -> Tensor:
@@ -124,11 +162,11 @@ class PriorTraining(Training):
         return loss, {"loss": loss.detach(), "iterations": float(iterations)}
 
 
-class PriorValidation(Selection):
+class PriorValidation(Validation):
     """Logs the PSNR of the minimiser, beside that with the family's own prior if it has one."""
 
     def __init__(self, examples: Sequence[ExampleMaker]) -> None:
-        super().__init__(examples, None)
+        super().__init__(examples)
         self._own: dict[str, float] | None = None
 
     def measure(self, module: PriorTraining, board: Any, is_brief: bool) -> dict[str, float]:

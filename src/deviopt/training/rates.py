@@ -5,14 +5,15 @@ from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import torch
 from lightning.pytorch.utilities import move_data_to_device
+from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.data import Dataset
 
-from deviopt.devices import seeded
 from deviopt.problems.family import Batch
-from deviopt.training.base import Training
+from deviopt.runtime.devices import seeded
 from deviopt.training.schedule import USUAL_RATE
 
 RATES = 1e-6, 3e-6, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2
@@ -22,10 +23,8 @@ _NEARLY = 0.8
 _SLIGHT = 0.1  # a change of the score
 
 
-def found_rate(
-    module: Training, batches: Dataset[Batch], score: Callable[[Training], float]
-) -> float:
-    """Walks from the usual rate towards a lower `score`. The weights end as they began."""
+def found_rate(module: Any, batches: Dataset[Batch], score: Callable[[Any], float]) -> float:
+    """Walks a `Training` from the usual rate to a lower `score`. Its weights end as they began."""
     if (steps := module.schedule.steps) < FEWEST_STEPS:
         return USUAL_RATE
     length, first = min(max(steps // 12, 8), 40), score(module)
@@ -58,22 +57,22 @@ def found_rate(
     return RATES[best]
 
 
-def _train(module: Training, batches: Dataset[Batch], rate: float, steps: int) -> None:
+def _train(module: Any, batches: Dataset[Batch], rate: float, steps: int) -> None:
     schedule = replace(module.schedule, learning_rate=rate, steps=steps)
     optimiser = schedule.optimiser_for(module.model.train())
+    decay = LambdaLR(optimiser, schedule.decay)
     parameters = [p for p in module.model.parameters() if p.requires_grad]
     for step in range(steps):
         batch = move_data_to_device(batches[step], module.device)
         loss, _ = module.loss_at(batch, step, is_first=step == 0)
-        if not loss.requires_grad:
-            continue
+        loss = loss + 0 * parameters[0].sum().real  # so that it has a graph
         # Unlike `backward`, this does not wake DDP's exchange.
         gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
         for parameter, gradient in zip(parameters, gradients, strict=True):
             parameter.grad = gradient.clone()
         most = module.trainer.gradient_clip_val or math.inf
-        if torch.nn.utils.clip_grad_norm_(parameters, most).isfinite():
-            for group in optimiser.param_groups:
-                group["lr"] = schedule.rate(step)
-            optimiser.step()
+        if not torch.nn.utils.clip_grad_norm_(parameters, most).isfinite():
+            optimiser.zero_grad()  # Adam passes over parameters without a gradient
+        optimiser.step()
         optimiser.zero_grad()
+        decay.step()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from deviopt.samples import finite, ratio
+from deviopt.runtime.samples import finite, ratio
 from deviopt.solvers import State
 from deviopt.solvers.learned.guarded.state import GuardedState
 

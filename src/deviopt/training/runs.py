@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from deviopt.problems import Problem
-from deviopt.samples import widened
+from deviopt.runtime.samples import widened
 from deviopt.solvers import Result, Solver, solve
 from deviopt.training.losses import LogRate
 

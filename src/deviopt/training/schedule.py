@@ -4,12 +4,14 @@ import inspect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR
 
 from deviopt.errors import InputError, require_count, require_positive
 from deviopt.problems.family import described
@@ -21,7 +23,7 @@ _OPTIMISERS = {"adam": torch.optim.Adam, "adamw": torch.optim.AdamW, "muon": Muo
 
 @dataclass(frozen=True)
 class Schedule:
-    """How a solver or a prior is trained.
+    """How a solver or a prior is trained. A checkpoint resumes only with the same.
 
     Args:
         unroll: The fewest and the most iterations of a step. Each step draws a number between.
@@ -32,6 +34,7 @@ class Schedule:
         optimiser: "adam", "adamw", "muon", or a function of the parameters and `lr`.
         scheduler: A function of the optimiser. What it returns is stepped after every step, or if
             it is a `ReduceLROnPlateau` after every validation.
+        pool: Cycle through so many problems.
     """
 
     steps: int = 500
@@ -43,6 +46,7 @@ class Schedule:
     seed: int = 0
     optimiser: str | Callable[..., Optimizer] = "adam"
     scheduler: Callable[[Optimizer], Any] | None = None
+    pool: int | None = None
 
     def __post_init__(self) -> None:
         require_count("steps", self.steps)
@@ -90,21 +94,20 @@ class Schedule:
         """The factor on the first learning rate."""
         return (1 + math.cos(math.pi * step / self.steps)) / 2 if self.cosine_decay else 1
 
-    def rate(self, step: int) -> float:
-        """The learning rate, without a scheduler."""
-        return (self.learning_rate or USUAL_RATE) * self.decay(step)
-
     def optimiser_for(self, model: nn.Module) -> Optimizer:
+        first = float(self.learning_rate or USUAL_RATE)
         if self.optimiser == "muon":
-            return Muon(model, self.rate(0))
+            return Muon(model, first)
         make: Any = (
             _OPTIMISERS[self.optimiser] if isinstance(self.optimiser, str) else self.optimiser
         )
-        rate = {"lr": self.rate(0)} if self._takes_a_rate else {}
+        rate = {"lr": first} if self._takes_a_rate else {}
         return _made("optimiser", make, model.parameters(), **rate)
 
     def scheduler_for(self, optimiser: Optimizer) -> Any:
-        return self.scheduler and _made("scheduler", self.scheduler, optimiser)
+        return _made(
+            "scheduler", self.scheduler or partial(LambdaLR, lr_lambda=self.decay), optimiser
+        )
 
 
 def _made(what: str, make: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:

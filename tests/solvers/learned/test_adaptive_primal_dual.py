@@ -57,18 +57,7 @@ def test_any_weights_end_in_fixed_steps_that_are_safe(nonnegative, size, seed):
     assert 0.3 < np.abs(np.linalg.eigvals(steps @ load)).max() < 1
 
 
-@pytest.mark.parametrize(
-    "make", [lambda: with_random_weights(0.1, 0), lambda: dv.load_solver("primal-dual-tv")]
-)
-def test_it_reaches_cvxpys_optimum(make):
+def test_it_reaches_cvxpys_optimum():
     problem, optimum = judged()
-    x = dv.solve(problem, make(), 3000, target=optimum * (1 + 1e-6)).x
+    x = dv.solve(problem, with_random_weights(0.1, 0), 3000, target=optimum * (1 + 1e-6)).x
     assert float(problem.objective(x)) == pytest.approx(optimum, rel=2e-6)
-
-
-@pytest.mark.parametrize("scan", [{}, {"beam": "fan", "photons": 2e5}, {"views": 12}])
-def test_the_shipped_weights_beat_their_twin_and_pdhg(scan):
-    problem = weighted(48, **scan)
-    solvers = dv.load_solver("primal-dual-tv"), dv.AdaptivePrimalDual(), dv.PDHG(diagonal=True)
-    ours, *others = (dv.solve(problem, solver, 50).objective[[10, 20, 50]] for solver in solvers)
-    assert (ours < torch.stack(others)).all()

@@ -9,7 +9,8 @@ from scipy.optimize import minimize
 import deviopt as dv
 from deviopt.operators.normal_model import frequencies, sector_shares
 from deviopt.solvers.gradient.hessian_models import fourier_symbol, unweighted
-from deviopt.tomography.projectors.planar.normal import normal_symbol, sector_sums
+from deviopt.tomography.projectors.normal import sector_sums
+from deviopt.tomography.projectors.planar.normal import normal_symbol
 
 ANGLES = (np.arange(90) + 0.5) * np.pi / 90
 FAN = {"source_distance": 130, "detector_distance": 90}
@@ -57,7 +58,7 @@ def test_sector_sums_are_backprojections_of_each_sector(size):
     geometry = dv.ParallelBeam(size, np.random.default_rng(0).permutation(ANGLES))
     A, angles = dv.RayTransform(geometry), torch.tensor(geometry.angles).float()[:, None]
     weights = 2 + angles.sin() * torch.linspace(-1, 1, geometry.bins) + angles / 3
-    sums, counts = sector_sums(geometry, weights)
+    sums, counts = sector_sums(geometry, dv.RayTransform, weights)
     shares = sector_shares(angles).expand(-1, -1, geometry.bins)
     expected = A.adjoint(shares * weights) / A.adjoint(shares)
     expected = torch.nn.functional.adaptive_avg_pool2d(expected, sums.shape[-2:])

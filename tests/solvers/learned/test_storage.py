@@ -21,7 +21,7 @@ def test_a_file_keeps_settings_weights_and_training(tmp_path):
     solver.trained_for = {"horizon": 20}
     dv.save_solver(solver, tmp_path / "s.pt")
     loaded = dv.load_solver(tmp_path / "s.pt")
-    assert torch.load(tmp_path / "s.pt", weights_only=True)["version"] == 1
+    assert torch.load(tmp_path / "s.pt", weights_only=True)["version"] == 3
     assert loaded.trained_for == {"horizon": 20}
     assert torch.equal(dv.solve(problem, loaded, 3).x, dv.solve(problem, solver, 3).x)
     assert dv.load_solver(tmp_path / "s.pt", alpha=0.1).alpha == 0.1
@@ -112,7 +112,7 @@ def test_what_cannot_be_described_is_passed_in_again(mine):
         "my_networks:system",
         "my_networks:pathlib.os.system",
         "torch:load",
-        "deviopt.files:write_text",
+        "deviopt.storage.files:write_text",
     ],
 )
 def test_a_file_cannot_call_what_the_user_has_not_named(mine, path, tmp_path):
@@ -183,3 +183,80 @@ def test_the_running_script_lends_its_networks_but_not_its_functions(tmp_path, m
     with pytest.raises(dv.InputError, match="have not named"):
         dv.load_solver(tmp_path / "s.pt")
     assert not ran
+
+
+DAMPED = """
+import torch, deviopt as dv
+
+class Damped(dv.LearnedSolver):
+    is_listed = False
+
+    def __init__(self, damping=1.0, shape=(1, 1), squash=abs):
+        super().__init__()
+        self.damping, self.shape, self.squash = damping, shape, squash
+        self.size, self.signs = torch.nn.Parameter(torch.rand(())), torch.rand(3)
+        self.layer = torch.nn.Linear(2, 2)
+
+    def init(self, problem, x0):
+        return dv.State(x0)
+
+    def step(self, problem, state):
+        return dv.State(state.x + STEP)
+"""
+
+
+def defined(monkeypatch, step=1, name="cell"):
+    """As when a notebook's cell is run."""
+    module = sys.modules.get(name) or ModuleType(name)
+    monkeypatch.setitem(sys.modules, name, module)
+    exec(DAMPED.replace("STEP", str(step)), vars(module))
+    return module.Damped
+
+
+def test_what_is_loaded_is_what_was_saved(monkeypatch, tmp_path):
+    solver = defined(monkeypatch)(np.float32(0.25), shape=(2, 3), squash=torch.tanh).double()
+    solver.later, solver.layer = {"gain": 2}, nn.Conv1d(1, 1, 3)
+    dv.save_solver(solver, tmp_path / "s.pt")
+    loaded = dv.load_solver(tmp_path / "s.pt")
+    assert (loaded.damping, loaded.shape, loaded.squash) == (0.25, (2, 3), torch.tanh)
+    assert loaded.later == {"gain": 2}
+    assert torch.equal(loaded.signs, solver.signs)
+    torch.testing.assert_close(loaded.state_dict(), solver.state_dict(), atol=0, rtol=0)
+
+
+def test_a_setting_that_was_changed_afterwards_is_saved(tmp_path):
+    solver = dv.load_solver("subsets-ct")
+    solver.learned = 5
+    dv.save_solver(solver, tmp_path / "s.pt")
+    assert dv.load_solver(tmp_path / "s.pt").learned == 5
+    assert dv.load_solver(tmp_path / "s.pt", learned=7).learned == 7
+
+
+def test_what_would_load_differently_is_not_saved_or_trained(monkeypatch, tmp_path):
+    solver = defined(monkeypatch)()
+    solver.squash = lambda x: x
+    with pytest.raises(dv.InputError, match=r"not saved.*<lambda>"):
+        dv.save_solver(solver, tmp_path / "s.pt")
+    with pytest.raises(dv.InputError, match="not saved"):
+        dv.train(solver, lambda _: small_problem("huber_tv"), output=tmp_path / "run")
+    with pytest.raises(dv.InputError, match="Only a RidgePrior"):
+        dv.save_prior(type("Mine", (dv.RidgePrior,), {})(), tmp_path / "p.pt")
+    assert not [*tmp_path.iterdir()]
+
+
+def test_a_class_that_is_defined_anew_loads_its_new_code(monkeypatch, tmp_path):
+    old = defined(monkeypatch, step=1)()
+    dv.save_solver(defined(monkeypatch, step=2)(), tmp_path / "s.pt")
+    namesake = defined(monkeypatch, step=3, name="another")
+    assert dv.solve(small_problem("huber_tv"), dv.load_solver(tmp_path / "s.pt"), 1).x.mean() == 2
+    with pytest.raises(dv.InputError, match="defined anew"):
+        dv.save_solver(old, tmp_path / "old.pt")
+    dv.save_solver(namesake(), tmp_path / "namesake.pt")
+    assert type(dv.load_solver(tmp_path / "namesake.pt")) is namesake
+
+
+@pytest.mark.parametrize("name", dv.shipped_solvers())
+def test_shipped_weights_are_in_the_present_format_and_need_no_changes(name, tmp_path):
+    dv.save_solver(dv.load_solver(name), tmp_path / "s.pt")
+    ours, shipped = torch.load(tmp_path / "s.pt"), torch.load(SHIPPED / f"{name}.pt")
+    assert (shipped["version"], shipped["changes"]) == (ours["version"], ours["changes"]) == (3, {})

@@ -140,8 +140,8 @@ def test_it_converges_with_any_network(name, size):
     assert result.objective.isfinite().all()
     if np.isnan(size):
         assert result.diagnostics["rejected"].sum() == MOST_FAILURES
-        successor = result.run.state.successor
-        assert name.startswith(type(successor[0]).__name__ if successor else "SPDHG")
+        successor = type(result.run.state.successor[0]).__name__
+        assert name.startswith(successor.replace("SafeSubsets", "SPDHG"))
 
 
 def test_steps_that_are_too_long_are_shortened_until_it_converges_by_itself():
@@ -341,10 +341,12 @@ SCANS = {
 
 
 @pytest.mark.parametrize("name", SCANS)
-def test_the_kernels_agree_with_plain_pytorch(name):
+def test_the_kernels_agree_with_plain_pytorch(name, kernels_used):
     problem, solver = SCANS[name](), hostile(0.02)
     plain = dv.solve(problem, solver, 3, differentiable=True)
+    assert "updates" not in kernels_used
     result = dv.solve(problem, solver, 3)
+    assert {"updates", "dual moves"} <= kernels_used
     assert relative_error(result.x, plain.x.detach()) < 1e3 * torch.finfo(problem.dtype).eps
     torch.testing.assert_close(result.objective[-1], problem.objective(result.x), rtol=1e-6, atol=0)
 

@@ -2,9 +2,15 @@ import numpy as np
 import pytest
 
 import deviopt as dv
-from deviopt.tomography.measured.readers.angles import read_angles
+from deviopt.tomography.measured.readers.angles import listed_angles, to_radians
 
 DEGREES = np.arange(0, 180, 22.5)
+
+
+def read_angles(path, units=None):
+    return to_radians(*listed_angles(path, units), str(path))
+
+
 RADIANS = np.deg2rad(DEGREES)
 PLAIN = "\n".join(map(str, DEGREES))
 FILES = {

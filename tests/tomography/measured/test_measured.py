@@ -8,7 +8,7 @@ from helpers import as_counts, phantom_scan, relative_error, write_data_exchange
 from hypothesis import given, strategies as st
 
 import deviopt as dv
-from deviopt.tomography.measured.corrections.estimates import find_axis, noise_level
+from deviopt.tomography.measured.corrections.estimates import estimate_axis, noise_level
 from deviopt.tomography.measured.corrections.sinograms import remove_rings
 
 _, ANGLES, INTEGRALS = phantom_scan(rows=3)
@@ -100,7 +100,7 @@ def test_ring_removal_takes_out_stripes():
 def test_the_axis_is_found(arc, views, offset):
     _, angles, integrals = phantom_scan(size=64, views=views, arc=arc, offset=offset)
     noisy = integrals.swapaxes(0, 1) + np.random.default_rng(0).normal(0, 0.005, (1, views, 64))
-    assert find_axis(noisy, angles, is_fan=False) == pytest.approx(31.5 - offset, abs=0.25)
+    assert estimate_axis(noisy, angles, is_fan=False).bin == pytest.approx(31.5 - offset, abs=0.25)
 
 
 def test_the_axis_of_a_fan_is_found():
@@ -109,7 +109,9 @@ def test_the_axis_of_a_fan_is_found():
         48, angles, 80, source_distance=90, detector_distance=0, detector_offset=-3.3
     )
     sinogram = dv.RayTransform(geometry)(torch.tensor(dv.ellipse_phantom(48, 0)))
-    assert find_axis(sinogram[None].numpy(), angles, is_fan=True) == pytest.approx(42.8, abs=0.25)
+    assert estimate_axis(sinogram[None].numpy(), angles, is_fan=True).bin == pytest.approx(
+        42.8, abs=0.25
+    )
 
 
 def test_the_noise_is_estimated():

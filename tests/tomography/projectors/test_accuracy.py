@@ -7,7 +7,7 @@ from helpers import SHARED, SKULL, VERTEBRA, needs_shared, relative_error
 from hypothesis import given, strategies as st
 
 import deviopt as dv
-from deviopt.tomography.projectors.fbp import WINDOWS
+from deviopt.tomography.projectors.ramp import WINDOWS
 
 FULL = (np.arange(120) + 0.5) * 2 * np.pi / 120
 RANDOM = np.random.default_rng(0).uniform(-7, 7, 41)

@@ -50,13 +50,15 @@ def test_a_helix_gets_a_usable_start(pitch):
 
 
 @pytest.mark.cpu_only
-def test_the_kernel_agrees_with_the_differentiable_path():
+def test_the_kernel_agrees_with_the_differentiable_path(kernels_used):
     geometry = cone((6, 9, 11), TURN[::9], offsets=(0.7, 4.0), centre=(1.0, -2.0, 0.5))
     y = torch.randn(2, *geometry.sinogram_shape, dtype=torch.float64)
     fast = dv.fbp(3 * dv.RayTransform(geometry), y, "hann")
+    kernels_used.remove("smears")
     torch.testing.assert_close(
         3 * fast, dv.fbp(geometry, y.requires_grad_(), "hann"), atol=1e-6, rtol=0
     )
+    assert "smears" not in kernels_used
     assert torch.autograd.gradcheck(lambda y: dv.fbp(geometry, y), y, fast_mode=True)
 
 

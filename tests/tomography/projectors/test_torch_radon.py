@@ -99,7 +99,7 @@ def test_defaults_half_precision_and_gradients():
 @pytest.mark.parametrize("kind", [torch_radon.ParallelBeam, torch_radon.FanBeam, torch_radon.Radon])
 def test_a_tuple_is_a_range_without_its_end(kind):
     radon = kind(63, (0, np.pi, 180))
-    np.testing.assert_allclose(radon.angles, np.deg2rad(np.arange(180)), atol=1e-6)
+    np.testing.assert_allclose(radon.angles.abs(), np.deg2rad(np.arange(180)), atol=1e-6)
     assert radon.forward(IMAGE).shape == (180, 63)
     assert len(kind(63, [0, 1, 7]).angles) == 3
 
@@ -153,3 +153,27 @@ def test_a_missing_package_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "torch_radon", None)
     with pytest.raises(dv.InputError, match="not installed"):
         torch_radon.Radon(8, ANGLES, backend="torch_radon")
+
+
+@pytest.mark.parametrize(
+    ("make", "sense"),
+    [
+        (lambda angles: torch_radon.Radon(63, angles), -1),
+        (lambda angles: torch_radon.RadonFanbeam(63, angles, 100), -1),
+        (lambda angles: torch_radon.ParallelBeam(63, angles), 1),
+        (lambda angles: torch_radon.FanBeam(63, angles, 100), 1),
+    ],
+)
+def test_angles_can_be_assigned_and_version_1_keeps_them_negated(make, sense):
+    radon, others = make([0.25, 0.5]), torch.tensor([1.0, 2.0, 4.0])
+    assert radon.angles.tolist() == [sense * 0.25, sense * 0.5]
+    radon.angles = others.clone()
+    assert torch.equal(y := radon.forward(IMAGE), make(sense * others).forward(IMAGE))
+    radon.angles += 1
+    assert torch.equal(radon.backward(y), make(sense * (others + 1)).backward(y))
+
+
+def test_the_cones_filter_divides_by_the_rows_as_torch_radons_does():
+    y = torch.randn(9, 4, 20)
+    filtered = torch_radon.ConeBeam(20, ANGLES[:9], det_count_v=4).filter_sinogram(y)
+    torch.testing.assert_close(filtered[0], torch_radon.Radon(20, ANGLES[:4]).filter_sinogram(y[0]))

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from pydicom.pixels import pixel_array
 
 from deviopt.errors import InputError
-from deviopt.files import reading
 from deviopt.io.arrays import require_sane_size
 from deviopt.io.images.slices import Slice, pseudonym
+from deviopt.storage.files import reading
 
 _THICKNESSES = "SliceThickness", "SpacingBetweenSlices"
 

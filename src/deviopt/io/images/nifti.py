@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from deviopt.files import reading
 from deviopt.io.arrays import LazyArray
+from deviopt.storage.files import reading
 
 Affine = NDArray[np.float64]
 _MILLIMETRES = {1: 1e3, 3: 1e-3}  # by the codes for metres and microns; none given means mm

@@ -5,7 +5,7 @@ import math
 from skimage.metrics import structural_similarity
 from torch import Tensor
 
-from deviopt.samples import squares
+from deviopt.runtime.samples import squares
 
 
 def psnr(image: Tensor, truth: Tensor) -> float:

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deviopt.errors import InputError
-from deviopt.files import PathLike
 from deviopt.io.arrays import LazyArray, Values, kind_of, open_array
 from deviopt.io.images.nifti import as_dicom_has_it
 from deviopt.io.images.slices import Slice, pseudonym
+from deviopt.storage.files import PathLike
 
 UNITS: dict[str, Callable[[Values], NDArray[np.floating]]] = {  # each to 1 + HU/1000
     "hu": lambda values: 1 + values / 1000,

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from deviopt.errors import InputError
-from deviopt.files import PathLike, reading
 from deviopt.io.arrays import Values, kind_of, open_array
-from deviopt.io.images.nifti import Affine as Affine, affine_of
+from deviopt.io.images.nifti import Affine, affine_of
 from deviopt.io.images.reader import list_files
+from deviopt.storage.files import PathLike, reading
 
 _EDGE = 0.5  # a voxel reaches this far beyond its centre
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from deviopt.errors import InputError
-from deviopt.files import atomic_write
 from deviopt.io.arrays import Values, kind_of
 from deviopt.io.images.nifti import Affine
 from deviopt.operators.base import Shape
 from deviopt.operators.grid import Triple
+from deviopt.storage.files import atomic_write
 
 _CLASSIC_TIFF = 2**32 - 2**25  # bytes
 PixelSize = float | Triple | None

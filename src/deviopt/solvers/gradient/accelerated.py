@@ -1,15 +1,26 @@
 """Nesterov's method (1983) and FISTA (Beck and Teboulle 2009)."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from deviopt.operators import Wavelet
 from deviopt.problems import Point, Problem
-from deviopt.samples import like
-from deviopt.solvers.base import ProjectedState, Solver, needs_gradient, needs_wavelets
+from deviopt.runtime.samples import like
+from deviopt.solvers.base import (
+    Preset,
+    ProjectedState,
+    Settings,
+    Solver,
+    needs_gradient,
+    needs_wavelets,
+)
 from deviopt.solvers.gradient.hessian_models import subband_curvatures
+from deviopt.solvers.traits import (
+    has_exact_prox,
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +38,17 @@ class FISTA(Solver[MomentumState]):
     """
 
     restart: bool = False
+    is_consistent = True
+    presets: ClassVar[tuple[Preset, ...]] = (
+        Preset(
+            "fista_restart",
+            {"restart": True},
+            place=140,
+            suits=(has_exact_prox,),
+            reason="It is like POGM, and usually needs more iterations.",
+        ),
+        Preset("fista", place=280, reason="It is a yardstick, with the rate O(1/n²)."),
+    )
 
     def init(self, problem: Problem, x0: Tensor) -> MomentumState:
         start = problem.start(x0)
@@ -47,12 +69,21 @@ class FISTA(Solver[MomentumState]):
         x = problem.prox(w.x - beta * problem.gradient(w), beta)
         return x, w.x - x
 
+    def variants(self, problem: Problem) -> list[Settings]:
+        return [{"restart": True}, {"restart": False}]
+
 
 @dataclass(frozen=True)
 class Nesterov(FISTA):
     """FISTA's iteration for smooth problems. L-BFGS is faster wherever its memory fits."""
 
     needs = staticmethod(needs_gradient)
+    is_consistent = True
+    variants = FISTA.variants
+    presets = (
+        Preset("nesterov", place=270, reason="It is a yardstick, with the rate O(1/n²)."),
+        Preset("nesterov_restart", {"restart": True}),
+    )
 
 
 @dataclass(frozen=True)
@@ -64,6 +95,14 @@ class SubbandFISTA(FISTA):
 
     restart: bool = True
     needs = staticmethod(needs_wavelets)
+    is_consistent = True
+    presets = (
+        Preset(
+            "fista_subbands",
+            place=150,
+            reason="It takes a step for each scale of the wavelets, after a long set-up.",
+        ),
+    )
 
     def _descend(self, problem: Problem, w: Point) -> tuple[Tensor, Tensor]:
         penalty, W = problem.nonsmooth[0].function, problem.nonsmooth[0].operator

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from deviopt.operators.sums import column_sums, has_no_negative_entry
 from deviopt.problems import Problem
-from deviopt.samples import ratio, unsqueezed
+from deviopt.runtime.samples import ratio, unsqueezed
 
 _FLOOR = 1e-4  # of the mean; a pixel that no weighted ray sees would get an infinite step
 

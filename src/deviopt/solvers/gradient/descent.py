@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from deviopt.problems import Problem
-from deviopt.solvers.base import ProjectedState, Solver, needs_gradient
+from deviopt.solvers.base import Preset, ProjectedState, Solver, needs_gradient
 
 
 @dataclass(frozen=True)
 class ISTA(Solver[ProjectedState]):
     """x ← prox(x − ∇f(x)/L). F never rises, but it is a yardstick: FISTA is far faster."""
+
+    is_consistent = True
+    presets = (Preset("ista", place=300, reason="It is a slow yardstick."),)
 
     def init(self, problem: Problem, x0: Tensor) -> ProjectedState:
         return ProjectedState(x0, problem.start(x0).ax)
@@ -26,3 +29,5 @@ class GradientDescent(ISTA):
     """x ← x − ∇F(x)/L, for smooth problems. A yardstick: Nesterov and L-BFGS are far faster."""
 
     needs = staticmethod(needs_gradient)
+    is_consistent = True
+    presets = (Preset("gd", place=290, reason="It is a slow yardstick."),)

@@ -14,11 +14,8 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
-from deviopt import samples
-from deviopt.devices import CPU, set_up_device, set_up_on
 from deviopt.errors import InputError
 from deviopt.functions import LeastSquares
-from deviopt.learnable import wants_gradient
 from deviopt.operators import LinearOperator, Wavelet
 from deviopt.operators.autograd import Map, on_parts
 from deviopt.operators.grid import spatial_ndim
@@ -26,7 +23,10 @@ from deviopt.operators.norms import largest_singular_value, rough_eigenvalue
 from deviopt.operators.probing import noise
 from deviopt.operators.spectra import cycles, hermitian
 from deviopt.problems import Problem, Term
-from deviopt.samples import squares
+from deviopt.runtime import samples
+from deviopt.runtime.devices import CPU, set_up_device, set_up_on
+from deviopt.runtime.learnable import wants_gradient
+from deviopt.runtime.samples import squares
 
 _FLOOR = 1e-6  # of the largest curvature; frequencies that no ray measures would have none
 _PADDING = 1.5

@@ -7,10 +7,14 @@ from torch import Tensor
 
 from deviopt.errors import require_count, require_positive
 from deviopt.problems import Problem
-from deviopt.solvers.base import ProjectedState, Solver, needs_gradient
+from deviopt.solvers.base import Preset, ProjectedState, Settings, Solver, needs_gradient
 from deviopt.solvers.gradient.hessian_models import convolve, fourier_preconditioner
 from deviopt.solvers.gradient.quasi_newton import inverse_hessian, remembered
 from deviopt.solvers.gradient.subspace import refine_step
+from deviopt.solvers.traits import (
+    is_ct,
+    is_vector,
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,27 @@ class LBFGS(Solver[LBFGSState]):
     searches: int = 2
     needs = staticmethod(needs_gradient)
     divides_by_its_steps = True
+    is_consistent = True
+    presets = (
+        Preset(
+            "lbfgs_fourier",
+            {"precondition": True},
+            place=80,
+            suits=(is_ct,),
+            reason="It is a classical solver for smooth CT, with a filter as its preconditioner.",
+        ),
+        Preset(
+            "lbfgs",
+            place=110,
+            suits=(is_vector,),
+            reason="It is the usual solver for a smooth problem in a vector.",
+        ),
+        Preset(
+            "lbfgs",
+            place=230,
+            reason="It takes any smooth problem, and pays where the operator is costly.",
+        ),
+    )
 
     def __post_init__(self) -> None:
         require_count("memory", self.memory)
@@ -59,6 +84,9 @@ class LBFGS(Solver[LBFGSState]):
         step = refine_step(problem, state.point, value, [direction], self.searches)
         new = state.point + step
         return LBFGSState(new.x, new.ax, state.preconditioner, pairs, (step.x, gradient))
+
+    def variants(self, problem: Problem) -> list[Settings]:
+        return [{"precondition": on, "memory": m} for on in (True, False) for m in (10, 30)]
 
 
 def _precondition(problem: Problem, state: LBFGSState, q: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from deviopt.errors import require_count, require_positive
 from deviopt.problems import Problem
-from deviopt.solvers.base import ProjectedState, Solver, needs_bounds
+from deviopt.solvers.base import Preset, ProjectedState, Settings, Solver, needs_bounds
 from deviopt.solvers.gradient.certainty import certainty
 from deviopt.solvers.gradient.quasi_newton import (
     Pair,
@@ -16,6 +16,10 @@ from deviopt.solvers.gradient.quasi_newton import (
     remembered,
     secant_step,
     within_bounds,
+)
+from deviopt.solvers.traits import (
+    is_ct,
+    is_vector,
 )
 
 
@@ -48,6 +52,24 @@ class LBFGSB(Solver[LBFGSBState]):
 
     needs = staticmethod(needs_bounds)
     divides_by_its_steps = True
+    is_consistent = True
+    presets = (
+        Preset(
+            "lbfgsb_scaled",
+            {"scaling": 1.0},
+            place=120,
+            suits=(lambda problem: is_vector(problem) or is_ct(problem),),
+            reason="It is the usual solver for a smooth problem within bounds, in a vector or "
+            "in CT.",
+        ),
+        Preset(
+            "lbfgsb_scaled",
+            {"scaling": 1.0},
+            place=240,
+            reason="It takes any problem that is smooth within bounds.",
+        ),
+        Preset("lbfgsb"),
+    )
 
     def __post_init__(self) -> None:
         require_count("memory", self.memory)
@@ -75,3 +97,6 @@ class LBFGSB(Solver[LBFGSBState]):
             value = problem.smooth_value(new := state.point + step)
         x = problem.prox(new.x, 1.0)  # rounding may have crossed a bound
         return LBFGSBState(x, new.ax, value, state.scaling, pairs, (step.x, gradient))
+
+    def variants(self, problem: Problem) -> list[Settings]:
+        return [{"scaling": power, "memory": m} for power in (1, 0) for m in (10, 20)]

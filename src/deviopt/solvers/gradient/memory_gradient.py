@@ -7,7 +7,7 @@ from torch import Tensor
 
 from deviopt.errors import require_count, require_positive
 from deviopt.problems import Point, Problem
-from deviopt.solvers.base import ProjectedState, Solver, needs_gradient
+from deviopt.solvers.base import Preset, ProjectedState, Solver, needs_gradient
 from deviopt.solvers.gradient.hessian_models import convolve, fourier_preconditioner
 from deviopt.solvers.gradient.subspace import subspace_step
 
@@ -32,6 +32,8 @@ class MemoryGradient(Solver[SubspaceState]):
     searches: int = 2
     needs = staticmethod(needs_gradient)
     divides_by_its_steps = True
+    is_consistent = True
+    presets = (Preset("3mg"),)
 
     def __post_init__(self) -> None:
         require_count("memory", self.memory, least=0)
@@ -68,6 +70,8 @@ class ConjugateGradient(MemoryGradient):
     memory: int = field(default=1, init=False)
     searches: int = field(default=1, init=False)
     precondition: bool = False
+    is_consistent = True
+    presets = (Preset("cg"),)
 
     @staticmethod
     def needs(problem: Problem) -> str | None:

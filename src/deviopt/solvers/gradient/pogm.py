@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from deviopt.problems import Problem
-from deviopt.samples import scaled, spread
-from deviopt.solvers.base import ProjectedState, Solver
+from deviopt.runtime.samples import scaled, spread
+from deviopt.solvers.base import Preset, ProjectedState, Settings, Solver
+from deviopt.solvers.traits import (
+    has_exact_prox,
+)
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,15 @@ class POGM(Solver[POGMState]):
     """
 
     restart: bool = True
+    is_consistent = True
+    presets = (
+        Preset(
+            "pogm",
+            place=130,
+            suits=(has_exact_prox,),
+            reason="Its accelerated steps are cheap, and take any exact prox.",
+        ),
+    )
 
     def init(self, problem: Problem, x0: Tensor) -> POGMState:
         t = problem.ones()
@@ -49,3 +61,6 @@ class POGM(Solver[POGMState]):
         if self.restart:
             t = torch.where(problem.dot(gradient + subgradient, y - state.y) > 0, 1, t)
         return POGMState(x, problem.operator(x), u, subgradient, y, t)
+
+    def variants(self, problem: Problem) -> list[Settings]:
+        return [{"restart": True}, {"restart": False}]

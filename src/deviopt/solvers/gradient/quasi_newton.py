@@ -7,11 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from deviopt.devices import is_launch_bound
-from deviopt.graphs import usually
 from deviopt.operators.autograd import Map
 from deviopt.problems import Point, Problem
-from deviopt.samples import dot, finite, like, ratio, reciprocal, scaled, spread, unsqueezed
+from deviopt.runtime.devices import is_launch_bound
+from deviopt.runtime.graphs import usually
+from deviopt.runtime.samples import dot, finite, like, ratio, reciprocal, scaled, spread, unsqueezed
 from deviopt.solvers.gradient.subspace import subspace_step
 
 Pair = tuple[Tensor, Tensor, Tensor]

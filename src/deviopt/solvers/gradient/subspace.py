@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from deviopt.problems import Point, Problem
-from deviopt.samples import dot, reciprocal
+from deviopt.runtime.samples import dot, reciprocal
 
 
 def subspace_step(

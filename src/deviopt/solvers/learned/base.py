@@ -4,35 +4,60 @@ import inspect
 import math
 from collections.abc import Sequence
 from copy import deepcopy
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
-from deviopt.devices import follow, users_precision
 from deviopt.errors import InputError
 from deviopt.operators import VolumeShape
 from deviopt.operators.autograd import on_parts
 from deviopt.problems import Problem
-from deviopt.samples import reciprocal, scaled
+from deviopt.runtime.devices import follow
+from deviopt.runtime.precision import users_precision
+from deviopt.runtime.samples import reciprocal, scaled
 from deviopt.solvers.base import S, Solver
 
 PRECISIONS = {"float32": None, "bfloat16": torch.bfloat16, "float16": torch.float16}
 TABLE_GAIN = 5.0  # Adam moves all parameters alike, and step sizes have further to go than weights
+_PLAIN = bool, int, float, str, np.number, np.bool_, type(None)
 
 
 class LearnedSolver(nn.Module, Solver[S]):
-    """A solver with parameters. A subclass passes on the arguments that rebuild it."""
+    """A solver with parameters. The arguments that it was made with are noted, to rebuild it."""
 
-    def __init__(self, **settings: Any) -> None:
+    settings: dict[str, Any]
+    """The arguments that are plain values, with the defaults of those that were left out."""
+    given_parts: dict[str, Any]
+    """The others, such as networks and proposers."""
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        solver = super().__new__(cls)
+        vars(solver).update(settings={}, given_parts={})
+        try:
+            given = (signature := inspect.signature(cls.__init__)).bind(
+                solver, *arguments, **keywords
+            )
+        except TypeError:  # `__init__` will say so, unless this is a copy
+            return solver
+        given.apply_defaults()
+        for name, value in [*given.arguments.items()][1:]:
+            argument = signature.parameters[name]
+            if argument.kind is argument.VAR_POSITIONAL and not value:
+                continue
+            for key, item in (
+                value if argument.kind is argument.VAR_KEYWORD else {name: value}
+            ).items():
+                if all(isinstance(leaf, _PLAIN) for leaf in tree_leaves(item)):
+                    solver.settings[key] = deepcopy(item)
+                elif item is not argument.default:
+                    solver.given_parts[key] = item
+        return solver
+
+    def __init__(self, **_: Any) -> None:
         super().__init__()
-        self.given_parts: dict[str, Any] = {
-            name: part for name, part in settings.items() if isinstance(part, nn.Module)
-        }
-        """The networks and proposers that it was given, by their arguments' names."""
-        self.settings = {
-            name: value for name, value in settings.items() if name not in self.given_parts
-        }
         self.part_configs: dict[str, Any] = {}
         """The configs that parts were built from, if any."""
         self.trained_for: dict[str, Any] = {}
@@ -43,7 +68,7 @@ class LearnedSolver(nn.Module, Solver[S]):
     def __repr__(self) -> str:
         """Only the settings that differ from their defaults."""
         usual = {n: p.default for n, p in inspect.signature(type(self)).parameters.items()}
-        given = [f"{name}={type(part).__name__}" for name, part in self.own_parts().items()]
+        given = [f"{name}={type(part).__name__}" for name, part in self.given_parts.items()]
         given += [
             f"{name}={v!r}" for name, v in self.settings.items() if repr(v) != repr(usual.get(name))
         ]
@@ -61,30 +86,16 @@ class LearnedSolver(nn.Module, Solver[S]):
             twin.load_state_dict(self.untrained_weights)
             twin.trained_for = {}
             return twin.eval()
-        if self.own_parts():
+        if self.given_parts:
             return None
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
-            try:
-                return type(self)(**self.settings).eval()
-            except TypeError:  # a subclass that does not pass on its arguments
-                return None
+            return type(self)(**self.settings).eval()
 
     def remember_untrained(self) -> None:
         """Call this before the weights change, so that `untrained` can give them."""
-        if self.own_parts() and self.untrained_weights is None and not self.trained_for:
+        if self.given_parts and self.untrained_weights is None and not self.trained_for:
             self.untrained_weights = {k: v.cpu().clone() for k, v in self.state_dict().items()}
-
-    def own_parts(self) -> dict[str, Any]:
-        """The networks and proposers that the user passed to its constructor."""
-        takes = inspect.signature(type(self)).parameters
-        takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in takes.values())
-        return {
-            name: part
-            for name, part in {**dict.fromkeys(self.part_configs), **self.given_parts}.items()
-            if (part is not None or name in self.part_configs)
-            and (name in takes or (takes_any and not type(part).__module__.startswith("deviopt.")))
-        }
 
 
 def require_precision(precision: str) -> str:

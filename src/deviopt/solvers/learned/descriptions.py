@@ -31,8 +31,6 @@ _HOOKS = set(vars(nn.Module())) - set(_CONTENTS)
 def describe(part: Any, config: Any = None) -> Any:
     """A part's description. `config` is what Hydra built it from, if it did."""
     try:
-        if part is None:
-            raise Indescribable("nothing")
         return _described(part, {})
     except Indescribable:
         if config is not None:

@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache, reduce
 from importlib import import_module
 from pathlib import Path
@@ -55,6 +55,38 @@ class Allowed:
             f"The solver holds a {name} from {home}, and loading runs no code that you have not "
             f"named. If you trust it, add imports=[{module}]."
         )
+
+
+class AllOf(Allowed):
+    """Allows whatever is imported already, to rebuild something of this very process."""
+
+    def __init__(self, *modules: nn.Module) -> None:
+        super().__init__()
+        self.objects = {path_of(type(one)): type(one) for root in modules for one in root.modules()}
+
+    def find(self, path: str) -> Any:
+        home, _, name = path.partition(":")
+        found = _attribute(sys.modules.get(home), name)
+        return _torch_layers().get(path) or found or self.objects[path]
+
+
+def class_among(kinds: Sequence[type], name: str, path: str | None) -> type | None:
+    """The one that a file means. Of several definitions in one module, the present one counts."""
+    named = [kind for kind in kinds if kind.__name__ == name]
+    if path is None:  # ours, if it is one of ours
+        return _present([kind for kind in named if _is_in(kind, "deviopt")] or named)
+    if exact := [kind for kind in named if path_of(kind) == path]:
+        return _present(exact)
+    # It may have moved, as when a script is imported, but not between the user's code and ours.
+    is_ours = _is_under(path.partition(":")[0], "deviopt")
+    return _present([kind for kind in named if _is_in(kind, "deviopt") == is_ours])
+
+
+def _present(kinds: list[type]) -> type | None:
+    if len(paths := {str(path_of(kind)) for kind in kinds}) > 1:
+        raise InputError(f"The solver could be any of {', '.join(sorted(paths))}. Import only one.")
+    bound = (k for k in kinds if _attribute(inspect.getmodule(k), k.__qualname__) is k)
+    return next(bound, kinds[-1] if kinds else None)
 
 
 def import_named(name: str) -> ModuleType:

@@ -1,22 +1,42 @@
 """Trained solvers on disk."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from deviopt.errors import InputError
-from deviopt.files import PathLike, reading
 from deviopt.solvers.base import solver_kinds
 from deviopt.solvers.learned.base import LearnedSolver
+from deviopt.solvers.learned.changes import changes
 from deviopt.solvers.learned.descriptions import describe, rebuild
-from deviopt.solvers.learned.deviations.published import Stored, read_published
-from deviopt.solvers.learned.imports import Allowed, Imports, Indescribable
-from deviopt.tensor_files import load_tensors, plain_values, save_tensors
+from deviopt.solvers.learned.deviations.published import read_published
+from deviopt.solvers.learned.imports import (
+    AllOf,
+    Allowed,
+    Imports,
+    Indescribable,
+    class_among,
+    path_of,
+)
+from deviopt.storage import migrations
+from deviopt.storage.files import PathLike, reading
+from deviopt.storage.tensor_files import (
+    load_tensors,
+    plain_values,
+    restore_weights,
+    save_tensors,
+    weights_of,
+)
 
-FORMAT, VERSION = "deviopt solver", 2  # version 1 has no `parts`
+FORMAT, VERSION = "deviopt solver", 3
 SHIPPED = Path(__file__).parents[2] / "weights"
 
 
@@ -26,20 +46,49 @@ def shipped_solvers() -> list[str]:
 
 
 def save_solver(solver: LearnedSolver[Any], path: PathLike, *, overwrite: bool = False) -> None:
-    """Store a solver's class name, settings, weights, own parts and `trained_for` in one file."""
+    """Store a solver in one file. It fails unless `load_solver` would give the same solver back."""
+    save_tensors(contents_of(solver), path, overwrite=overwrite)
+
+
+def contents_of(solver: LearnedSolver[Any]) -> dict[str, Any]:
+    """Its class's name, arguments, weights and `trained_for`, and what has been changed in it."""
     if not isinstance(solver, LearnedSolver):
         raise InputError(f"Only a learned solver can be saved, not a {type(solver).__name__}.")
-    parts = _described_parts(solver)
     contents = {
         "format": FORMAT,
-        "version": VERSION if parts else 1,  # the lowest that will do
-        **({"parts": parts, "untrained_weights": solver.untrained_weights} if parts else {}),
-        "solver": type(solver).__name__,
-        "settings": plain_values(solver.settings),
+        "version": VERSION,
+        "solver": (name := type(solver).__name__),
+        "path": path_of(type(solver)),
+        "settings": tree_map_only(np.generic, np.generic.item, solver.settings),
+        "parts": (parts := _described_parts(solver)),
+        "changes": {},
         "trained_for": plain_values(solver.trained_for),
-        "weights": {name: value.detach().cpu() for name, value in solver.state_dict().items()},
+        "weights": weights_of(solver),
+        "untrained_weights": solver.untrained_weights,
     }
-    save_tensors(contents, path, overwrite=overwrite)
+    given = {key: deepcopy(solver.given_parts[key]) for key in parts if parts[key] is None}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            kind, arguments = _class_and_arguments(name, contents, given, allowed := AllOf(solver))
+            rebuilt = _made(name, kind, arguments)
+            for old in _redefined(solver, kind, allowed):
+                raise InputError(
+                    f"{type(old).__name__} has been defined anew since this one was made. Make a "
+                    "new solver, and give it this one's weights with load_state_dict."
+                )
+            changed = dict(changes(solver, rebuilt))
+            contents["changes"] = {key: describe(value) for key, value in changed.items()}
+            _restore(name, rebuilt, contents, {}, allowed)
+    except InputError as error:
+        cause = (
+            f"It holds {error} that its arguments do not give."
+            if isinstance(error, Indescribable)
+            else error
+        )
+        raise InputError(
+            f"This {name} would not load as it is, so it is not saved. {cause}"
+        ) from error
+    return contents
 
 
 def load_solver(source: PathLike, *, imports: Imports = (), **settings: Any) -> LearnedSolver[Any]:
@@ -51,22 +100,15 @@ def load_solver(source: PathLike, *, imports: Imports = (), **settings: Any) -> 
         settings: These replace the stored ones. `network=` or `proposer=` replaces that part.
     """
     path, allowed = _located(source), Allowed(imports)
-    with torch.random.fork_rng(devices=[]):  # the initial weights are about to be replaced
-        contents = {} if path.suffix == ".npz" else load_tensors(path, FORMAT, VERSION)
-        kind, stored, weights, trained_for = (
-            _read_ours(path, contents, settings, allowed)
-            if contents
-            else read_published(path, settings)
-        )
-        try:
-            solver = kind(**{**stored, **settings})
-            solver.load_state_dict(weights)
-        except (TypeError, RuntimeError) as error:
-            raise InputError(
-                f"{path} does not fit {kind.__name__}: {' '.join(str(error).split())[:200]}. "
-                "If it was trained with your own network, pass a new one of those to load_solver."
-            ) from error
-    solver.trained_for, solver.untrained_weights = trained_for, contents.get("untrained_weights")
+    if path.suffix == ".npz":
+        kind, arguments, weights, trained_for = read_published(path, settings)
+        contents = migrations.solver({"weights": weights, "trained_for": trained_for})
+    else:
+        contents = migrations.solver(load_tensors(path, FORMAT, VERSION))
+        with reading(path, f"a {FORMAT} file"):
+            kind, arguments = _class_and_arguments(path, contents, settings, allowed)
+    solver = _made(path, kind, arguments | settings)
+    _restore(path, solver, contents, settings, allowed)
     return solver.eval()
 
 
@@ -90,7 +132,7 @@ def _located(source: PathLike) -> Path:
 def _described_parts(solver: LearnedSolver[Any]) -> dict[str, Any]:
     """A part that cannot be described is None."""
     described: dict[str, Any] = {}
-    for name, part in solver.own_parts().items():
+    for name, part in solver.given_parts.items():
         try:
             described[name] = describe(part, solver.part_configs.get(name))
         except Indescribable as cause:
@@ -98,28 +140,74 @@ def _described_parts(solver: LearnedSolver[Any]) -> dict[str, Any]:
             warnings.warn(
                 f"The {name} is or holds {cause}, so only its weights are saved. To load it, "
                 f"pass a new one as load_solver(path, {name}=...).",
-                stacklevel=3,
+                stacklevel=4,
             )
     return described
 
 
-def _read_ours(
-    path: Path, contents: dict[str, Any], given: dict[str, Any], allowed: Allowed
-) -> Stored:
-    with reading(path, f"a {FORMAT} file"):
-        kinds = [kind for kind in solver_kinds() if kind.__name__ == contents["solver"]]
-        if not (learned := [kind for kind in kinds if issubclass(kind, LearnedSolver)]):
-            raise InputError(
-                f"{path} holds a {contents['solver']}, a class that has not been imported. Add "
-                "imports=[your_module]."
-            )
-        parts = {
-            name: part for name, part in contents.get("parts", {}).items() if name not in given
-        }
-        if missing := [name for name, part in parts.items() if part is None]:
-            raise InputError(
-                f"{path} holds only the weights of your own {missing[0]}. Pass a new one as "
-                f"load_solver(path, {missing[0]}=...)."
-            )
-        settings = contents["settings"] | {name: rebuild(p, allowed) for name, p in parts.items()}
-        return learned[0], settings, contents["weights"], contents["trained_for"]
+def _redefined(solver: nn.Module, kind: type, allowed: Allowed) -> Iterator[nn.Module]:
+    """Those of its modules whose names now stand for other classes."""
+    for module in solver.modules():
+        path = path_of(type(module))
+        if path and type(module) is not (kind if module is solver else allowed.find(path)):
+            yield module
+
+
+def _class_and_arguments(
+    source: object, contents: dict[str, Any], given: dict[str, Any], allowed: Allowed
+) -> tuple[Any, dict[str, Any]]:
+    kinds = [kind for kind in solver_kinds() if issubclass(kind, LearnedSolver)]
+    if (kind := class_among(kinds, contents["solver"], contents["path"])) is None:
+        raise InputError(
+            f"{source} holds a {contents['solver']}, a class that has not been imported. Add "
+            "imports=[your_module]."
+        )
+    parts = {name: part for name, part in contents["parts"].items() if name not in given}
+    if missing := [name for name, part in parts.items() if part is None]:
+        raise InputError(
+            f"{source} holds only the weights of your own {missing[0]}. Pass a new one as "
+            f"load_solver(path, {missing[0]}=...)."
+        )
+    with torch.random.fork_rng(devices=[]):
+        rebuilt = {name: rebuild(part, allowed) for name, part in parts.items()}
+    return kind, contents["settings"] | rebuilt | given
+
+
+def _made(source: object, kind: Any, arguments: dict[str, Any]) -> LearnedSolver[Any]:
+    with (
+        _fitting(source, kind),
+        torch.random.fork_rng(devices=[]),
+    ):  # to leave the user's seed alone
+        solver: LearnedSolver[Any] = kind(**arguments)
+    return solver
+
+
+def _restore(
+    source: object,
+    solver: LearnedSolver[Any],
+    contents: dict[str, Any],
+    given: dict[str, Any],
+    allowed: Allowed,
+) -> None:
+    """What is `given` outranks any change to it."""
+    with _fitting(source, type(solver)):
+        for place, value in contents["changes"].items():
+            owner, _, name = place.rpartition(".")
+            if place.partition(".")[0] not in given and not name.startswith("__"):
+                setattr(solver.get_submodule(owner), name, rebuild(value, allowed))
+        restore_weights(solver, contents["weights"])
+    solver.trained_for, solver.untrained_weights = (
+        contents["trained_for"],
+        contents["untrained_weights"],
+    )
+
+
+@contextmanager
+def _fitting(source: object, kind: type) -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{source} does not fit {kind.__name__}: {' '.join(str(error).split())[:200]}. "
+            "If it was trained with your own network, pass a new one of those to load_solver."
+        ) from error

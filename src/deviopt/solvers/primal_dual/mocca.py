@@ -12,8 +12,8 @@ from torch import Tensor
 from deviopt.errors import InputError, require_count, require_positive
 from deviopt.problems import Problem, Term
 from deviopt.problems.problem import Basis
-from deviopt.samples import norm, ratio
-from deviopt.solvers.base import ProjectedState, Solver
+from deviopt.runtime.samples import norm, ratio
+from deviopt.solvers.base import Preset, ProjectedState, Solver
 from deviopt.solvers.primal_dual.pdhg import PDHG, PrimalDualState
 from deviopt.solvers.primal_dual.splitting import Pair
 from deviopt.solvers.primal_dual.steps import StepSettings
@@ -70,6 +70,16 @@ class MOCCA(StepSettings, Solver[MOCCAState]):
     stable: bool = False
     first_loop: int = 2
     growth: float = 1.1
+    is_consistent = True
+    presets = (
+        Preset(
+            "mocca",
+            place=260,
+            reason="It alone takes problems that are not convex, and finds a critical point.",
+        ),
+        Preset("mocca_diagonal", {"diagonal": True}),
+        Preset("mocca_stable", {"stable": True}),
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

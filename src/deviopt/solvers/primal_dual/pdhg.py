@@ -9,10 +9,13 @@ from torch import Tensor
 
 from deviopt.functions import Function
 from deviopt.problems import Problem, Term
-from deviopt.solvers.base import ProjectedState, Solver
+from deviopt.solvers.base import Preset, ProjectedState, Settings, Solver
 from deviopt.solvers.primal_dual.splitting import Pair, Splitting, needs_duals
 from deviopt.solvers.primal_dual.state import DualState
 from deviopt.solvers.primal_dual.steps import StepSettings
+from deviopt.solvers.traits import (
+    has_diagonal_steps,
+)
 
 _FIRST_BALANCING = 8
 
@@ -35,6 +38,17 @@ class PDHG(StepSettings, Solver[PrimalDualState]):
     """
 
     needs = staticmethod(needs_duals)
+    is_consistent = True
+    presets = (
+        Preset(
+            "pdhg_diagonal",
+            {"diagonal": True},
+            place=190,
+            suits=(has_diagonal_steps,),
+            reason="It takes any convex terms that have a prox, with a step for each pixel.",
+        ),
+        Preset("pdhg", place=200, reason="It takes any convex terms that have a prox."),
+    )
 
     def init(self, problem: Problem, x0: Tensor) -> PrimalDualState:
         splitting = Splitting.of(problem, self._by_gradient, bool(self.diagonal))
@@ -83,6 +97,9 @@ class PDHG(StepSettings, Solver[PrimalDualState]):
     def _by_gradient(term: Term) -> bool:
         return False
 
+    def variants(self, problem: Problem) -> list[Settings]:
+        return [{"diagonal": True}, {"diagonal": False}]
+
 
 @dataclass(frozen=True, kw_only=True)
 class CondatVu(PDHG):
@@ -90,6 +107,22 @@ class CondatVu(PDHG):
 
     Those terms then need no prox. Where they have one, PDHG is usually faster.
     """
+
+    is_consistent = True
+    variants = PDHG.variants
+    presets = (
+        Preset(
+            "condat_vu",
+            place=180,
+            suits=(lambda problem: problem.operator.is_orthogonal,),
+            reason="It suits denoising, where the data term's gradient costs nothing.",
+        ),
+        Preset(
+            "condat_vu",
+            place=250,
+            reason="It is like PDHG, and also takes smooth terms that have no prox.",
+        ),
+    )
 
     @staticmethod
     def needs(problem: Problem, or_smooth: bool = True) -> str | None:

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deviopt import samples
 from deviopt.operators import Identity
 from deviopt.problems import Point, Problem, Term
-from deviopt.samples import unsqueezed
+from deviopt.runtime import samples
+from deviopt.runtime.samples import unsqueezed
 
 Diagonal = Tensor | float
 

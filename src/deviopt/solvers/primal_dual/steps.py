@@ -16,7 +16,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_positive
 from deviopt.problems import Problem
-from deviopt.samples import at_least, like, ratio, root, squares, total, unsqueezed
+from deviopt.runtime.samples import at_least, like, ratio, root, squares, total, unsqueezed
 from deviopt.solvers.primal_dual.splitting import Diagonal, Pair, Splitting
 
 _SMOOTH_SHARE = 0.55  # of L; at the limit of ½ the stiffest mode would hardly decay

@@ -9,9 +9,16 @@ from torch import Tensor
 from deviopt.errors import InputError, require_count, require_real
 from deviopt.functions import KullbackLeibler, NonNegativity
 from deviopt.operators import GaussianBlur, Identity
+from deviopt.operators.sums import has_no_negative_entry, without_rounding
 from deviopt.problems import Point, Problem, Term
-from deviopt.samples import ratio, scaled, total
-from deviopt.solvers.base import ProjectedState, Solver, State, subset_count
+from deviopt.runtime.samples import ratio, scaled, spread, total
+from deviopt.solvers.base import (
+    Preset,
+    ProjectedState,
+    Solver,
+    State,
+    subset_count,
+)
 
 _OSEM_BLUR = 5.0  # mm
 _OSEM_FLOOR = 1e-2  # of the flat image, since multiplicative steps never leave zero
@@ -44,7 +51,7 @@ def require_positive_start(problem: Problem, x0: Tensor) -> None:
 
 def sensitivity(problem: Problem, term: Term) -> Tensor:
     """Aᵀ1."""
-    return term.operator.adjoint(problem.y.new_ones(term.operator.output_shape))
+    return without_rounding(term.operator.adjoint(problem.y.new_ones(term.operator.output_shape)))
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,11 @@ class MLEM(Solver[MLEMState]):
 
     Pixels that no ray sees become zero.
     """
+
+    is_consistent = True
+    presets = (
+        Preset("mlem", place=220, reason="It is slow on PET with no prior, but F never rises."),
+    )
 
     @staticmethod
     def needs(problem: Problem) -> str | None:
@@ -93,6 +105,7 @@ class OSEM(Solver[OSEMState]):
     seed: int = 0
     needs = staticmethod(MLEM.needs)
     minimises = False
+    presets = (Preset("osem"),)
 
     def init(self, problem: Problem, x0: Tensor) -> OSEMState:
         require_positive_start(problem, x0)
@@ -115,27 +128,35 @@ class UnregularisedOSEM(OSEM):
 
     needs = staticmethod(needs_emission)
     is_listed = False
+    presets = (Preset("osem_without_prior"),)
 
 
 def _em_step(term: Term, point: Point, seen: Tensor) -> Tensor:
     assert isinstance(term.function, KullbackLeibler)
-    return point.x * ratio(term.operator.adjoint(term.function.quotient(point.ax)), seen)
+    return point.x * ratio(term.operator.adjoint(term.function.quotient(point.ax)).relu(), seen)
 
 
 def flat_start(problem: Problem) -> Tensor:
-    """The constant image whose projections have the data's sum."""
+    """The constant image whose projections have the data's sum, or less to keep means positive."""
     require_real("For x0='flat' or 'osem', the data", problem.y)
-    ones = problem.zeros() + 1
-    sums = (total(values, problem.data.ndim) for values in (problem.y, problem.operator(ones)))
-    return scaled(ratio(*sums), ones)
+    ones, ndim, fit = problem.zeros() + 1, problem.data.ndim, problem.data.function
+    seen = without_rounding(problem.operator(ones))
+    level = ratio(total(problem.y, ndim), total(seen, ndim))
+    if isinstance(fit, KullbackLeibler):
+        room = torch.where(seen < 0, fit.background / seen.clamp(max=-1e-30).neg(), torch.inf)
+        level = level.minimum(room.flatten(-ndim).amin(-1) / 2)
+    return scaled(level, ones)
 
 
 def osem_start(problem: Problem) -> Tensor:
-    """One smoothed epoch of OSEM."""
+    """One smoothed epoch of OSEM, or the flat start if negative entries of A make F infinite."""
     osem, flat = UnregularisedOSEM(), flat_start(problem)
     osem.check(problem)
     image = osem.step(problem, osem.init(problem, flat)).x
-    return smoothed(problem, image, _OSEM_BLUR).maximum(_OSEM_FLOOR * flat)
+    image = smoothed(problem, image, _OSEM_BLUR).maximum(_OSEM_FLOOR * flat)
+    if has_no_negative_entry(problem.operator):
+        return image
+    return torch.where(spread(problem.data(image).isfinite(), image), image, flat)
 
 
 def smoothed(problem: Problem, x: Tensor, fwhm: float) -> Tensor:

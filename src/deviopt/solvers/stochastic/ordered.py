@@ -11,8 +11,11 @@ from deviopt.errors import InputError, require_positive
 from deviopt.operators.sums import has_no_negative_entry, row_sums
 from deviopt.operators.views import bit_reversed
 from deviopt.problems import Problem, Term
-from deviopt.samples import like, ratio, reciprocal, widest
-from deviopt.solvers.base import Solver, State, needs_bounds
+from deviopt.runtime.samples import like, ratio, reciprocal, widest
+from deviopt.solvers.base import Preset, Settings, Solver, State, needs_bounds
+from deviopt.solvers.traits import (
+    is_ct,
+)
 
 _VIEWS_PER_SUBSET = 60  # by default; with half as many, OS-LALM was eight times as slow
 
@@ -71,6 +74,7 @@ class OSMomentum(Solver[MomentumState]):
 
     needs = staticmethod(needs_surrogates)
     minimises = False
+    presets = (Preset("os_momentum"),)
 
     def init(self, problem: Problem, x0: Tensor) -> MomentumState:
         x0 = problem.prox(x0, 1.0)
@@ -86,6 +90,13 @@ class OSMomentum(Solver[MomentumState]):
             t, t_before = (1 + math.sqrt(1 + 4 * t**2)) / 2, t
             ahead = x.lerp(before, (1 - t_before) / t)
         return replace(state, x=x, ahead=ahead, t=t, updates=end)
+
+    def variants(self, problem: Problem) -> list[Settings]:
+        each = 180, 120, 90, 60, 40, 30, 20, 15  # views in a subset
+        return [
+            {"subsets": n}
+            for n in sorted({max(round(problem.operator.views / v), 1) for v in each})
+        ]
 
 
 @dataclass(frozen=True)
@@ -107,6 +118,18 @@ class OSLALM(Solver[LALMState]):
 
     needs = staticmethod(needs_surrogates)
     minimises = False
+    copies = 12, 5
+    variants = OSMomentum.variants
+    presets = (
+        Preset(
+            "os_lalm",
+            place=70,
+            suits=(is_ct,),
+            reason="It is quick on CT in little memory. It ends near the minimiser, but has no "
+            "guarantee.",
+        ),
+    )
+    can_replay = True
 
     def __post_init__(self) -> None:
         require_positive("least_penalty", self.least_penalty)

@@ -11,7 +11,7 @@ from torch import Tensor
 from deviopt.errors import InputError, require_count, require_positive
 from deviopt.operators.views import Indices
 from deviopt.problems import Problem, Term
-from deviopt.samples import ratio, sample_mean, spread
+from deviopt.runtime.samples import ratio, sample_mean, spread
 from deviopt.solvers.stochastic.em import smoothed
 
 _FLOOR = 1e-2  # of the mean, added to x so that a pixel at zero can still rise

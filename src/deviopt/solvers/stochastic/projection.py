@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from deviopt.problems import Point, Problem
-from deviopt.samples import finite, ratio, scaled
+from deviopt.runtime.samples import finite, ratio, scaled
 from deviopt.solvers.base import ProjectedState, Solver
 from deviopt.solvers.stochastic.em import flat_start, priors_of, sensitivity
 from deviopt.solvers.stochastic.parts import EmissionPreconditioner, FiniteSum

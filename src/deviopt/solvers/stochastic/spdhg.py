@@ -9,10 +9,13 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_constant, require_count
 from deviopt.problems import Problem
-from deviopt.solvers.base import Solver, subset_count
+from deviopt.solvers.base import Preset, Settings, Solver, subset_count
 from deviopt.solvers.primal_dual.splitting import Pair, Splitting, needs_duals
 from deviopt.solvers.primal_dual.state import DualState
 from deviopt.solvers.primal_dual.steps import StepSettings
+from deviopt.solvers.traits import (
+    pays_for_subsets,
+)
 
 _FIRST_BALANCING = 1
 
@@ -46,6 +49,19 @@ class SPDHG(StepSettings, Solver[SPDHGState]):
     sampling: str | Sequence[float] = "balanced"
     seed: int = 0
     needs = staticmethod(needs_duals)
+    is_consistent = True
+    presets = (
+        Preset(
+            "spdhg_six_subsets",
+            {"subsets": 6, "diagonal": True},
+            place=170,
+            suits=(pays_for_subsets,),
+            reason="It takes priors that are not smooth, and its subsets pay on PET and on "
+            "volumes.",
+        ),
+        Preset("spdhg"),
+        Preset("spdhg_diagonal", {"diagonal": True}),
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -99,3 +115,10 @@ class SPDHG(StepSettings, Solver[SPDHGState]):
                 "subsets, then one for each regulariser that has a dual variable."
             )
         return [chance / sum(odds) for chance in odds]
+
+    def variants(self, problem: Problem) -> list[Settings]:
+        most = problem.operator.views * problem.data.function.can_split
+        return [{"diagonal": True, "subsets": n} for n in (3, 6, 12, 24) if n <= most] or [
+            {"diagonal": True},
+            {"diagonal": False},
+        ]

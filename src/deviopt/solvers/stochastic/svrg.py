@@ -1,7 +1,7 @@
 """Preconditioned stochastic gradient methods for PET: SVRG and BSREM."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -9,8 +9,8 @@ from torch import Tensor
 
 from deviopt.errors import require_count
 from deviopt.problems import Problem
-from deviopt.samples import scaled, spread
-from deviopt.solvers.base import Solver, State, subset_count
+from deviopt.runtime.samples import scaled, spread
+from deviopt.solvers.base import Preset, Settings, Solver, State, subset_count
 from deviopt.solvers.stochastic.em import (
     needs_emission,
     priors_of,
@@ -29,6 +29,8 @@ from deviopt.solvers.stochastic.parts import (
     StepRule,
     SubsetEstimator,
 )
+
+_FRESH = EmissionPreconditioner(epochs=1000, fwhm=0)
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,17 @@ class SVRG(Solver[StochasticState]):
     subsets: int | None = None
     updates: int | None = None
     seed: int = 0
+    is_consistent = True
+    presets: ClassVar[tuple[Preset, ...]] = (
+        Preset(
+            "svrg_long_steps",
+            {"step_rule": PiecewiseSteps([2.0], []), "preconditioner": _FRESH},
+            place=100,
+            suits=(priors_of,),
+            reason="It is made for PET with a differentiable prior, even a weak one.",
+        ),
+        Preset("svrg", place=210, reason="It suits PET with a strong, differentiable prior."),
+    )
 
     def __post_init__(self) -> None:
         require_count("seed", self.seed, least=0)
@@ -102,6 +115,10 @@ class SVRG(Solver[StochasticState]):
             x = (x - scaled(damping * self.step_rule(update, epoch), P * estimate.direction)).relu()
         return StochasticState(x, pieces, P, damping, memory, end)
 
+    def variants(self, problem: Problem) -> list[Settings]:
+        rules = (PiecewiseSteps([size], []) for size in (1.0, 1.5, 2.0))
+        return [{"step_rule": rule, "preconditioner": _FRESH} for rule in rules]
+
 
 @dataclass(frozen=True)
 class BSREM(SVRG):
@@ -115,3 +132,9 @@ class BSREM(SVRG):
     preconditioner: EmissionPreconditioner = field(
         default_factory=lambda: EmissionPreconditioner(prior_share=0, fwhm=0, epochs=None)
     )
+    is_consistent = True
+    presets = (Preset("bsrem"),)
+
+
+# Constant steps and a fresh preconditioner reach the limit sooner than the defaults.
+CONVERGING_SVRG = SVRG(step_rule=PiecewiseSteps([1.5], []), preconditioner=_FRESH, seed=1)

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from deviopt.errors import InputError
-from deviopt.files import PathLike
 from deviopt.io.images.slices import Slice
 from deviopt.io.images.volumes import read_volume
 from deviopt.problems import Problem
@@ -22,6 +21,7 @@ from deviopt.problems.family import (
     PlacedSeeds,
     held_out_seeds,
 )
+from deviopt.storage.files import PathLike
 from deviopt.tomography.ct.random_scans import RandomScans
 from deviopt.tomography.ct.scanner import FINER
 from deviopt.tomography.simulation.draws import (

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deviopt.devices import set_up_on
 from deviopt.errors import require_count, require_positive
 from deviopt.operators import LinearOperator
 from deviopt.problems import Problem
 from deviopt.problems.family import Window
+from deviopt.runtime.devices import set_up_on
 from deviopt.tomography.ct.problems import huber_tv_problem
 from deviopt.tomography.projectors import FanBeam, Geometry, ParallelBeam, RayTransform
 from deviopt.tomography.simulation.scans import ScanFamily, Simulation

@@ -12,7 +12,7 @@ from deviopt.operators import FiniteDifferences, LinearOperator, Wavelet
 from deviopt.problems.priors import Tikhonov, TotalVariation
 from deviopt.problems.problem import Problem
 from deviopt.problems.term import Term
-from deviopt.samples import Scalar
+from deviopt.runtime.samples import Scalar
 from deviopt.solvers.weights import with_auto_weight
 
 

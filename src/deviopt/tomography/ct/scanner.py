@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool3d, avg_pool2d, interpolate, pad
 
-from deviopt.aliases import former_arguments
 from deviopt.errors import InputError, require_count, require_positive
 from deviopt.io.images.slices import Slice, resize
 from deviopt.operators import LinearOperator
@@ -141,7 +140,6 @@ class WeightedScanner(Simulator):
         planes = resize(images, side).reshape(-1, 1, side, side)
         return interpolate(planes, wanted, mode="bilinear").view(*images.shape[:-2], wanted, wanted)
 
-    @former_arguments(volume="images")
     def measure(self, images: Tensor, seed: int | None = None) -> tuple[Tensor, Tensor]:
         """Line integrals and the counts that they come from. A ray with none counts as one.
 
@@ -159,7 +157,6 @@ class WeightedScanner(Simulator):
     def pose(self, make_problem: ProblemMaker, images: Tensor, seed: int | None = None) -> Problem:
         return make_problem(self.operator, *self.measure(images, seed))
 
-    @former_arguments(volume="images")
     def truth(self, images: Tensor) -> Tensor:
         if self.is_cone:
             shape = self.slices, self.size, self.size

@@ -11,7 +11,7 @@ from deviopt.operators import LinearOperator
 from deviopt.problems.priors import HuberTV
 from deviopt.problems.problem import Problem, Regulariser, with_weight
 from deviopt.problems.term import Term
-from deviopt.samples import Scalar, broadcasts_to, like
+from deviopt.runtime.samples import Scalar, broadcasts_to, like
 from deviopt.solvers.weights import with_auto_weight
 
 _USUAL_PRIOR = HuberTV()
@@ -19,6 +19,8 @@ _USUAL_PRIOR = HuberTV()
 
 class WeightedProblem(Problem):
     """What `pwls_problem` returns. With a ray transform it starts from FBP, within its bounds."""
+
+    can_replay = True
 
     @property
     def usual_start(self) -> str:

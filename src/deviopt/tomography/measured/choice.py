@@ -1,26 +1,31 @@
 """Which problem to pose for a scan, and which solver to run on it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
 
 from deviopt.errors import InputError, require_count
-from deviopt.files import PathLike
+from deviopt.runtime.limits import gigabytes_allowed
 from deviopt.solvers import LearnedSolver, Solver
 from deviopt.solvers.choice import solver_named
-from deviopt.solvers.footprint import gigabytes_allowed
-from deviopt.tomography.ct.family import WeightedCTFamily
+from deviopt.storage.files import PathLike
+from deviopt.storage.migrations import trained_problems
 from deviopt.tomography.measured.cone import ConeModel
 from deviopt.tomography.measured.footprint import (
     gigabytes_for_a_weight,
     require_fit,
     require_rows_to_fit,
 )
-from deviopt.tomography.measured.jobs import Job, Means
-from deviopt.tomography.measured.model import ModelOptions, ScanModel, digest
-from deviopt.tomography.measured.recipes import MODELS, RECIPES, Recipe
+from deviopt.tomography.measured.jobs import (
+    SLICES_PER_BATCH,
+    Job,
+    RowByRow,
+    SlabBySlab,
+    WholeVolume,
+)
+from deviopt.tomography.measured.model import ModelOptions, Recipe, ScanModel, digest
+from deviopt.tomography.measured.recipes import MODELS, RECIPES
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,7 @@ def scan_model(input: PathLike, problem: str | None = None, **options: Any) -> S
                 (not r.is_weighted, n) for n, r in RECIPES["rows"].items() if key in r.model.takes
             ]
             raise InputError(f"{key}= is for problem={min(takers)[1]}, not {name}.")
-    return recipes[name].model(scan, name, chosen)
+    return recipes[name].model(scan, recipes, name, chosen)
 
 
 def job_for(
@@ -72,8 +77,16 @@ def job_for(
 ) -> Job:
     """The work of reconstructing a scan. It is refused if it would not fit in memory."""
     allowed = gigabytes_allowed(choice.memory, device)
-    means = Means(batch_size, device, progress, distributed, allowed)
-    if model.beam == "rows":  # before a trial problem takes the memory
+
+    def job_of(model: ScanModel, solver: Solver[Any] | None, method: dict[str, Any]) -> Job:
+        if not isinstance(model, ConeModel):
+            return RowByRow(method, batch_size, device, progress, model, solver)
+        shared = method, SLICES_PER_BATCH, device, progress, model
+        if solver is None:
+            return SlabBySlab(*shared, allowed)
+        return WholeVolume(*shared, solver, distributed)
+
+    if not isinstance(model, ConeModel):  # before a trial problem takes the memory
         usual = "subsets-ct" if model.recipe.has_fbp else "fista"
         asked = None if choice.solver == "fbp" else solver_named(choice.solver or usual)
         require_rows_to_fit(model.scan.padded_geometry, asked, min(batch_size, len(model)), allowed)
@@ -82,7 +95,7 @@ def job_for(
             raise InputError(
                 f"FBP is for line integrals, not problem={model.name}. Leave solver out."
             )
-        return model.recipe.job(model, None, {"solver": "fbp", "filter": choice.filter_name}, means)
+        return job_of(model, None, {"solver": "fbp", "filter": choice.filter_name})
     if isinstance(model, ConeModel) and model.options.weight == "auto":  # it solves at once
         needed = gigabytes_for_a_weight(model.geometry, model.name)
         require_fit(needed, allowed, "weight=auto", " or a number as the weight")
@@ -90,7 +103,7 @@ def job_for(
     stops = _stops(model.recipe, choice)
     if choice.solver is None and not model.recipe.solver:
         stops["start"] = model.trial_problem().starts[0]
-    job = model.recipe.job(model, solver, method | stops, means)
+    job = job_of(model, solver, method | stops)
     require_fit(job.gigabytes or 0.0, allowed, method["solver"], " or solver=fbp")
     return job
 
@@ -118,7 +131,7 @@ def solver_for(
     name = source if source and isinstance(solver, LearnedSolver) else type(solver).__name__
     names = [model.name, *model.problems * may_switch]
     if isinstance(solver, LearnedSolver):
-        trained = _trained_problems(solver.trained_for)
+        trained = trained_problems(solver.trained_for)
         names = [n for n in [model.usual_problem, *names] if may_switch and n in trained] + names
         details = {"settings": solver.settings, "weights": digest(*solver.state_dict().values())}
     else:
@@ -134,20 +147,3 @@ def _first_that_fits(model: ScanModel, solver: Solver[Any], names: list[str]) ->
             return candidate
     solver.check(model.trial_problem())
     return model
-
-
-def _trained_problems(record: dict[str, Any]) -> Sequence[str]:
-    """Files that lack the list hold the configs that they were trained from."""
-    match record:
-        case {"problems": [*names]}:
-            return names
-        case {"problem": {"_target_": str(target)}}:
-            return [target.rpartition(".")[2].removesuffix("_problem")]
-        case {"family": {"_target_": str(target), **family}} if target.endswith(
-            ".WeightedCTFamily"
-        ):
-            priors: Any = family.get("priors", WeightedCTFamily.priors)
-            return [*priors, *["pwls"] * ("huber_tv" in priors)]
-        case {"family": str(name)} if name.partition("(")[0].endswith("WeightedCTFamily"):
-            return "huber_tv", "pwls"
-    return ()

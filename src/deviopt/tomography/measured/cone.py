@@ -1,7 +1,7 @@
 """The one problem that a measured cone-beam scan poses."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deviopt.devices import set_up_device
 from deviopt.functions import LeastSquares
 from deviopt.problems import Problem
+from deviopt.runtime.devices import set_up_device
 from deviopt.tomography.measured.corrections.cone import ConeScan
 from deviopt.tomography.measured.fit import Fit, Yardstick, combined, within_radius
-from deviopt.tomography.measured.model import Device, ModelOptions, Posed, Scales, ScanModel
+from deviopt.tomography.measured.model import Device, ModelOptions, Posed, Recipe, Scales, ScanModel
 from deviopt.tomography.measured.scan import MeasuredScan
 from deviopt.tomography.projectors import ConeBeam, RayTransform
 from deviopt.tomography.projectors.volume.fdk import fdk, voxel_positions
@@ -43,10 +43,11 @@ class ConeModel(ScanModel):
     """
 
     takes = "weight", "strength", "nonnegative", "prior_file"
-    beam = "cone"
 
-    def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:
-        super().__init__(scan, name, options)
+    def __init__(
+        self, scan: MeasuredScan, recipes: Mapping[str, Recipe], name: str, options: ModelOptions
+    ) -> None:
+        super().__init__(scan, recipes, name, options)
         self.cone = cone = ConeScan(scan)
         _, height, width = cone.geometry.image_shape
         whole = slices_seen(cone.geometry, cone.radius), range(height), range(width)

@@ -1,7 +1,7 @@
 """PET and spectral CT problems of measured counts."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from functools import cached_property, partial
 from operator import call
@@ -20,6 +20,7 @@ from deviopt.tomography.measured.model import (
     Device,
     ModelOptions,
     Posed,
+    Recipe,
     Scales,
     ScanModel,
     digest,
@@ -46,8 +47,10 @@ class EmissionModel(ScanModel):
     reader = CountedScan
     units = "emitted counts"
 
-    def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:
-        super().__init__(scan, _guided_name(name, options), options)
+    def __init__(
+        self, scan: MeasuredScan, recipes: Mapping[str, Recipe], name: str, options: ModelOptions
+    ) -> None:
+        super().__init__(scan, recipes, _guided_name(name, options), options)
         self._files = {
             key: self._like_the_counts(key, path)
             for key in ("background", "attenuation")
@@ -173,8 +176,10 @@ class MaterialModel(ScanModel):
     reader = CountedScan
     units = "shares of each material's density"
 
-    def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:
-        super().__init__(scan, name, options)
+    def __init__(
+        self, scan: MeasuredScan, recipes: Mapping[str, Recipe], name: str, options: ModelOptions
+    ) -> None:
+        super().__init__(scan, recipes, name, options)
         if options.spectra is None or options.materials is None or scan.pixel_size is None:
             raise InputError("Spectral CT needs spectra=<table>, materials= and bin_width=<mm>.")
         self.model = spectral_model(options.materials, options.spectra)

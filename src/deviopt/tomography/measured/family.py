@@ -8,8 +8,8 @@ import torch
 
 from deviopt.errors import InputError
 from deviopt.problems.family import Batch, Example, ExampleMaker, Family, evenly_chosen
+from deviopt.runtime.limits import gigabytes_allowed
 from deviopt.solvers import FISTA
-from deviopt.solvers.footprint import gigabytes_allowed
 from deviopt.tomography.measured.footprint import require_rows_to_fit
 from deviopt.tomography.measured.model import ScanModel
 
@@ -36,7 +36,7 @@ class ScanRows(Family):
         return [partial(self._example, rows[i]) for i in evenly_chosen(len(rows), count)]
 
     def _example(self, row: int, device: torch.device) -> Example:
-        if self.model.beam == "rows":
+        if self.model.scan.options.beam != "cone":
             allowed = gigabytes_allowed(None, device)
             require_rows_to_fit(self.model.scan.padded_geometry, FISTA(), 1, allowed)
         return Example(self.model.problem(row, device))

@@ -6,15 +6,15 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from deviopt.errors import InputError, NotConvergedWarning
-from deviopt.memory import large_blocks_returned
 from deviopt.operators.base import Shape
+from deviopt.runtime.memory import large_blocks_returned
 from deviopt.solvers import Solver, solve
 from deviopt.tomography.measured import footprint
 from deviopt.tomography.measured.cone import OUTSIDE_SLAB, ConeModel
@@ -216,30 +216,3 @@ class WholeVolume(Job):
         x = x[wanted].cpu()
         for start in starts:
             yield start, x[start : start + self.batch_size].contiguous(), None if start else fit
-
-
-class Means(NamedTuple):
-    """What a job has to work with. `allowed` is in GB."""
-
-    batch_size: int
-    device: torch.device
-    progress: bool
-    distributed: bool
-    allowed: float
-
-
-def by_rows(
-    model: ScanModel, solver: Solver[Any] | None, method: dict[str, Any], means: Means
-) -> Job:
-    return RowByRow(method, means.batch_size, means.device, means.progress, model, solver)
-
-
-def as_a_volume(
-    model: ConeModel, solver: Solver[Any] | None, method: dict[str, Any], means: Means
-) -> Job:
-    shared = method, SLICES_PER_BATCH, means.device, means.progress, model
-    return (
-        SlabBySlab(*shared, means.allowed)
-        if solver is None
-        else WholeVolume(*shared, solver, means.distributed)
-    )

@@ -9,7 +9,7 @@ import torch
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
-from deviopt.devices import CPU, set_up_on
+from deviopt.runtime.devices import CPU, set_up_on
 from deviopt.tomography.measured.scan import MeasuredScan
 from deviopt.tomography.projectors import ConeBeam, RayTransform
 from deviopt.tomography.projectors.volume.regions import slices_seen, with_box

@@ -2,29 +2,27 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from deviopt.devices import set_up_device
 from deviopt.errors import require_positive
-from deviopt.files import PathLike
 from deviopt.io.images.nifti import Affine
 from deviopt.problems import Problem
 from deviopt.problems.ridge import load_prior
-from deviopt.solvers.choice import choices_for
+from deviopt.runtime.devices import set_up_device
+from deviopt.solvers.base import choices_for
+from deviopt.solvers.stopping import ACCURACY
 from deviopt.solvers.weights import choose_weight, require_auto
+from deviopt.storage.files import PathLike
 from deviopt.tomography.measured.fit import Fit
 from deviopt.tomography.measured.scan import MeasuredScan
 from deviopt.tomography.projectors import RayTransform
-
-if TYPE_CHECKING:
-    from deviopt.tomography.measured.recipes import Recipe
 
 Device = torch.device | str
 
@@ -83,6 +81,31 @@ class Scales(NamedTuple):
     """The difference below which a volume's prior should be a parabola; for a slice, the most."""
 
 
+@dataclass(frozen=True)
+class Recipe:
+    """How one kind of problem is posed, weighted and stopped: a row of `RECIPES`.
+
+    Args:
+        model: Reads the scan.
+        pose: Makes the problem, or for PET the prior, from what the model hands it.
+        weight: Estimates the prior's. `constants` gives its other settings, from the weight chosen.
+        is_weighted: Whether readings count by their precision, and x has a bound.
+        solver: By default the first that `recommend` gives.
+        iterations: The most to take, unless the `accuracy` or the `tolerance` is met.
+    """
+
+    model: type["ScanModel"]
+    pose: Callable[..., Any]
+    weight: Callable[[Scales], float] | None = None
+    constants: Callable[[float, Scales], dict[str, float]] = lambda *_: {}
+    is_weighted: bool = False
+    has_fbp: bool = True
+    solver: str | None = None
+    iterations: int = 3000
+    accuracy: float | None = ACCURACY
+    tolerance: float | None = None
+
+
 class Posed(NamedTuple):
     """The problems of some slices, and the check of their images against the readings."""
 
@@ -96,21 +119,20 @@ class ScanModel(ABC):
     takes: ClassVar[tuple[str, ...]]
     """The `ModelOptions` that it reads."""
     reader: ClassVar[type[MeasuredScan]] = MeasuredScan
-    beam: ClassVar[str] = "rows"
 
-    def __init__(self, scan: MeasuredScan, name: str, options: ModelOptions) -> None:
-        self.scan, self.name, self.options = scan, name, options
+    def __init__(
+        self, scan: MeasuredScan, recipes: Mapping[str, Recipe], name: str, options: ModelOptions
+    ) -> None:
+        self.scan, self.recipes, self.name, self.options = scan, recipes, name, options
 
     @property
-    def recipe(self) -> "Recipe":
-        return _recipes()[self.beam][self.name]
+    def recipe(self) -> Recipe:
+        return self.recipes[self.name]
 
     @property
     def problems(self) -> tuple[str, ...]:
         """The names that it answers to, the most usual first."""
-        return tuple(
-            name for name, one in _recipes()[self.beam].items() if isinstance(self, one.model)
-        )
+        return tuple(name for name, one in self.recipes.items() if isinstance(self, one.model))
 
     @cached_property
     def transform(self) -> RayTransform:
@@ -198,13 +220,6 @@ class ScanModel(ABC):
     def _first_problem(self) -> Problem:
         return self.problem(0, set_up_device())
 
-    def specimen(self) -> Problem:
-        """The former name of `trial_problem`."""
-        return self.trial_problem()
-
-    def problems_in(self, start: int, stop: int, device: Device) -> list[Problem]:
-        return self.posed(start, stop, device).problems
-
     def fit(self, start: int, images: Tensor) -> Fit | None:
         """How well some slices, from `start` on and as they were solved, explain their readings."""
         return self.posed(start, start + len(images), images.device).fit(images)
@@ -216,13 +231,7 @@ class ScanModel(ABC):
 
     def default_solver(self) -> str:
         """Its name."""
-        return self.recipe.solver or choices_for(self.trial_problem())[0].name
-
-
-def _recipes() -> dict[str, dict[str, "Recipe"]]:
-    from deviopt.tomography.measured.recipes import RECIPES  # that table names the models
-
-    return RECIPES
+        return self.recipe.solver or choices_for(self.trial_problem())[0][1].name
 
 
 def digest(*parts: Tensor) -> str:

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from deviopt.errors import InputError
-from deviopt.files import atomic_write, refuse_existing, writing
 from deviopt.io.images.nifti import Affine
 from deviopt.io.images.writers import write_images, writer_for
+from deviopt.storage.files import atomic_write, refuse_existing, writing
 from deviopt.tomography.measured.fit import Fit
 from deviopt.tomography.measured.preview import preview_of_a_slice, preview_of_a_volume
 from deviopt.tomography.measured.staging import Staging, staging_folder

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -12,21 +13,20 @@ import torch
 from torch import Tensor
 
 from deviopt import __version__
-from deviopt.devices import set_up_on
 from deviopt.errors import InputError, require_count
-from deviopt.files import PathLike
 from deviopt.io.arrays import open_array
+from deviopt.runtime.devices import set_up_on
 from deviopt.solvers import Solver
+from deviopt.storage.files import PathLike, inputs_noted, refuse_inputs
 from deviopt.tomography.measured.choice import Choice, job_for, scan_model
-from deviopt.tomography.measured.earlier import as_begun
 from deviopt.tomography.measured.fit import Fit, combined
 from deviopt.tomography.measured.jobs import Job
 from deviopt.tomography.measured.model import ScanModel, digest, digest_of_all
 from deviopt.tomography.measured.output import (
-    FORMAT as FORMAT,
-    VERSION as VERSION,
+    FORMAT,
+    VERSION,
     check_output,
-    companions as companions,
+    companions,
     publish,
 )
 from deviopt.tomography.measured.scan import MeasuredScan
@@ -53,6 +53,7 @@ class Reconstruction:
         return torch.from_numpy(open_array(self.path)[:]).squeeze(0)
 
 
+@inputs_noted()
 def reconstruct(
     input: PathLike,
     output: PathLike | None = None,
@@ -108,13 +109,11 @@ def reconstruct(
     _point_to_cone_beam(model)
     shape, device = model.shape, torch.device(device)
     if path is not None:
+        refuse_inputs(path, *companions(path))
         require_room(path, 4 * math.prod(shape))
     choice = Choice(solver, problem, iterations, tolerance, filter_name, memory, accuracy)
-    begun = None if path is None or overwrite else as_begun(choice, path)
     with set_up_on(device):
-        job = job_for(model, begun or choice, batch_size, device, progress, distributed)
-    if begun:
-        del job.method["accuracy"]
+        job = job_for(model, choice, batch_size, device, progress, distributed)
     described = model.describe()
     settings = {"format": FORMAT, "version": VERSION, "deviopt": __version__}
     settings |= {"scan": described["scan"], "method": job.method, "image": described["image"]}
@@ -144,6 +143,7 @@ def reconstruct(
         list(job.batches([], None))
         return Reconstruction(settings)
     identity = {**settings, **_fingerprints(model.scan), "batch": job.batch_size}
+    refuse_inputs(path, *companions(path))  # with those that only the method has read
     staging = Staging(path, identity, overwrite)
     with staging.claimed(identity, shard, shards):
         staging.drop_damaged(mine)
@@ -151,11 +151,11 @@ def reconstruct(
             if fit is not None:
                 staging.store_fit(start, fit)
             staging.store(start, batch.numpy())
-        try:
-            held = staging.lock().acquire()
-        except FileNotFoundError:  # another job has just written the output, and removed the folder
-            return Reconstruction(settings)
-        with held:
+        with ExitStack() as held:
+            try:
+                held.enter_context(staging.lock())
+            except FileNotFoundError:  # another job has just written the output, and tidied up
+                return Reconstruction(settings)
             if not all(map(staging.has, starts)):
                 if identity_in(path) is None:  # likewise, but the lock has made it again
                     staging.remove()
@@ -204,10 +204,7 @@ def _all_zero(model: ScanModel) -> InputError:
 
 
 def _fingerprints(scan: MeasuredScan) -> dict[str, str]:
-    """They tell this scan from another that has the same description.
-
-    Earlier releases kept only the first, which covers two rows.
-    """
+    """They tell this scan from another that has the same description."""
     ends = (scan.sinograms(row, row + 1) for row in (0, len(scan) - 1))
     shifts = [] if not scan.is_transmission or scan.survey.shifts is None else [scan.survey.shifts]
     stored = map(torch.from_numpy, chain(scan.detector.contents(), shifts))

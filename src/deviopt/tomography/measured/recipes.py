@@ -1,8 +1,8 @@
-"""One table: for each beam and problem, how it is posed, weighted, solved and batched."""
+"""One table: for each beam and problem, how it is posed, weighted and solved."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,8 +12,7 @@ from deviopt.functions import RelativeDifference
 from deviopt.operators import LinearOperator
 from deviopt.problems import QGGMRF, HuberTV, Prior, Problem, Tikhonov, TotalVariation
 from deviopt.problems.ridge import load_prior
-from deviopt.samples import Scalar
-from deviopt.solvers.stopping import ACCURACY
+from deviopt.runtime.samples import Scalar
 from deviopt.tomography.ct.problems import (
     huber_tv_problem,
     log_tv_problem,
@@ -24,8 +23,7 @@ from deviopt.tomography.ct.problems import (
 from deviopt.tomography.ct.weighted import pwls_problem
 from deviopt.tomography.measured.cone import ConeModel
 from deviopt.tomography.measured.counts import EmissionModel, MaterialModel
-from deviopt.tomography.measured.jobs import Job, as_a_volume, by_rows
-from deviopt.tomography.measured.model import Scales, ScanModel
+from deviopt.tomography.measured.model import Recipe, Scales, ScanModel
 from deviopt.tomography.measured.transmission import TransmissionModel
 from deviopt.tomography.spectral.problem import spectral_problem
 
@@ -34,33 +32,6 @@ _CURVATURE = 0.15  # λ/δ
 _MOST_STRENGTH = 3  # up to this, δ always follows the weight
 _EDGE = 30  # log-TV spares edges above this multiple of Huber's δ
 _EPSILON = 1e-3  # of the mean activity
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """One row.
-
-    Args:
-        model: Reads the scan.
-        pose: Makes the problem, or for PET the prior, from what the model hands it.
-        weight: Estimates the prior's. `constants` gives its other settings, from the weight chosen.
-        is_weighted: Whether readings count by their precision, and x has a bound.
-        solver: By default the first that `recommend` gives.
-        iterations: The most to take, unless the `accuracy` or the `tolerance` is met.
-        job: Divides the work into batches.
-    """
-
-    model: type[ScanModel]
-    pose: Callable[..., Any]
-    weight: Callable[[Scales], float] | None = None
-    constants: Callable[[float, Scales], dict[str, float]] = field(default=lambda *_: {})
-    is_weighted: bool = False
-    has_fbp: bool = True
-    solver: str | None = None
-    iterations: int = 3000
-    accuracy: float | None = ACCURACY
-    tolerance: float | None = None
-    job: Callable[..., Job] = by_rows
 
 
 def _times(factor: float) -> Callable[[Scales], float]:
@@ -80,10 +51,6 @@ def _weighted(model: type[ScanModel], prior: Callable[..., Prior], *rules: Any) 
     return replace(Recipe(model, pose, *rules), is_weighted=True)
 
 
-def _cone(prior: Callable[..., Prior], *rules: Any) -> Recipe:
-    return replace(_weighted(ConeModel, prior, *rules), iterations=1000, job=as_a_volume)
-
-
 def _delta_by_weight(weight: float, scales: Scales) -> dict[str, float]:
     """If it outgrew the image's edges, a larger weight would change nothing."""
     most = max(scales.delta, _MOST_STRENGTH * 2 * scales.weight / _CURVATURE) or math.inf
@@ -98,6 +65,7 @@ def _ridge(weight: float, delta: float, source: str, _digest: str) -> Prior:
     return load_prior(source, weight, delta)
 
 
+_cone = partial(_weighted, ConeModel)
 _pet = partial(Recipe, EmissionModel, has_fbp=False)
 
 RECIPES: dict[str, dict[str, Recipe]] = {

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from deviopt.errors import InputError
-from deviopt.files import PathLike
 from deviopt.functions.poisson import as_counts
 from deviopt.io.arrays import Floats, LazyArray, Values
+from deviopt.storage.files import PathLike
 from deviopt.tomography.measured.corrections.alignment import units_by_the_views
 from deviopt.tomography.measured.corrections.detector import Detector, Readings
 from deviopt.tomography.measured.corrections.estimates import noise_level

@@ -3,24 +3,26 @@
 import json
 import re
 import shutil
-import warnings
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from deviopt.errors import InputError
-from deviopt.files import atomic_write, in_use, reading, write_text, writing
 from deviopt.io.arrays import Values
+from deviopt.storage.files import atomic_write, reading, write_text, writing
+from deviopt.storage.locks import in_use, is_locked, locked
 from deviopt.tomography.measured.fit import Fit
 
 _ITERATE, _IDENTITY = "iterate.npz", "identity.json"
 _WORK = re.compile(r"\d+\.(npy|npz|crc)|iterate\.npz")
-_BOOKKEEPING = re.compile(r"lock|shard-\d+-of-\d+|\.[0-9a-f]{8}\..+")  # the last are drafts
+_BOOKKEEPING = re.compile(
+    r"(lock|shard-\d+-of-\d+)(\.lease)?|\.[0-9a-f]{8}\..+"
+)  # the last are drafts
 
 
 class Staging:
@@ -38,34 +40,35 @@ class Staging:
         if not (overwrite or (self.folder / _IDENTITY).exists()):
             self._require_unused()
         with self.lock():
-            if not self._is_of(json.loads(text), overwrite):
-                if any(map(_is_held, self.folder.glob("shard-*"))):
+            if identity_in(output) != json.loads(text):
+                if any(is_locked(share.with_suffix("")) for share in self.folder.glob("shard-*")):
                     raise in_use(output)
                 if not overwrite and (self.folder / _IDENTITY).exists():
                     raise InputError(
-                        f"{self.folder} holds unfinished work with another input or other "
-                        "settings, or is damaged. Repeat those to resume it, or set overwrite=true."
+                        f"{self.folder} holds unfinished work with another input, other settings "
+                        "or another release, or is damaged. Repeat those to resume it, or set "
+                        "overwrite=true."
                     )
                 self._delete(_WORK)
             write_text(self.folder / _IDENTITY, text)
 
-    def lock(self) -> FileLock:
-        """Keeps other jobs out. The system releases it if this one is killed."""
-        return FileLock(self.folder / "lock")
+    def lock(self) -> AbstractContextManager[None]:
+        """Keeps other jobs out."""
+        return locked(self.folder / "lock")
 
     @contextmanager
     def claimed(self, identity: dict[str, Any], shard: int, shards: int) -> Iterator[None]:
         """While this lasts, no other job may do the same share, or begin other work here."""
-        claim = FileLock(self.folder / f"shard-{shard}-of-{shards}")
-        with self.lock():
-            is_ours = identity_in(self.output) == json.loads(json.dumps(identity))
-            if not is_ours or _is_held(Path(claim.lock_file)):
-                raise in_use(self.output)
-            claim.acquire()
-        try:
+        with ExitStack() as claim:
+            with self.lock():
+                if identity_in(self.output) != json.loads(json.dumps(identity)):
+                    raise in_use(self.output)
+                try:
+                    share = self.folder / f"shard-{shard}-of-{shards}"
+                    claim.enter_context(locked(share, waits=False))
+                except Timeout:
+                    raise in_use(self.output) from None
             yield
-        finally:
-            claim.release()
 
     def has(self, start: int) -> bool:
         return self._path(start).exists()
@@ -119,18 +122,6 @@ class Staging:
             self._delete(_BOOKKEEPING)
             self.folder.rmdir()
 
-    def _is_of(self, identity: dict[str, Any], overwrite: bool) -> bool:
-        if (stored := identity_in(self.output)) == identity:
-            return True
-        if overwrite or stored != {k: v for k, v in identity.items() if k != "contents"}:
-            return False
-        warnings.warn(
-            f"{self.folder} was begun by an earlier release, which noted only the first and last "
-            "row of the input. If others have changed since, set overwrite=true.",
-            stacklevel=4,
-        )
-        return True
-
     def _require_unused(self) -> None:
         names = {path.name for path in self.folder.iterdir()}
         if _IDENTITY not in names and not all(map(_BOOKKEEPING.fullmatch, names)):
@@ -145,11 +136,10 @@ class Staging:
                 path.unlink(missing_ok=True)
 
     def _batch(self, start: int) -> Values:
-        """Earlier releases kept no checksum."""
         with reading(path := self._path(start), "a finished batch"):
             images: Values = np.load(path)
             record = path.with_suffix(".crc")
-            if record.exists() and record.read_text(encoding="utf-8") != _checksum(images):
+            if record.read_text(encoding="utf-8") != _checksum(images):
                 raise ValueError("it fails its checksum; repeat the command to make it again")
         return images
 
@@ -171,12 +161,6 @@ def identity_in(output: Path) -> Any:
 
 def _checksum(images: Values) -> str:
     return f"{zlib.crc32(images.tobytes()):08x}"
-
-
-def _is_held(path: Path) -> bool:
-    with suppress(Timeout), FileLock(path, 0):
-        return False
-    return True
 
 
 def require_room(output: Path, size: int) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deviopt.devices import set_up_device, set_up_on
 from deviopt.problems import Problem
+from deviopt.runtime.devices import set_up_device, set_up_on
 from deviopt.tomography.measured.corrections.detector import Readings
 from deviopt.tomography.measured.fit import Fit, Yardstick, within_radius
 from deviopt.tomography.measured.model import Device, Posed, Scales, ScanModel

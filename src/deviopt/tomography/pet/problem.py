@@ -9,11 +9,11 @@ from torch import Tensor
 from deviopt.errors import InputError, require_positive
 from deviopt.functions import KullbackLeibler, NonNegativity
 from deviopt.operators import GaussianBlur, LinearOperator, VolumeShape, Weighted
-from deviopt.operators.sums import column_sums
+from deviopt.operators.sums import column_sums, without_rounding
 from deviopt.problems.priors import TotalVariation
 from deviopt.problems.problem import Measures, Problem, Regulariser, with_weight
 from deviopt.problems.term import Term
-from deviopt.samples import Scalar
+from deviopt.runtime.samples import Scalar
 from deviopt.solvers.weights import with_auto_weight
 from deviopt.tomography.pet.measures import PetricMeasures
 from deviopt.tomography.projectors import Geometry, RayTransform, ring_detector
@@ -82,7 +82,7 @@ def pet_problem(
     likelihood = KullbackLeibler(counts, background)
     priors = [] if prior is None else [prior]
     problem = EmissionProblem(Term(likelihood, A), *priors, NonNegativity())
-    expected = A(problem.y.new_ones(A.input_shape)) + likelihood.background
+    expected = without_rounding(A(problem.y.new_ones(A.input_shape))) + likelihood.background
     if (expected < 0).any():
         raise InputError("PET needs an operator with no negative entry. Check its factors.")
     if stray := int(((expected == 0) & (problem.y > 0)).sum()):

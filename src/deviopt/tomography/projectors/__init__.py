@@ -1,6 +1,5 @@
 """The ray transform in two and three dimensions, on the CPU and the GPU, and its inversion."""
 
-from deviopt.tomography.projectors import torch_radon
 from deviopt.tomography.projectors.fbp import fbp
 from deviopt.tomography.projectors.planar.geometry import FanBeam, Geometry, ParallelBeam
 from deviopt.tomography.projectors.transform import RayTransform
@@ -29,5 +28,4 @@ __all__ = [
     "fbp",
     "laminography",
     "ring_detector",
-    "torch_radon",
 ]

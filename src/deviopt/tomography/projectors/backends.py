@@ -1,18 +1,35 @@
-"""Choose the kernels by a tensor's device, and keep each geometry's tables while it is in use."""
+"""A scan's projector for each device. Its tables are kept while it is in use."""
 
 import warnings
 from functools import cache, lru_cache
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
 
-from deviopt import gpu
-from deviopt.devices import CPU
 from deviopt.operators.base import memory_era
+from deviopt.runtime.devices import CPU
+from deviopt.runtime.kernels import Kernels
 from deviopt.tomography.projectors.planar.rays import Scan
 from deviopt.tomography.projectors.volume.lines import Lines
+
+
+def _in_numba() -> Any:
+    from deviopt.tomography.projectors.planar.cpu import CpuProjector
+    from deviopt.tomography.projectors.volume.cpu import cpu_projector
+
+    return CpuProjector, cpu_projector
+
+
+def _in_triton() -> Any:
+    from deviopt.tomography.projectors.planar.gpu import TritonProjector
+    from deviopt.tomography.projectors.volume.gpu import gpu_projector
+
+    return TritonProjector, gpu_projector
+
+
+PROJECTORS = Kernels("projectors", _in_numba, _in_triton)
 
 
 class Projector(Protocol):
@@ -47,20 +64,13 @@ class Projectors:
         return self._by_device[device]
 
     def _build(self, device: torch.device) -> Projector:
-        scan = self.scan
-        # Imported here because Numba and Triton are slow to load, and Triton is optional.
-        if device.type == "cpu":
-            from deviopt.tomography.projectors.planar.cpu import CpuProjector
-            from deviopt.tomography.projectors.volume.cpu import cpu_projector
-
-            return cpu_projector(scan) if isinstance(scan, Lines) else CpuProjector(scan)
-        if gpu.has_kernels(device):
-            from deviopt.tomography.projectors.planar.gpu import TritonProjector
-            from deviopt.tomography.projectors.volume.gpu import gpu_projector
-
-            if isinstance(scan, Lines):
-                return gpu_projector(scan, device)
-            return TritonProjector(scan, device)
+        if PROJECTORS.run_on(device):
+            planar, volume = PROJECTORS.on(device)
+            make = volume if isinstance(self.scan, Lines) else planar
+            projector: Projector = (
+                make(self.scan) if device.type == "cpu" else make(self.scan, device)
+            )
+            return projector
         _warn_once(device.type)
         return ViaCpu(self.on(CPU))
 

@@ -11,8 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deviopt.operators.fused import can_fuse
-from deviopt.tomography.projectors.backends import projectors_of
+from deviopt.tomography.projectors.backends import PROJECTORS, projectors_of
 
 _library = torch.library.Library("deviopt", "DEF")
 
@@ -58,7 +57,7 @@ project, backproject = torch.ops.deviopt.project, torch.ops.deviopt.backproject
 
 def call(name: str, x: Tensor, scan: Tensor, size: Sequence[int]) -> Tensor:
     """One of the two. The dispatcher is avoided, since it can take longer than a subset does."""
-    if can_fuse(x, fewest=0):
+    if PROJECTORS.suit(x):
         return run(name, x, scan, size)
     result: Tensor = getattr(torch.ops.deviopt, name)(x, scan, size)
     return result

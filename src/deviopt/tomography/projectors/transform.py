@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError
+from deviopt.errors import InputError, require_finite, require_shape
 from deviopt.io.arrays import Floats
-from deviopt.operators.autograd import Map, apply_real
+from deviopt.operators.autograd import Map, apply_real, on_parts
 from deviopt.operators.base import LinearOperator, at_least_float32
 from deviopt.operators.normal_model import Modeller
 from deviopt.operators.norms import nonnegative_norm_bound
@@ -20,11 +20,14 @@ from deviopt.operators.views import Indices
 from deviopt.tomography.projectors import ops
 from deviopt.tomography.projectors.backends import projectors_of
 from deviopt.tomography.projectors.external import TorchRadonProjector
-from deviopt.tomography.projectors.planar.geometry import Geometry, Views, symmetry_classes
+from deviopt.tomography.projectors.normal import normal_model
+from deviopt.tomography.projectors.planar.fbp import fan_fbp, parallel_fbp
+from deviopt.tomography.projectors.planar.geometry import FanBeam, Geometry, Views, symmetry_classes
 from deviopt.tomography.projectors.planar.rays import Scan
 from deviopt.tomography.projectors.redundancy import view_shares
 from deviopt.tomography.projectors.shared import SharedViews
 from deviopt.tomography.projectors.volume.cone import ConeBeam
+from deviopt.tomography.projectors.volume.fdk import fdk
 from deviopt.tomography.projectors.volume.geometry import VolumeGeometry
 
 # By the number of axes. Slices are barely coupled, so a volume's bound is slow to settle.
@@ -46,6 +49,7 @@ class RayTransform(LinearOperator, supports_autograd=True):
     """
 
     geometry: Any
+    can_replay = True
 
     def __init__(
         self,
@@ -119,14 +123,15 @@ class RayTransform(LinearOperator, supports_autograd=True):
 
     def approximate_inverse(self) -> Map | None:
         """FBP or FDK, with Hann's window."""
-        from deviopt.tomography.projectors.fbp import fbp  # it backprojects with this class
-
-        return partial(fbp, self, filter_name="hann") if self._is_a_circle_or_helix else None
+        invert = partial(filtered_backprojection, self.geometry, filter_name="hann")
+        return invert if self._is_a_circle_or_helix else None
 
     def normal_model(self) -> Modeller | None:
-        from deviopt.tomography.projectors.normal import normal_model  # likewise
-
-        return partial(normal_model, self) if self._is_a_circle_or_helix else None
+        return (
+            partial(normal_model, self, self.geometry, RayTransform)
+            if self._is_a_circle_or_helix
+            else None
+        )
 
     @property
     def is_well_sampled(self) -> bool:  # type: ignore[override]
@@ -154,3 +159,18 @@ class RayTransform(LinearOperator, supports_autograd=True):
     def __reduce__(self) -> tuple[Any, ...]:
         # The tables are quicker to rebuild.
         return partial(type(self), distributed=self.distributed), (self.geometry, self.backend)
+
+
+def filtered_backprojection(geometry: Geometry | ConeBeam, y: Tensor, filter_name: str) -> Tensor:
+    """FBP or FDK. `deviopt.fbp` explains it."""
+    require_shape("The sinogram", y, geometry.sinogram_shape)
+    require_finite("The sinogram", y)
+
+    def invert(real: Tensor) -> Tensor:
+        if isinstance(geometry, ConeBeam):
+            return fdk(geometry, lambda views: real[..., views, :, :], filter_name)
+        if isinstance(geometry, FanBeam):
+            return fan_fbp(geometry, real, filter_name)
+        return parallel_fbp(RayTransform, geometry, real, filter_name)
+
+    return on_parts(invert, at_least_float32(y))

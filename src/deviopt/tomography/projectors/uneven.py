@@ -15,7 +15,7 @@ from deviopt.io.arrays import Floats
 from deviopt.operators.autograd import Map
 from deviopt.operators.base import LinearOperator
 from deviopt.operators.views import Indices
-from deviopt.samples import like, placed
+from deviopt.runtime.samples import like, placed
 from deviopt.tomography.projectors.planar.geometry import FanBeam, ParallelBeam
 from deviopt.tomography.projectors.transform import RayTransform
 from deviopt.tomography.projectors.volume.cone import ConeBeam
@@ -29,6 +29,8 @@ class Interpolated(LinearOperator, supports_autograd=True):
     `places` has the fractional indices along each of the last axes, and they broadcast together.
     `inverse` has those that lead back, which gives the operator an approximate inverse.
     """
+
+    can_replay = True
 
     def __init__(
         self, operator: LinearOperator, places: list[Floats], inverse: list[Floats] | None = None

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deviopt.devices import CPU
 from deviopt.errors import InputError, require_count
 from deviopt.io.images.slices import Slice
 from deviopt.operators import LinearOperator
 from deviopt.problems import Problem
 from deviopt.problems.family import Window
-from deviopt.solvers.footprint import gigabytes_allowed
+from deviopt.runtime.devices import CPU
+from deviopt.runtime.limits import gigabytes_allowed
 from deviopt.tomography.projectors import ParallelBeam, RayTransform
 
 ProblemMaker = Callable[..., Problem]

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from deviopt.errors import InputError, require_count
-from deviopt.files import PathLike
 from deviopt.io.images.reader import open_images
 from deviopt.io.images.slices import Slice
+from deviopt.storage.files import PathLike
+from deviopt.tomography.simulation.patients import emission_slices
 from deviopt.tomography.simulation.phantoms import ellipse_phantom, emission_phantom, head_phantom
 
 NAMES = ("train", "val", "test")
@@ -96,3 +97,14 @@ def bundled_splits() -> Splits:
 
     names = ("J2K_pixelrep_mismatch.dcm", "693_J2KI.dcm", "CT_small.dcm")
     return Splits(*(open_images(str(get_testdata_file(name, download=False))) for name in names))
+
+
+def pet_splits(
+    activity: PathLike,
+    ct: PathLike | None = None,
+    guide: PathLike | None = None,
+    size: int = 128,
+    field_of_view: float = 256.0,
+) -> Splits:
+    """One patient's PET, CT and guide, as test slices. See `emission_slices`."""
+    return Splits([], [], emission_slices(activity, ct, guide, size, field_of_view))

@@ -10,9 +10,9 @@ from torch import Tensor
 from deviopt.errors import InputError, require_finite, require_shape
 from deviopt.functions.base import Function, Step
 from deviopt.functions.poisson import as_counts
-from deviopt.learnable import HoldsTensors
 from deviopt.operators import mix_channels
-from deviopt.samples import like, unsqueezed, widened
+from deviopt.runtime.learnable import HoldsTensors
+from deviopt.runtime.samples import like, unsqueezed, widened
 
 _LEAST_CONTRAST = 1e-3  # between materials: the inverse condition number of their signatures
 _DARKEST, _BRIGHTEST = -50.0, 2.0  # exponents; beyond the second the curve goes on straight

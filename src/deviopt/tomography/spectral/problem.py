@@ -11,7 +11,7 @@ from deviopt.operators import Channels, FiniteDifferences, LinearOperator, Mix
 from deviopt.problems.point import Point
 from deviopt.problems.problem import Basis, Problem
 from deviopt.problems.term import Term
-from deviopt.samples import Scalar, ratio, total
+from deviopt.runtime.samples import Scalar, ratio, total
 from deviopt.tomography.spectral.likelihoods import (
     SpectralLogSquares,
     SpectralModel,

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from deviopt.errors import InputError, require_count, require_positive
-from deviopt.files import PathLike
 from deviopt.problems import Problem
+from deviopt.storage.files import PathLike
 from deviopt.tomography.projectors import RayTransform
 from deviopt.tomography.simulation.scans import ScanFamily, Simulation
 from deviopt.tomography.simulation.simulator import (

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from deviopt.errors import InputError, require_positive
-from deviopt.files import PathLike
 from deviopt.io.arrays import Floats
 from deviopt.io.tables import read_table
+from deviopt.storage.files import PathLike
 from deviopt.tomography.spectral.likelihoods import SpectralModel
 
 # Density in g/cm³ and shares by mass, after ICRU Report 44.

@@ -2,14 +2,13 @@
 
 import warnings
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
 from deviopt.errors import InputError, NoGuaranteeWarning
 from deviopt.problems import Problem
-from deviopt.samples import Scalar, finite, like, ratio, scaled
+from deviopt.runtime.samples import Scalar, finite, like, ratio, scaled
 from deviopt.solvers.base import S
 from deviopt.solvers.learned.base import LearnedSolver, require_precision, run_network
 
@@ -28,12 +27,8 @@ class DeviationSolver(LearnedSolver[S]):
         precision: "float32", "bfloat16" or "float16", for the networks alone.
     """
 
-    def __init__(
-        self, alpha: float, bounded: bool, rescale: bool, precision: str, **settings: Any
-    ) -> None:
-        super().__init__(
-            alpha=alpha, bounded=bounded, rescale=rescale, precision=precision, **settings
-        )
+    def __init__(self, alpha: float, bounded: bool, rescale: bool, precision: str) -> None:
+        super().__init__()
         if not (isinstance(alpha, int | float | np.floating) and 0 <= alpha < 1):
             raise InputError(
                 f"alpha must satisfy 0 ≤ alpha < 1 for the solver to converge, but is {alpha!r}."
@@ -46,11 +41,12 @@ class DeviationSolver(LearnedSolver[S]):
             )
         self.alpha: float = alpha
         self.bounded: bool = bounded
+        self.is_consistent = bounded
         self.rescale: bool = rescale
         self.precision: str = require_precision(precision)
 
     def phase(self, state: S) -> Hashable | None:
-        return () if all(part is None for part in self.given_parts.values()) else None
+        return None if self.given_parts else ()
 
     def _ask(self, problem: Problem, network: nn.Module, images: Sequence[Tensor]) -> Tensor:
         """A network's raw output h. Gradients among `images` must be in units of x."""

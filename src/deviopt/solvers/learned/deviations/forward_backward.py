@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from deviopt.errors import InputError, require_positive
 from deviopt.networks import ConvNet
 from deviopt.problems import Point, Problem
-from deviopt.samples import products, squares, total
+from deviopt.runtime.samples import products, squares, total
 from deviopt.solvers.base import Solver, State
 from deviopt.solvers.gradient.descent import ISTA
 from deviopt.solvers.learned.deviations.base import DeviationSolver, gradient_unit
@@ -41,6 +41,9 @@ class DeviationForwardBackward(DeviationSolver[DeviationForwardBackwardState]):
     0 < `step_size` < 2. `networks` take 3 and 4 channels. `DeviationSolver` explains the rest.
     """
 
+    is_consistent = True
+    can_replay = True
+
     def __init__(
         self,
         alpha: float = 0.9,
@@ -51,12 +54,11 @@ class DeviationForwardBackward(DeviationSolver[DeviationForwardBackwardState]):
         rescale: bool = True,
         precision: str = "float32",
     ) -> None:
-        super().__init__(alpha, bounded, rescale, precision, step_size=step_size)
+        super().__init__(alpha, bounded, rescale, precision)
         self.step_size = require_positive("step_size", step_size)
         if step_size >= 2:
             raise InputError(f"step_size must be below 2 to converge, but is {step_size}.")
         self.networks = nn.ModuleList(networks or (ConvNet(3), ConvNet(4)))
-        self.given_parts["networks"] = networks
 
     def untrained(self) -> Solver[Any]:
         """With no deviations, which does better than those of random networks."""

@@ -27,6 +27,9 @@ class DeviationGradient(DeviationSolver[DeviationGradientState]):
     `network` maps (batch, 4, H, W) to (batch, 1, H, W). `DeviationSolver` explains the rest.
     """
 
+    is_consistent = True
+    can_replay = True
+
     def __init__(
         self,
         alpha: float = 0.9,
@@ -38,7 +41,6 @@ class DeviationGradient(DeviationSolver[DeviationGradientState]):
     ) -> None:
         super().__init__(alpha, bounded, rescale, precision)
         self.network = ConvNet(4) if network is None else network
-        self.given_parts["network"] = network
 
     needs = staticmethod(needs_gradient)
 

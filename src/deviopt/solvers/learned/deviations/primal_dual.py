@@ -10,7 +10,7 @@ from deviopt.networks import CoarseNet
 from deviopt.operators import FiniteDifferences, Identity
 from deviopt.operators.autograd import on_parts
 from deviopt.problems import Problem, Term
-from deviopt.samples import products, ratio, scaled, squares, total
+from deviopt.runtime.samples import products, ratio, scaled, squares, total
 from deviopt.solvers.base import State
 from deviopt.solvers.learned.base import (
     TABLE_GAIN,
@@ -68,6 +68,8 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
         precision: "float32", "bfloat16" or "float16", for the network alone.
     """
 
+    is_consistent = True
+
     def __init__(
         self,
         zeta: float = 0.99,
@@ -75,13 +77,12 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
         precision: str = "float32",
         network: nn.Module | None = None,
     ) -> None:
-        super().__init__(zeta=zeta, learned=learned, precision=precision)
+        super().__init__()
         if require_positive("zeta", zeta, or_zero=True) >= 1:
             raise InputError(f"Convergence needs zeta < 1, but it is {zeta}.")
         self.zeta, self.learned = zeta, require_count("learned", learned)
         self.precision = require_precision(precision)
         self.network = CoarseNet(6, outputs=4) if network is None else network
-        self.given_parts["network"] = network
         self.steps = nn.Parameter(torch.zeros(NUMBERS))
         self.inertias = nn.Parameter(torch.zeros(learned, 2, 3))
 

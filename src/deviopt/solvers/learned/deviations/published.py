@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from deviopt.errors import InputError
-from deviopt.files import reading
 from deviopt.solvers.learned.base import LearnedSolver
 from deviopt.solvers.learned.deviations.forward_backward import DeviationForwardBackward
 from deviopt.solvers.learned.deviations.gradient import DeviationGradient
+from deviopt.storage.files import reading
 
 Stored = tuple[type[LearnedSolver[Any]], dict[str, Any], dict[str, Tensor], dict[str, Any]]
 

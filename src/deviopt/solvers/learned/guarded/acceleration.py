@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from deviopt.problems import Point, Problem
-from deviopt.samples import like, scaled, spread, widened
+from deviopt.runtime.samples import like, scaled, spread, widened
 
 _TRIALS = 12  # doublings or halvings of a credit in one iteration
 _EXPONENTS = (-8, 60)

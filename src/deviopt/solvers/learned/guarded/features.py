@@ -12,7 +12,7 @@ from torch import Tensor
 from deviopt.operators import FiniteDifferences, NeighbourDifferences, VolumeShape
 from deviopt.operators.normal_model import SECTORS
 from deviopt.problems import Problem
-from deviopt.samples import like, ratio, reciprocal, root
+from deviopt.runtime.samples import like, ratio, reciprocal, root
 from deviopt.solvers.gradient.local_hessian import LocalHessian, as_planes
 
 

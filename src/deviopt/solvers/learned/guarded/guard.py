@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from deviopt.devices import users_precision
 from deviopt.errors import InputError, NoGuaranteeWarning, require_count, require_positive
-from deviopt.graphs import usually
 from deviopt.problems import Point, Problem
-from deviopt.samples import finite, like
+from deviopt.runtime.graphs import usually
+from deviopt.runtime.precision import users_precision
+from deviopt.runtime.samples import finite, like
 from deviopt.solvers.learned.base import LearnedSolver
 from deviopt.solvers.learned.guarded.acceleration import EstimateFunction
 from deviopt.solvers.learned.guarded.promise import least_lipschitz, most_promised, plain_step
@@ -62,6 +62,8 @@ class Guarded(LearnedSolver[GuardedState]):
         theta: 0 < theta ≤ 1. A lower one promises less, and adds fewer steps.
     """
 
+    is_consistent = True
+
     def __init__(
         self,
         proposer: Proposer | Callable[[Tensor, Tensor], Tensor],
@@ -71,15 +73,12 @@ class Guarded(LearnedSolver[GuardedState]):
         accelerated: bool = False,
         theta: float = 1.0,
     ) -> None:
-        super().__init__(sigma=sigma, refresh=refresh)
+        super().__init__()
         if require_positive("theta", theta) > 1:
             raise InputError(f"theta must be at most 1, but is {theta}.")
-        if accelerated:
-            self.settings.update(accelerated=True, theta=theta)
         self.accelerated, self.theta = accelerated, theta
         if not (isinstance(proposer, Proposer) or callable(proposer)) or isinstance(proposer, type):
             raise InputError(f"The proposer must be a module or a function, but is {proposer!r}.")
-        self.given_parts["proposer"] = proposer
         if require_positive("sigma", sigma) > 1:
             raise InputError(f"sigma must be at most 1, but is {sigma}.")
         self.proposer, self.sigma, self.refresh = proposer, sigma, require_count("refresh", refresh)

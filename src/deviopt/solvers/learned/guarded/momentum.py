@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from deviopt.errors import require_count
 from deviopt.problems import Problem
-from deviopt.samples import like, scaled
+from deviopt.runtime.samples import like, scaled
 from deviopt.solvers.learned.base import TABLE_GAIN
 from deviopt.solvers.learned.guarded.guard import Proposer
 from deviopt.solvers.learned.guarded.state import GuardedState

@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 
 from deviopt.operators import FiniteDifferences
 from deviopt.operators.autograd import on_parts
-from deviopt.operators.fused import can_fuse, fused
-from deviopt.samples import dot
+from deviopt.operators.fused import STENCILS, fused
+from deviopt.runtime.samples import dot
 
 Branches = tuple[Tensor, ...] | Tensor
 
@@ -84,7 +84,7 @@ def _diffused(u: Tensor, conductances: tuple[Tensor, ...]) -> Tensor:
     for conductance in conductances:
         if conductance.shape[-3] == 1:
             u = _diffused_between_slices(u, conductance.squeeze(-3).expand_as(u))
-        elif can_fuse(u, conductance):
+        elif STENCILS.suit(u, conductance):
             u = fused("diffuse", u, conductance.expand(*u.shape[:-2], 2, *u.shape[-2:]))
         else:
             D = FiniteDifferences(u.shape[-2:])
@@ -93,7 +93,7 @@ def _diffused(u: Tensor, conductances: tuple[Tensor, ...]) -> Tensor:
 
 
 def _diffused_between_slices(u: Tensor, conductance: Tensor) -> Tensor:
-    if can_fuse(u, conductance):
+    if STENCILS.suit(u, conductance):
         return fused("diffuse_down", u.flatten(-2), conductance.flatten(-2)).view_as(u)
     flow = pad(conductance[..., :-1, :, :] * u.diff(dim=-3), (0, 0, 0, 0, 1, 1))
     return u + flow.diff(dim=-3)

@@ -9,7 +9,6 @@ from weakref import WeakSet
 import torch
 from torch import Tensor, nn
 
-from deviopt.devices import is_launch_bound
 from deviopt.errors import require_positive
 from deviopt.networks.perceptron import Perceptron
 from deviopt.networks.pixelwise import PixelNet
@@ -17,7 +16,8 @@ from deviopt.operators import VolumeShape
 from deviopt.operators.normal_model import SECTORS, frequencies, sector_shares
 from deviopt.operators.spectra import hermitian
 from deviopt.problems import Problem
-from deviopt.samples import like
+from deviopt.runtime.devices import is_launch_bound
+from deviopt.runtime.samples import like
 from deviopt.solvers.gradient.local_hessian import LocalHessian, as_planes
 from deviopt.solvers.learned.base import run_network
 from deviopt.solvers.learned.guarded.features import (
@@ -59,6 +59,8 @@ class PreconditionerDesign(nn.Module):
     set the diffusion between slices and the branch that makes up for a circle's missing cone.
     Either kind runs on both images and volumes.
     """
+
+    can_replay = True
 
     def __init__(self, formula: Formula, width: int, precision: str, volumes: bool = False) -> None:
         super().__init__()

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from deviopt.problems import Problem
-from deviopt.samples import dot, like, products, ratio, total, unsqueezed
+from deviopt.runtime.samples import dot, like, products, ratio, total, unsqueezed
 from deviopt.solvers.base import needs_bounds
 from deviopt.solvers.learned.guarded.state import GuardedState
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from deviopt.errors import require_count
 from deviopt.problems import Point, Problem
-from deviopt.samples import spread
-from deviopt.solvers.base import needs_bounds
+from deviopt.runtime.samples import spread
+from deviopt.solvers.base import Preset, Settings, needs_bounds
 from deviopt.solvers.gradient.local_hessian import LocalHessian, as_planes, local_hessian
 from deviopt.solvers.gradient.quasi_newton import (
     Pair,
@@ -26,6 +26,11 @@ from deviopt.solvers.learned.guarded.preconditioner import Preconditioner
 from deviopt.solvers.learned.guarded.preconditioner_design import Formula, PreconditionerDesign
 from deviopt.solvers.learned.guarded.promise import EARLY
 from deviopt.solvers.learned.guarded.state import GuardedState
+from deviopt.solvers.traits import (
+    has_a_filter_bank,
+    is_ct,
+    is_volume,
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,8 @@ class _Memory:
 
 class QuasiNewtonProposer(Proposer):
     """One step of L-BFGS on the entries that no bound holds back, for one A."""
+
+    can_replay = True
 
     def __init__(self, design: PreconditionerDesign, memory: int, period: int) -> None:
         super().__init__()
@@ -101,6 +108,31 @@ class GuardedQuasiNewton(Guarded):
 
     needs = staticmethod(needs_bounds)
     divides_by_its_steps = True
+    is_consistent = True
+    copies = 100, 7
+    presets = (
+        Preset(
+            "guarded-ct",
+            place=30,
+            suits=(is_ct, has_a_filter_bank),
+            reason="It suits a CT image with a learned prior, whose filters cost too much for "
+            "each subset.",
+        ),
+        Preset(
+            "guarded-ct-3d",
+            place=50,
+            suits=(is_ct, is_volume),
+            reason="It is trained for cone beams with a smooth prior, and needs much memory.",
+        ),
+        Preset(
+            "guarded-ct",
+            place=60,
+            suits=(is_ct,),
+            reason="It is trained for CT with a smooth prior, and bears weights, bounds, few "
+            "views and short arcs.",
+        ),
+    )
+    can_replay = True
 
     def __init__(
         self,
@@ -126,11 +158,6 @@ class GuardedQuasiNewton(Guarded):
         )
         proposer = QuasiNewtonProposer(design, memory, period)
         super().__init__(proposer, sigma, refresh, accelerated=accelerated, theta=theta)
-        self.settings.update(
-            vars(formula), memory=memory, period=period, width=width, precision=precision
-        )
-        if volumes:
-            self.settings.update(volumes=True)
 
     def init(self, problem: Problem, x0: Tensor) -> GuardedState:
         return super().init(problem, problem.prox(x0, 1.0))
@@ -141,3 +168,8 @@ class GuardedQuasiNewton(Guarded):
             return None
         assert isinstance(self.proposer, QuasiNewtonProposer)
         return state.iteration % self.proposer.period == 0
+
+    def variants(self, problem: Problem) -> list[Settings]:
+        formula = {"prior_share": 0.3, "smoothing": 0.09, "diagonal": 0.004}
+        memories = [{"memory": memory, "period": 10} for memory in (6, 40)]
+        return [*(formula | {"ladder": ladder} for ladder in (3, 2)), *memories]

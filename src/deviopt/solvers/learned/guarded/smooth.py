@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from deviopt.problems import Point, Problem, Term
-from deviopt.samples import like, ratio, scaled, spread, unsqueezed
-from deviopt.solvers.base import needs_gradient
+from deviopt.runtime.samples import like, ratio, scaled, spread, unsqueezed
+from deviopt.solvers.base import Preset, Settings, needs_gradient
 from deviopt.solvers.gradient.hessian_models import (
     convolve,
     convolve_padded,
@@ -24,6 +24,11 @@ from deviopt.solvers.learned.base import needs_images
 from deviopt.solvers.learned.guarded.guard import Guarded
 from deviopt.solvers.learned.guarded.state import GuardedState
 from deviopt.solvers.learned.guarded.unrolled import UnrolledProposer
+from deviopt.solvers.traits import (
+    is_ct,
+    is_unweighted,
+    is_well_sampled,
+)
 
 _KNOTS = 10  # of the radial factor, one per octave
 _CAUTION = 3.0  # a periodic symbol underrates modes at the image's border by about this much
@@ -121,6 +126,17 @@ class GuardedSmooth(Guarded):
     `UnrolledProposer` and `Guarded` explain the settings.
     """
 
+    is_consistent = True
+    presets = (
+        Preset(
+            "guarded-huber-tv-512",
+            place=10,
+            suits=(is_ct, is_well_sampled, is_unweighted),
+            reason="It is trained for well-sampled CT with no weights or bounds, and needs very "
+            "few iterations.",
+        ),
+    )
+
     def __init__(
         self,
         inner: int = 10,
@@ -132,9 +148,6 @@ class GuardedSmooth(Guarded):
     ) -> None:
         super().__init__(
             SmoothProposer(inner, learned, network_iterations, precision), sigma, refresh
-        )
-        self.settings.update(
-            inner=inner, learned=learned, network_iterations=network_iterations, precision=precision
         )
 
     @staticmethod
@@ -148,6 +161,9 @@ class GuardedSmooth(Guarded):
         if (*shape[: len(problem.shape) - 2], *shape[-2:]) != problem.shape:
             return f"a regulariser on images, unlike {terms[0]}"
         return None
+
+    def variants(self, problem: Problem) -> list[Settings]:
+        return [{"inner": count} for count in (5, 10, 20, 40)]
 
 
 def _is_weighted(term: Term) -> bool:

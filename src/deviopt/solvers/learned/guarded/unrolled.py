@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from deviopt.devices import follow
 from deviopt.errors import require_count
 from deviopt.networks import CoarseNet
 from deviopt.problems import Problem
-from deviopt.samples import scaled
+from deviopt.runtime.devices import follow
+from deviopt.runtime.samples import scaled
 from deviopt.solvers.learned.base import (
     TABLE_GAIN,
     gained,

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from deviopt.operators import Wavelet
 from deviopt.problems import Point, Problem
-from deviopt.samples import dot, like, ratio, scaled
-from deviopt.solvers.base import needs_wavelets
+from deviopt.runtime.samples import dot, like, ratio, scaled
+from deviopt.solvers.base import Preset, Settings, needs_wavelets
 from deviopt.solvers.gradient.hessian_models import (
     convolve_padded,
     modelled_subband_curvatures,
@@ -18,6 +18,11 @@ from deviopt.solvers.learned.base import needs_images
 from deviopt.solvers.learned.guarded.guard import Guarded
 from deviopt.solvers.learned.guarded.state import GuardedState
 from deviopt.solvers.learned.guarded.unrolled import UnrolledProposer
+from deviopt.solvers.traits import (
+    is_ct,
+    is_unweighted,
+    is_well_sampled,
+)
 
 _WHOLE_STEP = 0.55  # above ½, the whole step lowers F too
 _SUBBANDS = 16  # with steps of their own; further ones share the last
@@ -96,6 +101,17 @@ class GuardedWavelet(Guarded):
     `UnrolledProposer` and `Guarded` explain the settings.
     """
 
+    is_consistent = True
+    presets = (
+        Preset(
+            "guarded-wavelet-512",
+            place=20,
+            suits=(is_ct, is_well_sampled, is_unweighted),
+            reason="It is trained for well-sampled CT with wavelets, and needs very few "
+            "iterations.",
+        ),
+    )
+
     def __init__(
         self,
         inner: int = 10,
@@ -108,10 +124,10 @@ class GuardedWavelet(Guarded):
         super().__init__(
             WaveletProposer(inner, learned, network_iterations, precision), sigma, refresh
         )
-        self.settings.update(
-            inner=inner, learned=learned, network_iterations=network_iterations, precision=precision
-        )
 
     @staticmethod
     def needs(problem: Problem) -> str | None:
         return needs_wavelets(problem) or needs_images(problem)
+
+    def variants(self, problem: Problem) -> list[Settings]:
+        return [{"inner": count} for count in (5, 10, 20, 40)]

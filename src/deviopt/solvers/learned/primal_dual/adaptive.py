@@ -12,7 +12,8 @@ from deviopt.networks import CoarseNet
 from deviopt.networks.perceptron import Perceptron
 from deviopt.operators.autograd import on_parts
 from deviopt.problems import Problem
-from deviopt.samples import ratio, reciprocal, sample_mean, scaled, spread, unsqueezed
+from deviopt.runtime.samples import ratio, reciprocal, sample_mean, scaled, spread, unsqueezed
+from deviopt.solvers.base import Preset, Settings, needs_bounds
 from deviopt.solvers.gradient.certainty import data_weights
 from deviopt.solvers.learned.base import rms, unit_free
 from deviopt.solvers.learned.deviations.primal_dual import (
@@ -29,6 +30,10 @@ from deviopt.solvers.learned.primal_dual.step_metric import (
     weighted_metric,
 )
 from deviopt.solvers.primal_dual.splitting import Pair
+from deviopt.solvers.traits import (
+    is_ct,
+    is_well_sampled,
+)
 
 _TRAITS, _FEATURES = 4, 10
 _LARGEST_OUTPUT = 4.0
@@ -46,12 +51,23 @@ class AdaptivePrimalDual(DeviationPrimalDual):
 
     A small network reads numbers without units off the problem, and chooses the steps and the
     inertias of each of the first `learned` iterations. The steps are then fixed, so it converges
-    whatever the networks return. Trained for TV in CT, it ships as "primal-dual-tv".
+    whatever the networks return.
 
     Args:
         data_step: A factor on the data's σ before training; `prior_step` likewise.
         network: Maps 10 channels to 4. By default a `CoarseNet`.
     """
+
+    is_consistent = True
+    presets = (
+        Preset(
+            "adaptive_primal_dual_tuned",
+            {"learned": 1, "data_step": 0.33, "prior_step": 0.33},
+            place=160,
+            suits=(is_ct, is_well_sampled, needs_bounds),
+            reason="It is PDHG with steps that are tuned for well-sampled CT with exact TV.",
+        ),
+    )
 
     def __init__(
         self,
@@ -65,12 +81,10 @@ class AdaptivePrimalDual(DeviationPrimalDual):
     ) -> None:
         super().__init__(zeta, learned, precision, network or CoarseNet(_FEATURES, outputs=4))
         del self.steps, self.inertias  # the schedule takes their place
-        self.given_parts["network"] = network
         self.factors = (
             require_positive("data_step", data_step),
             require_positive("prior_step", prior_step),
         )
-        self.settings.update(data_step=data_step, prior_step=prior_step)
         self.schedule = Perceptron(_TRAITS + 4, outputs=8)
         self.powers = nn.Parameter(torch.zeros(2))
 
@@ -123,6 +137,9 @@ class AdaptivePrimalDual(DeviationPrimalDual):
             inside,
             pace.expand_as(inside),
         ]
+
+    def variants(self, problem: Problem) -> list[Settings]:
+        return [{"learned": n, "data_step": 1.0, "prior_step": 1.0} for n in (1, 50)]
 
 
 def _traits(problem: Problem, metric: Metric, x0: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from deviopt.operators import FiniteDifferences
 from deviopt.operators.spectra import cycles
 from deviopt.operators.sums import row_sums
 from deviopt.problems import Problem, Term
-from deviopt.samples import sample_mean, scaled, spread, unsqueezed
+from deviopt.runtime.samples import sample_mean, scaled, spread, unsqueezed
 from deviopt.solvers.gradient.certainty import data_weights
 from deviopt.solvers.gradient.hessian_models import convolve, fourier_majorant, unweighted
 

@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from deviopt.operators.views import Indices, bit_reversed, deal_views, usual_subset_count
 from deviopt.problems import Problem, Term
+from deviopt.runtime.precision import full_precision
 
 _SUBSETS, _FEWEST_VIEWS = 10, 6
 _CHANGES = 0, 1, -1, 2, 3  # to the usual number, in the order in which they are tried
@@ -48,6 +51,11 @@ class Dealing(NamedTuple):
         """In the order in which they are taken."""
         terms = problem.data.split(self.number, is_plain=self.is_plain)
         return [terms[index] for index in bit_reversed(self.number)]
+
+    def objective(self, problem: Problem, x: Tensor) -> Tensor:
+        """F by subsets, to hold no copy of the whole data."""
+        with full_precision(x.device):
+            return torch.stack([term(x) for term in (*self.terms(problem), *problem.priors)]).sum(0)
 
     def views(self, problem: Problem) -> Indices:
         """In that order too."""

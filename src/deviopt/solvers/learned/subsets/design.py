@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import leaky_relu_
 
-from deviopt.devices import users_precision
 from deviopt.networks.perceptron import Perceptron
 from deviopt.operators import VolumeShape
 from deviopt.operators.grid import spacing_of
 from deviopt.problems import Problem
-from deviopt.samples import scaled, spread
+from deviopt.runtime.precision import users_precision
+from deviopt.runtime.samples import scaled, spread
 from deviopt.solvers.learned.subsets import features
 from deviopt.solvers.learned.subsets.scales import (
     TINY,

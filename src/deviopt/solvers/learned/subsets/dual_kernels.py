@@ -8,7 +8,7 @@ from numba import prange
 from scipy.fft import irfft, rfft
 from torch import Tensor
 
-from deviopt.jit import Kernel, scratch, thread_count
+from deviopt.runtime.jit import Kernel, scratch, thread_count
 from deviopt.solvers.learned.subsets.scales import TINY, Block, padded_length
 from deviopt.solvers.learned.subsets.update import Steps
 

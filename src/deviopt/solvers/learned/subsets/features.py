@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deviopt.operators import VolumeShape
 from deviopt.problems import HuberTV, Problem
-from deviopt.samples import like, scaled, unsqueezed
+from deviopt.runtime.samples import like, scaled, unsqueezed
 from deviopt.solvers.learned.subsets.scales import (
     Scales,
     activity_of,

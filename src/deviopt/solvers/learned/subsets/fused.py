@@ -1,7 +1,9 @@
 """An update in a few passes, in place. `update` says the same in plain PyTorch."""
 
 import math
-from importlib import import_module
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,28 +11,72 @@ from torch import Tensor
 
 from deviopt.functions import L1, GroupL1, Huber
 from deviopt.operators import FiniteDifferences
-from deviopt.operators.fused import can_fuse
 from deviopt.operators.grid import spacing_of
 from deviopt.problems import Problem
-from deviopt.samples import like
+from deviopt.runtime.kernels import Kernels
+from deviopt.runtime.samples import like
 from deviopt.solvers.learned.subsets.scales import Block, is_stiff
 from deviopt.solvers.learned.subsets.update import (
     Steps,
     Variables,
     dual_move,
     prior_gradient,
+    update,
 )
 
 _LARGE = 1 << 20  # voxels in a sample, from which the maps are kept in bfloat16
 
 
+def _in_numba() -> Any:
+    from deviopt.solvers.learned.subsets import kernels
+
+    return kernels
+
+
+def _in_triton() -> Any:
+    from deviopt.solvers.learned.subsets import triton_kernels
+
+    return triton_kernels
+
+
+def _dual_move_in_numba() -> Any:
+    from deviopt.solvers.learned.subsets.dual_kernels import move_dual
+
+    return move_dual
+
+
+UPDATES = Kernels("updates", _in_numba, _in_triton)
+DUAL_MOVES = Kernels("dual moves", _dual_move_in_numba)
+
+
 def suits(x: Tensor) -> bool:
-    return not torch.is_grad_enabled() and x.numel() > 0 and can_fuse(x, fewest=0)
+    return not torch.is_grad_enabled() and x.numel() > 0 and UPDATES.suit(x)
 
 
 def empty_maps(problem: Problem, x: Tensor) -> Tensor:
     is_large = x.dtype == torch.float32 and math.prod(problem.shape) >= _LARGE
     return x.new_empty(4, *x.shape, dtype=torch.bfloat16 if is_large else x.dtype)
+
+
+def epoch(
+    problem: Problem,
+    v: Variables,
+    steps: Steps,
+    blocks: Sequence[Block],
+    order: Iterable[int],
+    refreshes: bool,
+) -> Variables:
+    """The updates of these blocks. Where the kernels suit, they overwrite all variables but x."""
+    is_fused = suits(v.x)
+    v = replace(v, x=v.x.clone(memory_format=torch.contiguous_format), duals=[*v.duals])
+    if refreshes:
+        v.z = v.z.zero_() if is_fused else torch.zeros_like(v.z)
+        for block, dual in zip(blocks, v.duals, strict=True):
+            v.z += block.term.operator.adjoint(dual)
+    take = FusedUpdate(problem, v, steps) if is_fused else partial(update, problem, v, steps)
+    for i in order:
+        take(i, blocks[i])
+    return v
 
 
 class FusedUpdate:
@@ -41,9 +87,9 @@ class FusedUpdate:
         x, spacing = variables.x, spacing_of(problem.shape)
         self.space = (1, *problem.shape[-len(spacing) :])[-3:]
         self.spacing = (0.0, *(1 / side for side in spacing))[-3:]
-        self.kernels = _module("kernels" if x.is_cpu else "triton_kernels")
-        has_kernel = x.is_cpu and steps.spectra is not None
-        self.move_dual = _module("dual_kernels").move_dual if has_kernel else _move_dual
+        self.kernels = UPDATES.on(x.device)
+        has_kernel = DUAL_MOVES.suit(x) and steps.spectra is not None
+        self.move_dual = DUAL_MOVES.on(x.device) if has_kernel else _move_dual
         self.x, self.move, self.z = map(self._array, (x, variables.move, variables.z))
         self.root, self.sharpening, self.step, self.momentum = map(self._array, steps.maps)
         box, channels = problem.box, math.prod(problem.shape[: -len(spacing)])
@@ -83,11 +129,6 @@ class FusedUpdate:
         space = x.shape[-len(spacing_of(self.problem.shape)) :]
         shape = space if bound.ndim <= len(space) else x.shape
         return self._array(like(bound, x).expand(shape).contiguous())
-
-
-def _module(name: str) -> Any:
-    """Numba and Triton are slow to load, and Triton is optional."""
-    return import_module(f"{__package__}.{name}")
 
 
 def _move_dual(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -> Tensor:

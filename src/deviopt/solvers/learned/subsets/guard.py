@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from deviopt.samples import dot, norm, ratio
+from deviopt.runtime.samples import dot, norm, ratio
 
 MOST_FAILURES = 8
 _BLOW_UP, _GROWTH, _PROGRESS = 10.0, 2.5, 0.5  # of a move, over the last that was progress
-_PATIENCE = 16  # epochs without progress, or four fifths of the run if that is longer
+_PATIENCE = 16  # epochs without progress, or half of the run if that is longer
 _SLOW, _TURNING = 0.8, 0.4  # a move over the one before it, and the cosine between them
 _STRAIGHT, _DRIFTS = 0.9, 2  # the cosine between slow moves, and how many make a drift
 _BENDS = 2  # slow moves that are not straight, which in a high gear are taken for ringing
@@ -79,7 +79,7 @@ class Watch:
         unit = torch.finfo(move.dtype).eps * size
         is_rounding, usual = length <= _ROUNDING * unit, self.least.maximum(_ROUNDING * unit)
         has_blown_up = ~(length <= torch.minimum(_BLOW_UP * usual, 3 * size))
-        is_stuck = (length > _GROWTH * usual) | (self.idle > max(_PATIENCE, 0.8 * epoch))
+        is_stuck = (length > _GROWTH * usual) | (self.idle > max(_PATIENCE, epoch / 2))
         has_failed = has_blown_up | ((is_stuck | (swings >= 2 + epoch // 16)) & ~is_rounding)
         drifts = (self.drifts + 1) * (is_slow & (cosine > _STRAIGHT) & ~is_rounding)
         bends = self.bends + (is_slow & (cosine <= _STRAIGHT) & (self.age >= SETTLING))

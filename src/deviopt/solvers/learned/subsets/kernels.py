@@ -14,7 +14,7 @@ from numba import prange, types
 from numba.extending import intrinsic
 from torch import Tensor
 
-from deviopt.jit import Kernel, inlined
+from deviopt.runtime.jit import Kernel, inlined
 
 
 def array(values: Tensor) -> Any:

@@ -16,7 +16,7 @@ from deviopt.functions import L1, GroupL1, Huber, KullbackLeibler
 from deviopt.operators import FiniteDifferences, GaussianBlur, Identity
 from deviopt.operators.probing import noise
 from deviopt.problems import Problem, Term
-from deviopt.samples import Scalar, like, ratio, sample_mean, scaled, spread, squares
+from deviopt.runtime.samples import Scalar, like, ratio, sample_mean, scaled, spread, squares
 from deviopt.solvers.learned.subsets.dealing import Dealing
 
 TINY = 1e-30

@@ -5,32 +5,33 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from deviopt.devices import full_precision
 from deviopt.errors import require_count, require_positive
-from deviopt.functions import KullbackLeibler, LeastSquares, NonNegativity
-from deviopt.learnable import mapped
+from deviopt.functions import GeneralisedGaussian, KullbackLeibler, LeastSquares, NonNegativity
 from deviopt.problems import Problem
-from deviopt.samples import spread
-from deviopt.solvers.base import Solver, State
+from deviopt.runtime.learnable import mapped
+from deviopt.runtime.samples import spread
+from deviopt.solvers.base import Preset, Settings, Solver, State
 from deviopt.solvers.learned.base import LearnedSolver
 from deviopt.solvers.learned.subsets import fused
 from deviopt.solvers.learned.subsets.dealing import Dealing
 from deviopt.solvers.learned.subsets.design import StepDesign, formula_for, is_ct_volume
 from deviopt.solvers.learned.subsets.guard import MOST_FAILURES, SETTLING, Watch
-from deviopt.solvers.learned.subsets.handover import safe_steps, successor_for, suits_quasi_newton
+from deviopt.solvers.learned.subsets.handover import SafeState, successor_for, suits_quasi_newton
 from deviopt.solvers.learned.subsets.scales import Scales, has_a_dual, is_stiff
-from deviopt.solvers.learned.subsets.update import Steps, Variables, update
+from deviopt.solvers.learned.subsets.update import REFRESH, Steps, Variables
+from deviopt.solvers.stochastic.em import priors_of
+from deviopt.solvers.traits import (
+    is_ct,
+)
 
 _MARGIN = 1.15  # training makes do with steps that are this much too long
 _SLOW = 10  # epochs in which the moves have not halved; the quasi-Newton solver is then quicker
-_REFRESH = 32  # epochs; z is then summed anew, against drift by rounding
 _GEARS = 2  # an image that drifts is handed over instead
 
 
@@ -43,17 +44,23 @@ class SubsetsState(State):
     epoch: int = 0
     changed_at: int = -SETTLING
     """The epoch after which the guard last stepped in."""
-    is_handed_over: bool = False
+    handed_over: Tensor | None = None
+    """Per sample, whether the `successor` has taken over. None while no sample has been."""
     successor: tuple[Solver[Any], Any] | None = None
-    """Another solver and its state, if that has taken over."""
+    """Another solver, and its state."""
+    is_finished: bool = False
+    """Whether every sample has been handed over."""
+    settles_at: int = 0
+    """The epoch before which the steps are too new for the path to say anything."""
 
     def objective(self, problem: Problem) -> Tensor:
-        if self.successor is not None:
+        if self.is_finished and self.successor is not None:
             value: Tensor = self.successor[1].objective(problem)
             return value
-        with full_precision(self.x.device):  # by subsets, to hold no copy of the whole data
-            terms = *self.scales.dealing.terms(problem), *problem.priors
-            return torch.stack([term(self.x) for term in terms]).sum(0)
+        return super().objective(problem)
+
+    def objective_at(self, problem: Problem, x: Tensor) -> Tensor:
+        return self.scales.dealing.objective(problem, x)
 
 
 class GuardedSubsets(LearnedSolver[SubsetsState]):
@@ -65,8 +72,8 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
 
     It converges whatever the networks do, but F need not fall at every epoch. If the image's moves
     grow or cease to fall, the steps are shortened, as the diagnostic "rejected" records. After
-    eight such failures, or `learned` epochs, a method with a proof takes over for the whole batch,
-    as "handed_over" records. On an image, `GuardedQuasiNewton` also takes over a slow run.
+    eight such failures, or `learned` epochs, a method with a proof takes over that sample, as
+    "handed_over" records. On an image, `GuardedQuasiNewton` takes over a slow run, with its batch.
 
     Args:
         subsets: By default 10, or about 25 for counts, but no more than leave six views in each.
@@ -75,6 +82,25 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
         step: This and the next four are factors on the constants of the `Formula`.
         learned: The most epochs to take with the formula's or the learned steps.
     """
+
+    is_consistent = True
+    copies = 11.5, 3.7
+    copies_for: ClassVar = {GeneralisedGaussian: -4}  # every other prior has a dual variable
+    presets = (
+        Preset(
+            "subsets-ct",
+            place=40,
+            suits=(is_ct,),
+            reason="It is trained for CT of images and volumes, with exact TV too, and needs "
+            "little memory.",
+        ),
+        Preset(
+            "subsets-pet",
+            place=90,
+            suits=(lambda problem: problem.is_emission and priors_of(problem),),
+            reason="It is trained for PET with relative differences or TV, in 2-D and 3-D.",
+        ),
+    )
 
     def __init__(
         self,
@@ -90,7 +116,7 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
     ) -> None:
         factors = {"step": step, "balance": balance, "prior_step": prior_step}
         factors |= {"sharpening": sharpening, "momentum": momentum}
-        super().__init__(subsets=subsets, width=width, **factors, learned=learned)
+        super().__init__()
         self.factors = {name: require_positive(name, value) for name, value in factors.items()}
         self.subsets = None if subsets is None else require_count("subsets", subsets)
         self.learned = require_count("learned", learned, least=0)
@@ -129,46 +155,53 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
         if not torch.is_grad_enabled():  # only then is anything overwritten
             variables, steps = mapped((state.variables, state.steps), _cloned)
             state = replace(state, variables=variables, steps=steps)
+            if state.successor is not None and isinstance(theirs := state.successor[1], SafeState):
+                theirs = replace(theirs, variables=mapped(theirs.variables, _cloned))
+                state = replace(state, successor=(state.successor[0], theirs))
         return self.step_in_place(problem, state)
 
     def step_in_place(self, problem: Problem, state: SubsetsState) -> SubsetsState:
-        if not state.is_handed_over and self._has_to_hand_over(problem, state):
-            state = self._handed_over(problem, state)
-        if state.successor is not None:
-            solver, theirs = state.successor
-            theirs = solver.step(problem, theirs)
+        if not state.is_finished and (leaving := self._leaving(problem, state)) is not None:
+            state = self._handed_over(problem, state, leaving)
+        if state.successor is None or state.handed_over is None:
+            return self._epoch(problem, state)
+        solver, theirs = state.successor
+        theirs = solver.step(problem, theirs)
+        if state.is_finished:
             return replace(state, x=theirs.x, successor=(solver, theirs), epoch=state.epoch + 1)
-        blocks, is_fused = state.scales.blocks, fused.suits(state.x)
-        steps = self._steps(problem, state, is_fused)
-        v = state.variables or Variables.at(problem, state.x, blocks)
-        v = replace(v, x=state.x.clone(memory_format=torch.contiguous_format), duals=[*v.duals])
-        if state.variables and (state.epoch % _REFRESH == 0 or state.epoch == state.changed_at):
-            v.z = v.z.zero_() if is_fused else torch.zeros_like(v.z)
-            for block, dual in zip(blocks, v.duals, strict=True):
-                v.z += block.term.operator.adjoint(dual)
-        take = (
-            fused.FusedUpdate(problem, v, steps) if is_fused else partial(update, problem, v, steps)
-        )
-        order: Any = range(len(blocks))
-        if state.is_handed_over:
-            order = np.random.default_rng(state.epoch).integers(len(blocks), size=len(blocks))
-        for i in order:
-            take(i, blocks[i])
-        new = replace(state, x=v.x, variables=v, steps=steps, epoch=state.epoch + 1)
-        return new if state.is_handed_over else _guarded(problem, state.x, v, new)
+        ours = self._epoch(problem, state)
+        x = torch.where(spread(state.handed_over, ours.x), theirs.x, ours.x)
+        return replace(ours, x=x, successor=(solver, theirs))
 
     def fakes_settling(self, state: SubsetsState) -> bool:
-        return state.epoch < state.changed_at + SETTLING
+        return state.epoch < max(state.changed_at + SETTLING, state.settles_at)
 
     def diagnose(self, problem: Problem, state: SubsetsState) -> dict[str, Tensor]:
-        failed = state.watch.has_failed & (not state.is_handed_over)
-        return {"rejected": failed, "handed_over": torch.full_like(failed, state.is_handed_over)}
+        failed = state.watch.has_failed
+        handed_over = torch.zeros_like(failed) if state.handed_over is None else state.handed_over
+        return {"rejected": failed & ~handed_over, "handed_over": handed_over}
+
+    def _epoch(self, problem: Problem, state: SubsetsState) -> SubsetsState:
+        blocks = state.scales.blocks
+        steps = self._steps(problem, state, fused.suits(state.x))
+        v = state.variables or Variables.at(problem, state.x, blocks)
+        is_stale = state.epoch % REFRESH == 0 or state.epoch == state.changed_at
+        v = fused.epoch(
+            problem,
+            replace(v, x=state.x),
+            steps,
+            blocks,
+            range(len(blocks)),
+            is_stale and state.epoch > 0,
+        )
+        new = replace(state, x=v.x, variables=v, steps=steps, epoch=state.epoch + 1)
+        return _guarded(problem, state.x, v, new)
 
     def _steps(self, problem: Problem, state: SubsetsState, is_fused: bool) -> Steps:
         """They are renewed ever less often, and for a sample whose pace has just changed."""
         n, period = state.epoch, 2 if state.epoch < 8 else 4 if state.epoch < 32 else 16
         last, is_due = state.steps, n == 1 or n % period == 0
-        if last is not None and (state.is_handed_over or not (is_due or n == state.changed_at)):
+        if last is not None and not (is_due or n == state.changed_at):
             return last
         usual = formula_for(problem)
         formula = usual._replace(**{k: getattr(usual, k) * v for k, v in self.factors.items()})
@@ -182,19 +215,37 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
             return design(last.maps if is_fused else None)
         return design().where(state.watch.has_changed, last)
 
-    def _has_to_hand_over(self, problem: Problem, state: SubsetsState) -> bool:
-        has_just_failed = state.epoch == state.changed_at
-        is_hopeless = has_just_failed and bool((state.watch.failures >= MOST_FAILURES).any())
-        may_be_slow = state.epoch > _SLOW and not self.training and suits_quasi_newton(problem)
-        is_slow = may_be_slow and bool((state.watch.idle > _SLOW).any())
-        return is_hopeless or is_slow or state.epoch >= self.learned
+    def _leaving(self, problem: Problem, state: SubsetsState) -> Tensor | None:
+        """The samples to hand over now, if there are any."""
+        watch, has_just_failed = state.watch, state.epoch == state.changed_at
+        is_quick = suits_quasi_newton(problem)
+        may_be_slow = is_quick and state.epoch > _SLOW and not self.training
+        if not (has_just_failed or may_be_slow or state.epoch >= self.learned):
+            return None
+        leaving = (watch.failures >= MOST_FAILURES) | ((watch.idle > _SLOW) & may_be_slow)
+        leaving = leaving | (state.epoch >= self.learned)
+        if state.handed_over is not None:
+            leaving = leaving & ~state.handed_over
+        if not leaving.any():
+            return None
+        return torch.ones_like(leaving) if is_quick else leaving  # it is no loss to the others
 
-    def _handed_over(self, problem: Problem, state: SubsetsState) -> SubsetsState:
-        state = replace(state, is_handed_over=True, changed_at=state.epoch)
-        if (solver := successor_for(problem, is_trained=bool(self.trained_for))) is None:
-            return replace(state, variables=None, steps=safe_steps(problem, state.scales, state.x))
-        successor = solver, solver.init(problem, state.x)
-        return replace(state, variables=None, steps=None, successor=successor)
+    def _handed_over(self, problem: Problem, state: SubsetsState, leaving: Tensor) -> SubsetsState:
+        """The successor starts anew, which can happen once for each sample."""
+        handed_over = leaving if state.handed_over is None else state.handed_over | leaving
+        state = replace(state, handed_over=handed_over, is_finished=bool(handed_over.all()))
+        if state.is_finished:
+            state = replace(state, variables=None, steps=None)
+        solver = successor_for(problem, state.scales, is_trained=bool(self.trained_for))
+        # A slow method's first steps look like the end of the quick one's path.
+        wait = SETTLING if suits_quasi_newton(problem) else max(SETTLING, state.epoch // 2)
+        return replace(
+            state, successor=(solver, solver.init(problem, state.x)), settles_at=state.epoch + wait
+        )
+
+    def variants(self, problem: Problem) -> list[Settings]:
+        usual = {"prior_step": 1.0, "momentum": 1.0}
+        return [{"step": s, "balance": b, **usual} for s, b in ((1.0, 1.0), (1.4, 1.7))]
 
 
 @torch.no_grad()
@@ -209,6 +260,8 @@ def _watched(problem: Problem, before: Tensor, state: SubsetsState) -> Watch:
 def _guarded(problem: Problem, before: Tensor, v: Variables, state: SubsetsState) -> SubsetsState:
     """A sample that has blown up goes back to where its epoch began, and its duals start anew."""
     watch = _watched(problem, before, state)
+    if state.handed_over is not None:  # what becomes of those no longer matters
+        watch = replace(watch, has_changed=watch.has_changed & ~state.handed_over)
     state = replace(state, watch=watch)
     if not watch.has_changed.any():
         return state

@@ -7,8 +7,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from deviopt import gpu
-from deviopt.triton_tools import BLOCK, kernel, like, pixels, rise_to
+from deviopt.runtime import gpu
+from deviopt.runtime.triton_tools import BLOCK, kernel, like, pixels, rise_to
 
 
 def array(values: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from deviopt.operators import FiniteDifferences
 from deviopt.problems import Problem
-from deviopt.samples import scaled, spread
+from deviopt.runtime.samples import scaled, spread
 from deviopt.solvers.gradient.quasi_newton import free_set
 from deviopt.solvers.learned.subsets.scales import (
     TINY,
@@ -18,6 +18,8 @@ from deviopt.solvers.learned.subsets.scales import (
     is_stiff,
     padded_length,
 )
+
+REFRESH = 32  # epochs; z is then summed anew, against drift by rounding
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from scipy.ndimage import binary_erosion, median_filter
 
-from deviopt.devices import CPU, set_up_on
 from deviopt.io.arrays import Floats, Values
+from deviopt.runtime.devices import CPU, set_up_on
 from deviopt.tomography.projectors import FanBeam, Geometry, ParallelBeam, fbp
 
 _COARSE = 128  # bins, at least

@@ -9,7 +9,7 @@ from scipy.signal import fftconvolve
 
 from deviopt.io.arrays import Floats, Values
 from deviopt.tomography.measured.corrections.opposites import OppositeRays
-from deviopt.tomography.projectors.fbp import view_shares
+from deviopt.tomography.projectors.redundancy import view_shares
 
 _DENSE = np.deg2rad(2.1)  # up to this step, views can be extrapolated to the end of a half turn
 _LEAST_NOISE = 1e-3  # of the largest value: no model of a scan is more exact than this
@@ -25,11 +25,6 @@ class Axis(NamedTuple):
     error: float = 0.0
     mismatch: float = 0.0
     """Of the opposite rays, where there are any."""
-
-
-def find_axis(sinograms: Values, angles: Floats, is_fan: bool) -> float:
-    """The bin, counted from 0, that the axis projects onto. `sinograms` is (rows, views, bins)."""
-    return estimate_axis(sinograms, angles, is_fan).bin
 
 
 def estimate_axis(sinograms: Values, angles: Floats, is_fan: bool, focal: float = math.inf) -> Axis:

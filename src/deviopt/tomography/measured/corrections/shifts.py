@@ -8,9 +8,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, shift
 
 from deviopt.errors import InputError
-from deviopt.files import reading
 from deviopt.io.arrays import Floats, Values
 from deviopt.io.tables import read_cells
+from deviopt.storage.files import reading
 
 _LEAST_JITTER = 0.15  # bins
 _FEWEST_VIEWS = 24

@@ -7,23 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deviopt.errors import InputError
-from deviopt.files import reading
 from deviopt.io.arrays import MAX_FRAMES, Floats
 from deviopt.io.tables import Table, read_cells, unit_in
-from deviopt.io.text import read_text as read_text
+from deviopt.storage.files import reading
 
 _ANGLE_COLUMN = re.compile(r"angle|theta|θ|phi|omega|rot|tilt|deg|rad|winkel|°", re.I)
 _INDEX_COLUMN = re.compile(r"\W*(index|idx|i|n|no|nr|number|frame|view|image|projection)\W*", re.I)
 _GOLDEN_STEPS = np.pi * (np.sqrt(5) - 1) * np.array([0.5, 1, (np.sqrt(5) - 1) / 2])
 
 
-def read_angles(path: Path, units: str | None = None) -> Floats:
-    """The angles in a text or `.npy` file, in radians. See `to_radians` for `units`."""
-    return to_radians(*listed_angles(path, units), str(path))
-
-
 def listed_angles(path: Path, units: str | None) -> tuple[Floats, str | None]:
-    """The numbers in such a file, and their units if those are given or the file names them."""
+    """The numbers in a text or `.npy` file, and their units if those are given or named there."""
     if path.suffix.lower() == ".npy":
         with reading(path, "NumPy"):
             return as_numbers(np.load(path, mmap_mode="r"), str(path)), units

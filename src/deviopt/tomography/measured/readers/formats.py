@@ -6,9 +6,9 @@ from pathlib import Path
 
 from deviopt.errors import InputError
 from deviopt.io.arrays import kind_of, open_array
-from deviopt.tomography.measured.readers.folders import frames_in as frames_in, read_folder
+from deviopt.tomography.measured.readers.folders import read_folder
 from deviopt.tomography.measured.readers.hdf5_layouts import read_hdf5_scan
-from deviopt.tomography.measured.readers.raw import RawScan as RawScan, swapped as swapped
+from deviopt.tomography.measured.readers.raw import RawScan
 from deviopt.tomography.measured.readers.scanners import read_scanners_folder
 from deviopt.tomography.measured.readers.scanners.helsinki import read_matlab
 

@@ -8,8 +8,8 @@ from typing import Any
 import yaml
 
 from deviopt.errors import InputError
-from deviopt.files import PathLike
 from deviopt.io.text import plain_lines
+from deviopt.storage.files import PathLike
 
 _KEYWORDS = ("angle_units", "beam")
 

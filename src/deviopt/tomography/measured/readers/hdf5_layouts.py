@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from deviopt.errors import InputError
-from deviopt.files import reading
 from deviopt.io import hdf5
 from deviopt.io.arrays import LazyArray, open_array
+from deviopt.storage.files import reading
 from deviopt.tomography.measured.readers.hdf5_values import (
     add_pixel_size,
     angles_in,

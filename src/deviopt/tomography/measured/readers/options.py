@@ -10,7 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from deviopt.errors import InputError, require_count, require_positive
-from deviopt.files import PathLike
+from deviopt.storage.files import PathLike
 from deviopt.tomography.measured.readers.geometry_file import read_geometry
 from deviopt.tomography.measured.readers.hdf5_layouts import DATASETS
 from deviopt.tomography.measured.readers.raw import RawScan

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from deviopt import gpu
-from deviopt.gpu import blocks
+from deviopt.runtime import gpu
+from deviopt.runtime.gpu import blocks
 from deviopt.tomography.projectors.planar import triton_kernels as kernels
 from deviopt.tomography.projectors.planar.rays import ONE, Scan, start_positions
 

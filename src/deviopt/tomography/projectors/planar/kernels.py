@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from deviopt.jit import Kernel, inlined
+from deviopt.runtime.jit import Kernel, inlined
 from deviopt.tomography.projectors.planar import simd
-from deviopt.tomography.projectors.planar.packing import MARGIN as MARGIN, UNROLL, pack, unpack
+from deviopt.tomography.projectors.planar.packing import UNROLL, pack, unpack
 from deviopt.tomography.projectors.planar.rays import FRACTION_BITS
 
 _CHUNK = 16384  # rays that are finished together

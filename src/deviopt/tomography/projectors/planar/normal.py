@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
-from deviopt.devices import CPU
 from deviopt.operators.normal_model import frequencies, sector_shares
 from deviopt.operators.spectra import cycles
 from deviopt.operators.views import select_views
-from deviopt.samples import ratio, widened
+from deviopt.runtime.devices import CPU
+from deviopt.runtime.samples import ratio, widened
 from deviopt.tomography.projectors.planar.geometry import Geometry
-from deviopt.tomography.projectors.transform import RayTransform
 
 _COARSE = 128  # pixels along the longer side
 _VIEWS_PER_PIXEL = 1.5
@@ -41,11 +40,8 @@ def normal_symbol(geometry: Geometry, device: torch.device = CPU) -> Tensor:
     return scale * (after - before) / blur * (down * across).square() / radii
 
 
-def sector_sums(geometry: Geometry, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Aᵀw and Aᵀ1 over the rays of each sector, as (..., SECTORS, h, w) on a coarse grid.
-
-    Both are in units of the largest Aᵀ1. `enlarged` takes them to the image's grid.
-    """
+def coarse_scan(geometry: Geometry, weights: Tensor) -> tuple[Geometry, Tensor, Tensor]:
+    """A small copy of the scan, its weights with one batch axis, and the sectors' shares."""
     shrink = math.ceil(max(geometry.image_shape) / _COARSE)
     order, coarse = np.argsort(geometry.angles), copy(geometry)
     coarse.image_shape = tuple(math.ceil(size / shrink) for size in geometry.image_shape)
@@ -64,16 +60,7 @@ def sector_sums(geometry: Geometry, weights: Tensor) -> tuple[Tensor, Tensor]:
     magnification, k = geometry.perspective
     ray_angles = coarse.angles[:, None] - np.arctan(coarse.bin_positions() / magnification * k)
     shares = sector_shares(weights.new_tensor(ray_angles))
-    return relative_sums(RayTransform(coarse), pooled, shares, weights.shape[:-2])
-
-
-def relative_sums(
-    A: RayTransform, weights: Tensor, shares: Tensor, batch: torch.Size
-) -> tuple[Tensor, Tensor]:
-    """Aᵀ(shares·w) for each of a flattened batch of weights, and Aᵀshares, over the largest Aᵀ1."""
-    sums = A.adjoint(torch.cat([weights, torch.ones_like(weights[:1])])[:, None] * shares)
-    sums = sums / sums[-1].sum(0).max().clamp(min=torch.finfo(sums.dtype).tiny)
-    return sums[:-1].view(*batch, *sums.shape[1:]), sums[-1]
+    return coarse, pooled, shares
 
 
 def enlarged(coarse: Tensor, shape: tuple[int, ...]) -> Tensor:

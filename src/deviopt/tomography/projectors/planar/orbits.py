@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from deviopt.jit import serial
+from deviopt.runtime.jit import serial
 
 FLIP_COLUMNS, FLIP_ROWS, TRANSPOSE = 1, 2, 4  # the bits that number the eight symmetries
 _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # Knuth's multiplicative hash

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import prange, uint64
 
-from deviopt.jit import Kernel, inlined
+from deviopt.runtime.jit import Kernel, inlined
 from deviopt.tomography.projectors.planar import simd
 
 UNROLL = 4  # rows per turn of the inner loop; clipping to multiples of it leaves no remainder

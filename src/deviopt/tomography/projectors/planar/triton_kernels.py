@@ -11,7 +11,7 @@ uses it for `GROUPS` such vectors.
 import triton
 import triton.language as tl
 
-from deviopt.triton_tools import ONE, fraction, kernel, tent, whole, within, zeros
+from deviopt.runtime.triton_tools import ONE, fraction, kernel, tent, whole, within, zeros
 
 MARGIN = tl.constexpr(3)
 """Zeros at each end of a packed line."""

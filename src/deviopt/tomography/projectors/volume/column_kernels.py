@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from deviopt.jit import Kernel, inlined, serial
+from deviopt.runtime.jit import Kernel, inlined, serial
 from deviopt.tomography.projectors.planar import simd
 from deviopt.tomography.projectors.planar.rays import FRACTION_BITS, ONE
 from deviopt.tomography.projectors.volume.resampling import interpolate, new_sweeps, prepare, spread

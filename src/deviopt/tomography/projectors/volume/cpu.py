@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from deviopt.jit import thread_count
+from deviopt.runtime.jit import thread_count
 from deviopt.tomography.projectors.volume import ray_kernels
 from deviopt.tomography.projectors.volume.columns import ColumnProjector, Columns
 from deviopt.tomography.projectors.volume.lines import Lines

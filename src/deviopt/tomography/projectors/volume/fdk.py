@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
-from deviopt import gpu
 from deviopt.io.arrays import Floats
-from deviopt.operators.fused import can_fuse
-from deviopt.samples import like
+from deviopt.runtime.kernels import Kernels
+from deviopt.runtime.samples import like
 from deviopt.tomography.projectors.planar.geometry import centred
 from deviopt.tomography.projectors.ramp import ramp_filter
 from deviopt.tomography.projectors.redundancy import (
@@ -27,7 +26,6 @@ VIEWS_AT_ONCE = 32
 _FILTERED_AT_ONCE = 1 << 17  # readings; their spectra then stay in cache
 _FILTERED_AT_ONCE_ON_A_GPU = 1 << 22
 _SAMPLED_AT_ONCE = 1 << 19  # voxels times views, where no kernel does the work
-_BLOCK, _SLICES = 128, 8  # pixels and slices in a block of the Triton kernel
 _LEAST_COVERAGE = 1e-2  # of a view
 
 
@@ -113,29 +111,24 @@ def _smeared(
     views = np.stack([np.cos(geometry.angles), np.sin(geometry.angles), z[0] - geometry.heights])
     detector = per_row, first[0] / geometry.row_height, per_bin, first[1] / geometry.bin_width, k
     scan = views, *plane, geometry.image_shape.voxel_size[0], detector, falloff
-    smear = _smear_in_pytorch
-    if can_fuse(volume, y):
-        smear = _smear_in_numba if y.is_cpu else _smear_in_triton
+    smear = SMEARS.on(y.device) if SMEARS.suit(volume, y) else _smear_in_pytorch
     smear(volume, y.reshape(-1, *y.shape[-3:]), *scan)
     return volume
 
 
-def _smear_in_numba(volumes: Tensor, data: Tensor, *scan: Any) -> None:
-    from deviopt.tomography.projectors.volume.fdk_kernel import smear  # Numba is slow to load
+def _in_numba() -> Any:
+    from deviopt.tomography.projectors.volume.fdk_kernel import run
 
-    for x, y in zip(volumes.numpy(), data.detach().contiguous().numpy(), strict=True):
-        smear(x, y, *scan)
+    return run
 
 
-def _smear_in_triton(volumes: Tensor, data: Tensor, *scan: Any) -> None:
-    from deviopt.tomography.projectors.volume.triton_fdk import smear  # Triton is optional
+def _in_triton() -> Any:
+    from deviopt.tomography.projectors.volume.triton_fdk import run
 
-    (*arrays, step, detector, falloff), (count, depth, height, width) = scan, volumes.shape
-    tables = (data.new_tensor(table) for table in (*arrays, [step, *detector]))
-    slices = _SLICES if depth > 1 else 1
-    grid = count * gpu.blocks(height * width, _BLOCK), gpu.blocks(depth, slices)
-    sizes = *volumes.shape[1:], *data.shape[1:], slices, _BLOCK
-    gpu.launch(smear, grid, volumes, pad(data, (1, 2, 1, 2)).contiguous(), *tables, falloff, *sizes)
+    return run
+
+
+SMEARS = Kernels("smears", _in_numba, _in_triton)
 
 
 def _smear_in_pytorch(volumes: Tensor, data: Tensor, *scan: Any) -> None:

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 from numba import prange
+from torch import Tensor
 
-from deviopt.jit import Kernel, scratch, serial
+from deviopt.runtime.jit import Kernel, scratch, serial
 from deviopt.tomography.projectors.volume.column_kernels import to_columns
 from deviopt.tomography.projectors.volume.resampling import (
     LANES,
@@ -18,6 +19,11 @@ from deviopt.tomography.projectors.volume.resampling import (
 )
 
 _TILE = 16  # voxels along each side, whose shadows stay in cache
+
+
+def run(volumes: Tensor, data: Tensor, *scan: Any) -> None:
+    for x, y in zip(volumes.numpy(), data.detach().contiguous().numpy(), strict=True):
+        smear(x, y, *scan)
 
 
 def smear(

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from deviopt import gpu
-from deviopt.gpu import blocks
 from deviopt.io.arrays import Floats
+from deviopt.runtime import gpu
+from deviopt.runtime.gpu import blocks
 from deviopt.tomography.projectors.planar.gpu import launches
 from deviopt.tomography.projectors.volume import triton_columns, triton_kernels
 from deviopt.tomography.projectors.volume.columns import Columns

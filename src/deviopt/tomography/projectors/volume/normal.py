@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, adaptive_avg_pool3d
 
-from deviopt.devices import CPU
 from deviopt.operators.grid import VolumeShape
 from deviopt.operators.normal_model import MissingCone, frequencies, sector_shares
-from deviopt.samples import widest
+from deviopt.runtime.devices import CPU
+from deviopt.runtime.samples import widest
 from deviopt.tomography.projectors.planar import normal
 from deviopt.tomography.projectors.planar.geometry import FanBeam
-from deviopt.tomography.projectors.transform import RayTransform
 from deviopt.tomography.projectors.volume.cone import ConeBeam
 from deviopt.tomography.projectors.volume.fdk import voxel_positions
 
@@ -62,8 +61,8 @@ def missing_cone(geometry: ConeBeam, x: Tensor) -> MissingCone | None:
     )
 
 
-def sector_sums(geometry: ConeBeam, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """As for images, with the shape (..., SECTORS, z, h, w)."""
+def coarse_scan(geometry: ConeBeam, weights: Tensor) -> tuple[ConeBeam, Tensor, Tensor]:
+    """As for images."""
     coarse, shape = copy(geometry), np.array(geometry.image_shape)
     sizes = np.ceil(shape / math.ceil(shape.max() / _COARSE))
     thickness, _, width = sides = geometry.image_shape.voxel_size * shape / sizes
@@ -85,4 +84,4 @@ def sector_sums(geometry: ConeBeam, weights: Tensor) -> tuple[Tensor, Tensor]:
     pooled = adaptive_avg_pool3d(pooled[:, order], (views, rows, bins))
     ray_angles = coarse.angles[:, None] - np.arctan(coarse.bin_positions() / magnification * k)
     shares = sector_shares(weights.new_tensor(ray_angles))[:, :, None]
-    return normal.relative_sums(RayTransform(coarse), pooled, shares, weights.shape[:-3])
+    return coarse, pooled, shares

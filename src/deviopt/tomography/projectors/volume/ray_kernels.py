@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from deviopt.jit import Kernel, inlined, serial
+from deviopt.runtime.jit import Kernel, inlined, serial
 from deviopt.tomography.projectors.planar.rays import FRACTION_BITS, ONE
 from deviopt.tomography.projectors.volume.lines import FAR, TIE
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deviopt.jit import inlined
+from deviopt.runtime.jit import inlined
 from deviopt.tomography.projectors.planar import simd
 from deviopt.tomography.projectors.planar.rays import Integers
 

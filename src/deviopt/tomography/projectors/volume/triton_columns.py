@@ -10,7 +10,7 @@ takes several rows or voxels. Both kernels gather. They find the very same weigh
 import triton
 import triton.language as tl
 
-from deviopt.triton_tools import ONE, fraction, kernel, tent, whole, within, zeros
+from deviopt.runtime.triton_tools import ONE, fraction, kernel, tent, whole, within, zeros
 
 RISE_BITS = tl.constexpr(42)
 """Of the fraction, in the table of rises."""

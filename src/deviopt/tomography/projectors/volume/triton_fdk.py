@@ -4,8 +4,21 @@
 # mypy: disable-error-code="no-untyped-def, assignment"
 
 import triton.language as tl
+from torch.nn.functional import pad
 
-from deviopt.triton_tools import kernel, zeros
+from deviopt.runtime import gpu
+from deviopt.runtime.triton_tools import kernel, zeros
+
+_BLOCK, _SLICES = 128, 8  # pixels and slices for each program
+
+
+def run(volumes, data, *scan) -> None:
+    (*arrays, step, detector, falloff), (count, depth, height, width) = scan, volumes.shape
+    tables = (data.new_tensor(table) for table in (*arrays, [step, *detector]))
+    slices = _SLICES if depth > 1 else 1
+    grid = count * gpu.blocks(height * width, _BLOCK), gpu.blocks(depth, slices)
+    sizes = *volumes.shape[1:], *data.shape[1:], slices, _BLOCK
+    gpu.launch(smear, grid, volumes, pad(data, (1, 2, 1, 2)).contiguous(), *tables, falloff, *sizes)
 
 
 @kernel()

@@ -8,7 +8,7 @@ The backprojection adds atomically, so it repeats only up to rounding.
 
 import triton.language as tl
 
-from deviopt.triton_tools import ONE, fraction, kernel, whole
+from deviopt.runtime.triton_tools import ONE, fraction, kernel, whole
 
 
 @kernel()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from deviopt.errors import require_count
 from deviopt.problems import Problem
-from deviopt.samples import scaled, spread, widened
+from deviopt.runtime.samples import scaled, spread, widened
 from deviopt.solvers.learned.guarded.guard import Proposer
 from deviopt.solvers.learned.guarded.state import GuardedState
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from deviopt.problems import Problem
-from deviopt.samples import ratio, spread
+from deviopt.runtime.samples import ratio, spread
 from deviopt.solvers.learned.guarded.guard import Proposer
 from deviopt.solvers.learned.guarded.state import GuardedState
 

@@ -10,7 +10,7 @@ from torch.nn.functional import conv2d, pad
 from deviopt.errors import InputError, require_count
 from deviopt.operators.autograd import on_parts
 from deviopt.problems import Problem
-from deviopt.samples import like, products, widened
+from deviopt.runtime.samples import like, products, widened
 from deviopt.solvers.base import Solver
 from deviopt.solvers.gradient.local_hessian import as_planes
 from deviopt.solvers.learned.guarded.guard import Proposer

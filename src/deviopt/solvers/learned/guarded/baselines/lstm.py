@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from deviopt.devices import follow
 from deviopt.errors import require_count
 from deviopt.problems import Problem
-from deviopt.samples import spread
+from deviopt.runtime.devices import follow
+from deviopt.runtime.samples import spread
 from deviopt.solvers.learned.base import unit_free
 from deviopt.solvers.learned.guarded.guard import Proposer
 from deviopt.solvers.learned.guarded.state import GuardedState

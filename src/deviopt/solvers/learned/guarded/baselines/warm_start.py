@@ -7,7 +7,7 @@ from deviopt.errors import InputError, require_count
 from deviopt.networks import ConvNet
 from deviopt.networks.perceptron import Perceptron
 from deviopt.problems import Problem
-from deviopt.samples import scaled
+from deviopt.runtime.samples import scaled
 from deviopt.solvers.gradient.local_hessian import as_planes
 from deviopt.solvers.learned.base import run_network, unit_free
 from deviopt.solvers.learned.guarded.momentum import MomentumProposer

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from deviopt.errors import InputError
-from deviopt.files import reading
 from deviopt.io.arrays import LazyArray, require_sane_size
+from deviopt.storage.files import reading
 from deviopt.tomography.measured.readers.raw import RawScan
 from deviopt.tomography.measured.readers.scanners.description import Description, even_angles
 from deviopt.tomography.measured.readers.units import millimetres_in

@@ -1,2 +1,0 @@
-_target_: deviopt.FISTA
-restart: true

@@ -1,3 +1,0 @@
-_target_: deviopt.LBFGS
-memory: 10
-searches: 2

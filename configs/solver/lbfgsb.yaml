@@ -1,3 +1,0 @@
-_target_: deviopt.LBFGSB
-memory: 10
-scaling: 0.0

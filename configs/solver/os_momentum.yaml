@@ -1,2 +1,0 @@
-_target_: deviopt.OSMomentum
-subsets: null  # one for every 60 views

@@ -1,3 +1,0 @@
-_target_: deviopt.OSEM
-subsets: null
-seed: 0

@@ -1,2 +1,0 @@
-_target_: deviopt.PDHG
-gamma: null  # by default balanced during the run

@@ -1,5 +1,0 @@
-_target_: deviopt.SPDHG
-subsets: null
-rule: original  # or improved
-gamma: null
-seed: 0

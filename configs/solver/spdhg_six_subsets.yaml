@@ -1,3 +1,0 @@
-_target_: deviopt.SPDHG
-subsets: 6
-diagonal: true

@@ -1,0 +1,1 @@
+"""Devices, memory, kernels and recorded graphs: how tensors are computed on."""

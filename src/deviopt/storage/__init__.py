@@ -1,0 +1,1 @@
+"""Atomic writes, locks, versioned files and their migrations."""
