@@ -5,7 +5,6 @@ side runs to 1 HU from its own minimiser. Its matrix is cached, and it is told t
 that suffice. Both pay for FBP.
 """
 
-import statistics
 import time
 from dataclasses import replace
 from functools import cache
@@ -130,10 +129,4 @@ def svmbir_race(store: Store) -> Rows:
     return race_rows(labels, by_solver(one["outcomes"] for one in slices))
 
 
-def svmbir_apart(store: Store) -> Rows:
-    distances = [one["apart"] for one in measured(store)[1]]
-    yield "between the two minimisers", "mean", "largest"
-    yield "HU", f"{statistics.mean(distances):.1f}", f"{max(distances):.1f}"
-
-
-TABLES = svmbir_race, svmbir_apart
+TABLES = (svmbir_race,)

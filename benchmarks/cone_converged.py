@@ -42,36 +42,18 @@ def error_in(folder: str) -> float:
     return float(np.linalg.norm(ours - truth) / np.linalg.norm(truth))
 
 
-def measured(store: Store, size: int, views: int, program: str, is_timed: bool) -> list[str]:
-    """The iterations, any minutes, the announced GB, those at the peak, and the error."""
-
-    def measure(_: str) -> list:
-        with tempfile.TemporaryDirectory() as folder:
-            in_own_process(f"write_counts({folder!r}, {size}, {views})")
-            count, is_done, seconds, *memory = in_own_process(f"by_{program}({folder!r})", __name__)
-            return [count, is_done, seconds if is_timed else None, *memory, error_in(folder)]
-
-    [found] = store("cone-converged", [f"{size} {program}"], measure).values()
-    count, has_converged, seconds, announced, peak, error = found
-    return [
-        f"{count}{'' if has_converged else ', its limit'}",
-        *([f"{seconds / 60:.1f}"] if is_timed else []),
-        "–" if announced is None else f"{announced:.1f}",
-        f"{peak:.1f}",
-        f"{error:.1%}",
-    ]
-
-
-def cone_large(store: Store) -> Rows:
-    """It has no rival to be timed against."""
-    yield "scan", "iterations", "GB announced", "GB at the peak", "error"
-    yield "512³, 720 views", *measured(store, 512, 720, "deviopt", is_timed=False)
-
-
 def cone_mbirtorch(store: Store) -> Rows:
-    yield "program", "iterations", "minutes", "GB announced", "GB at the peak", "error"
-    for program in ("deviopt", "mbirtorch"):
-        yield program, *measured(store, 256, 360, program, is_timed=True)
+    def measure(key: str) -> list:
+        with tempfile.TemporaryDirectory() as folder:
+            in_own_process(f"write_counts({folder!r}, 256, 360)")
+            found = in_own_process(f"by_{key.split()[1]}({folder!r})", __name__)
+            return [*found, error_in(folder)]
+
+    yield "program", "iterations", "minutes", "GB at the peak", "error"
+    for key, found in store("cone-converged", ["256 deviopt", "256 mbirtorch"], measure).items():
+        count, has_converged, seconds, _, peak, error = found
+        iterations = f"{count}{'' if has_converged else ', its limit'}"
+        yield key.split()[1], iterations, f"{seconds / 60:.1f}", f"{peak:.1f}", f"{error:.1%}"
 
 
-TABLES = cone_large, cone_mbirtorch
+TABLES = (cone_mbirtorch,)

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from cone_beam import SIZES
 from store import Rows, Store
 from timing import cone_scan, in_new_process, peak_megabytes
 
@@ -27,16 +26,6 @@ SOLVERS = {
     "OSLALM, q-GGMRF": lambda: (dv.OSLALM(), "qggmrf"),
     "the default": lambda: (None, None),
 }
-
-
-def growth_by_a_pair(size: int) -> tuple[float, float]:
-    """In MB, with its input and both results; and the size of the volume plus the data."""
-    small = dv.RayTransform(cone_scan(8, 4))
-    small.adjoint(small(torch.ones(small.input_shape)))
-    before, A = peak_megabytes(), dv.RayTransform(cone_scan(size, SIZES[size]))
-    x = torch.rand(A.input_shape)
-    A.adjoint(y := A(x))
-    return peak_megabytes() - before, (x.nbytes + y.nbytes) / 1e6
 
 
 def phantom(size: int) -> torch.Tensor:
@@ -107,16 +96,4 @@ def cone_footprints(store: Store) -> Rows:
         yield f"{size}³, {views} views", name, f"{announced:.2f}", f"{peak:.2f}"
 
 
-def cone_pair(store: Store) -> Rows:
-    measured = store("cone-pair", SIZES, lambda size: in_own_process(f"growth_by_a_pair({size})"))
-    yield "scan", "a pair", "the volume plus the data", "ratio"
-    for size, (used, held) in measured.items():
-        yield (
-            f"{size}³, {SIZES[size]} views",
-            f"{used:.0f} MB",
-            f"{held:.0f} MB",
-            f"{used / held:.2f}",
-        )
-
-
-TABLES = cone_pair, cone_footprints
+TABLES = (cone_footprints,)

@@ -1,25 +1,18 @@
-"""Make a figure of the docs from an evaluation's results.
+"""The manual's plots: a race against seconds, or the study from its stored measurements.
 
-python benchmarks/figures.py <results.json> <figure.png> gap | seconds | petric | <caption> ...
-
-"gap", its last panel "seconds", and "petric" plot the first group. Anything else sets the
-pictures whose captions start so side by side. The study is drawn from its stored measurements:
-
-python benchmarks/figures.py study <figure.png> huber_tv wavelet
+python benchmarks/figures.py <results.json> <figure.png>
+python benchmarks/figures.py study <figure.png>
 """
 
-import base64
 import io
-import math
 import sys
-import textwrap
 
 import study
 from matplotlib.figure import Figure
 from PIL import Image
 from store import Store
 
-from deviopt.evaluation.plots import convergence_plot, petric_plot, png_of
+from deviopt.evaluation.plots import convergence_plot, png_of
 from deviopt.evaluation.results import Results
 
 STUDY_STYLES = {  # a colour in two letters, and a kind of line
@@ -42,34 +35,9 @@ STUDY_NAMES = {
 }
 
 
-def montage(results: Results, captions: tuple[str, ...]) -> Figure:
-    pictures = {}
-    for group, by_caption in results.pictures.items():
-        changes = [part for part in group.split(", ")[1:] if not part.startswith("data=")]
-        for caption, png in by_caption.items():
-            if caption.startswith(captions):
-                title = caption if caption == "truth" else ", ".join(changes) or caption
-                pictures[title] = Image.open(io.BytesIO(base64.b64decode(png)))
-    if len(pictures) > 6:
-        pictures.pop("truth", None)
-    width, height = next(iter(pictures.values())).size
-    rows = math.ceil(len(pictures) / 3)
-    figure = Figure(figsize=(10, rows * (3.2 * height / width + 0.45)), layout="constrained")
-    for place, (title, picture) in enumerate(pictures.items(), 1):
-        axis = figure.add_subplot(rows, 3, place)
-        axis.imshow(picture, cmap="gray", vmin=0, vmax=255)
-        axis.set_title(textwrap.fill(title, 50), fontsize=9)
-        axis.axis("off")
-    return figure
-
-
-def plotted(results: Results, kind: str) -> Figure:
+def race(results: Results) -> Figure:
     group, solvers = next(iter(results.grouped().items()))
-    plot = (petric_plot if kind == "petric" else convergence_plot)(
-        solvers, results.twins.get(group)
-    )
-    if kind != "seconds":
-        return plot.whole()
+    plot = convergence_plot(solvers, results.twins.get(group))
     figure = Figure(figsize=(6.4, 4.5), layout="constrained")
     plot._replace(panels=dict([plot.panels.popitem()])).draw(figure)
     return figure
@@ -94,13 +62,9 @@ def study_curves(kinds: list[str]) -> Figure:
     return figure
 
 
-def drawn(source: str, kinds: list[str]) -> Figure:
-    if source == "study":
-        return study_curves(kinds)
-    results, is_plot = Results.load(source), kinds[0] in ("gap", "seconds", "petric")
-    return plotted(results, kinds[0]) if is_plot else montage(results, (*kinds,))
-
-
 if __name__ == "__main__":
-    source, output, *kinds = sys.argv[1:]
-    Image.open(io.BytesIO(png_of(drawn(source, kinds)))).convert("RGB").quantize(128).save(output)
+    source, output = sys.argv[1:]
+    drawn = (
+        study_curves(["huber_tv", "wavelet"]) if source == "study" else race(Results.load(source))
+    )
+    Image.open(io.BytesIO(png_of(drawn))).convert("RGB").quantize(128).save(output)

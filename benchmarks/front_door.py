@@ -16,6 +16,7 @@ from deviopt.evaluation.race import as_new
 from deviopt.solvers.base import all_presets
 
 ACCURACY = 1e-3
+NOISE = 1.3  # in the ratio of two single runs' seconds
 YARDSTICKS = "gd", "ista", "nesterov", "fista"
 HOSTILE = {  # shipped weights to spoil, and the problem that each then gets
     "subsets-ct": "cone beam",
@@ -85,25 +86,13 @@ def races(store: Store) -> dict[str, dict]:
 
 
 def front_door(store: Store) -> Rows:
-    headings = "iterations", "over those needed", "true error over `accuracy`", "seconds"
-    yield "problem", "chosen", *headings, "over the quickest's"
+    """Only the problems on which another solver is quicker by more than the noise."""
+    yield "problem", "chosen", "seconds", "the quickest", "the chosen one's seconds over its"
     for kind, race in races(store).items():
-        ours = race["ours"]
-        good = {
-            n: r["seconds"] for n, r in race["others"].items() if r["stopped"] and r["over"] <= 3
-        }
-        best = min(good, key=good.get, default=None)
-        lag = ours["seconds"] / good[best] if best else 0
-        is_known = race["drift"] < ACCURACY
-        yield (
-            kind,
-            f"`{race['chosen']}`",
-            f"{ours['iterations']}{'' if ours['converged'] else ', not converged'}",
-            f"{ours['iterations'] / ours['needed']:.2f}" if is_known and ours["needed"] else "–",
-            f"{ours['over']:.2f}" if is_known else "unknown",
-            f"{ours['seconds']:.2f}",
-            f"{lag:.2f} (`{best}`)" if lag > 1 else "1",
-        )
+        runs, seconds = race["others"].items(), race["ours"]["seconds"]
+        good = {name: run["seconds"] for name, run in runs if run["stopped"] and run["over"] <= 3}
+        if good and (lag := seconds / good[best := min(good, key=good.get)]) > NOISE:
+            yield kind, f"`{race['chosen']}`", f"{seconds:.2f}", f"`{best}`", f"{lag:.2f}×"
 
 
 def trials(store: Store) -> Iterator[tuple[str, dict]]:

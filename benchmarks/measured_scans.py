@@ -1,15 +1,12 @@
-"""`deviopt reconstruct` with no option on measured scans, from all views and from a few."""
+"""`deviopt reconstruct` on the measured walnut, from all views and from a few."""
 
 import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
 import torch
 from matplotlib.figure import Figure
 from PIL import Image
-from scipy.io import loadmat
-from skimage.filters import threshold_otsu
 from store import ROOT, Rows, Store
 from timing import in_new_process, peak_megabytes
 
@@ -32,23 +29,6 @@ WALNUT_RUNS = {
 
 def distance(x: torch.Tensor, full: torch.Tensor) -> float:
     return float((x - full).norm() / full.norm())
-
-
-def helsinki(store: Store) -> Rows:
-    def measure(name: str) -> list[float]:
-        path = store.data / f"sinograms/htc2022_{name}_full.mat"
-        full = dv.reconstruct(path).images
-        theirs = loadmat(path.with_stem(f"{path.stem}_recon_fbp_seg"))["reconFullFbpSeg"]
-        middle = full[24:-24, 24:-24].numpy()  # their pixels are ours, but fewer
-        ours = middle > threshold_otsu(middle)
-        # For two masks, Matthews' correlation is Pearson's.
-        agreement = float(np.corrcoef(ours.ravel(), theirs.ravel() > 0)[0, 1])
-        few = (dv.reconstruct(path, view_step=12, solver=s) for s in (None, "fbp"))
-        return [agreement, *(distance(one.images, full) for one in few)]
-
-    yield "scan", "Matthews correlation", "error from every twelfth view", "that of FBP"
-    for name, (agreement, ours, fbp) in store("helsinki", ("ta", "tb"), measure).items():
-        yield f"Helsinki `{name}`", f"{agreement:.3f}", f"{ours:.1%}", f"{fbp:.0%}"
 
 
 def draw(volumes: dict[str, torch.Tensor], path: Path) -> None:
@@ -94,4 +74,4 @@ def walnut(store: Store) -> Rows:
         yield name, *map(format, found, (".3f", ".0f", ".0f", ".2f"))
 
 
-TABLES = helsinki, walnut
+TABLES = (walnut,)

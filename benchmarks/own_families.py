@@ -1,12 +1,9 @@
-"""Training on the examples' problems: each example's own solver, and `GuardedQuasiNewton`."""
+"""`GuardedQuasiNewton`, trained on the examples' problems."""
 
 import runpy
-import sys
 import time
 from collections.abc import Callable
-from contextlib import chdir
 from functools import cache, partial
-from unittest.mock import patch
 
 import torch
 from contest import OURS, RIVAL, TWIN, Contest, entrant, summary_rows, trial_rows
@@ -30,20 +27,13 @@ def family_of(name: str) -> dv.Family:
     return as_family(runpy.run_path(str(ROOT / f"examples/{name}.py"))["family"])
 
 
-@cache
-def after_running(name: str) -> dict:
-    """The example's variables. It leaves its picture in the manual."""
-    with chdir(ROOT / "docs/images"), patch.object(sys, "argv", [name]):
-        return runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
-
-
-def contest(file: str, name: str, roles: dict, load: Callable[[str], dv.Solver]) -> Contest:
+def contest(name: str, roles: dict, load: Callable[[str], dv.Solver]) -> Contest:
     def case(split: str, index: int) -> Case:
         problem = family_of(name)(held_out_seeds(split, TESTS)[index])
         return Case(0, problem).to_gap(optimum(name, problem, [dv.LBFGS()], GAP / 10, 100), GAP)
 
     problems = {"starts": [None], "validation": range(3), "tests": range(TESTS)}
-    return Contest(file, name, case, roles | {RIVAL: RIVALS}, MOST, load=load, **problems)
+    return Contest("own-families", name, case, roles | {RIVAL: RIVALS}, MOST, load=load, **problems)
 
 
 def trained(name: str, _: str) -> dv.Solver:
@@ -67,7 +57,7 @@ def twins(_: dv.Problem) -> list:
 
 def general() -> list[Contest]:
     roles = {OURS: [entrant("trained")], TWIN: twins}
-    return [contest("own-families", name, roles, partial(trained, name)) for name in STEPS]
+    return [contest(name, roles, partial(trained, name)) for name in STEPS]
 
 
 def own_families(store: Store) -> Rows:
@@ -78,13 +68,4 @@ def own_families_tuning(store: Store) -> Rows:
     return trial_rows(store, general())
 
 
-def examples(store: Store) -> Rows:
-    roles = {OURS: [entrant("solver")], TWIN: [entrant("untrained")]}
-    contests = (
-        contest("examples", name, roles, lambda variable, name=name: after_running(name)[variable])
-        for name in ("mri", "deblurring", "logistic")
-    )
-    return summary_rows(store, "example", contests)
-
-
-TABLES = own_families, own_families_tuning, examples
+TABLES = own_families, own_families_tuning

@@ -8,24 +8,19 @@ from store import Rows, Store
 
 import deviopt as dv
 from deviopt.evaluation.reference import best_classical
-from deviopt.evaluation.summary import figure, resolution
 from deviopt.evaluation.tables import short
 
 PROBLEMS = {  # the plain and the accelerated baseline, and the published weights
-    "huber-tv": (dv.GradientDescent, dv.Nesterov, "smooth", (0.5, 0.9, 0.999)),
-    "wavelet": (dv.ISTA, dv.FISTA, "nonsmooth", (0.5, 0.999)),
+    "huber-tv": (dv.GradientDescent, dv.Nesterov, "smooth"),
+    "wavelet": (dv.ISTA, dv.FISTA, "nonsmooth"),
 }
 SLICES, HORIZON = range(32), (5, 10, 20)
-CHECKED_SLICE, CHECKED = 21, (5, 10, 20, 50, 100)  # the file 010.dcm
 
 
-def solvers(store: Store, kind: str, problem: dv.Problem, alphas: slice) -> dict[str, dv.Solver]:
-    twin, accelerated, prefix, published = PROBLEMS[kind]
+def solvers(store: Store, kind: str, problem: dv.Problem) -> dict[str, dv.Solver]:
+    twin, accelerated, prefix = PROBLEMS[kind]
     best, folder = best_classical(problem), store.data / "published-weights"
-    learned = {
-        f"the authors', α = {alpha}": dv.load_solver(folder / f"learned_{prefix}_{alpha}.npz")
-        for alpha in published[alphas]
-    }
+    learned = {"the authors', α = 0.999": dv.load_solver(folder / f"learned_{prefix}_0.999.npz")}
     classical = {accelerated.__name__: accelerated(), type(best).__name__: best}
     return learned | {f"{twin.__name__}, the twin": twin()} | classical
 
@@ -45,7 +40,7 @@ def paper_weights(store: Store) -> Rows:
                 [gap / optimum for gap in gaps(problem, optimum, solver, start, HORIZON)]
                 for start in ("zero", "fbp")
             ]
-            for name, solver in solvers(store, kind, problem, slice(-1, None)).items()
+            for name, solver in solvers(store, kind, problem).items()
         }
 
     def cells(found: np.ndarray) -> Iterator[str]:
@@ -61,21 +56,4 @@ def paper_weights(store: Store) -> Rows:
             yield kind, name, *cells(np.array([one[name] for one in slices]))
 
 
-def paper_check(store: Store) -> Rows:
-    """Absolute gaps from zero on one slice, for comparison with other implementations."""
-
-    def measure(kind: str) -> dict[str, list[float]]:
-        problem, optimum = at_512(store.data, kind, "test", CHECKED_SLICE)
-        entrants = solvers(store, kind, problem, slice(None)).items()
-        found = {name: gaps(problem, optimum, one, "zero", CHECKED) for name, one in entrants}
-        return {"optimum": optimum, "gaps": found}
-
-    yield "problem", "solver", *(f"n = {n}" for n in CHECKED)
-    for kind, found in store("paper-check", PROBLEMS, measure).items():
-        problem = f"{kind}, F* = {found['optimum']:.1f}"
-        floor = resolution(GAP / 10 * found["optimum"])
-        for name, values in found["gaps"].items():
-            yield problem, name, *(figure(value, floor) for value in values)
-
-
-TABLES = paper_weights, paper_check
+TABLES = (paper_weights,)

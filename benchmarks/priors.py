@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import cache
+from itertools import product
 
 import numpy as np
 import torch
@@ -25,7 +26,9 @@ SCANS = {
     "360 views, 5e3 photons": dv.WeightedScanner(256, 360, photons=5e3),
 }
 PRIORS = {"Huber-TV": "huber_tv", "TV": "tv", "q-GGMRF": "qggmrf", "`ridge-ct`": "ridge"}
+COMPARED = "TV", "`ridge-ct`"
 OTHER_SCANS = "as usual", "60 views", "a 120° arc", "5e3 photons", "fan beam", "metal"
+PATIENTS = {"test": "test", "validation": "val", "training": "train/LIDC-IDRI-0314"}
 PICTURE = ROOT / "docs/images/ridge.png"
 
 
@@ -59,9 +62,9 @@ def peak(quality: Callable[[float], float], first: float) -> tuple[float, float]
 def ridge_quality(store: Store) -> Rows:
     """Each prior gets the one weight that is best for these very slices."""
 
-    def measure(key: tuple[str, str]) -> list:
+    def measure(key: tuple[str, str, str]) -> list:
         scanner = SCANS[key[0]]
-        cases = [scanned(store, scanner, "test", index) for index in range(2, 32, 4)]
+        cases = [scanned(store, scanner, PATIENTS[key[2]], index) for index in range(2, 32, 4)]
 
         @cache
         def scores(strength: float) -> np.ndarray:
@@ -72,13 +75,13 @@ def ridge_quality(store: Store) -> Rows:
         strength, _ = peak(lambda s: scores(s)[:, 0].mean(), 2.0)
         return [strength, *scores(strength).T.tolist()]
 
-    keys = [(scan, prior) for scan in SCANS for prior in ("TV", "Huber-TV", "`ridge-ct`")]
-    measured = store("ridge-quality", keys, measure)
-    yield "scan", "prior", "PSNR, dB", "gain over TV, dB", "SSIM"
-    for (scan, prior), (_, decibels, similarity) in measured.items():
-        gains = np.subtract(decibels, measured[scan, "TV"][1])
-        gain = f"{gains.mean():+.2f} (least {gains.min():+.2f})" * (prior != "TV")
-        yield scan, prior, f"{np.mean(decibels):.2f}", gain, f"{np.mean(similarity):.3f}"
+    yield "patient", "scan", "TV's PSNR, dB", "gain of `ridge-ct`, dB", "TV's SSIM", "its SSIM"
+    for patient, scan in product(PATIENTS, SCANS):
+        tv, ridge = store("ridge-quality", [(scan, p, patient) for p in COMPARED], measure).values()
+        gains = np.subtract(ridge[1], tv[1])
+        gain = f"{gains.mean():+.2f} (least {gains.min():+.2f})"
+        similarities = (f"{np.mean(one[2]):.3f}" for one in (tv, ridge))
+        yield patient, scan, f"{np.mean(tv[1]):.2f}", gain, *similarities
 
 
 def draw(store: Store) -> None:
@@ -88,8 +91,8 @@ def draw(store: Store) -> None:
         scanned(store, scanner, "test", 14),
         Figure((9, 6.4), layout="constrained"),
     )
-    strengths = store("ridge-quality", [(name, "TV"), (name, "`ridge-ct`")], lambda _: None)
-    priors = (prior_for(PRIORS[p], scanner, s) for (_, p), (s, *_) in strengths.items())
+    strengths = store("ridge-quality", [(name, p, "test") for p in COMPARED], lambda _: None)
+    priors = (prior_for(PRIORS[p], scanner, s) for (_, p, _), (s, *_) in strengths.items())
     slices = [truth, *(solved(dv.pwls_problem(scanner.operator, *data, p)) for p in priors)]
     walnut = store.data / "sinograms/walnut"
     scan = {"geometry": walnut / "geometry.yaml", "beam": "cone", "roi": [[124, 132], None, None]}

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from functools import partial
 
-import primal_dual_tv
 from contest import OURS, RIVAL, TWIN, Contest, contest_rows, entrant, trial_rows
 from races import gain, shown
 from store import Rows, Store
 from weighted_scans import VARIANTS, cone, indices_of, variant
 
 import deviopt as dv
-from deviopt.evaluation.candidates import settings_to_try
+from deviopt.evaluation.candidates import settings_to_try, with_steps
 from deviopt.evaluation.race import Case
 from deviopt.evaluation.tuning import Candidate
 
@@ -67,12 +66,13 @@ def other(store: Store, name: str) -> Contest:
 
 
 def exact_tv(store: Store) -> Contest:
-    rivals = {
-        "tuned primal-dual": twins(dv.AdaptivePrimalDual()),
-        RIVAL: primal_dual_tv.spdhg(12, 6, 24),
-    }
+    def spdhg(problem: dv.Problem) -> list[Candidate]:
+        choices = [{"subsets": count, "diagonal": True} for count in (12, 6, 24)]
+        return [entrant("SPDHG", **one) for one in with_steps(dv.SPDHG(), problem, choices)]
+
+    rivals = {"tuned primal-dual": twins(dv.AdaptivePrimalDual()), RIVAL: spdhg}
     case = partial(slices, store, "as usual", 256, exact_tv=True)
-    return race("subsets-tv", "exact TV", case, rivals, primal_dual_tv.MOST)
+    return race("subsets-tv", "exact TV", case, rivals, 600)
 
 
 def volumes(store: Store) -> Contest:
@@ -101,12 +101,10 @@ def subsets_cone(store: Store) -> Rows:
 
 
 def subsets_variants(store: Store) -> Rows:
-    others = "the twin's", "`guarded-ct`'s", "the rival's"
-    gains = (f"{whose} {what} over ours" for whose in others for what in ("calls", "seconds"))
-    yield "scan", "our calls", "our seconds", *gains
+    yield "scan", "our calls", "our seconds", "the twin", "`guarded-ct`", "the rival"
     for name in VARIANTS:
         ours, *theirs = other(store, name).outcomes(store).values()
-        gains = (gain(one, ours, what) for one in theirs for what in ("calls", "seconds"))
+        gains = (gain(one, ours, "seconds") for one in theirs)
         yield name, shown(ours, "calls"), shown(ours, "seconds"), *gains
 
 

@@ -22,7 +22,7 @@ REPEATS = 3  # of each role's best, in turns
 
 def raced(problem: dv.Problem, measures: PetricMeasures) -> list[Outcome]:
     """Ours, the twin and the rival. One with epochs for iterations has to hold the mark for two."""
-    rivals = [(solver, HOLD) for solver in petric.OURS.values()]
+    rivals = [(solver, HOLD) for solver in petric.SVRGS]
     if dv.SVRG.needs(problem):
         rivals = [(dv.SPDHG(subsets=count, diagonal=True), 2) for count in (14, 7, 28)]
     roles = (
@@ -70,15 +70,13 @@ def rows(results: dict[str, list], heading: str) -> Rows:
 
 
 def subsets_pet(store: Store) -> Rows:
-    found = store(
-        "subsets-pet", petric.CASES, lambda key: raced(*petric.posed(store.data, key)[:2])
-    )
+    found = store("subsets-pet", petric.CASES, lambda key: raced(*petric.posed(store.data, key)))
     return rows({key.replace(" ", ", "): value for key, value in found.items()}, "β and counts")
 
 
 def subsets_pet_3d(store: Store) -> Rows:
     def measure(key: str) -> list[Outcome]:
-        return raced(*pet_3d.posed(store.data, *pet_3d.CASES[key])[:2])
+        return raced(*pet_3d.posed(store.data, *pet_3d.CASES[key]))
 
     return rows(store("subsets-pet-3d", pet_3d.CASES, measure), "rival, prior and weight")
 

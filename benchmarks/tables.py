@@ -19,10 +19,7 @@ import deviopt as dv
 from deviopt.storage.files import write_text
 
 MODULES = (
-    "against_odl",
     "against_svmbir",
-    "baselines",
-    "commands",
     "cone_beam",
     "cone_converged",
     "cone_memory",
@@ -31,20 +28,14 @@ MODULES = (
     "gpu",
     "gradients",
     "measured_scans",
-    "non_convex",
     "own_families",
     "paper",
     "paper_race",
-    "pet_3d",
-    "petric",
-    "primal_dual_tv",
-    "prior_weights",
     "priors",
     "speed",
     "study",
     "subsets_ct",
     "subsets_pet",
-    "training_step",
 )
 TABLES: dict[str, Callable[[Store], Rows]] = {
     rows.__name__.replace("_", "-"): rows

@@ -92,9 +92,3 @@ def cone_scan(size: int, views: int, **changes) -> dv.ConeBeam:
     shape = {"rows": size * 3 // 2, "bins": size * 3 // 2, "bin_width": 1.5}
     distances = {"source_distance": 400 * size / 128, "detector_distance": 200 * size / 128}
     return dv.ConeBeam(size, np.arange(views) * 2 * np.pi / views, **shape | distances | changes)
-
-
-def our_pair(geometry: dv.Geometry, repeats: int = 9, batch: int = 1) -> list[float]:
-    """Seconds per image for a projection plus a backprojection."""
-    A, x = dv.RayTransform(geometry), torch.rand(batch, *geometry.image_shape)
-    return [duration / batch for duration in seconds(lambda: A.adjoint(A(x)), repeats)]
