@@ -2,10 +2,14 @@
 
 import math
 import numbers
+from collections.abc import Iterable
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+
+T = TypeVar("T")
 
 
 class InputError(ValueError):
@@ -67,7 +71,6 @@ def require_constant(name: str, value: object) -> None:
 
 
 def require_real(name: str, values: Tensor) -> None:
-    """Refuse complex numbers."""
     if values.is_complex():
         raise InputError(f"{name} must be real, not {values.dtype}. Take the real part or size.")
 
@@ -79,8 +82,13 @@ def require_count(name: str, value: int, *, least: int = 1) -> int:
     return int(value)
 
 
+def require_one_of(name: str, value: T, choices: Iterable[Any]) -> T:
+    if value not in (known := [*choices]):
+        raise InputError(f"{name} must be one of {', '.join(map(str, known))}, not {value!r}.")
+    return value
+
+
 def require_finite(name: str, values: Tensor) -> None:
-    """Refuse NaN and infinity."""
     if count := int((~torch.isfinite(values)).sum()):
         raise InputError(
             f"{name} holds {count} non-finite values (NaN or infinity). Replace or remove them."

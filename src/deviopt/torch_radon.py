@@ -113,10 +113,8 @@ class _Projection:
 
     def _use(self, volume: Volume2D, angles: Angles | None = None) -> LinearOperator:
         shape = (volume.height, volume.width) if volume.has_size() else (self.resolution,) * 2
-        views, (rounded, exact) = (
-            as_angles(self.angles if angles is None else angles).tolist(),
-            self._first_angles,
-        )
+        views = as_angles(self.angles if angles is None else angles).tolist()
+        rounded, exact = self._first_angles
         views = exact if views == rounded else [self._sense * angle for angle in views]
         grid = shape, tuple(volume.center), tuple(volume.voxel_size), views
         if grid == self._grid:

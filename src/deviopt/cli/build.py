@@ -20,12 +20,7 @@ from deviopt.errors import InputError
 from deviopt.evaluation.candidates import changed
 from deviopt.problems.family import Family, as_family
 from deviopt.runtime.devices import is_available, usual_device
-from deviopt.solvers import (
-    LearnedSolver,
-    Solver,
-    load_solver,
-    shipped_solvers,
-)
+from deviopt.solvers import LearnedSolver, Solver, load_solver, shipped_solvers
 from deviopt.solvers.choice import preset_named, solver_names, solver_of
 from deviopt.solvers.learned.imports import import_named
 from deviopt.tomography.measured.model import ModelOptions
@@ -53,7 +48,6 @@ def loss(config: DictConfig) -> Any:
 
 
 def plain(config: Any) -> Any:
-    """A config as dicts and lists."""
     return OmegaConf.to_container(config, resolve=True) if OmegaConf.is_config(config) else config
 
 
@@ -107,9 +101,8 @@ def reads_data(config: DictConfig) -> bool:
 
 def _takes_splits(config: DictConfig, target: str) -> bool:
     has_own = isinstance(config.family, DictConfig) and "splits" in config.family
-    return (
-        isinstance(kind := _named(target), type) and issubclass(kind, ImageFamily) and not has_own
-    )
+    kind = _named(target)
+    return isinstance(kind, type) and issubclass(kind, ImageFamily) and not has_own
 
 
 def _named(target: str) -> Any:
@@ -171,16 +164,13 @@ def _changed(preset: Any, settings: dict[str, Any]) -> Any:
 
 
 def named_solvers(entries: Iterable[Any]) -> dict[str, Solver[Any]]:
-    """`named_solver` for a list."""
     if isinstance(entries, str):
         entries = [entries]
     return dict(map(named_solver, entries))
 
 
 def problem_maker(config: DictConfig) -> ProblemMaker:
-    """The function from a scan to its problem."""
-    maker: ProblemMaker = instantiate(config.problem, _partial_=True)
-    return maker
+    return instantiate(config.problem, _partial_=True)
 
 
 def measured_options(config: DictConfig) -> dict[str, Any]:
@@ -198,7 +188,6 @@ def device(name: str) -> torch.device:
 
 
 def is_sweep() -> bool:
-    """Whether this job is one of a multirun."""
     return HydraConfig.get().mode == RunMode.MULTIRUN
 
 

@@ -29,7 +29,6 @@ from deviopt.tomography.measured.family import ScanRows
 
 
 def run(config: DictConfig) -> None:
-    """Race the configured solvers."""
     folder = build.output_folder(config)
     if not config.overwrite:
         refuse_existing(*(folder / name for name in FILES))
@@ -69,7 +68,6 @@ def evaluate(config: DictConfig, folder: Path, trained: Mapping[str, Solver[Any]
 
 
 def publish(results: Results, folder: Path, target_gap: float) -> None:
-    """Write the report, and print its gist."""
     write_report(results, folder, target_gap=target_gap, overwrite=True)
     _print_gist(results, folder, target_gap)
 
@@ -90,7 +88,6 @@ def _print_places(folder: Path) -> None:
 
 
 def reference_run(config: DictConfig) -> ReferenceRun:
-    """The classical run for F*."""
     settings = build.plain(config.reference)
     for key in ("warm_start", "solver"):
         if settings.get(key) is not None:
@@ -132,8 +129,5 @@ def _tensorboard() -> str:
     """The command, with its path if this environment is not activated."""
     beside_python = Path(sys.executable).with_name("tensorboard")
     is_on_path = shutil.which("tensorboard") == str(beside_python)
-    return (
-        "tensorboard"
-        if is_on_path or not beside_python.exists()
-        else shlex.quote(str(beside_python))
-    )
+    needs_path = beside_python.exists() and not is_on_path
+    return shlex.quote(str(beside_python)) if needs_path else "tensorboard"

@@ -99,9 +99,7 @@ def _report(check: dict[str, Any]) -> None:
     for name, line in _CHECK.items() if "misfit" in check else [*_CHECK.items()][:1]:
         print(f"  {name:<20}{line.format(**check)}")
         if name == "verdict" and "iterations" in check:
-            error = (
-                "unknown" if check["estimated_error"] is None else f"{check['estimated_error']:.3%}"
-            )
+            error = "unknown" if (size := check["estimated_error"]) is None else f"{size:.3%}"
             print(f"  {'solver':<20}{check['iterations']} iterations, estimated error {error}")
     if "cupping" in check:
         print(f"  {'cupping':<20}the longest rays read {check['cupping']:.0%} too little")

@@ -99,5 +99,4 @@ def _is_within(key: str, section: str) -> bool:
 
 
 def _defaults(name: str) -> dict[str, Any]:
-    defaults: dict[str, Any] = yaml.safe_load((config_folder() / f"{name}.yaml").read_bytes())
-    return defaults
+    return yaml.safe_load((config_folder() / f"{name}.yaml").read_bytes())

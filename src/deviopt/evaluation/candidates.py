@@ -6,12 +6,7 @@ from typing import Any
 
 from deviopt.evaluation.tuning import rounded
 from deviopt.problems import Problem
-from deviopt.runtime.declarations import declares
-from deviopt.solvers import (
-    LearnedSolver,
-    Solver,
-    solve,
-)
+from deviopt.solvers import LearnedSolver, Solver, solve
 from deviopt.solvers.base import Settings
 from deviopt.solvers.primal_dual.steps import StepSettings
 
@@ -19,7 +14,7 @@ from deviopt.solvers.primal_dual.steps import StepSettings
 def settings_to_try(solver: Solver[Any], problem: Problem) -> list[Settings]:
     """Changes of its settings. The first is none, and a solver of your own has no other."""
     is_learned = isinstance(solver, LearnedSolver) and (solver.trained_for or solver.given_parts)
-    if is_learned or not declares(solver, "variants"):
+    if is_learned or "variants" not in vars(type(solver)):
         return [{}]
     variants = solver.variants(problem)
     if not isinstance(solver, StepSettings):

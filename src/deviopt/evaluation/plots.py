@@ -46,7 +46,6 @@ class Plot(NamedTuple):
     legend: list[Key]
 
     def draw(self, figure: Figure | SubFigure) -> None:
-        """All panels and the legend."""
         axes = figure.subplots(1, len(self.panels), squeeze=False)[0]
         for axis, draw in zip(axes, self.panels.values(), strict=True):
             draw(axis)
@@ -125,12 +124,10 @@ def petric_plot(solvers: Runs, twins: Twins | None = None) -> Plot:
 
 
 def convergence_figure(solvers: Runs) -> Figure:
-    """`convergence_plot` as one figure."""
     return convergence_plot(solvers).whole()
 
 
 def png_of(figure: Figure, dpi: int = 110) -> bytes:
-    """A figure as a PNG."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi)
     return buffer.getvalue()

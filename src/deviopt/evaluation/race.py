@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -141,10 +140,8 @@ def race(
         for place, (start, name, solver) in enumerate(entries):
             is_named = start == "fbp" or (isinstance(start, str) and start != unnamed)
             label = labelled(name, str(start)) if is_named else name
-            share = (
-                position + (place + 1) / (len(entries) + 1),
-                1 / (len(entries) + 1) / (iterations or 1),
-            )
+            each = 1 / (len(entries) + 1)
+            share = position + (place + 1) * each, each / (iterations or 1)
             watch = partial(_watch, label, images, progress, *share)
             options = {"x0": start, "target": target, "measures": measures, "callback": watch}
             result = timed_run(problem, solver, iterations, set_up, **options)
@@ -181,7 +178,6 @@ def _role(solver: Solver[Any]) -> str:
 def recorded(
     group: str, case: Case, label: str, solver: Solver[Any], result: Result, optimum: Reference
 ) -> Run:
-    """A solver's result, as a report keeps it."""
     gaps = result.objective - optimum.value
     has_grown = gaps[-1] > max(gaps[0], _DIVERGED * gaps.min(), optimum.accuracy)
     # F is also infinite for a sound iterate that has yet to meet a constraint.
@@ -234,7 +230,4 @@ def _samples(
 def as_new(problem: Problem) -> Problem:
     """The same problem, of which no norm, table, subset or model is known yet."""
     forget_remembered()
-    new = copy(problem)
-    for name in ("lipschitz", "intensity"):
-        vars(new).pop(name, None)
-    return new
+    return problem.without_caches()

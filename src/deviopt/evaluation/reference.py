@@ -10,19 +10,8 @@ from torch import Tensor
 
 from deviopt.errors import InputError, NotConvergedWarning
 from deviopt.problems import Problem
-from deviopt.solvers import (
-    FISTA,
-    LBFGS,
-    LBFGSB,
-    MOCCA,
-    PDHG,
-    SPDHG,
-    CondatVu,
-    Result,
-    Solver,
-    SubbandFISTA,
-    solve,
-)
+from deviopt.solvers import Result, Solver, solve
+from deviopt.solvers.choice import solver_named
 from deviopt.solvers.starts import Start
 from deviopt.solvers.stochastic.svrg import CONVERGING_SVRG
 from deviopt.solvers.traits import has_exact_prox
@@ -41,18 +30,11 @@ class Reference:
 
 def best_classical(problem: Problem) -> Solver[Any]:
     """The classical solver that usually reaches high accuracy first."""
-    if not LBFGS.needs(problem):
-        return LBFGS(precondition=problem.is_tomography)
-    if not LBFGSB.needs(problem):
-        return LBFGSB(scaling=1)
-    candidates: list[Solver[Any]] = [
-        SubbandFISTA(),
-        *[FISTA(restart=True)] * has_exact_prox(problem),
-    ]
-    if problem.is_emission:
-        candidates += [CONVERGING_SVRG, SPDHG(diagonal=True)]
-    candidates += [PDHG(), CondatVu()]
-    return next((solver for solver in candidates if not solver.needs(problem)), MOCCA())
+    names = ["lbfgs_fourier" if problem.is_tomography else "lbfgs", "lbfgsb_scaled"]
+    names += ["fista_subbands", *["fista_restart"] * has_exact_prox(problem)]
+    for_counts: list[Any] = [CONVERGING_SVRG, "spdhg_diagonal"] * problem.is_emission
+    solvers = map(solver_named, [*names, *for_counts, "pdhg", "condat_vu"])
+    return next((one for one in solvers if not one.needs(problem)), solver_named("mocca"))
 
 
 def with_best_classical(
@@ -60,11 +42,8 @@ def with_best_classical(
 ) -> dict[str, Solver[Any]]:
     """These solvers and `best_classical`, unless it is among them."""
     best = best_classical(problem)
-    return (
-        {**solvers}
-        if best in solvers.values()
-        else {**solvers, f"{type(best).__name__} (as for F*)": best}
-    )
+    added = {} if best in solvers.values() else {f"{type(best).__name__} (as for F*)": best}
+    return {**solvers, **added}
 
 
 @dataclass(frozen=True)

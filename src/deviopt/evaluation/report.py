@@ -19,13 +19,7 @@ from deviopt.evaluation.export import as_csv, as_latex
 from deviopt.evaluation.gallery import DIFFERENCE_SHARE, gallery
 from deviopt.evaluation.plots import Plot, convergence_plot, petric_plot, png_of
 from deviopt.evaluation.results import Results, Run
-from deviopt.evaluation.summary import (
-    MILESTONES,
-    Summary,
-    padded,
-    relative_accuracy,
-    summarise,
-)
+from deviopt.evaluation.summary import MILESTONES, Summary, padded, relative_accuracy, summarise
 from deviopt.evaluation.verdict import verdict
 from deviopt.storage.files import (
     PathLike,

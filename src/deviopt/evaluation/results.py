@@ -78,7 +78,6 @@ class Results:
         return "\n".join(lines)
 
     def grouped(self) -> dict[str, dict[str, list[Run]]]:
-        """The runs by group, then by solver."""
         groups: dict[str, dict[str, list[Run]]] = {}
         for run in self.runs:
             groups.setdefault(run.group, {}).setdefault(run.solver, []).append(run)

@@ -142,7 +142,6 @@ def cost_table(solvers: Runs, target_gap: float, what: str, with_set_up: bool) -
 
 
 def gaps_table(solvers: Runs, summaries: list[Summary]) -> Table:
-    """The relative gap at a few iterations."""
     milestones, least = milestones_of(summaries), least_gap(solvers)
     rows = []
     for runs, row in zip(solvers.values(), summaries, strict=True):
@@ -159,7 +158,6 @@ def gaps_table(solvers: Runs, summaries: list[Summary]) -> Table:
 
 
 def measures_table(summaries: list[Summary], has_pass_mark: bool) -> Table:
-    """Those of the other measures that apply."""
     known = [m for m in _MEASURES if any(_is_known(getattr(row, m)) for row in summaries)]
     known += ["epochs_to_pass"] * (has_pass_mark and "epochs_to_pass" not in known)
     notes = {

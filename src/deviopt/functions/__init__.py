@@ -7,19 +7,3 @@ from deviopt.functions.nonsmooth import L1, GroupL1
 from deviopt.functions.poisson import KullbackLeibler
 from deviopt.functions.relative_difference import RelativeDifference
 from deviopt.functions.smooth import GeneralisedGaussian, Huber, LeastSquares
-
-__all__ = [
-    "L1",
-    "Box",
-    "Function",
-    "GeneralisedGaussian",
-    "GroupL1",
-    "Huber",
-    "KullbackLeibler",
-    "L1Ball",
-    "L2Ball",
-    "LeastSquares",
-    "LogL1",
-    "NonNegativity",
-    "RelativeDifference",
-]

@@ -8,7 +8,6 @@ from torch import Tensor
 from deviopt.errors import NoGuaranteeWarning
 from deviopt.functions.base import Function
 from deviopt.operators.probing import noise
-from deviopt.runtime.declarations import declares
 from deviopt.runtime.samples import squares
 
 _SLACK = 1e-3  # of the values compared
@@ -17,11 +16,7 @@ _SLACK = 1e-3  # of the values compared
 @torch.no_grad()
 def warn_unless_a_prox(function: Function, shape: tuple[int, ...], like: Tensor) -> None:
     """A prox at z minimises f(u) + ‖u − z‖²/2, so no point between the two may do better."""
-    if (
-        not function.has_prox
-        or declares(function, "is_prox_tested")
-        or "_is_checked" in vars(function)
-    ):
+    if not function.has_prox or function.is_prox_tested or "_is_checked" in vars(function):
         return
     vars(function)["_is_checked"] = True
     z = noise(shape, like)

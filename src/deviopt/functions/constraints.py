@@ -11,12 +11,10 @@ from deviopt.functions.base import Function, Step
 from deviopt.runtime.samples import Scalar, at_least, like, norm, ratio, spread
 
 
-class Box(Function):
+class Box(Function, can_replay=True, is_prox_tested=True):
     """lower ≤ zᵢ ≤ upper. Each bound is a number, or a tensor that broadcasts against z."""
 
     takes_complex = False
-    can_replay = True
-    is_prox_tested = True
     is_a_constraint = True
 
     def __init__(self, lower: Scalar = -math.inf, upper: Scalar = math.inf) -> None:
@@ -40,11 +38,8 @@ class Box(Function):
         return z.clamp(self.lower, self.upper)
 
 
-class NonNegativity(Box):
+class NonNegativity(Box, can_replay=True, is_prox_tested=True):
     """z ≥ 0."""
-
-    can_replay = True
-    is_prox_tested = True
 
     def __init__(self) -> None:
         super().__init__(lower=0.0)
@@ -96,11 +91,8 @@ class _Ball(Function):
         raise NotImplementedError
 
 
-class L2Ball(_Ball):
+class L2Ball(_Ball, can_replay=True, is_prox_tested=True):
     """‖z − centre‖₂ ≤ radius, for each sample. Up to `slack`·radius more counts as inside."""
-
-    can_replay = True
-    is_prox_tested = True
 
     def _length(self, flat: Tensor) -> Tensor:
         return norm(flat, 1)
@@ -109,15 +101,12 @@ class L2Ball(_Ball):
         return flat * ratio(radius, self._length(flat)).clamp(max=1)[..., None]
 
 
-class L1Ball(_Ball):
+class L1Ball(_Ball, can_replay=True, is_prox_tested=True):
     """‖z − centre‖₁ ≤ radius, for each sample. Up to `slack`·radius more counts as inside.
 
     >>> L1Ball(2.0).prox(torch.tensor([3.0, -2.0, 0.5]), step=1.0)
     tensor([ 1.5000, -0.5000,  0.0000])
     """
-
-    can_replay = True
-    is_prox_tested = True
 
     def _length(self, flat: Tensor) -> Tensor:
         return flat.abs().sum(-1)

@@ -13,7 +13,7 @@ from deviopt.runtime.samples import Scalar, at_least, like, squares
 _EDGE = 0.1  # the entries that decide the speed are about this share of a typical one
 
 
-class L1(WeightedFunction):
+class L1(WeightedFunction, can_replay=True, is_prox_tested=True):
     """Σ weightᵢ·|zᵢ|, with one weight or a tensor of them.
 
     >>> L1(2.0).prox(torch.tensor([3.0, 0.5]), step=0.5)
@@ -21,8 +21,6 @@ class L1(WeightedFunction):
     """
 
     weight: Tensor
-    can_replay = True
-    is_prox_tested = True
 
     def __init__(self, weight: Scalar = 1.0) -> None:
         weight = require_weight("weight", weight)
@@ -52,7 +50,7 @@ class L1(WeightedFunction):
         return copy
 
 
-class GroupL1(WeightedFunction):
+class GroupL1(WeightedFunction, can_replay=True, is_prox_tested=True):
     """weight·Σ of the Euclidean norms over `axes`, which count from the end.
 
     >>> GroupL1(1.0, axes=[-1])(torch.tensor([[3.0, 4.0], [0.0, 1.0]])).item()
@@ -60,8 +58,6 @@ class GroupL1(WeightedFunction):
     """
 
     is_separable = False
-    can_replay = True
-    is_prox_tested = True
 
     def __init__(self, weight: Scalar = 1.0, axes: Sequence[int] = (-3,)) -> None:
         self.weight, self.axes = require_weight("weight", weight), tuple(axes)
@@ -95,7 +91,6 @@ class GroupL1(WeightedFunction):
 
 
 def clipped(z: Tensor, radius: Scalar) -> Tensor:
-    """Each entry, drawn in to a size of at most `radius`."""
     radius = like(radius, z)
     if z.is_complex():
         return z * (radius / at_least(z.abs(), radius).clamp(min=torch.finfo(z.dtype).tiny))

@@ -10,7 +10,7 @@ from deviopt.functions.base import Function, Step
 from deviopt.runtime.samples import widened
 
 
-class KullbackLeibler(Function):
+class KullbackLeibler(Function, is_prox_tested=True):
     """Σ (z + background − counts·log(z + background)): Poisson's negative log-likelihood.
 
     It differs from the Kullback-Leibler divergence by a constant. Its gradient has no Lipschitz
@@ -19,7 +19,6 @@ class KullbackLeibler(Function):
 
     takes_complex = False
     starts = "osem", "flat"
-    is_prox_tested = True
 
     def __init__(self, counts: Tensor, background: Tensor | float = 0.0) -> None:
         self.counts = as_counts("The counts", counts)

@@ -43,7 +43,7 @@ class _Smooth(WeightedFunction):
         return like(placed.stiffness, z)
 
 
-class LeastSquares(_Smooth):
+class LeastSquares(_Smooth, can_replay=True):
     """Σ weightᵢ·|zᵢ − targetᵢ|², with no factor ½. Without a target it is a squared norm.
 
     `weight` is a number, a tensor that broadcasts against z, or one for each sample of a batch.
@@ -53,7 +53,6 @@ class LeastSquares(_Smooth):
     """
 
     is_quadratic = True
-    can_replay = True
 
     def __init__(self, target: Tensor | None = None, weight: Scalar = 1.0) -> None:
         self.target = None if target is None else torch.as_tensor(target)
@@ -93,10 +92,8 @@ class LeastSquares(_Smooth):
         return z if self.target is None else z - self.target
 
 
-class Huber(_Smooth):
+class Huber(_Smooth, can_replay=True):
     """Σ weightᵢ·h(zᵢ), where h(s) is |s|²/(2·delta) for |s| < delta and |s| − delta/2 beyond."""
-
-    can_replay = True
 
     def __init__(self, weight: Scalar = 1.0, delta: Scalar = 0.01) -> None:
         self.weight = require_weight("weight", weight)
@@ -122,14 +119,12 @@ class Huber(_Smooth):
         return self.gradient(z / (self.stiffness_like(z) + step))
 
 
-class GeneralisedGaussian(_Smooth):
+class GeneralisedGaussian(_Smooth, can_replay=True):
     """Σ weightᵢ·ρ(zᵢ), the q-GGMRF potential with q = 2 (Thibault, Sauer, Bouman and Hsieh 2007).
 
     ρ(s) = |s|ᵖ/(p·sigmaᵖ)·t/(1 + t) with t = |s/(threshold·sigma)|²⁻ᵖ. It is a parabola near zero,
     and grows as |s|ᵖ far from it.
     """
-
-    can_replay = True
 
     def __init__(
         self, weight: Scalar = 1.0, sigma: Scalar = 1.0, p: float = 1.2, threshold: Scalar = 1.0
@@ -142,8 +137,7 @@ class GeneralisedGaussian(_Smooth):
             raise InputError(f"p must be from 1 to 2 for a smooth, convex prior, but is {p}.")
 
     def _top_curvature(self) -> Scalar:
-        top: Scalar = 2 * self.weight / (self.p * self.sigma**2 * self.threshold ** (2 - self.p))
-        return top
+        return 2 * self.weight / (self.p * self.sigma**2 * self.threshold ** (2 - self.p))
 
     def summands(self, z: Tensor) -> Tensor:
         return self.stiffness_like(z) / 2 * squares(z) / (1 + self._t(z))

@@ -43,7 +43,6 @@ class WeightedFunction(Function):
         return fitted
 
     def reweighted(self, weight: Scalar) -> Self:
-        """A copy with another layout of its weight."""
         twin = copy(self)
         twin.weight = weight
         return twin

@@ -98,11 +98,8 @@ def text_of(item: Any, *attributes: str) -> str:
     """The first of these attributes that it has, or an empty text."""
     for name in attributes:
         if len(values := np.ravel(item.attrs.get(name, []))):
-            return (
-                values[0].decode(errors="replace")
-                if isinstance(values[0], bytes)
-                else str(values[0])
-            )
+            first = values[0]
+            return first.decode(errors="replace") if isinstance(first, bytes) else str(first)
     return ""
 
 

@@ -2,5 +2,3 @@
 
 from deviopt.networks.coarse import CoarseNet
 from deviopt.networks.convnet import ConvNet
-
-__all__ = ["CoarseNet", "ConvNet"]

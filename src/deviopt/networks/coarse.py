@@ -4,14 +4,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from deviopt.runtime.declarations import Declaring
 
-class CoarseNet(nn.Module):
+
+class CoarseNet(nn.Module, Declaring, can_replay=True):
     """Three 3×3 convolutions on 2×2 blocks of pixels. It starts out returning zero.
 
     It maps (batch, channels, H, W) to (batch, outputs, H, W), for any H and W.
     """
-
-    can_replay = True
 
     def __init__(self, channels: int, outputs: int, width: int = 16) -> None:
         super().__init__()

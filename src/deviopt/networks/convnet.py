@@ -6,11 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from deviopt.runtime.declarations import Declaring
+
 _EPSILON = 1e-6
 _LEAK = 0.2
 
 
-class ConvNet(nn.Module):
+class ConvNet(nn.Module, Declaring, can_replay=True):
     """Instance norm; twice a 3×3 convolution, instance norm and leaky ReLU; a last convolution.
 
     It maps (batch, channels, H, W) to (batch, 1, H, W).
@@ -18,8 +20,6 @@ class ConvNet(nn.Module):
     >>> sum(parameter.numel() for parameter in ConvNet(4).parameters())
     10857
     """
-
-    can_replay = True
 
     def __init__(self, channels: int, width: int = 32) -> None:
         super().__init__()

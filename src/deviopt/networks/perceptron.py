@@ -2,16 +2,15 @@
 
 from torch import Tensor, nn
 
+from deviopt.runtime.declarations import Declaring
 from deviopt.runtime.devices import follow
 
 
-class Perceptron(nn.Module):
+class Perceptron(nn.Module, Declaring, can_replay=True):
     """Maps (..., inputs) to (..., outputs), and starts out returning zero.
 
     It follows its input to its device, and answers in its precision.
     """
-
-    can_replay = True
 
     def __init__(self, inputs: int, outputs: int, width: int = 32) -> None:
         super().__init__()

@@ -4,14 +4,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, leaky_relu
 
+from deviopt.runtime.declarations import Declaring
 
-class PixelNet(nn.Module):
+
+class PixelNet(nn.Module, Declaring, can_replay=True):
     """Three 3×3 convolutions, and beside the second two more at half the resolution.
 
     It maps (batch, channels, H, W) to (batch, outputs, H, W), and starts out returning zero.
     """
-
-    can_replay = True
 
     def __init__(self, channels: int, outputs: int, width: int = 16) -> None:
         super().__init__()

@@ -15,28 +15,3 @@ from deviopt.operators.neighbours import NeighbourDifferences
 from deviopt.operators.warping import warp
 from deviopt.operators.wavelet import Wavelet
 from deviopt.operators.weighted import Weighted
-
-__all__ = [
-    "Channels",
-    "Convolution",
-    "FilterBank",
-    "FiniteDifferences",
-    "Gated",
-    "GaussianBlur",
-    "GuidedDifferences",
-    "Identity",
-    "LinearOperator",
-    "MatrixOperator",
-    "Mix",
-    "MultiCoilFourier",
-    "NeighbourDifferences",
-    "SelectChannels",
-    "Stack",
-    "VolumeShape",
-    "Wavelet",
-    "Weighted",
-    "as_operator",
-    "check_operator",
-    "mix_channels",
-    "warp",
-]

@@ -19,12 +19,10 @@ def apply_linear(forward: Map, transpose: Map, x: Tensor) -> Tensor:
         return forward(x)
     if not (torch.is_grad_enabled() or is_in_forward_mode()):
         return forward(x)  # on small problems, a Function's own overhead would dominate
-    result: Tensor = _Linear.apply(x, forward, transpose)
-    return result
+    return _Linear.apply(x, forward, transpose)
 
 
 def apply_real(forward: Map, transpose: Map, x: Tensor) -> Tensor:
-    """`apply_linear` for a map that only knows real numbers."""
     return on_parts(lambda real: apply_linear(forward, transpose, real), x)
 
 
@@ -47,8 +45,7 @@ def through_adjoint(forward: Map, transpose: Map, x: Tensor) -> Tensor:
         y = forward(x.detach() if x.requires_grad or is_in_forward_mode() else x)
     if not (wants_backward or is_in_forward_mode()):
         return y
-    result: Tensor = _Attached.apply(x, y, forward, transpose)
-    return result
+    return _Attached.apply(x, y, forward, transpose)
 
 
 class _Linear(torch.autograd.Function):

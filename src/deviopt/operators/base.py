@@ -60,6 +60,8 @@ class LinearOperator(HoldsTensors, ABC):
     output_shape: Shape
     is_orthogonal = False
     """Whether the adjoint is also the inverse."""
+    is_nonnegative = False
+    """Whether no entry is negative."""
     is_well_sampled = False
     """Whether AᵀA is close to a convolution that misses no frequency."""
     view_axis = 0
@@ -99,6 +101,8 @@ class LinearOperator(HoldsTensors, ABC):
         return norm
 
     def _norm_bound(self) -> Scalar:
+        if self.is_orthogonal:
+            return 1.0
         start, normal = self.random_input(), self.T @ self
         bound = (1 + MARGIN) * largest_singular_value(normal, start)
         if not (bound and wants_gradient(self)):
@@ -122,8 +126,7 @@ class LinearOperator(HoldsTensors, ABC):
         if key not in known or known[key][0] != now:
             with torch.inference_mode(False), torch.no_grad():
                 known[key] = now, compute()
-        value: V = known[key][1]
-        return value
+        return known[key][1]
 
     def remembered_unless_learned(self, key: Hashable, compute: Callable[[], V]) -> V:
         """`remembered`, except while the result has to stay in the graph."""
@@ -164,7 +167,7 @@ class LinearOperator(HoldsTensors, ABC):
 
         It is this very operator if no entry is negative. Diagonal steps are built from it.
         """
-        return None
+        return self if self.is_nonnegative else None
 
     def approximate_inverse(self) -> Map | None:
         """A quick map from data to a good start, if one is known. It counts as one call."""
@@ -263,11 +266,10 @@ class Subset:
         return select_views(data, self.views, self.axis)
 
 
-class Identity(LinearOperator, supports_autograd=True):
+class Identity(LinearOperator, supports_autograd=True, can_replay=True):
     """The identity on tensors of one shape."""
 
-    is_orthogonal = True
-    can_replay = True
+    is_orthogonal = is_nonnegative = True
 
     def __init__(self, shape: int | Sequence[int]) -> None:
         self.input_shape = self.output_shape = as_shape(shape)
@@ -278,17 +280,9 @@ class Identity(LinearOperator, supports_autograd=True):
     def _adjoint(self, y: Tensor) -> Tensor:
         return y
 
-    def norm(self) -> float:
-        return 1.0
 
-    def absolute(self) -> LinearOperator:
-        return self
-
-
-class Scaled(LinearOperator, supports_autograd=True):
+class Scaled(LinearOperator, supports_autograd=True, can_replay=True):
     """`factor * operator`."""
-
-    can_replay = True
 
     def __init__(self, factor: Scalar, operator: LinearOperator) -> None:
         inner_factor, self.operator = operator.unscaled()
@@ -332,10 +326,8 @@ class Scaled(LinearOperator, supports_autograd=True):
         return self.operator.view_groups()
 
 
-class Transposed(LinearOperator, supports_autograd=True):
+class Transposed(LinearOperator, supports_autograd=True, can_replay=True):
     """`operator.T`."""
-
-    can_replay = True
 
     def __init__(self, operator: LinearOperator) -> None:
         self.operator, self.is_orthogonal = operator, operator.is_orthogonal
@@ -351,10 +343,8 @@ class Transposed(LinearOperator, supports_autograd=True):
         return self.operator.differentiable_norm()
 
 
-class Sum(LinearOperator, supports_autograd=True):
+class Sum(LinearOperator, supports_autograd=True, can_replay=True):
     """`left + right`."""
-
-    can_replay = True
 
     def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
         _require_equal("add", "input shapes", left.input_shape, right.input_shape)
@@ -372,10 +362,8 @@ class Sum(LinearOperator, supports_autograd=True):
         return self.left.differentiable_norm() + self.right.differentiable_norm()
 
 
-class Composition(LinearOperator, supports_autograd=True):
+class Composition(LinearOperator, supports_autograd=True, can_replay=True):
     """`outer @ inner`."""
-
-    can_replay = True
 
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         _require_equal("compose", "meeting shapes", outer.input_shape, inner.output_shape)
@@ -405,10 +393,8 @@ class Composition(LinearOperator, supports_autograd=True):
         return self.outer.view_groups()
 
 
-class Selected(LinearOperator, supports_autograd=True):
+class Selected(LinearOperator, supports_autograd=True, can_replay=True):
     """Some views of an operator that can only compute all of them."""
-
-    can_replay = True
 
     def __init__(self, operator: LinearOperator, views: Indices) -> None:
         self.operator, self.view_axis = operator, operator.view_axis
@@ -433,10 +419,8 @@ class Selected(LinearOperator, supports_autograd=True):
         return self if inner is self.operator else inner and inner.subset(self._views.numpy())
 
 
-class Stack(LinearOperator, supports_autograd=True):
+class Stack(LinearOperator, supports_autograd=True, can_replay=True):
     """Several operators on one input. Their outputs are flattened and joined; see `split`."""
-
-    can_replay = True
 
     def __init__(self, *operators: LinearOperator) -> None:
         if not operators:
@@ -469,14 +453,12 @@ def at_least_float32(x: Tensor) -> Tensor:
 
 
 def is_nonnegative(entries: Tensor) -> bool:
-    """Whether all are real and at least 0."""
     return not entries.is_complex() and bool((entries >= 0).all())
 
 
 def joint_norm(operators: Sequence[LinearOperator]) -> Scalar:
     """A bound for operators that all act on one input."""
-    bound: Scalar = sum(operator.differentiable_norm() ** 2 for operator in operators) ** 0.5
-    return bound
+    return sum(operator.differentiable_norm() ** 2 for operator in operators) ** 0.5
 
 
 @dataclass

@@ -15,13 +15,13 @@ from deviopt.runtime.samples import like
 _FWHM = 2.3548200450309493  # of a Gaussian, in standard deviations
 
 
-class GaussianBlur(LinearOperator, supports_autograd=True):
+class GaussianBlur(LinearOperator, supports_autograd=True, can_replay=True):
     """A blur of the last two axes, `fwhm` pixels wide at half its height. Outside is zero.
 
     A `VolumeShape` is blurred along z too, and as far.
     """
 
-    can_replay = True
+    is_nonnegative = True
 
     def __init__(self, shape: int | Sequence[int], fwhm: float) -> None:
         self.input_shape = self.output_shape = as_shape(shape)
@@ -46,9 +46,6 @@ class GaussianBlur(LinearOperator, supports_autograd=True):
 
     def norm(self) -> float:
         return 1.0
-
-    def absolute(self) -> LinearOperator:
-        return self
 
 
 @lru_cache(maxsize=64)

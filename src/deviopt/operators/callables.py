@@ -14,6 +14,7 @@ from deviopt.operators.autograd import Map, on_parts, through_adjoint
 from deviopt.operators.base import LinearOperator, as_shape, at_least_float32
 from deviopt.operators.norms import collatz_bound
 from deviopt.operators.probing import DTYPES, noise
+from deviopt.runtime.learnable import graph_leaves
 from deviopt.runtime.samples import Scalar, like
 
 Foreign = Callable[[Any], Any]
@@ -39,14 +40,14 @@ class FunctionOperator(LinearOperator, supports_autograd=True):
         is_nonnegative: bool = False,
         device: torch.device | str = "cpu",
     ) -> None:
-        self.input_shape, self._is_nonnegative = as_shape(input_shape), is_nonnegative
+        self.input_shape, self.is_nonnegative = as_shape(input_shape), is_nonnegative
         self._given_norm = None if norm is None else require_number("norm", norm)
         self._forward = _Caller.probed("forward function", forward, self.input_shape, device)
         dtypes = self._forward.dtypes
         x = noise(self.input_shape, torch.empty(0, dtype=dtypes[0], device=device))
         with torch.inference_mode(False), torch.enable_grad():
             y = self._forward(x.clone())
-            self.output_shape, self._weights = tuple(y.shape), _leaves(y)
+            self.output_shape, self._weights = tuple(y.shape), graph_leaves(y)
         if not self.output_shape:
             raise InputError("The forward function returns one number. Return an array of them.")
         self._output_like = y.detach().new_empty(0)
@@ -86,13 +87,10 @@ class FunctionOperator(LinearOperator, supports_autograd=True):
             return on_parts(self._adjoint, y)
         return through_adjoint(self._back, self._there, y)
 
-    def absolute(self) -> LinearOperator | None:
-        return self if self._is_nonnegative else None
-
     def _norm_bound(self) -> Scalar:
         if self._given_norm is not None:
             return self._given_norm
-        if self._is_nonnegative:
+        if self.is_nonnegative:
             ones = torch.ones(self.input_shape, device=self.home())
             return collatz_bound(self.T @ self, ones, tolerance=1e-2)
         return super()._norm_bound()
@@ -176,13 +174,3 @@ def _try(
 def _each_sample(apply: Map, x: Tensor, before: Sequence[int], after: Sequence[int]) -> Tensor:
     results = [apply(sample) for sample in x.reshape(-1, *before)]
     return torch.stack(results).view(*x.shape[: -len(before)], *after)
-
-
-def _leaves(output: Tensor) -> list[Tensor]:
-    """The tensors that want a gradient from `output`, wherever the function keeps them."""
-    waiting, seen = [output.grad_fn], {}
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in seen:
-            seen[node] = getattr(node, "variable", None)
-            waiting += [following for following, _ in node.next_functions]
-    return [leaf for leaf in seen.values() if leaf is not None]

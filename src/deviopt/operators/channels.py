@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError, require_count, require_finite
+from deviopt.errors import InputError, require_count, require_finite, require_one_of
 from deviopt.operators.autograd import Map
 from deviopt.operators.base import LinearOperator, as_shape, joint_norm
 from deviopt.operators.grid import VolumeShape, stacked
@@ -15,10 +15,8 @@ from deviopt.runtime.precision import full_precision
 from deviopt.runtime.samples import Scalar, in_double, like, placed
 
 
-class Channels(LinearOperator, supports_autograd=True):
+class Channels(LinearOperator, supports_autograd=True, can_replay=True):
     """One operator on each of `count` channels, which then form one sample and one problem."""
-
-    can_replay = True
 
     def __init__(self, operator: LinearOperator, count: int) -> None:
         self.operator, self.count = operator, require_count("The number of channels", count)
@@ -49,14 +47,14 @@ class Channels(LinearOperator, supports_autograd=True):
         return self.operator.approximate_inverse()
 
 
-class SelectChannels(LinearOperator, supports_autograd=True):
+class SelectChannels(LinearOperator, supports_autograd=True, can_replay=True):
     """x[index] along the first axis of a sample. A number drops that axis, and a list keeps it.
 
     >>> SelectChannels((3, 1, 1), [2, 0])(torch.tensor([1.0, 2.0, 3.0]).view(3, 1, 1)).flatten()
     tensor([3., 1.])
     """
 
-    can_replay = True
+    is_nonnegative = True
 
     def __init__(self, shape: Sequence[int], index: int | slice | Sequence[int]) -> None:
         self.input_shape = shape = as_shape(shape)
@@ -88,14 +86,9 @@ class SelectChannels(LinearOperator, supports_autograd=True):
     def norm(self) -> float:
         return 1.0
 
-    def absolute(self) -> LinearOperator:
-        return self
 
-
-class Mix(LinearOperator, supports_autograd=True):
+class Mix(LinearOperator, supports_autograd=True, can_replay=True):
     """Combine channels by a matrix: (..., columns, H, W) → (..., rows, H, W)."""
-
-    can_replay = True
 
     def __init__(self, matrix: Tensor, shape: Sequence[int]) -> None:
         require_finite("The mixing matrix", matrix)
@@ -109,8 +102,7 @@ class Mix(LinearOperator, supports_autograd=True):
         return mix_channels(like(self.matrix, y).mH, y)
 
     def _norm_bound(self) -> Scalar:
-        bound: Tensor = torch.linalg.matrix_norm(in_double(self.matrix), 2)
-        return bound
+        return torch.linalg.matrix_norm(in_double(self.matrix), 2)
 
     def absolute(self) -> LinearOperator:
         return Mix(self.matrix.abs(), self.input_shape[1:])
@@ -124,17 +116,14 @@ def mix_channels(matrix: Tensor, x: Tensor) -> Tensor:
     return mixed
 
 
-class Gated(LinearOperator, supports_autograd=True):
+class Gated(LinearOperator, supports_autograd=True, can_replay=True):
     """One image seen through an operator per gate, such as `A @ warp(...)`: → (gates, ...).
 
     Subset methods split it `by` "gates", or by "views" with every gate in each subset.
     """
 
-    can_replay = True
-
     def __init__(self, gates: Sequence[LinearOperator], by: str = "gates") -> None:
-        if by not in ("gates", "views"):
-            raise InputError(f"by must be 'gates' or 'views', not {by!r}.")
+        require_one_of("by", by, ("gates", "views"))
         if len(shapes := {(gate.input_shape, gate.output_shape) for gate in gates}) != 1:
             raise InputError(f"All gates must have the same shapes, but these occur: {shapes}.")
         self.gates, self.by = tuple(gates), by

@@ -7,12 +7,12 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from deviopt.errors import InputError, require_finite
+from deviopt.errors import InputError, require_finite, require_one_of
 from deviopt.operators.base import LinearOperator, as_shape, at_least_float32
 from deviopt.runtime.samples import Scalar, in_widest, like
 
 
-class Convolution(LinearOperator, supports_autograd=True):
+class Convolution(LinearOperator, supports_autograd=True, can_replay=True):
     """Convolve the last `kernel.ndim` axes, and keep the shape. The kernel may be complex.
 
     Its centre is the entry `size // 2` along each axis. Beyond the `border`, the input is
@@ -22,14 +22,11 @@ class Convolution(LinearOperator, supports_autograd=True):
     tensor([2., 3., 1., 2.])
     """
 
-    can_replay = True
-
     def __init__(self, shape: int | Sequence[int], kernel: Any, border: str = "zeros") -> None:
         self.input_shape = self.output_shape = as_shape(shape)
         self.kernel, self.border = at_least_float32(torch.as_tensor(kernel)), border
         require_finite("The kernel", self.kernel)
-        if border not in ("zeros", "circular"):
-            raise InputError(f"border must be 'zeros' or 'circular', not {border!r}.")
+        require_one_of("border", border, ("zeros", "circular"))
         self._axes = tuple(range(-self.kernel.ndim, 0))
         sizes = list(zip(self.input_shape[::-1], self.kernel.shape[::-1], strict=False))[::-1]
         if not 0 < self.kernel.ndim == len(sizes) or any(not 0 < k <= n for n, k in sizes):
@@ -66,7 +63,4 @@ class Convolution(LinearOperator, supports_autograd=True):
     def _spectrum(self, kernel: Tensor) -> Tensor:
         padded = kernel.new_zeros(self._grid)
         padded[tuple(map(slice, kernel.shape))] = kernel
-        spectrum: Tensor = torch.fft.fftn(
-            padded.roll([-(k // 2) for k in kernel.shape], self._axes)
-        )
-        return spectrum
+        return torch.fft.fftn(padded.roll([-(k // 2) for k in kernel.shape], self._axes))

@@ -13,7 +13,7 @@ from deviopt.operators.grid import VolumeShape, spacing_of
 from deviopt.runtime.samples import like
 
 
-class FiniteDifferences(LinearOperator, supports_autograd=True):
+class FiniteDifferences(LinearOperator, supports_autograd=True, can_replay=True):
     """Forward differences down and across, zero at the far border: (..., H, W) → (..., 2, H, W).
 
     Axes of `shape` before the last two are channels. A vector counts as an image of one row. A
@@ -23,17 +23,13 @@ class FiniteDifferences(LinearOperator, supports_autograd=True):
     tensor([[3., 5., 0.]])
     """
 
-    can_replay = True
-
     def __init__(self, shape: int | Sequence[int]) -> None:
         self.input_shape = as_shape(shape)
         self._is_vector = len(self.input_shape) == 1
         self.spacing = (1.0, 1.0) if self._is_vector else spacing_of(self.input_shape)
         self.axis = -len(self.spacing) - 1
         """The axis of the output that holds the directions."""
-        space = (
-            self.input_shape[-3:] if isinstance(shape, VolumeShape) else plane_of(self.input_shape)
-        )
+        space = shape[-3:] if isinstance(shape, VolumeShape) else plane_of(self.input_shape)
         self.output_shape = (*self.input_shape[: self.axis + 1], len(space), *space)
 
     def _apply(self, x: Tensor) -> Tensor:
@@ -70,13 +66,11 @@ class FiniteDifferences(LinearOperator, supports_autograd=True):
         return None if self._is_vector else _NeighbourSums(self.input_shape)
 
 
-class GuidedDifferences(FiniteDifferences, supports_autograd=True):
+class GuidedDifferences(FiniteDifferences, supports_autograd=True, can_replay=True):
     """(I − ξξᵀ)·Dx, with ξ = Dv/√(‖Dv‖² + η²) for a guide v (Ehrhardt and Betcke 2016).
 
     η is `eta` times the guide's largest gradient, so the guide's units do not matter.
     """
-
-    can_replay = True
 
     def __init__(self, shape: int | Sequence[int], guide: Tensor, eta: float = 0.01) -> None:
         super().__init__(shape)

@@ -19,7 +19,7 @@ _WIDTHS = 8  # of a filter. On an image so wide, the norm is within a few percen
 _MARGIN = 1.04
 
 
-class FilterBank(LinearOperator, supports_autograd=True):
+class FilterBank(LinearOperator, supports_autograd=True, can_replay=True):
     """Correlate an image with each of K filters. Beyond its border, the image is mirrored.
 
     Filters (K, h, w) map (..., H, W) to (..., K, H, W), and filters (K, d, h, w) do the like for a
@@ -29,8 +29,6 @@ class FilterBank(LinearOperator, supports_autograd=True):
     tensor([[ 0.,  3.,  5.],
             [ 2.,  5., 13.]])
     """
-
-    can_replay = True
 
     def __init__(
         self, shape: int | Sequence[int], filters: Any, axes: Sequence[int] | None = None

@@ -11,7 +11,7 @@ from deviopt.operators.views import Indices, select_views
 from deviopt.runtime.samples import Scalar, broadcasts_to, in_double, like, squares
 
 
-class MultiCoilFourier(LinearOperator, supports_autograd=True):
+class MultiCoilFourier(LinearOperator, supports_autograd=True, can_replay=True):
     """x ↦ mask·FFT(sensitivity·x) for each coil: (..., *shape) → (..., coils, *shape), complex.
 
     The FFT is orthonormal, and zero lies at the index `size // 2` in both the image and k-space.
@@ -25,8 +25,6 @@ class MultiCoilFourier(LinearOperator, supports_autograd=True):
     tensor([[[0., 0.],
              [0., 2.]]])
     """
-
-    can_replay = True
 
     def __init__(self, sensitivities: Any, mask: Any = None) -> None:
         self.sensitivities = at_least_float32(torch.as_tensor(sensitivities))
@@ -68,5 +66,4 @@ class MultiCoilFourier(LinearOperator, supports_autograd=True):
 
     def _centred(self, transform: Any, x: Tensor) -> Tensor:
         moved = transform(torch.fft.ifftshift(x, self._axes), dim=self._axes, norm="ortho")
-        result: Tensor = torch.fft.fftshift(moved, self._axes)
-        return result
+        return torch.fft.fftshift(moved, self._axes)

@@ -1,7 +1,5 @@
 """The shape of a volume, which carries the size of its voxels to every prior and solver."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

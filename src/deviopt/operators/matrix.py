@@ -23,7 +23,7 @@ from deviopt.runtime.samples import Scalar, in_widest, root
 _LARGEST_GRAM = 2048  # up to this size an exact eigenvalue takes about a second
 
 
-class MatrixOperator(LinearOperator, supports_autograd=True):
+class MatrixOperator(LinearOperator, supports_autograd=True, can_replay=True):
     """Multiply the flattened input by a real or complex matrix from torch, NumPy or scipy.sparse.
 
     The norm is exact when either side has at most 2,048 entries. Beyond that it is a certified
@@ -32,8 +32,6 @@ class MatrixOperator(LinearOperator, supports_autograd=True):
     >>> MatrixOperator(torch.ones(1, 4), input_shape=(2, 2))(torch.eye(2))
     tensor([2.])
     """
-
-    can_replay = True
 
     def __init__(
         self,

@@ -12,7 +12,7 @@ from deviopt.operators.base import LinearOperator, as_shape
 from deviopt.operators.grid import neighbours, spacing_of
 
 
-class NeighbourDifferences(LinearOperator, supports_autograd=True):
+class NeighbourDifferences(LinearOperator, supports_autograd=True, can_replay=True):
     """(..., H, W) → (..., 4, H, W). Pairs that cross the border are zero, unless it is to `wrap`.
 
     A `VolumeShape` gives (..., 13, Z, H, W). `distances` says how far apart each kind of pair lies.
@@ -22,7 +22,6 @@ class NeighbourDifferences(LinearOperator, supports_autograd=True):
     """
 
     _sign = -1.0
-    can_replay = True
 
     def __init__(self, shape: int | Sequence[int], wrap: bool = False) -> None:
         self.input_shape, self.wrap = as_shape(shape), wrap

@@ -20,14 +20,6 @@ _FEWEST_STEPS, _MAX_STEPS = 12, 100
 _VECTOR_STEPS = 300
 
 
-def nonnegative_norm_bound(
-    normal: Map, shape: Sequence[int], dtype: torch.dtype = torch.float64, tolerance: float = 1e-4
-) -> float:
-    """`collatz_bound` as a number."""
-    with torch.no_grad():
-        return float(collatz_bound(normal, ones_for_set_up(shape, dtype), tolerance))
-
-
 def ones_for_set_up(
     shape: Sequence[int], dtype: torch.dtype = torch.float64, device: torch.device | None = None
 ) -> Tensor:
@@ -81,8 +73,7 @@ def top_singular_vector(normal: Map, start: Tensor) -> Tensor:
     basis: list[Tensor] = []
     _, vectors = eigh_tridiagonal(*_lanczos(normal, start, _VECTOR_STEPS, basis))
     vector = torch.tensordot(start.new_tensor(vectors[:, -1]), torch.stack(basis), 1)
-    unit: Tensor = vector / vector.norm()
-    return unit
+    return vector / vector.norm()
 
 
 def _lanczos(

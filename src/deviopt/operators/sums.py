@@ -8,7 +8,6 @@ from deviopt.runtime.samples import like
 
 
 def has_no_negative_entry(A: LinearOperator) -> bool:
-    """Whether that is known."""
     factor, inner = A.unscaled()
     return bool(factor > 0) and inner.absolute() is inner
 

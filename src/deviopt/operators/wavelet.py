@@ -21,7 +21,7 @@ from deviopt.runtime.precision import full_precision
 _SPARSE_FROM = 200  # below this length a dense product is faster
 
 
-class Wavelet(LinearOperator, supports_autograd=True):
+class Wavelet(LinearOperator, supports_autograd=True, can_replay=True):
     """A 2-D wavelet transform with periodic borders: (..., H, W) → (..., H, W).
 
     The layout is that of `pywt.coeffs_to_array`, with the approximation at the top left. Where a
@@ -34,7 +34,6 @@ class Wavelet(LinearOperator, supports_autograd=True):
     """
 
     is_orthogonal = True
-    can_replay = True
 
     def __init__(self, shape: int | Sequence[int], wavelet: str = "sym5", levels: int = 5) -> None:
         self.input_shape = self.output_shape = as_shape(shape)
@@ -56,9 +55,6 @@ class Wavelet(LinearOperator, supports_autograd=True):
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return apply_real(self._synthesise, self._analyse, y)
-
-    def norm(self) -> float:
-        return 1.0
 
     def subbands(self, device: torch.device = CPU) -> Tensor:
         """Each coefficient's subband: the approximation is 0, then 3 or 7 a level, coarse first."""

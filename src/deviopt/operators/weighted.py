@@ -9,10 +9,8 @@ from deviopt.operators.views import Indices, select_views
 from deviopt.runtime.samples import Scalar, like
 
 
-class Weighted(LinearOperator, supports_autograd=True):
+class Weighted(LinearOperator, supports_autograd=True, can_replay=True):
     """An operator whose output is multiplied by `factors`, such as attenuation factors."""
-
-    can_replay = True
 
     def __init__(self, factors: Tensor, operator: LinearOperator) -> None:
         require_finite("The factors", factors)

@@ -4,15 +4,3 @@ from deviopt.problems.point import Point
 from deviopt.problems.priors import QGGMRF, HuberTV, Prior, Tikhonov, TotalVariation
 from deviopt.problems.problem import Problem, composite_problem
 from deviopt.problems.term import Term
-
-__all__ = [
-    "QGGMRF",
-    "HuberTV",
-    "Point",
-    "Prior",
-    "Problem",
-    "Term",
-    "Tikhonov",
-    "TotalVariation",
-    "composite_problem",
-]

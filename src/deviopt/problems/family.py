@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from deviopt.errors import InputError, require_count
+from deviopt.errors import InputError, require_count, require_one_of
 from deviopt.problems import Problem
 from deviopt.runtime.devices import seeded
 
@@ -51,9 +51,9 @@ class Family(ABC):
     def batches(self, seed: int = 0, pool: int | None = None) -> Dataset[Batch]:
         """The endless sequence that training draws from. With a `pool`, only so many differ."""
 
-    @abstractmethod
     def training_problem(self, batch: Batch) -> Problem:
-        """The problem of one of the `batches`."""
+        """The problem of one of the `batches`. A subclass defines this or the next."""
+        return self.training_example(batch).problem
 
     def training_example(self, batch: Batch) -> Example:
         """That problem with its truth, if the family knows it."""
@@ -73,8 +73,24 @@ class Family(ABC):
         return True
 
 
+class SeededFamily(Family):
+    """A family whose every problem follows from a seed alone."""
+
+    @abstractmethod
+    def example(self, seed: int, device: torch.device) -> Example: ...
+
+    def batches(self, seed: int = 0, pool: int | None = None) -> Dataset[Batch]:
+        return Seeds(seed, pool)
+
+    def training_example(self, batch: Batch) -> Example:
+        return self.example(batch["seed"], batch["here"].device)
+
+    def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
+        return [partial(self.example, seed) for seed in held_out_seeds(split, count)]
+
+
 @dataclass(frozen=True)
-class FunctionFamily(Family):
+class FunctionFamily(SeededFamily):
     """A user's function. PyTorch's global generators are seeded for it, and restored afterwards."""
 
     function: Callable[[int], Any]
@@ -84,24 +100,10 @@ class FunctionFamily(Family):
     def __call__(self, seed: int) -> Problem:
         return self.example(seed).problem
 
-    def batches(self, seed: int = 0, pool: int | None = None) -> Dataset[Batch]:
-        return Seeds(seed, pool)
-
-    def training_problem(self, batch: Batch) -> Problem:
-        return self(batch["seed"])
-
-    def training_example(self, batch: Batch) -> Example:
-        return self.example(batch["seed"])
-
-    def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
-        return [partial(self.example, seed) for seed in held_out_seeds(split, count)]
-
-    def example(self, seed: int, _: torch.device | None = None) -> Example:
+    def example(self, seed: int, device: torch.device | None = None) -> Example:
         with seeded(seed):
             made = self.function(seed)
-        example = (
-            Example(*made) if isinstance(made, tuple) and 0 < len(made) <= 3 else Example(made)
-        )
+        example = Example(*made if isinstance(made, tuple) and 0 < len(made) <= 3 else [made])
         if not isinstance(problem := example.problem, Problem):
             raise InputError(
                 f"A family returns a Problem, or (problem, truth), not {type(problem).__name__}."
@@ -139,8 +141,7 @@ def draw(seed: int, index: int, pool: int | None) -> np.random.Generator:
 
 def held_out_seeds(split: str, count: int | None) -> range:
     """Seeds that training never draws."""
-    if split not in FIRST_SEED:
-        raise InputError(f"The split must be one of {', '.join(FIRST_SEED)}, not {split!r}.")
+    require_one_of("The split", split, FIRST_SEED)
     count = _USUAL_COUNT if count is None else require_count("The number of problems", count)
     return range(FIRST_SEED[split], FIRST_SEED[split] + count)
 
@@ -153,20 +154,14 @@ def evenly_chosen(available: int, wanted: int | None) -> list[int]:
 
 @dataclass(frozen=True)
 class Seeds(Dataset[Batch]):
-    """Batches that hold nothing but a seed for training."""
+    """A batch is a seed, and a tensor that Lightning moves to where the problem is to be posed."""
 
     seed: int
     pool: int | None
 
     def __getitem__(self, index: int) -> Batch:
-        return {"seed": int(draw(self.seed, index, self.pool).integers(FIRST_SEED["train"], 2**31))}
-
-
-class PlacedSeeds(Seeds):
-    """With a tensor, which Lightning moves to the device that the problem is to be posed on."""
-
-    def __getitem__(self, index: int) -> Batch:
-        return {**super().__getitem__(index), "here": torch.empty(0)}
+        seed = draw(self.seed, index, self.pool).integers(FIRST_SEED["train"], 2**31)
+        return {"seed": int(seed), "here": torch.empty(0)}
 
 
 def described(item: Any) -> str:

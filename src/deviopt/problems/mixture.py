@@ -9,7 +9,6 @@ import numpy as np
 from torch.utils.data import Dataset
 
 from deviopt.errors import InputError, require_positive
-from deviopt.problems import Problem
 from deviopt.problems.family import Batch, Example, ExampleMaker, Family, as_family, draw
 
 
@@ -41,9 +40,6 @@ class MixedFamily(Family):
 
     def batches(self, seed: int = 0, pool: int | None = None) -> Dataset[Batch]:
         return _Mixed([member.batches(seed) for member in self._members], self._shares, seed, pool)
-
-    def training_problem(self, batch: Batch) -> Problem:
-        return self._members[batch["member"]].training_problem(batch)
 
     def training_example(self, batch: Batch) -> Example:
         return self._members[batch["member"]].training_example(batch)

@@ -62,11 +62,8 @@ class TotalVariation(Prior):
             raise InputError(
                 f"Coupled TV needs images (channels, H, W), not {shape}. Use Channels(A, count)."
             )
-        D = (
-            FiniteDifferences(shape)
-            if self.guide is None
-            else GuidedDifferences(shape, self.guide, self.eta)
-        )
+        guide = self.guide
+        D = FiniteDifferences(shape) if guide is None else GuidedDifferences(shape, guide, self.eta)
         axes = [D.axis] * self.isotropic + [D.axis - 1] * self.coupled
         return _WithIterativeProx(GroupL1(self.weight, axes) if axes else L1(self.weight), D)
 
@@ -120,11 +117,10 @@ class QGGMRF(Prior):
         )
 
 
-class _HuberOfDifferences(Term):
+class _HuberOfDifferences(Term, can_replay=True):
     """On large images, each of these takes one pass instead of ten."""
 
     function: Huber
-    can_replay = True
 
     def __call__(self, x: Tensor) -> Tensor:
         if not self._fuses(x):
@@ -161,24 +157,16 @@ class _HuberOfDifferences(Term):
 
     def _fuses(self, x: Tensor) -> bool:
         shape, is_as_made = self.operator.input_shape, type(self.operator) is FiniteDifferences
-        is_plain = type(self.function) is Huber and not any(
-            True for _ in held_tensors(self.function)
-        )
+        is_plain = type(self.function) is Huber and not [*held_tensors(self.function)]
         fits = isinstance(x, Tensor) and x.shape[-len(shape) :] == shape
-        return (
-            is_as_made
-            and is_plain
-            and fits
-            and spacing_of(shape)[-2:] == (1, 1)
-            and STENCILS.suit(x)
-        )
+        has_square_pixels = spacing_of(shape)[-2:] == (1, 1)
+        return is_as_made and is_plain and fits and has_square_pixels and STENCILS.suit(x)
 
 
-class _GaussianOfNeighbours(Term):
+class _GaussianOfNeighbours(Term, can_replay=True):
     """Fused, it never holds the differences, of which a volume has 13 for each voxel."""
 
     function: GeneralisedGaussian
-    can_replay = True
 
     def __call__(self, x: Tensor) -> Tensor:
         ndim = len(self.operator.input_shape)
@@ -198,12 +186,10 @@ class _GaussianOfNeighbours(Term):
     def _fuses(self, x: Tensor) -> bool:
         D, shape = self.operator, self.operator.input_shape
         is_as_made = type(D) is NeighbourDifferences and not D.wrap and not is_learnable(self)
-        is_plain = (
-            type(self.function) is GeneralisedGaussian and isinstance(x, Tensor) and PAIRS.suit(x)
+        fits = (
+            isinstance(x, Tensor) and x.dtype == torch.float32 and x.shape[-len(shape) :] == shape
         )
-        return (
-            is_as_made and is_plain and x.dtype == torch.float32 and x.shape[-len(shape) :] == shape
-        )
+        return is_as_made and type(self.function) is GeneralisedGaussian and fits and PAIRS.suit(x)
 
 
 class _WithIterativeProx(Term):

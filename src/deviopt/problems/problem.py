@@ -51,7 +51,7 @@ class Basis:
         return x if self.matrix is None else Basis(self.matrix.inverse())(x)
 
 
-class Problem(HoldsTensors):
+class Problem(HoldsTensors, can_replay=True):
     """Minimise F(x) = data(x) + Σ regulariser(x), separately for each sample of a batch.
 
     The data term's operator is A, whose calls are counted. A bare function is applied to x itself.
@@ -68,7 +68,6 @@ class Problem(HoldsTensors):
     """In the unit of the widths over which solvers smooth an image."""
     chosen_weight: float | None = None
     """The prior's, if it was posed with weight="auto"."""
-    can_replay = True
 
     def __init__(self, data: Term, *regularisers: Regulariser) -> None:
         if not isinstance(data, Term):
@@ -181,9 +180,8 @@ class Problem(HoldsTensors):
 
     def start(self, x0: Tensor) -> Point:
         """Like `point`, but a start from zero needs no call."""
-        return (
-            self.point(x0) if x0.requires_grad or x0.any() else Point(x0, torch.zeros_like(self.y))
-        )
+        is_zero = not (x0.requires_grad or x0.any())
+        return Point(x0, torch.zeros_like(self.y)) if is_zero else self.point(x0)
 
     def zeros(self) -> Tensor:
         """A batch of blank images."""
@@ -212,9 +210,7 @@ class Problem(HoldsTensors):
 
     def regulariser_gradient(self, x: Tensor) -> Tensor:
         """The gradient of the smooth regularisers."""
-        return (
-            _sum(term.gradient(x) for term in self.smooth) if self.smooth else torch.zeros_like(x)
-        )
+        return _sum(t.gradient(x) for t in self.smooth) if self.smooth else torch.zeros_like(x)
 
     def gradient(self, point: Point) -> Tensor:
         """∇f, for one call of Aᵀ."""
@@ -251,10 +247,13 @@ class Problem(HoldsTensors):
         return self._made_of(data, *self.regularisers)
 
     def _made_of(self, data: Term, *regularisers: Regulariser) -> Problem:
+        Problem.__init__(twin := self.without_caches(), data, *regularisers)
+        return twin
+
+    def without_caches(self) -> Problem:
         twin = copy(self)
         for known in ("lipschitz", "intensity"):
             vars(twin).pop(known, None)
-        Problem.__init__(twin, data, *regularisers)
         return twin
 
     def with_operator(self, operator: LinearOperator) -> Problem:

@@ -12,7 +12,7 @@ import torch
 from scipy.fft import dct
 from torch import Tensor, nn
 
-from deviopt.errors import InputError, require_count, require_number
+from deviopt.errors import InputError, require_count, require_number, require_one_of
 from deviopt.functions import Huber
 from deviopt.operators import FilterBank, Stack, VolumeShape
 from deviopt.operators.base import Shape
@@ -49,8 +49,7 @@ class RidgePrior(nn.Module, Prior):
         ndim: int = 2,
     ) -> None:
         super().__init__()
-        if ndim not in (2, 3):
-            raise InputError(f"ndim must be 2 or 3, but is {ndim!r}.")
+        require_one_of("ndim", ndim, (2, 3))
         self.weight = require_number("weight", weight)
         self.delta = require_number("delta", delta, or_zero=False)
         require_count("size", size, least=2)
@@ -98,10 +97,8 @@ class RidgePrior(nn.Module, Prior):
         return _RidgesBySlabs(Huber(weight / 2, self.delta), Stack(*banks))
 
 
-class _RidgesBySlabs(Term):
+class _RidgesBySlabs(Term, can_replay=True):
     """A volume's responses would take as many copies of it as there are filters."""
-
-    can_replay = True
 
     def __call__(self, x: Tensor) -> Tensor:
         if not self._goes_by_slabs(x):
@@ -154,7 +151,6 @@ def _derivatives(shape: tuple[int, ...]) -> Tensor:
 
 
 def shipped_priors() -> list[str]:
-    """The names that `load_prior` knows without a file."""
     return sorted(path.stem for path in SHIPPED.glob("*.pt"))
 
 

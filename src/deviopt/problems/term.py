@@ -14,12 +14,11 @@ from deviopt.runtime.samples import Scalar, like, unsqueezed
 
 
 @dataclass(frozen=True)
-class Term(HoldsTensors):
+class Term(HoldsTensors, can_replay=True):
     """x ↦ function(operator(x))."""
 
     function: Function
     operator: LinearOperator
-    can_replay = True
 
     def __post_init__(self) -> None:
         function, shape = self.function.acting_on(self.ndim), self.operator.output_shape

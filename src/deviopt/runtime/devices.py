@@ -55,7 +55,6 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 def follow(module: nn.Module, x: Tensor) -> None:
-    """Move a module to the device of x, unless it is there."""
     if any(weight.device != x.device for weight in islice(module.parameters(), 1)):
         module.to(x.device)
 

@@ -35,5 +35,4 @@ def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, warps: int = 4) 
 
 
 def blocks(count: int, size: int) -> int:
-    """How many blocks of this size hold `count` things."""
     return -(-count // size)

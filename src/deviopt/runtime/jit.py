@@ -45,17 +45,14 @@ def scratch(name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[
             memory, views = fresh[-fresh.ctypes.data % VECTOR_BYTES :], {}
             setattr(_workspace, name, (memory, views))
         view = views[shape, dtype] = memory[:size].view(dtype).reshape(shape)
-    array: NDArray[Any] = view
-    return array
+    return view
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a helper into the kernels that call it."""
     return numba.njit(inline="always")(function)
 
 
 def serial(function: Callable[..., Any]) -> Any:
-    """Compile a function on first use, for one thread."""
     return _compile(function, parallel=False)
 
 

@@ -39,7 +39,6 @@ class Kernels:
         return device.type == "cpu" or (self._triton is not None and gpu.has_kernels(device))
 
     def on(self, device: torch.device) -> Any:
-        """Those for a device that they `run_on`."""
         load = self._numba if device.type == "cpu" else self._triton
         assert load is not None
         return load()

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
+from deviopt.runtime.declarations import Declaring
+
 T = TypeVar("T")
 
 
-class HoldsTensors:
+class HoldsTensors(Declaring):
     """Marks a class whose attributes `held_tensors` looks through."""
 
 
@@ -38,6 +40,16 @@ def _held(holder: Any) -> Iterator[Any]:
             yield item
         elif isinstance(item, list | tuple):
             waiting += item
+
+
+def graph_leaves(output: Tensor) -> list[Tensor]:
+    """The tensors that want a gradient from `output`, wherever they are kept."""
+    waiting, seen = [output.grad_fn], {}
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen[node] = getattr(node, "variable", None)
+            waiting += [following for following, _ in node.next_functions]
+    return [leaf for leaf in seen.values() if leaf is not None]
 
 
 def is_learnable(holder: Any) -> bool:

@@ -20,7 +20,6 @@ def total(values: Tensor, ndim: int) -> Tensor:
 
 
 def widened(values: Tensor) -> Tensor:
-    """The values in their device's `widest` precision."""
     return values.to(torch.promote_types(values.dtype, widest(values.device)))
 
 
@@ -52,7 +51,6 @@ def products(a: Tensor, b: Tensor) -> Tensor:
 
 
 def squares(a: Tensor) -> Tensor:
-    """|a|², entry by entry."""
     return products(a, a) if a.is_complex() else a.square()
 
 
@@ -73,7 +71,6 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 
 def reciprocal(values: Tensor) -> Tensor:
-    """`ratio` of 1 and the values."""
     if values.requires_grad or values.is_cpu:
         return ratio(torch.ones_like(values), values)
     return values.relu().reciprocal_().nan_to_num_(0, 0, 0)  # in half the launches
@@ -120,17 +117,14 @@ def placed(value: Tensor, device: torch.device, dtype: torch.dtype | None = None
         _, copies = _COPIES[value] = value._version, {}
     if (device, dtype) not in copies:
         copies[device, dtype] = value.to(device, dtype)
-    copy: Tensor = copies[device, dtype]
-    return copy
+    return copies[device, dtype]
 
 
 def at_least(a: Tensor, floor: Scalar) -> Tensor:
-    """The larger of the two, entry by entry."""
     return a.clamp(min=like(floor, a)) if isinstance(floor, Tensor) else a.clamp(min=floor)
 
 
 def finite(a: Tensor) -> Tensor:
-    """Zeros in place of NaN and infinity."""
     return torch.where(a.isfinite(), a, 0) if a.is_complex() else a.nan_to_num(0, 0, 0)
 
 

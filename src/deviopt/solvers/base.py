@@ -6,7 +6,7 @@ import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor
@@ -16,6 +16,7 @@ from deviopt.functions import GroupL1
 from deviopt.operators import Wavelet
 from deviopt.operators.views import usual_subset_count
 from deviopt.problems import Point, Problem
+from deviopt.runtime.declarations import Declaring
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,6 @@ S = TypeVar("S", bound=State)
 Settings = dict[str, Any]
 
 
-@dataclass(frozen=True, eq=False)
 class Preset:
     """A name for some settings of a solver, or for its shipped weights.
 
@@ -66,23 +66,22 @@ class Preset:
     higher. The order is that of the races on validation problems.
     """
 
-    name: str
-    settings: Settings = field(default_factory=dict)
-    _: KW_ONLY
-    place: int | None = None
-    suits: tuple[Callable[[Problem], object], ...] = ()
-    reason: str = ""
+    def __init__(
+        self, name: str, place: int = 0, *suits: Callable[[Problem], object], **settings: Any
+    ) -> None:
+        self.name, self.place, self.suits, self.settings = name, place, suits, settings
+        self.reason = ""
+
+    def because(self, reason: str) -> Preset:
+        self.reason = reason
+        return self
 
 
-class Solver(ABC, Generic[S]):
+class Solver(Declaring, ABC, Generic[S]):
     """Settings and networks, but never a run's state. `deviopt.solve` drives it."""
 
     presets: ClassVar[tuple[Preset, ...]] = ()
     """Its names, and when to choose each. A subclass inherits none."""
-
-    is_consistent = False
-    """Whether it can only settle on a minimiser. If a class does not say so itself, another solver
-    has to confirm that a run has converged."""
 
     copies: ClassVar[tuple[float, float]] = 25, 14
     """Of x and of the data at its peak, without the pairs in its `memory`."""
@@ -178,7 +177,6 @@ def subset_count(problem: Problem, chosen: int | None) -> int:
 
 
 def needs_prox(problem: Problem) -> str | None:
-    """What keeps F from being a smooth f plus a g with a prox."""
     if not problem.data.is_smooth:
         return f"a smooth data term, but {problem.data} is not smooth"
     if len(problem.nonsmooth) > 1:
@@ -189,7 +187,6 @@ def needs_prox(problem: Problem) -> str | None:
 
 
 def needs_gradient(problem: Problem) -> str | None:
-    """What keeps F from being smooth."""
     if problem.nonsmooth:
         return f"a smooth problem, but {problem.nonsmooth[0]} is non-smooth"
     return needs_prox(problem)
@@ -204,7 +201,6 @@ def needs_bounds(problem: Problem) -> str | None:
 
 
 def needs_wavelets(problem: Problem) -> str | None:
-    """What keeps g from being a penalty on wavelet coefficients."""
     if not any(isinstance(term.operator, Wavelet) for term in problem.nonsmooth):
         return "a non-smooth penalty on wavelet coefficients, and the problem has none"
     return needs_prox(problem)

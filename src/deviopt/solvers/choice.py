@@ -62,7 +62,6 @@ def recommend(problem: Problem, memory: float | None = None) -> list[Recommendat
 
 
 def chosen_for(problem: Problem) -> Recommendation:
-    """The first that `recommend` gives."""
     if (first := next(recommended(problem, None), None)) is None:
         cause = "in this machine's memory" if choices_for(problem) else "this problem"
         raise InputError(f"No solver is known to fit {cause}. To try one anyway, name it.")

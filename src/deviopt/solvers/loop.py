@@ -118,11 +118,8 @@ def solve(
     )
     # Only a solver's networks may work in reduced precision, never its bounds.
     with torch.set_grad_enabled(is_unrolled), full_precision(device), set_up_on(device):
-        run = (
-            earlier.continued(problem, solver, options)
-            if earlier
-            else Run(problem, solver, x0, options)
-        )
+        run = earlier and earlier.continued(problem, solver, options)
+        run = run or Run(problem, solver, x0, options)
         replays = run.replays() if replay else None
         total = math.inf if is_open_ended or accuracy else iterations  # a limit is no forecast
         with tqdm(range(iterations), name, total, disable=not progress) as bar:
@@ -156,8 +153,7 @@ def _earlier_run(result: Result, x0: Start) -> Run:
         raise InputError("resume= takes a result that solve returned in this process. Use x0=.")
     if x0 is not None:
         raise InputError("A resumed run goes on from where it stood. Leave x0 out.")
-    run: Run = result.run
-    return run
+    return result.run
 
 
 def _check(problem: Problem, solver: Solver[Any], is_implicit: bool) -> None:

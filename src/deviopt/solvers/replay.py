@@ -11,7 +11,6 @@ from torch.func import functional_call
 from deviopt.operators.base import memory_era
 from deviopt.problems import Problem
 from deviopt.runtime import graphs
-from deviopt.runtime.declarations import declares
 from deviopt.runtime.devices import is_launch_bound
 from deviopt.runtime.learnable import holders, is_learnable, mapped
 from deviopt.runtime.precision import full_precision
@@ -21,17 +20,8 @@ from deviopt.solvers.meter import Meter
 FEWEST_LEFT = 4
 """A recording costs more than a step, so none is begun with fewer steps left than this."""
 
-_LAYERS = (
-    nn.Conv1d,
-    nn.Conv2d,
-    nn.Conv3d,
-    nn.Linear,
-    nn.GroupNorm,
-    nn.LeakyReLU,
-    nn.SiLU,
-    nn.Sequential,
-    nn.ModuleList,
-)
+_LAYERS = {nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.Linear, nn.GroupNorm, nn.LeakyReLU, nn.SiLU}
+_LAYERS |= {nn.Sequential, nn.ModuleList}
 _HOOKS = "_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks"
 _differentiated: set[Hashable] = set()  # kinds of step whose backward pass has set up its libraries
 
@@ -54,7 +44,7 @@ class Replays:
             return False
         parts = solver, *holders([solver, problem])
         return not any(map(_has_hooks, parts)) and all(
-            type(part) in _LAYERS or declares(part, "can_replay") for part in parts
+            type(part) in _LAYERS or getattr(part, "can_replay", False) for part in parts
         )
 
     def step(self, state: State, left: int) -> State | None:

@@ -50,11 +50,8 @@ class Result:
     @property
     def verdict(self) -> str:
         """Whether it has converged, in words. Of a batch, the largest error counts."""
-        done, count, worst = (
-            int(self.converged.sum()),
-            self.converged.numel(),
-            float(self.error.max()),
-        )
+        done, count = int(self.converged.sum()), self.converged.numel()
+        worst = float(self.error.max())
         state = {0: "not converged", count: "converged"}.get(done, f"{done} of {count} converged")
         return f"{state}, " + (
             f"estimated error {worst:.2g}" if math.isfinite(worst) else "error unknown"

@@ -16,7 +16,6 @@ from deviopt.errors import InputError
 from deviopt.operators.probing import noise
 from deviopt.problems import Problem
 from deviopt.problems.problem import Measures
-from deviopt.runtime.declarations import declares
 from deviopt.runtime.devices import follow, is_launch_bound
 from deviopt.runtime.learnable import is_learnable, versions, wants_gradient, without_graph
 from deviopt.runtime.samples import spread
@@ -35,8 +34,6 @@ _FEWEST_TO_CONFIRM = 300  # iterations that another solver may take
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `solve` that bear on each iteration."""
-
     tolerance: float | None
     target: Tensor | float | None
     history: bool
@@ -126,10 +123,8 @@ class Run:
         assert self.trail is not None
         if (claims := self.stopped & ~self._confirmed & (self.trail.error <= accuracy)).any():
             is_refuted = claims & ~(self._shown_error(accuracy) <= accuracy)
-            self._confirmed, self.stopped = (
-                self._confirmed | claims & ~is_refuted,
-                self.stopped & ~is_refuted,
-            )
+            self._confirmed = self._confirmed | claims & ~is_refuted
+            self.stopped = self.stopped & ~is_refuted
             self._claims_from = math.ceil(_RETRY * n) if is_refuted.any() else self._claims_from
         return self.is_over
 
@@ -144,12 +139,11 @@ class Run:
         return ", ".join(parts)
 
     def advice(self) -> str:
-        """For a run that has not converged."""
         if not self.x.isfinite().all():
             return "It diverged. Choose a solver with a guarantee."
         if not self.solver.minimises:
             return "This solver ends near the minimiser at best, and cannot tell how near."
-        if self._claims_from and not declares(self.solver, "is_consistent"):
+        if self._claims_from and not self.solver.is_consistent:
             return "It settles where another solver does not. Check its steps."
         if self.trail and self.trail.is_at_rest.any():
             return "x no longer changes. If rounding is the cause, pose the problem in float64."
@@ -158,7 +152,6 @@ class Run:
         return "Allow more iterations, or choose a faster solver: see deviopt.recommend."
 
     def advance(self, replays: Replays | None = None, left: int = 1) -> None:
-        """One iteration, of the `left` that may still come."""
         options, problem, previous = self.options, self.problem, self.x
         # Only a sample that is held needs it, and a volume has no room for it.
         before, self._before = self._before if problem.batch_shape else None, previous
@@ -190,7 +183,6 @@ class Run:
                 self.stopped = self.stopped | (self.objective[-1] <= options.target)
 
     def result(self) -> Result:
-        """What it has come to."""
         objective = self.objective
         self._x_version = _version_of(self.x)
         if not objective:
@@ -208,11 +200,8 @@ class Run:
         stopped = self.stopped
         if self.trail is not None and (claims := (error <= accuracy) & ~self._confirmed).any():
             error = torch.where(claims, error.maximum(self._shown_error(accuracy)), error)
-            stopped = (
-                torch.where(claims, error <= accuracy, stopped)
-                if self.options.accuracy
-                else stopped
-            )
+            if self.options.accuracy:
+                stopped = torch.where(claims, error <= accuracy, stopped)
         converged = error <= accuracy
         return Result(self.x, kept, calls, seconds, diagnostics, stopped, self, error, converged)
 
@@ -278,11 +267,11 @@ class Run:
     def _shown_error(self, accuracy: float) -> Tensor:
         """What the problem itself shows of the error. It is zero if nothing speaks against x."""
         problem, x, region = self.problem, self.x.detach(), self.options.region
-        if declares(self.solver, "is_consistent"):
+        if self.solver.is_consistent:
             is_far = is_still_falling(problem, self.state, x, self._before, accuracy, region)
             return torch.where(is_far, math.inf, 0.0)
         trusted = (one.solver for one in recommended(problem, None))
-        if (solver := next((s for s in trusted if declares(s, "is_consistent")), None)) is None:
+        if (solver := next((s for s in trusted if s.is_consistent), None)) is None:
             return math.inf * problem.ones()
         options = Options(None, None, False, False, False, None, accuracy / 2, region)
         run = Run(problem, solver, feasible(problem, x), options)

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from deviopt.errors import InputError, require_finite, require_real, require_shape
+from deviopt.errors import InputError, require_finite, require_one_of, require_real, require_shape
 from deviopt.problems import Problem
 from deviopt.runtime.samples import finite
 from deviopt.solvers.base import Solver
@@ -45,9 +45,7 @@ def starting_image(problem: Problem, solver: Solver[Any], x0: Start) -> Tensor:
     """An image for each sample, from an image or from the name of one of the `STARTS`."""
     x0 = solver.default_start(problem) if x0 is None else x0
     if isinstance(x0, str):
-        if x0 not in STARTS:
-            names = ", ".join(map(repr, STARTS))
-            raise InputError(f"The start must be an image or one of {names}, not {x0!r}.")
+        require_one_of("A start that is no image", x0, STARTS)
         return feasible(problem, STARTS[x0](problem))
     zeros = problem.zeros()
     require_shape("x0", x0, problem.shape)

@@ -62,7 +62,6 @@ class Trail:
         )
 
     def extended(self, problem: Problem, state: State, is_held: Tensor) -> Trail:
-        """After one more step."""
         trail = replace(self, steps=self.steps + 1)
         interval = max(2 ** (trail.steps.bit_length() - 1) // _PER_DOUBLING, 1)
         return trail if trail.steps % interval else trail.marked(problem, state, is_held)

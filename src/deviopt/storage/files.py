@@ -37,13 +37,11 @@ def atomic_write(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8 atomically."""
     with atomic_write(path) as draft:
         draft.write_text(text, encoding="utf-8", newline="")
 
 
 def refuse_existing(*paths: Path) -> None:
-    """Protect results that are already there."""
     for path in paths:
         with writing(path):
             if path.exists():

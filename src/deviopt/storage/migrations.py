@@ -46,8 +46,7 @@ def config(stored: Contents) -> Contents:
 def solver(stored: Contents) -> Contents:
     """Version 2 added the user's own parts, and 3 the class's path and later changes."""
     added: Contents = {"parts": {}, "untrained_weights": None, "path": None, "changes": {}}
-    current: Contents = with_current_paths(added | stored)
-    return current
+    return with_current_paths(added | stored)
 
 
 def trained_problems(trained_for: Contents) -> Sequence[str]:

@@ -60,7 +60,6 @@ class Training(LightningModule):
 
     @property
     def model(self) -> nn.Module:
-        """What is trained."""
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:

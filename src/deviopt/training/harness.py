@@ -58,10 +58,8 @@ def fitted(
 
     `results` are the files that the block may write, and with `last_result` the run is finished.
     """
-    feed, lacks_a_rate = (
-        BatchFeed(module.batches, epoch_steps, workers),
-        module.schedule.lacks_a_rate,
-    )
+    feed = BatchFeed(module.batches, epoch_steps, workers)
+    lacks_a_rate = module.schedule.lacks_a_rate
     with ExitStack() as stack:
         module.keeps_best = validates and lacks_a_rate
         place = folder or Path(stack.enter_context(TemporaryDirectory()))

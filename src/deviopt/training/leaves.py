@@ -1,12 +1,10 @@
 """Notice parameters that ask for a gradient and are not trained."""
 
 import warnings
-from collections.abc import Iterator
-from typing import Any
 
 from torch import Tensor, nn
 
-from deviopt.runtime.learnable import held_tensors
+from deviopt.runtime.learnable import graph_leaves, held_tensors
 
 
 class LeafWatch:
@@ -21,7 +19,7 @@ class LeafWatch:
             return
         self.left -= 1
         names: dict[Tensor, str] = {parameter: name for name, parameter in model.named_parameters()}
-        leaves, held = set(_leaves(loss)), set(held_tensors(model))
+        leaves, held = set(graph_leaves(loss)), set(held_tensors(model))
         self._reached |= {names[leaf] for leaf in leaves if leaf in names}
         # Other leaves are the solvers' own, for gradients by autograd.
         strays = [t for t in leaves - names.keys() if isinstance(t, nn.Parameter) or t in held]
@@ -41,17 +39,6 @@ class LeafWatch:
                 "Use each in the proposal, or set its requires_grad to False.",
                 stacklevel=1,
             )
-
-
-def _leaves(loss: Tensor) -> Iterator[Tensor]:
-    waiting: list[Any] = [loss.grad_fn]
-    seen: set[Any] = {None}
-    while waiting:
-        if (node := waiting.pop()) not in seen:
-            seen.add(node)
-            waiting += (before for before, _ in node.next_functions)
-            if hasattr(node, "variable"):
-                yield node.variable
 
 
 def _needed_parameters(model: nn.Module) -> list[nn.Parameter]:

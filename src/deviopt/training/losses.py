@@ -140,7 +140,6 @@ class FunctionLoss:
 
 
 def as_loss(loss: Any) -> Loss | FunctionLoss:
-    """A `Loss` stays as it is."""
     is_whole = hasattr(loss, "needs_history") and not isinstance(loss, type)
     return loss if is_whole else FunctionLoss(loss)
 

@@ -133,7 +133,6 @@ def _fit_of(solver: LearnedSolver[Any]) -> Callable[..., None] | None:
 
 
 def require_learnable(solver: object) -> None:
-    """Refuse a solver that training could not change."""
     if not isinstance(solver, LearnedSolver) or not (
         _fit_of(solver) or any(p.requires_grad for p in solver.parameters())
     ):

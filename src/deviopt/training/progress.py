@@ -9,8 +9,7 @@ from tqdm.auto import tqdm
 class StepBar(Callback):
     """Counts steps, where Lightning's own bar starts again with each epoch."""
 
-    def __init__(self) -> None:
-        self._bar: tqdm[Any] | None = None
+    _bar: Any = None
 
     def on_train_start(self, trainer: Trainer, _: LightningModule) -> None:
         if trainer.is_global_zero:

@@ -48,7 +48,6 @@ class RunPool:
         self._taken, self.has_history = 0, not loss.of_distance
 
     def take(self, random: np.random.Generator, new: Callable[[], Episode], stride: int) -> Episode:
-        """A run to go on with for `stride` iterations."""
         self._taken = int(random.integers(self.loss.runs))
         if self._taken not in self._slots:
             episode = new()
@@ -64,6 +63,5 @@ class RunPool:
         values, optimum = episode.judged(result, self.loss.of_distance)
         is_over = result.run.iterations >= self.loss.longest or not values[-1].isfinite().all()
         is_over = is_over or self.loss.has_converged(values, optimum())
-        self._slots[self._taken] = (
-            None if is_over else replace(episode, result=result.run.detached())
-        )
+        kept = None if is_over else replace(episode, result=result.run.detached())
+        self._slots[self._taken] = kept

@@ -81,7 +81,6 @@ class Schedule:
         return "lr" in inspect.signature(make).parameters.keys() - getattr(make, "keywords", ())
 
     def described(self) -> dict[str, Any]:
-        """As plain values."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: described(v) if callable(v) else v for name, v in values.items()}
 
@@ -98,9 +97,7 @@ class Schedule:
         first = float(self.learning_rate or USUAL_RATE)
         if self.optimiser == "muon":
             return Muon(model, first)
-        make: Any = (
-            _OPTIMISERS[self.optimiser] if isinstance(self.optimiser, str) else self.optimiser
-        )
+        make: Any = self.optimiser if callable(self.optimiser) else _OPTIMISERS[self.optimiser]
         rate = {"lr": first} if self._takes_a_rate else {}
         return _made("optimiser", make, model.parameters(), **rate)
 

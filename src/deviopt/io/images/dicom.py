@@ -173,11 +173,8 @@ def _read_frame(
         syntax = dataset.file_meta.get("TransferSyntaxUID")
         if syntax is None:
             is_implicit, _ = dataset.original_encoding
-            dataset.file_meta.TransferSyntaxUID = (
-                pydicom.uid.ImplicitVRLittleEndian
-                if is_implicit
-                else pydicom.uid.ExplicitVRLittleEndian
-            )
+            kinds = pydicom.uid.ExplicitVRLittleEndian, pydicom.uid.ImplicitVRLittleEndian
+            dataset.file_meta.TransferSyntaxUID = kinds[bool(is_implicit)]
         # From a path pydicom reads one frame alone, but only out of a regular file.
         is_regular = dataset.preamble and syntax is not None and not syntax.is_deflated
         stored = pixel_array(path if is_regular else dataset, index=index)

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from deviopt.errors import InputError
+from deviopt.errors import InputError, require_one_of
 from deviopt.io.arrays import LazyArray, Values, kind_of, open_array
 from deviopt.io.images.nifti import as_dicom_has_it
 from deviopt.io.images.slices import Slice, pseudonym
@@ -53,8 +53,7 @@ def open_images(
     from deviopt.io.images.dicom import dicom_slices, is_dicom  # pydicom is slow to import
 
     path = Path(path).expanduser()
-    if units is not None and units not in UNITS:
-        raise InputError(f"units must be one of {', '.join(UNITS)}, not {units!r}.")
+    require_one_of("units", "hu" if units is None else units, UNITS)
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
     files = list_files(path) if path.is_dir() else [path]

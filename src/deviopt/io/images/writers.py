@@ -41,7 +41,6 @@ def write_images(
 
 
 def writer_for(path: Path) -> Writer:
-    """The function that writes this kind of file."""
     if (kind := kind_of(path)) not in _WRITERS:
         raise InputError(
             f"Cannot tell the format of {path}. End it in .tif, .nii, .nii.gz, .npy or .h5."

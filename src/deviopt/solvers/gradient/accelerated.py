@@ -18,9 +18,7 @@ from deviopt.solvers.base import (
     needs_wavelets,
 )
 from deviopt.solvers.gradient.hessian_models import subband_curvatures
-from deviopt.solvers.traits import (
-    has_exact_prox,
-)
+from deviopt.solvers.traits import has_exact_prox
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class MomentumState(ProjectedState):
 
 
 @dataclass(frozen=True)
-class FISTA(Solver[MomentumState]):
+class FISTA(Solver[MomentumState], is_consistent=True):
     """A proximal gradient step of 1/L from an extrapolated point. The gap is O(1/n²); F may rise.
 
     With `restart`, the momentum is dropped whenever it points uphill (O'Donoghue and Candès
@@ -38,16 +36,11 @@ class FISTA(Solver[MomentumState]):
     """
 
     restart: bool = False
-    is_consistent = True
     presets: ClassVar[tuple[Preset, ...]] = (
-        Preset(
-            "fista_restart",
-            {"restart": True},
-            place=140,
-            suits=(has_exact_prox,),
-            reason="It is like POGM, and usually needs more iterations.",
+        Preset("fista_restart", 140, has_exact_prox, restart=True).because(
+            "It is like POGM, and usually needs more iterations."
         ),
-        Preset("fista", place=280, reason="It is a yardstick, with the rate O(1/n²)."),
+        Preset("fista", 280).because("It is a yardstick, with the rate O(1/n²)."),
     )
 
     def init(self, problem: Problem, x0: Tensor) -> MomentumState:
@@ -74,20 +67,19 @@ class FISTA(Solver[MomentumState]):
 
 
 @dataclass(frozen=True)
-class Nesterov(FISTA):
+class Nesterov(FISTA, is_consistent=True):
     """FISTA's iteration for smooth problems. L-BFGS is faster wherever its memory fits."""
 
     needs = staticmethod(needs_gradient)
-    is_consistent = True
     variants = FISTA.variants
     presets = (
-        Preset("nesterov", place=270, reason="It is a yardstick, with the rate O(1/n²)."),
-        Preset("nesterov_restart", {"restart": True}),
+        Preset("nesterov", 270).because("It is a yardstick, with the rate O(1/n²)."),
+        Preset("nesterov_restart", restart=True),
     )
 
 
 @dataclass(frozen=True)
-class SubbandFISTA(FISTA):
+class SubbandFISTA(FISTA, is_consistent=True):
     """FISTA with one step length per wavelet subband, inverse to that subband's curvature.
 
     Setting up a new operator costs some hundred projections, so it does not pay for one short run.
@@ -95,12 +87,9 @@ class SubbandFISTA(FISTA):
 
     restart: bool = True
     needs = staticmethod(needs_wavelets)
-    is_consistent = True
     presets = (
-        Preset(
-            "fista_subbands",
-            place=150,
-            reason="It takes a step for each scale of the wavelets, after a long set-up.",
+        Preset("fista_subbands", 150).because(
+            "It takes a step for each scale of the wavelets, after a long set-up."
         ),
     )
 

@@ -9,11 +9,10 @@ from deviopt.solvers.base import Preset, ProjectedState, Solver, needs_gradient
 
 
 @dataclass(frozen=True)
-class ISTA(Solver[ProjectedState]):
+class ISTA(Solver[ProjectedState], is_consistent=True):
     """x ← prox(x − ∇f(x)/L). F never rises, but it is a yardstick: FISTA is far faster."""
 
-    is_consistent = True
-    presets = (Preset("ista", place=300, reason="It is a slow yardstick."),)
+    presets = (Preset("ista", 300).because("It is a slow yardstick."),)
 
     def init(self, problem: Problem, x0: Tensor) -> ProjectedState:
         return ProjectedState(x0, problem.start(x0).ax)
@@ -25,9 +24,8 @@ class ISTA(Solver[ProjectedState]):
 
 
 @dataclass(frozen=True)
-class GradientDescent(ISTA):
+class GradientDescent(ISTA, is_consistent=True):
     """x ← x − ∇F(x)/L, for smooth problems. A yardstick: Nesterov and L-BFGS are far faster."""
 
     needs = staticmethod(needs_gradient)
-    is_consistent = True
-    presets = (Preset("gd", place=290, reason="It is a slow yardstick."),)
+    presets = (Preset("gd", 290).because("It is a slow yardstick."),)

@@ -120,8 +120,7 @@ def padded_symbol(K: LinearOperator) -> Tensor:
     kept = slice(height - rows, height + rows), slice(width - columns, width + columns)
     kernel = (response / count.clamp(min=1))[kept]
     # Negative ripples stay: they cancel on the image, and clipping them stiffens the null space.
-    symbol: Tensor = torch.fft.rfft2(torch.fft.ifftshift(kernel)).real.contiguous()
-    return symbol
+    return torch.fft.rfft2(torch.fft.ifftshift(kernel)).real.contiguous()
 
 
 def convolve(symbol: Tensor, x: Tensor, size: Sequence[int] | None = None) -> Tensor:
@@ -131,14 +130,12 @@ def convolve(symbol: Tensor, x: Tensor, size: Sequence[int] | None = None) -> Te
 
     def filtered(real: Tensor) -> Tensor:
         spectrum = torch.fft.rfftn(real, size, axes) * samples.like(symbol, real)
-        result: Tensor = torch.fft.irfftn(spectrum, size, axes)
-        return result
+        return torch.fft.irfftn(spectrum, size, axes)
 
     return on_parts(filtered, x)
 
 
 def convolve_padded(symbol: Tensor, x: Tensor) -> Tensor:
-    """Apply a `padded_symbol`."""
     height, width = x.shape[-2:]
     return convolve(symbol, x, _padded((height, width)))[..., :height, :width]
 

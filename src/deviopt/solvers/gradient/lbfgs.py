@@ -11,10 +11,7 @@ from deviopt.solvers.base import Preset, ProjectedState, Settings, Solver, needs
 from deviopt.solvers.gradient.hessian_models import convolve, fourier_preconditioner
 from deviopt.solvers.gradient.quasi_newton import inverse_hessian, remembered
 from deviopt.solvers.gradient.subspace import refine_step
-from deviopt.solvers.traits import (
-    is_ct,
-    is_vector,
-)
+from deviopt.solvers.traits import is_ct, is_vector
 
 
 @dataclass(frozen=True)
@@ -27,7 +24,7 @@ class LBFGSState(ProjectedState):
 
 
 @dataclass(frozen=True)
-class LBFGS(Solver[LBFGSState]):
+class LBFGS(Solver[LBFGSState], is_consistent=True):
     """A quasi-Newton method for smooth problems. F never rises.
 
     The line search projects the direction once, tries the whole step and then runs `searches`
@@ -42,25 +39,15 @@ class LBFGS(Solver[LBFGSState]):
     searches: int = 2
     needs = staticmethod(needs_gradient)
     divides_by_its_steps = True
-    is_consistent = True
     presets = (
-        Preset(
-            "lbfgs_fourier",
-            {"precondition": True},
-            place=80,
-            suits=(is_ct,),
-            reason="It is a classical solver for smooth CT, with a filter as its preconditioner.",
+        Preset("lbfgs_fourier", 80, is_ct, precondition=True).because(
+            "It is a classical solver for smooth CT, with a filter as its preconditioner."
         ),
-        Preset(
-            "lbfgs",
-            place=110,
-            suits=(is_vector,),
-            reason="It is the usual solver for a smooth problem in a vector.",
+        Preset("lbfgs", 110, is_vector).because(
+            "It is the usual solver for a smooth problem in a vector."
         ),
-        Preset(
-            "lbfgs",
-            place=230,
-            reason="It takes any smooth problem, and pays where the operator is costly.",
+        Preset("lbfgs", 230).because(
+            "It takes any smooth problem, and pays where the operator is costly."
         ),
     )
 

@@ -17,10 +17,7 @@ from deviopt.solvers.gradient.quasi_newton import (
     secant_step,
     within_bounds,
 )
-from deviopt.solvers.traits import (
-    is_ct,
-    is_vector,
-)
+from deviopt.solvers.traits import is_ct, is_vector
 
 
 @dataclass(frozen=True)
@@ -34,7 +31,7 @@ class LBFGSBState(ProjectedState):
 
 
 @dataclass(frozen=True)
-class LBFGSB(Solver[LBFGSBState]):
+class LBFGSB(Solver[LBFGSBState], is_consistent=True):
     """L-BFGS on the entries that no bound holds back, with the step clipped. F never rises.
 
     It does the job of Byrd, Lu, Nocedal and Zhu's L-BFGS-B (1995) for one A and one Aᵀ an
@@ -52,21 +49,14 @@ class LBFGSB(Solver[LBFGSBState]):
 
     needs = staticmethod(needs_bounds)
     divides_by_its_steps = True
-    is_consistent = True
     presets = (
         Preset(
-            "lbfgsb_scaled",
-            {"scaling": 1.0},
-            place=120,
-            suits=(lambda problem: is_vector(problem) or is_ct(problem),),
-            reason="It is the usual solver for a smooth problem within bounds, in a vector or "
-            "in CT.",
+            "lbfgsb_scaled", 120, lambda problem: is_vector(problem) or is_ct(problem), scaling=1.0
+        ).because(
+            "It is the usual solver for a smooth problem within bounds, in a vector or in CT."
         ),
-        Preset(
-            "lbfgsb_scaled",
-            {"scaling": 1.0},
-            place=240,
-            reason="It takes any problem that is smooth within bounds.",
+        Preset("lbfgsb_scaled", 240, scaling=1.0).because(
+            "It takes any problem that is smooth within bounds."
         ),
         Preset("lbfgsb"),
     )

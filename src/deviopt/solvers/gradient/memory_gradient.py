@@ -19,7 +19,7 @@ class SubspaceState(ProjectedState):
 
 
 @dataclass(frozen=True)
-class MemoryGradient(Solver[SubspaceState]):
+class MemoryGradient(Solver[SubspaceState], is_consistent=True):
     """3MG: minimise F over the gradient and the last `memory` steps. F never rises.
 
     `precondition` divides the gradient by the Hessian's Fourier symbol. Turn that off for an
@@ -32,7 +32,6 @@ class MemoryGradient(Solver[SubspaceState]):
     searches: int = 2
     needs = staticmethod(needs_gradient)
     divides_by_its_steps = True
-    is_consistent = True
     presets = (Preset("3mg"),)
 
     def __post_init__(self) -> None:
@@ -60,7 +59,7 @@ class MemoryGradient(Solver[SubspaceState]):
 
 
 @dataclass(frozen=True)
-class ConjugateGradient(MemoryGradient):
+class ConjugateGradient(MemoryGradient, is_consistent=True):
     """Conjugate gradients, for quadratic problems only.
 
     Minimising over the gradient and the last step gives the iterates of Hestenes and Stiefel
@@ -70,7 +69,6 @@ class ConjugateGradient(MemoryGradient):
     memory: int = field(default=1, init=False)
     searches: int = field(default=1, init=False)
     precondition: bool = False
-    is_consistent = True
     presets = (Preset("cg"),)
 
     @staticmethod

@@ -8,9 +8,7 @@ from torch import Tensor
 from deviopt.problems import Problem
 from deviopt.runtime.samples import scaled, spread
 from deviopt.solvers.base import Preset, ProjectedState, Settings, Solver
-from deviopt.solvers.traits import (
-    has_exact_prox,
-)
+from deviopt.solvers.traits import has_exact_prox
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,7 @@ class POGMState(ProjectedState):
 
 
 @dataclass(frozen=True)
-class POGM(Solver[POGMState]):
+class POGM(Solver[POGMState], is_consistent=True):
     """FISTA's cost with about half its worst-case gap. F may rise.
 
     The special last step of the original is left out, so that any iteration can be the last.
@@ -33,13 +31,9 @@ class POGM(Solver[POGMState]):
     """
 
     restart: bool = True
-    is_consistent = True
     presets = (
-        Preset(
-            "pogm",
-            place=130,
-            suits=(has_exact_prox,),
-            reason="Its accelerated steps are cheap, and take any exact prox.",
+        Preset("pogm", 130, has_exact_prox).because(
+            "Its accelerated steps are cheap, and take any exact prox."
         ),
     )
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from deviopt.errors import InputError
+from deviopt.errors import require_one_of
 from deviopt.operators import VolumeShape
 from deviopt.operators.autograd import on_parts
 from deviopt.problems import Problem
@@ -99,10 +99,7 @@ class LearnedSolver(nn.Module, Solver[S]):
 
 
 def require_precision(precision: str) -> str:
-    """Return the name of a network precision, if it is known."""
-    if precision not in PRECISIONS:
-        raise InputError(f"precision must be one of {', '.join(PRECISIONS)}, not {precision!r}.")
-    return precision
+    return require_one_of("precision", precision, PRECISIONS)
 
 
 def needs_images(problem: Problem) -> str | None:
@@ -134,7 +131,6 @@ def run_network(network: nn.Module, images: Sequence[Tensor], precision: str) ->
 
 
 def rms(problem: Problem, image: Tensor) -> Tensor:
-    """The root mean square, per sample."""
     return problem.norm(image) / math.prod(problem.shape) ** 0.5
 
 

@@ -90,7 +90,6 @@ def _present(kinds: list[type]) -> type | None:
 
 
 def import_named(name: str) -> ModuleType:
-    """Import a module that the user has named."""
     try:
         return import_module(name)
     except ModuleNotFoundError as error:
@@ -121,7 +120,6 @@ def is_layer(item: Any) -> bool:
 
 @cache
 def _torch_layers() -> dict[str, Any]:
-    """PyTorch's modules, and its functions that only compute."""
     table = {f"torch.nn:{name}": item for name, item in vars(nn).items() if is_layer(item)}
     for name, item in vars(nn.functional).items():
         homes = ("torch", "torch._C._nn", "torch.nn.functional")

@@ -80,11 +80,8 @@ def contents_of(solver: LearnedSolver[Any]) -> dict[str, Any]:
             contents["changes"] = {key: describe(value) for key, value in changed.items()}
             _restore(name, rebuilt, contents, {}, allowed)
     except InputError as error:
-        cause = (
-            f"It holds {error} that its arguments do not give."
-            if isinstance(error, Indescribable)
-            else error
-        )
+        is_held = isinstance(error, Indescribable)
+        cause = f"It holds {error} that its arguments do not give." if is_held else error
         raise InputError(
             f"This {name} would not load as it is, so it is not saved. {cause}"
         ) from error
@@ -196,10 +193,8 @@ def _restore(
             if place.partition(".")[0] not in given and not name.startswith("__"):
                 setattr(solver.get_submodule(owner), name, rebuild(value, allowed))
         restore_weights(solver, contents["weights"])
-    solver.trained_for, solver.untrained_weights = (
-        contents["trained_for"],
-        contents["untrained_weights"],
-    )
+    solver.trained_for = contents["trained_for"]
+    solver.untrained_weights = contents["untrained_weights"]
 
 
 @contextmanager

@@ -1,7 +1,5 @@
 """The mirrored convex/concave method (Barber and Sidky 2016), for non-convex problems."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -51,7 +49,7 @@ class MOCCAState(ProjectedState):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MOCCA(StepSettings, Solver[MOCCAState]):
+class MOCCA(StepSettings, Solver[MOCCAState], is_consistent=True):
     """PDHG on a convex model, whose concave parts are linearised at the mirror of the dual.
 
     A limit point is a critical point, which need not be a global minimum. On a convex problem
@@ -70,15 +68,12 @@ class MOCCA(StepSettings, Solver[MOCCAState]):
     stable: bool = False
     first_loop: int = 2
     growth: float = 1.1
-    is_consistent = True
     presets = (
-        Preset(
-            "mocca",
-            place=260,
-            reason="It alone takes problems that are not convex, and finds a critical point.",
+        Preset("mocca", 260).because(
+            "It alone takes problems that are not convex, and finds a critical point."
         ),
-        Preset("mocca_diagonal", {"diagonal": True}),
-        Preset("mocca_stable", {"stable": True}),
+        Preset("mocca_diagonal", diagonal=True),
+        Preset("mocca_stable", stable=True),
     )
 
     def __post_init__(self) -> None:

@@ -1,7 +1,5 @@
 """PDHG (Chambolle and Pock 2011), and its form with a smooth term (Condat 2013, Vũ 2013)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,9 +11,7 @@ from deviopt.solvers.base import Preset, ProjectedState, Settings, Solver
 from deviopt.solvers.primal_dual.splitting import Pair, Splitting, needs_duals
 from deviopt.solvers.primal_dual.state import DualState
 from deviopt.solvers.primal_dual.steps import StepSettings
-from deviopt.solvers.traits import (
-    has_diagonal_steps,
-)
+from deviopt.solvers.traits import has_diagonal_steps
 
 _FIRST_BALANCING = 8
 
@@ -30,7 +26,7 @@ class PrimalDualState(ProjectedState, DualState):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PDHG(StepSettings, Solver[PrimalDualState]):
+class PDHG(StepSettings, Solver[PrimalDualState], is_consistent=True):
     """x ← prox_τG(x − τKᵀμ), then μ ← prox_σF*(μ + σK(2x − x_old)), with στ‖K‖² < 1.
 
     It takes any convex problem whose functions have a prox. F may rise, and constraints on Kx
@@ -38,16 +34,11 @@ class PDHG(StepSettings, Solver[PrimalDualState]):
     """
 
     needs = staticmethod(needs_duals)
-    is_consistent = True
     presets = (
-        Preset(
-            "pdhg_diagonal",
-            {"diagonal": True},
-            place=190,
-            suits=(has_diagonal_steps,),
-            reason="It takes any convex terms that have a prox, with a step for each pixel.",
+        Preset("pdhg_diagonal", 190, has_diagonal_steps, diagonal=True).because(
+            "It takes any convex terms that have a prox, with a step for each pixel."
         ),
-        Preset("pdhg", place=200, reason="It takes any convex terms that have a prox."),
+        Preset("pdhg", 200).because("It takes any convex terms that have a prox."),
     )
 
     def init(self, problem: Problem, x0: Tensor) -> PrimalDualState:
@@ -102,25 +93,19 @@ class PDHG(StepSettings, Solver[PrimalDualState]):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CondatVu(PDHG):
+class CondatVu(PDHG, is_consistent=True):
     """PDHG that steps along the gradient of every smooth term, with 1/τ − σ‖K‖² > L/2.
 
     Those terms then need no prox. Where they have one, PDHG is usually faster.
     """
 
-    is_consistent = True
     variants = PDHG.variants
     presets = (
-        Preset(
-            "condat_vu",
-            place=180,
-            suits=(lambda problem: problem.operator.is_orthogonal,),
-            reason="It suits denoising, where the data term's gradient costs nothing.",
+        Preset("condat_vu", 180, lambda problem: problem.operator.is_orthogonal).because(
+            "It suits denoising, where the data term's gradient costs nothing."
         ),
-        Preset(
-            "condat_vu",
-            place=250,
-            reason="It is like PDHG, and also takes smooth terms that have no prox.",
+        Preset("condat_vu", 250).because(
+            "It is like PDHG, and also takes smooth terms that have no prox."
         ),
     )
 

@@ -92,7 +92,6 @@ class Splitting:
 
     @property
     def lipschitz(self) -> Diagonal:
-        """Of ∇s."""
         return sum(term.lipschitz for term in self.smooth)
 
     def gradient(self, problem: Problem, point: Point) -> Tensor | float:
@@ -103,7 +102,6 @@ class Splitting:
         )
 
     def adjoint(self, duals: Sequence[Tensor]) -> Tensor | float:
-        """Kᵀμ."""
         pairs = zip(self.blocks, duals, strict=True)
         return sum(block.term.operator.adjoint(dual) for block, dual in pairs)
 

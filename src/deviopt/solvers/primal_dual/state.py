@@ -13,8 +13,6 @@ from deviopt.solvers.primal_dual.steps import Steps
 
 @dataclass(frozen=True)
 class DualState(State):
-    """What primal-dual solvers carry beside x."""
-
     duals: tuple[Tensor, ...]
     steps: Steps
     before: Pair

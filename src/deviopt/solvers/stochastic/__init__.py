@@ -13,17 +13,3 @@ from deviopt.solvers.stochastic.parts import (
     StepRule,
     SubsetEstimator,
 )
-
-__all__ = [
-    "DecayingSteps",
-    "EmissionPreconditioner",
-    "Estimate",
-    "Estimator",
-    "FiniteSum",
-    "PiecewiseSteps",
-    "Sampler",
-    "Shuffled",
-    "SnapshotEstimator",
-    "StepRule",
-    "SubsetEstimator",
-]

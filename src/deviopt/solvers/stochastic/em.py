@@ -12,13 +12,7 @@ from deviopt.operators import GaussianBlur, Identity
 from deviopt.operators.sums import has_no_negative_entry, without_rounding
 from deviopt.problems import Point, Problem, Term
 from deviopt.runtime.samples import ratio, scaled, spread, total
-from deviopt.solvers.base import (
-    Preset,
-    ProjectedState,
-    Solver,
-    State,
-    subset_count,
-)
+from deviopt.solvers.base import Preset, ProjectedState, Solver, State, subset_count
 
 _OSEM_BLUR = 5.0  # mm
 _OSEM_FLOOR = 1e-2  # of the flat image, since multiplicative steps never leave zero
@@ -60,16 +54,13 @@ class MLEMState(ProjectedState):
 
 
 @dataclass(frozen=True)
-class MLEM(Solver[MLEMState]):
+class MLEM(Solver[MLEMState], is_consistent=True):
     """x ← x·Aᵀ(counts/(Ax + b))/Aᵀ1. F never rises, but it is slow, and takes no prior.
 
     Pixels that no ray sees become zero.
     """
 
-    is_consistent = True
-    presets = (
-        Preset("mlem", place=220, reason="It is slow on PET with no prior, but F never rises."),
-    )
+    presets = (Preset("mlem", 220).because("It is slow on PET with no prior, but F never rises."),)
 
     @staticmethod
     def needs(problem: Problem) -> str | None:

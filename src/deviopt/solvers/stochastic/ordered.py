@@ -13,9 +13,7 @@ from deviopt.operators.views import bit_reversed
 from deviopt.problems import Problem, Term
 from deviopt.runtime.samples import like, ratio, reciprocal, widest
 from deviopt.solvers.base import Preset, Settings, Solver, State, needs_bounds
-from deviopt.solvers.traits import (
-    is_ct,
-)
+from deviopt.solvers.traits import is_ct
 
 _VIEWS_PER_SUBSET = 60  # by default; with half as many, OS-LALM was eight times as slow
 
@@ -33,7 +31,6 @@ class OrderedState(State):
     counters = ("updates",)
 
     def data_gradient(self, x: Tensor, update: int) -> Tensor:
-        """One subset's estimate of the whole."""
         return len(self.subsets) * self.subsets[update % len(self.subsets)].gradient(x)
 
 
@@ -100,7 +97,7 @@ class OSMomentum(Solver[MomentumState]):
 
 
 @dataclass(frozen=True)
-class OSLALM(Solver[LALMState]):
+class OSLALM(Solver[LALMState], can_replay=True):
     """The relaxed linearised augmented Lagrangian method on subsets (Nien and Fessler 2016).
 
     An iteration is an epoch. It is the fastest of the classical methods for weighted CT, but like
@@ -121,15 +118,10 @@ class OSLALM(Solver[LALMState]):
     copies = 12, 5
     variants = OSMomentum.variants
     presets = (
-        Preset(
-            "os_lalm",
-            place=70,
-            suits=(is_ct,),
-            reason="It is quick on CT in little memory. It ends near the minimiser, but has no "
-            "guarantee.",
+        Preset("os_lalm", 70, is_ct).because(
+            "It is quick on CT in little memory, and ends near the minimiser with no guarantee."
         ),
     )
-    can_replay = True
 
     def __post_init__(self) -> None:
         require_positive("least_penalty", self.least_penalty)

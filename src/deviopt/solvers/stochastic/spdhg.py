@@ -7,15 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError, require_constant, require_count
+from deviopt.errors import InputError, require_constant, require_count, require_one_of
 from deviopt.problems import Problem
 from deviopt.solvers.base import Preset, Settings, Solver, subset_count
 from deviopt.solvers.primal_dual.splitting import Pair, Splitting, needs_duals
 from deviopt.solvers.primal_dual.state import DualState
 from deviopt.solvers.primal_dual.steps import StepSettings
-from deviopt.solvers.traits import (
-    pays_for_subsets,
-)
+from deviopt.solvers.traits import pays_for_subsets
 
 _FIRST_BALANCING = 1
 
@@ -28,7 +26,7 @@ class SPDHGState(DualState):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SPDHG(StepSettings, Solver[SPDHGState]):
+class SPDHG(StepSettings, Solver[SPDHGState], is_consistent=True):
     """PDHG that updates one randomly drawn dual block at a time, with τσᵢ‖Kᵢ‖² < pᵢ.
 
     An iteration is an epoch: on average it projects each view once. It needs far fewer epochs
@@ -49,25 +47,18 @@ class SPDHG(StepSettings, Solver[SPDHGState]):
     sampling: str | Sequence[float] = "balanced"
     seed: int = 0
     needs = staticmethod(needs_duals)
-    is_consistent = True
     presets = (
-        Preset(
-            "spdhg_six_subsets",
-            {"subsets": 6, "diagonal": True},
-            place=170,
-            suits=(pays_for_subsets,),
-            reason="It takes priors that are not smooth, and its subsets pay on PET and on "
-            "volumes.",
+        Preset("spdhg_six_subsets", 170, pays_for_subsets, subsets=6, diagonal=True).because(
+            "It takes priors that are not smooth, and its subsets pay on PET and on volumes."
         ),
         Preset("spdhg"),
-        Preset("spdhg_diagonal", {"diagonal": True}),
+        Preset("spdhg_diagonal", diagonal=True),
     )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("seed", self.seed, least=0)
-        if self.rule not in ("original", "improved"):
-            raise InputError(f"rule must be 'original' or 'improved', not {self.rule!r}.")
+        require_one_of("rule", self.rule, ("original", "improved"))
         if self.rule == "improved" and self.sampling != "balanced":
             raise InputError("The improved rule sets the probabilities itself. Leave sampling out.")
 

@@ -44,7 +44,7 @@ class StochasticState(State):
 
 
 @dataclass(frozen=True)
-class SVRG(Solver[StochasticState]):
+class SVRG(Solver[StochasticState], is_consistent=True):
     """x ← max(x − α·P·estimate, 0), as Ehrhardt, Kereta and Schramm ran it at PETRIC 2024.
 
     It takes Poisson data with differentiable priors, and starts from a short OSEM. The default
@@ -64,16 +64,15 @@ class SVRG(Solver[StochasticState]):
     subsets: int | None = None
     updates: int | None = None
     seed: int = 0
-    is_consistent = True
     presets: ClassVar[tuple[Preset, ...]] = (
         Preset(
             "svrg_long_steps",
-            {"step_rule": PiecewiseSteps([2.0], []), "preconditioner": _FRESH},
-            place=100,
-            suits=(priors_of,),
-            reason="It is made for PET with a differentiable prior, even a weak one.",
-        ),
-        Preset("svrg", place=210, reason="It suits PET with a strong, differentiable prior."),
+            100,
+            priors_of,
+            step_rule=PiecewiseSteps([2.0], []),
+            preconditioner=_FRESH,
+        ).because("It is made for PET with a differentiable prior, even a weak one."),
+        Preset("svrg", 210).because("It suits PET with a strong, differentiable prior."),
     )
 
     def __post_init__(self) -> None:
@@ -121,7 +120,7 @@ class SVRG(Solver[StochasticState]):
 
 
 @dataclass(frozen=True)
-class BSREM(SVRG):
+class BSREM(SVRG, is_consistent=True):
     """Subset gradients scaled by x/Aᵀ1, with decaying steps (Ahn and Fessler 2003).
 
     The baseline for PET with a prior. SVRG gets as close in far fewer epochs.
@@ -132,7 +131,6 @@ class BSREM(SVRG):
     preconditioner: EmissionPreconditioner = field(
         default_factory=lambda: EmissionPreconditioner(prior_share=0, fwhm=0, epochs=None)
     )
-    is_consistent = True
     presets = (Preset("bsrem"),)
 
 

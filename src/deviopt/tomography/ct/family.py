@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,21 +12,11 @@ from torch.utils.data import Dataset
 from deviopt.errors import InputError
 from deviopt.io.images.slices import Slice
 from deviopt.io.images.volumes import read_volume
-from deviopt.problems import Problem
-from deviopt.problems.family import (
-    FIRST_SEED,
-    Batch,
-    Example,
-    ExampleMaker,
-    PlacedSeeds,
-    held_out_seeds,
-)
+from deviopt.problems.family import FIRST_SEED, Batch, Example, SeededFamily
 from deviopt.storage.files import PathLike
 from deviopt.tomography.ct.random_scans import RandomScans
 from deviopt.tomography.ct.scanner import FINER
-from deviopt.tomography.simulation.draws import (
-    pick,
-)
+from deviopt.tomography.simulation.draws import pick
 from deviopt.tomography.simulation.phantoms import ellipsoid_phantom
 from deviopt.tomography.simulation.scans import ImageFamily, TrainingBatches
 from deviopt.tomography.simulation.splits import Splits, phantom_splits
@@ -72,9 +62,6 @@ class WeightedCTFamily(RandomScans, ImageFamily):
         slices, size = self.splits.named("train"), FINER * max(self.sizes)
         return TrainingBatches(slices, size, self.batch_size, seed, pool, self.smallest_crop)
 
-    def training_problem(self, batch: Batch) -> Problem:
-        return self.training_example(batch).problem
-
     def training_example(self, batch: Batch) -> Example:
         return self._scanned(batch["images"].squeeze(0), batch["seed"])
 
@@ -87,7 +74,7 @@ class WeightedCTFamily(RandomScans, ImageFamily):
 
 
 @dataclass(frozen=True)
-class ConeBeamFamily(RandomScans):
+class ConeBeamFamily(RandomScans, SeededFamily):
     """`pwls_problem`s on volumes, in which scan, dose, size and prior all vary.
 
     Training draws on phantoms and on crops of the `volumes`. The held-out problems are of phantoms.
@@ -121,23 +108,11 @@ class ConeBeamFamily(RandomScans):
         if isinstance(self.volumes, str):
             raise InputError(f"volumes must be a list of paths, such as [{self.volumes}].")
 
-    def batches(self, seed: int = 0, pool: int | None = None) -> Dataset[Batch]:
-        return PlacedSeeds(seed, pool)
-
-    def training_problem(self, batch: Batch) -> Problem:
-        return self.training_example(batch).problem
-
-    def training_example(self, batch: Batch) -> Example:
-        return self._example(batch["seed"], batch["here"].device)
-
-    def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
-        return [partial(self._example, seed) for seed in held_out_seeds(split, count)]
-
     @cached_property
     def _patients(self) -> list[Tensor]:
         return [torch.tensor(1 + read_volume(path).values / 1000).relu() for path in self.volumes]
 
-    def _example(self, seed: int, device: torch.device) -> Example:
+    def example(self, seed: int, device: torch.device) -> Example:
         scanner, make = self.drawn(random := np.random.default_rng([seed, 1]))
         slices, size = scanner.slices or 0, scanner.size
         if self.volumes and seed >= FIRST_SEED["train"] and random.random() >= self.phantoms:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deviopt.errors import require_count, require_positive
+from deviopt.errors import require_count, require_one_of, require_positive
 from deviopt.operators import LinearOperator
 from deviopt.problems import Problem
 from deviopt.problems.family import Window
@@ -21,7 +21,6 @@ from deviopt.tomography.simulation.simulator import (
     ProblemMaker,
     Simulator,
     generator_of,
-    require_beam,
     require_size,
 )
 from deviopt.tomography.simulation.splits import Splits, phantom_splits
@@ -60,7 +59,7 @@ class Scanner(Simulator):
         require_positive("scan.arc", self.arc)
         require_positive("scan.noise", self.noise, or_zero=True)
         require_positive("scan.gain", self.gain)
-        require_beam(self.beam)
+        require_one_of("scan.beam", self.beam, ("parallel", "fan"))
 
     @property
     def operator(self) -> LinearOperator:

@@ -72,9 +72,8 @@ def constrained_tv_problem(
     """
     if radius is None:
         sizes = y.abs().flatten(-len(A.output_shape))
-        radius = (
-            require_number("noise", noise, or_zero=False) * sizes.mean(-1) * sizes.shape[-1] ** 0.5
-        )
+        noise = require_number("noise", noise, or_zero=False)
+        radius = noise * sizes.mean(-1) * sizes.shape[-1] ** 0.5
     return Problem(Term(L2Ball(radius, y), A), TotalVariation(1.0))
 
 

@@ -94,7 +94,6 @@ class RandomScans(Family):
         return [*dict.fromkeys(self.priors), *["pwls"] * ("huber_tv" in self.priors)]
 
     def drawn(self, random: np.random.Generator) -> tuple[WeightedScanner, ProblemMaker]:
-        """A scanner, and how its data are to be posed."""
         scan: dict[str, Any] = {"beam": "cone", "pose": pwls_problem}
         for name in self.draws.split():
             scan |= DRAWS[name].settings(random, getattr(self, name))

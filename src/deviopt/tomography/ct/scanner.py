@@ -10,23 +10,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool3d, avg_pool2d, interpolate, pad
 
-from deviopt.errors import InputError, require_count, require_positive
+from deviopt.errors import InputError, require_count, require_one_of, require_positive
 from deviopt.io.images.slices import Slice, resize
 from deviopt.operators import LinearOperator
 from deviopt.problems import QGGMRF, HuberTV, Prior, Problem, TotalVariation
 from deviopt.tomography.projectors import ConeBeam, FanBeam, Geometry, ParallelBeam, RayTransform
-from deviopt.tomography.simulation.simulator import (
-    ProblemMaker,
-    Simulator,
-    poisson,
-    require_beam,
-    require_size,
-)
+from deviopt.tomography.simulation.simulator import ProblemMaker, Simulator, poisson, require_size
 
 VIEWS_PER_PIXEL = 720 / 512
 FINER = 2
 _METAL, _IMPLANT_RADIUS = 40.0, 0.015  # in units of water, and as a share of the image's width
-_WEIGHT_PER_NOISE = 0.14  # the least error at 512²: see docs/measurements.md
+_WEIGHT_PER_NOISE = 0.14  # the least error on validation slices at 512²
 _QGGMRF_PER_HUBER = 0.017  # about the same curvature at zero
 PRIORS = ("huber_tv", "qggmrf", "tv")
 
@@ -83,7 +77,7 @@ class WeightedScanner(Simulator):
         if require_count("scan.turns", self.turns, least=0) == 1:
             raise InputError("A helix needs at least 2 turns.")
         if not self.is_cone:
-            require_beam(self.beam)
+            require_one_of("scan.beam", self.beam, ("parallel", "fan"))
             if self.slices or self.turns:
                 raise InputError("scan.slices and scan.turns are for beam='cone'.")
 
@@ -235,8 +229,7 @@ def air_margin(side: int, fill: float) -> int:
 
 def usual_prior(name: str, scanner: WeightedScanner, strength: float = 1.0) -> Prior:
     """A prior whose weight follows the noise in the data term's gradient, times `strength`."""
-    if name not in PRIORS:
-        raise InputError(f"The prior must be one of {', '.join(PRIORS)}, not {name!r}.")
+    require_one_of("The prior", name, PRIORS)
     weight = strength * _WEIGHT_PER_NOISE * scanner.gradient_noise
     if name == "qggmrf":
         return QGGMRF(weight * _QGGMRF_PER_HUBER)

@@ -17,10 +17,8 @@ from deviopt.solvers.weights import with_auto_weight
 _USUAL_PRIOR = HuberTV()
 
 
-class WeightedProblem(Problem):
+class WeightedProblem(Problem, can_replay=True):
     """What `pwls_problem` returns. With a ray transform it starts from FBP, within its bounds."""
-
-    can_replay = True
 
     @property
     def usual_start(self) -> str:

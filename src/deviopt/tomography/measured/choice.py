@@ -56,13 +56,10 @@ def scan_model(input: PathLike, problem: str | None = None, **options: Any) -> S
     if chosen.prior_file is not None and name != "ridge":
         raise InputError(f"prior_file= is for problem=ridge, not {name}.")
     for key in names:
-        if (
-            getattr(chosen, key) != getattr(ModelOptions, key)
-            and key not in recipes[name].model.takes
-        ):
-            takers = [
-                (not r.is_weighted, n) for n, r in RECIPES["rows"].items() if key in r.model.takes
-            ]
+        is_given = getattr(chosen, key) != getattr(ModelOptions, key)
+        if is_given and key not in recipes[name].model.takes:
+            rows = RECIPES["rows"].items()
+            takers = [(not r.is_weighted, n) for n, r in rows if key in r.model.takes]
             raise InputError(f"{key}= is for problem={min(takers)[1]}, not {name}.")
     return recipes[name].model(scan, recipes, name, chosen)
 

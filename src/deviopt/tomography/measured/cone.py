@@ -1,7 +1,7 @@
 """The one problem that a measured cone-beam scan poses."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,8 +14,7 @@ from deviopt.problems import Problem
 from deviopt.runtime.devices import set_up_device
 from deviopt.tomography.measured.corrections.cone import ConeScan
 from deviopt.tomography.measured.fit import Fit, Yardstick, combined, within_radius
-from deviopt.tomography.measured.model import Device, ModelOptions, Posed, Recipe, Scales, ScanModel
-from deviopt.tomography.measured.scan import MeasuredScan
+from deviopt.tomography.measured.model import Device, Posed, Scales, ScanModel
 from deviopt.tomography.projectors import ConeBeam, RayTransform
 from deviopt.tomography.projectors.volume.fdk import fdk, voxel_positions
 from deviopt.tomography.projectors.volume.regions import (
@@ -44,11 +43,8 @@ class ConeModel(ScanModel):
 
     takes = "weight", "strength", "nonnegative", "prior_file"
 
-    def __init__(
-        self, scan: MeasuredScan, recipes: Mapping[str, Recipe], name: str, options: ModelOptions
-    ) -> None:
-        super().__init__(scan, recipes, name, options)
-        self.cone = cone = ConeScan(scan)
+    def __post_init__(self) -> None:
+        self.cone = cone = ConeScan(self.scan)
         _, height, width = cone.geometry.image_shape
         whole = slices_seen(cone.geometry, cone.radius), range(height), range(width)
         slices, rows, columns = (
@@ -152,8 +148,7 @@ class ConeModel(ScanModel):
 
     def trial_problem(self) -> Problem:
         A = RayTransform(self._voxels_at_the_axis(2).subset([0]))
-        problem: Problem = self.recipe.pose(A, torch.zeros(A.output_shape), 1.0, **self.settings)
-        return problem
+        return self.recipe.pose(A, torch.zeros(A.output_shape), 1.0, **self.settings)
 
     def _fit(
         self,

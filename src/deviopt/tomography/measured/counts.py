@@ -1,7 +1,7 @@
 """PET and spectral CT problems of measured counts."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import cached_property, partial
 from operator import call
@@ -20,7 +20,6 @@ from deviopt.tomography.measured.model import (
     Device,
     ModelOptions,
     Posed,
-    Recipe,
     Scales,
     ScanModel,
     digest,
@@ -34,23 +33,14 @@ from deviopt.tomography.spectral.xray_tables import spectral_model
 class EmissionModel(ScanModel):
     """Each row is a PET slice, reconstructed in emitted counts per pixel."""
 
-    takes: ClassVar[tuple[str, ...]] = (
-        "weight",
-        "strength",
-        "background",
-        "attenuation",
-        "resolution",
-        "guide",
-        "grid",
-    )
-    takes += ("ring_radius", "gaps")
+    takes: ClassVar[tuple[str, ...]] = "weight", "strength", "background", "attenuation"
+    takes += "resolution", "guide", "grid", "ring_radius", "gaps"
     reader = CountedScan
     units = "emitted counts"
 
-    def __init__(
-        self, scan: MeasuredScan, recipes: Mapping[str, Recipe], name: str, options: ModelOptions
-    ) -> None:
-        super().__init__(scan, recipes, _guided_name(name, options), options)
+    def __post_init__(self) -> None:
+        scan, options = self.scan, self.options
+        self.name = _guided_name(self.name, options)
         self._files = {
             key: self._like_the_counts(key, path)
             for key in ("background", "attenuation")
@@ -176,10 +166,8 @@ class MaterialModel(ScanModel):
     reader = CountedScan
     units = "shares of each material's density"
 
-    def __init__(
-        self, scan: MeasuredScan, recipes: Mapping[str, Recipe], name: str, options: ModelOptions
-    ) -> None:
-        super().__init__(scan, recipes, name, options)
+    def __post_init__(self) -> None:
+        scan, options = self.scan, self.options
         if options.spectra is None or options.materials is None or scan.pixel_size is None:
             raise InputError("Spectral CT needs spectra=<table>, materials= and bin_width=<mm>.")
         self.model = spectral_model(options.materials, options.spectra)
@@ -188,11 +176,10 @@ class MaterialModel(ScanModel):
                 f"The spectra have {self.model.windows} windows, but {scan.path} has {len(scan)}. "
                 "Give counts (windows, views, bins)."
             )
+        bounds = options.tv_bounds
         self.settings = {
             "fit": options.fit or "poisson",
-            "tv_bounds": None
-            if options.tv_bounds is None
-            else np.ravel(options.tv_bounds).tolist(),
+            "tv_bounds": None if bounds is None else np.ravel(bounds).tolist(),
             "inputs": digest(self.model.spectra, self.model.attenuation),
         }
 

@@ -7,7 +7,7 @@ from typing import NoReturn
 import torch
 
 from deviopt.errors import InputError
-from deviopt.problems.family import Batch, Example, ExampleMaker, Family, evenly_chosen
+from deviopt.problems.family import Example, ExampleMaker, Family, evenly_chosen
 from deviopt.runtime.limits import gigabytes_allowed
 from deviopt.solvers import FISTA
 from deviopt.tomography.measured.footprint import require_rows_to_fit
@@ -23,9 +23,6 @@ class ScanRows(Family):
 
     def batches(self, seed: int = 0, pool: int | None = None) -> NoReturn:
         raise InputError("A measured scan is for testing solvers, not for training them.")
-
-    def training_problem(self, batch: Batch) -> NoReturn:
-        self.batches()
 
     def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
         rows = evenly_chosen(len(self.model), self.tested)

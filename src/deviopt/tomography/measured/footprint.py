@@ -51,7 +51,6 @@ def gigabytes_beside_data(geometry: ConeBeam, slabs: Iterable[ConeBeam]) -> floa
 
 
 def require_fit(needed: float, allowed: float, what: str, other_fix: str = "") -> None:
-    """Refuse before the work begins."""
     if needed > allowed:
         raise InputError(
             f"{what} needs about {needed:.1f} GB of memory, and {allowed:.1f} GB are allowed. Use "

@@ -47,11 +47,9 @@ class Job(ABC):
 
     @property
     def gigabytes(self) -> float | None:
-        """The memory that it needs, if that is worth saying."""
         return None
 
     def share(self, starts: range, shard: int, shards: int) -> range:
-        """One shard's batches."""
         return starts[shard::shards]
 
     @abstractmethod
@@ -74,10 +72,8 @@ class Job(ABC):
         if stops["accuracy"] is None and not all(run.stopped.all() for run in runs):
             with tqdm.external_write_mode(sys.stderr):
                 warnings.warn(f"Stopped at iterations={limit}, before tolerance.", stacklevel=1)
-        iterations, error = (
-            done + max(run.iterations for run in runs),
-            max(float(run.error.max()) for run in runs),
-        )
+        iterations = done + max(run.iterations for run in runs)
+        error = max(float(run.error.max()) for run in runs)
         del runs  # their states would weigh on the check
         return images, (fit := posed.fit(images)) and replace(
             fit, iterations=iterations, error=error

@@ -73,8 +73,6 @@ class ModelOptions:
 
 
 class Scales(NamedTuple):
-    """What a scan says of its prior's constants."""
-
     weight: float
     """The unit in which recipes give a weight."""
     delta: float = 0.0
@@ -113,6 +111,7 @@ class Posed(NamedTuple):
     fit: Callable[[Tensor], Fit | None]
 
 
+@dataclass(eq=False)
 class ScanModel(ABC):
     """One kind of problem for each slice of a scan. Its `Recipe` says how it is posed."""
 
@@ -120,10 +119,13 @@ class ScanModel(ABC):
     """The `ModelOptions` that it reads."""
     reader: ClassVar[type[MeasuredScan]] = MeasuredScan
 
-    def __init__(
-        self, scan: MeasuredScan, recipes: Mapping[str, Recipe], name: str, options: ModelOptions
-    ) -> None:
-        self.scan, self.recipes, self.name, self.options = scan, recipes, name, options
+    scan: MeasuredScan
+    recipes: Mapping[str, Recipe]
+    name: str
+    options: ModelOptions
+
+    def __post_init__(self) -> None:  # noqa: B027
+        """Open what else it reads."""
 
     @property
     def recipe(self) -> Recipe:
@@ -136,7 +138,6 @@ class ScanModel(ABC):
 
     @cached_property
     def transform(self) -> RayTransform:
-        """Of one slice."""
         return RayTransform(self.scan.padded_geometry)
 
     def __len__(self) -> int:
@@ -152,12 +153,10 @@ class ScanModel(ABC):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of the output."""
         return (len(self), *self.scan.geometry.image_shape)[len(self) == 1 :]
 
     @property
     def units(self) -> str:
-        """Of the output."""
         return "1/mm" if self.scan.pixel_size else "1/pixel"
 
     def doubts(self) -> list[str]:
@@ -170,12 +169,10 @@ class ScanModel(ABC):
         return None
 
     def describe(self) -> dict[str, Any]:
-        """The scan and the output, as plain values."""
         return {"scan": self.scan.describe(), "image": {"shape": self.shape, "units": self.units}}
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """What was chosen, as plain values."""
         return self._constants()
 
     def _constants(self) -> dict[str, Any]:
@@ -209,7 +206,6 @@ class ScanModel(ABC):
         """Some slices, as one batch if they can share an operator."""
 
     def problem(self, index: int, device: Device = "cpu") -> Problem:
-        """One slice's problem."""
         return self.posed(index, index + 1, device).problems[0]
 
     def trial_problem(self) -> Problem:
@@ -220,22 +216,16 @@ class ScanModel(ABC):
     def _first_problem(self) -> Problem:
         return self.problem(0, set_up_device())
 
-    def fit(self, start: int, images: Tensor) -> Fit | None:
-        """How well some slices, from `start` on and as they were solved, explain their readings."""
-        return self.posed(start, start + len(images), images.device).fit(images)
-
     @property
     def usual_problem(self) -> str:
         """The one to pose when the user names neither a problem nor a solver."""
         return self.name
 
     def default_solver(self) -> str:
-        """Its name."""
         return self.recipe.solver or choices_for(self.trial_problem())[0][1].name
 
 
 def digest(*parts: Tensor) -> str:
-    """A short text that tells some values from others."""
     return digest_of_all(parts)
 
 

@@ -16,12 +16,10 @@ FORMAT, VERSION = "deviopt reconstruction", 1
 
 
 def companions(output: Path) -> tuple[Path, Path]:
-    """The preview and the settings that go with an output."""
     return output.with_name(f"{output.name}.png"), output.with_name(f"{output.name}.json")
 
 
 def check_output(output: Path, source: Path, overwrite: bool) -> None:
-    """Refuse it before the work begins."""
     writer_for(output)
     with writing(output):
         staging_folder(output).exists()  # the longest of its names

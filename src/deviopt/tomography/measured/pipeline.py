@@ -22,13 +22,7 @@ from deviopt.tomography.measured.choice import Choice, job_for, scan_model
 from deviopt.tomography.measured.fit import Fit, combined
 from deviopt.tomography.measured.jobs import Job
 from deviopt.tomography.measured.model import ScanModel, digest, digest_of_all
-from deviopt.tomography.measured.output import (
-    FORMAT,
-    VERSION,
-    check_output,
-    companions,
-    publish,
-)
+from deviopt.tomography.measured.output import FORMAT, VERSION, check_output, companions, publish
 from deviopt.tomography.measured.scan import MeasuredScan
 from deviopt.tomography.measured.staging import Staging, identity_in, require_room
 from deviopt.tomography.measured.verdict import check_of

@@ -1,7 +1,5 @@
 """Scans in: a measured scan as clean line integrals with their geometry."""
 
-from __future__ import annotations
-
 import math
 import os
 from dataclasses import replace

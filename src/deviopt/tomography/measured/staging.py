@@ -20,9 +20,7 @@ from deviopt.tomography.measured.fit import Fit
 
 _ITERATE, _IDENTITY = "iterate.npz", "identity.json"
 _WORK = re.compile(r"\d+\.(npy|npz|crc)|iterate\.npz")
-_BOOKKEEPING = re.compile(
-    r"(lock|shard-\d+-of-\d+)(\.lease)?|\.[0-9a-f]{8}\..+"
-)  # the last are drafts
+_BOOKKEEPING = re.compile(r"(lock|shard-\d+-of-\d+)(\.lease)?|\.[0-9a-f]{8}\..+")  # and drafts
 
 
 class Staging:
@@ -53,7 +51,6 @@ class Staging:
             write_text(self.folder / _IDENTITY, text)
 
     def lock(self) -> AbstractContextManager[None]:
-        """Keeps other jobs out."""
         return locked(self.folder / "lock")
 
     @contextmanager
@@ -148,7 +145,6 @@ class Staging:
 
 
 def staging_folder(output: Path) -> Path:
-    """Where the batches of an output wait."""
     return output.with_name(f"{output.name}.partial")
 
 

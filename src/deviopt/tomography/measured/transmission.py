@@ -39,9 +39,6 @@ class TransmissionModel(ScanModel):
         problem = self._posed(*(a.to(device) for a in self.scan.padded(readings)))
         return Posed([problem], partial(self._fit, start, readings))
 
-    def fbp(self, start: int, stop: int, filter_name: str, device: Device) -> Tensor:
-        return self.checked_fbp(start, stop, filter_name, device)[0]
-
     def checked_fbp(
         self, start: int, stop: int, filter_name: str, device: Device
     ) -> tuple[Tensor, Fit]:
@@ -64,10 +61,7 @@ class TransmissionModel(ScanModel):
     def _posed(self, sinograms: Tensor, weights: Tensor) -> Problem:
         with set_up_on(sinograms.device):
             A, norm, chosen = self.transform.normalized(), self.transform.norm(), self.settings
-        problem: Problem = self.recipe.pose(
-            A, sinograms / norm, weights / self._weight_in_the_object, **chosen
-        )
-        return problem
+        return self.recipe.pose(A, sinograms / norm, weights / self._weight_in_the_object, **chosen)
 
     @cached_property
     def _weight_in_the_object(self) -> float:

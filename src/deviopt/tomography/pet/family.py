@@ -7,20 +7,12 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
 
-from deviopt.errors import InputError
+from deviopt.errors import require_one_of
 from deviopt.functions import RelativeDifference
 from deviopt.operators import GaussianBlur, LinearOperator, VolumeShape
-from deviopt.problems import Problem, TotalVariation
-from deviopt.problems.family import (
-    Batch,
-    Example,
-    ExampleMaker,
-    Family,
-    PlacedSeeds,
-    held_out_seeds,
-)
+from deviopt.problems import TotalVariation
+from deviopt.problems.family import Example, SeededFamily
 from deviopt.tomography.pet.problem import emission_operator, pet_problem
 from deviopt.tomography.pet.scanner import PetScanner, attenuation_of
 from deviopt.tomography.projectors import CylindricalPET, RayTransform
@@ -53,7 +45,7 @@ def ring_scan(
 
 
 @dataclass(frozen=True)
-class RandomPETFamily(Family):
+class RandomPETFamily(SeededFamily):
     """`pet_problem`s of phantoms, in which scan, counts and prior all vary.
 
     Args:
@@ -72,26 +64,14 @@ class RandomPETFamily(Family):
         require_choices("priors", self.priors)
         require_range("counts", self.counts)
         require_range("weights", self.weights)
-        if unknown := set(self.priors) - set(_PRIORS):
-            raise InputError(f"A prior must be one of {', '.join(_PRIORS)}, not {unknown.pop()!r}.")
+        for prior in self.priors:
+            require_one_of("A prior", prior, _PRIORS)
 
     @property
     def problem_names(self) -> list[str]:
         return [*dict.fromkeys("pet" if name == "relative" else "pet_tv" for name in self.priors)]
 
-    def batches(self, seed: int = 0, pool: int | None = None) -> Dataset[Batch]:
-        return PlacedSeeds(seed, pool)
-
-    def training_problem(self, batch: Batch) -> Problem:
-        return self.training_example(batch).problem
-
-    def training_example(self, batch: Batch) -> Example:
-        return self._example(batch["seed"], batch["here"].device)
-
-    def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
-        return [partial(self._example, seed) for seed in held_out_seeds(split, count)]
-
-    def _example(self, seed: int, device: torch.device) -> Example:
+    def example(self, seed: int, device: torch.device) -> Example:
         random = np.random.default_rng([seed, 1])
         (slices, size), name = pick(random, self.shapes), pick(random, self.priors)
         each, weight = log_uniform(random, self.counts), log_uniform(random, self.weights)

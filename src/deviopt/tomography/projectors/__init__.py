@@ -12,20 +12,3 @@ from deviopt.tomography.projectors.volume.geometry import (
     VolumeGeometry,
 )
 from deviopt.tomography.projectors.volume.ring import CylindricalPET
-
-__all__ = [
-    "ConeBeam",
-    "ConeVectors",
-    "CylindricalPET",
-    "FanBeam",
-    "Geometry",
-    "ParallelBeam",
-    "ParallelVectors",
-    "RayTransform",
-    "Rays",
-    "VolumeGeometry",
-    "curved_detector",
-    "fbp",
-    "laminography",
-    "ring_detector",
-]

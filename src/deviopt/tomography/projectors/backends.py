@@ -67,10 +67,7 @@ class Projectors:
         if PROJECTORS.run_on(device):
             planar, volume = PROJECTORS.on(device)
             make = volume if isinstance(self.scan, Lines) else planar
-            projector: Projector = (
-                make(self.scan) if device.type == "cpu" else make(self.scan, device)
-            )
-            return projector
+            return make(self.scan) if device.type == "cpu" else make(self.scan, device)
         _warn_once(device.type)
         return ViaCpu(self.on(CPU))
 

@@ -17,7 +17,6 @@ _library = torch.library.Library("deviopt", "DEF")
 
 
 def run(name: str, x: Tensor, scan: Tensor, size: Sequence[int]) -> Tensor:
-    """What the operator of that name does."""
     projector = projectors_of(scan, len(size)).on(x.device)
     result: Tensor = getattr(projector, name)(x.reshape(-1, *x.shape[-len(size) :]).contiguous())
     return result.view(*x.shape[: -len(size)], *size)
@@ -33,11 +32,8 @@ def _register(name: str, transpose: str) -> None:
         ctx.size = x.shape[-len(size) :]
 
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return (
-            getattr(torch.ops.deviopt, transpose)(gradient, *ctx.saved_tensors, ctx.size),
-            None,
-            None,
-        )
+        back = getattr(torch.ops.deviopt, transpose)
+        return back(gradient, *ctx.saved_tensors, ctx.size), None, None
 
     def batched(_: Any, dims: Any, x: Tensor, scan: Tensor, size: list[int]) -> tuple[Tensor, int]:
         return getattr(torch.ops.deviopt, name)(x.movedim(dims[0], 0), scan, size), 0
@@ -59,5 +55,4 @@ def call(name: str, x: Tensor, scan: Tensor, size: Sequence[int]) -> Tensor:
     """One of the two. The dispatcher is avoided, since it can take longer than a subset does."""
     if PROJECTORS.suit(x):
         return run(name, x, scan, size)
-    result: Tensor = getattr(torch.ops.deviopt, name)(x, scan, size)
-    return result
+    return getattr(torch.ops.deviopt, name)(x, scan, size)

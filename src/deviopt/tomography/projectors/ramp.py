@@ -8,7 +8,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from deviopt.errors import InputError
+from deviopt.errors import require_one_of
 
 WINDOWS: dict[str, Callable[[Any], Any]] = {  # of the frequency in cycles per bin
     "ramp": np.ones_like,
@@ -22,8 +22,7 @@ WINDOWS: dict[str, Callable[[Any], Any]] = {  # of the frequency in cycles per b
 
 def ramp_filter(y: Tensor, filter_name: str = "ramp") -> Tensor:
     """Convolve the last axis with the windowed Ram-Lak kernel for bins of unit width."""
-    if filter_name not in WINDOWS:
-        raise InputError(f"Unknown filter {filter_name!r}. Choose one of {', '.join(WINDOWS)}.")
+    require_one_of("filter_name", filter_name, WINDOWS)
     size = max(64, 2 * next_fast_len(y.shape[-1], real=True))
     lag = np.minimum(np.arange(size), size - np.arange(size))
     kernel = -(lag % 2) / (np.pi * np.maximum(lag, 1)) ** 2

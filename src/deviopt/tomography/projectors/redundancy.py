@@ -25,7 +25,6 @@ def view_shares(angles: Floats, period: float) -> tuple[Floats, Floats]:
 
 
 def is_full_turn(angles: Floats) -> bool:
-    """Whether no part of the circle is left unscanned."""
     return math.isclose(view_shares(angles, 2 * np.pi)[0].sum(), 2 * np.pi)
 
 

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError, require_finite, require_shape
+from deviopt.errors import InputError, require_finite, require_one_of, require_shape
 from deviopt.io.arrays import Floats
 from deviopt.operators.autograd import Map, apply_real, on_parts
 from deviopt.operators.base import LinearOperator, at_least_float32
 from deviopt.operators.normal_model import Modeller
-from deviopt.operators.norms import nonnegative_norm_bound
+from deviopt.operators.norms import collatz_bound, ones_for_set_up
 from deviopt.operators.views import Indices
 from deviopt.tomography.projectors import ops
 from deviopt.tomography.projectors.backends import projectors_of
@@ -34,7 +34,7 @@ from deviopt.tomography.projectors.volume.geometry import VolumeGeometry
 _NORM_TOLERANCES = {2: 1e-4, 3: 0.05}
 
 
-class RayTransform(LinearOperator, supports_autograd=True):
+class RayTransform(LinearOperator, supports_autograd=True, can_replay=True):
     """Line integrals by Joseph's method: (..., H, W) → (..., angles, bins).
 
     For a volume's geometry it is (..., Z, H, W) → (..., views, rows, bins).
@@ -49,7 +49,7 @@ class RayTransform(LinearOperator, supports_autograd=True):
     """
 
     geometry: Any
-    can_replay = True
+    is_nonnegative = True
 
     def __init__(
         self,
@@ -58,8 +58,7 @@ class RayTransform(LinearOperator, supports_autograd=True):
         *,
         distributed: bool = False,
     ) -> None:
-        if backend not in ("auto", "torch_radon"):
-            raise InputError(f"backend must be 'auto' or 'torch_radon', not {backend!r}.")
+        require_one_of("backend", backend, ("auto", "torch_radon"))
         self.geometry, self.backend, self.distributed = geometry, backend, distributed
         self.input_shape, self.output_shape = geometry.image_shape, geometry.sinogram_shape
         self._image_shape = tuple(self.input_shape)  # torch.compile takes no subclass
@@ -92,10 +91,11 @@ class RayTransform(LinearOperator, supports_autograd=True):
             known.norm = self._bound()
         return known.norm
 
+    @torch.no_grad()
     def _bound(self) -> float:
         ours, shape = RayTransform(self.geometry, distributed=self.distributed), self.input_shape
-        tolerance = _NORM_TOLERANCES[len(shape)]
-        return nonnegative_norm_bound(ours.T @ ours, shape, torch.float32, tolerance)
+        ones = ones_for_set_up(shape, torch.float32)
+        return float(collatz_bound(ours.T @ ours, ones, _NORM_TOLERANCES[len(shape)]))
 
     def subset(self, views: Views) -> RayTransform:
         """The transform for some of the views, at their share of the cost."""
@@ -118,20 +118,14 @@ class RayTransform(LinearOperator, supports_autograd=True):
         is_a_circle = self._is_a_circle_or_helix and not getattr(self.geometry, "is_helix", False)
         return self.geometry.angles if is_a_circle else None
 
-    def absolute(self) -> LinearOperator:
-        return self
-
     def approximate_inverse(self) -> Map | None:
         """FBP or FDK, with Hann's window."""
         invert = partial(filtered_backprojection, self.geometry, filter_name="hann")
         return invert if self._is_a_circle_or_helix else None
 
     def normal_model(self) -> Modeller | None:
-        return (
-            partial(normal_model, self, self.geometry, RayTransform)
-            if self._is_a_circle_or_helix
-            else None
-        )
+        model = partial(normal_model, self, self.geometry, RayTransform)
+        return model if self._is_a_circle_or_helix else None
 
     @property
     def is_well_sampled(self) -> bool:  # type: ignore[override]

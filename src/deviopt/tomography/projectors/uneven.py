@@ -1,7 +1,5 @@
 """Detectors whose bins are not evenly spaced on a line: arcs about the source, and PET's rings."""
 
-from __future__ import annotations
-
 import math
 from copy import copy
 from typing import Any
@@ -23,14 +21,12 @@ from deviopt.tomography.projectors.volume.cone import ConeBeam
 _FINER = 2  # the even detector's bins, so that reading between them blurs little
 
 
-class Interpolated(LinearOperator, supports_autograd=True):
+class Interpolated(LinearOperator, supports_autograd=True, can_replay=True):
     """An operator's data, read linearly at other places.
 
     `places` has the fractional indices along each of the last axes, and they broadcast together.
     `inverse` has those that lead back, which gives the operator an approximate inverse.
     """
-
-    can_replay = True
 
     def __init__(
         self, operator: LinearOperator, places: list[Floats], inverse: list[Floats] | None = None
@@ -118,7 +114,6 @@ def ring_detector(geometry: ParallelBeam, radius: float) -> LinearOperator:
 
 
 def _even(geometry: Any, positions: Floats) -> Any:
-    """The same scan with narrow, even bins that span these."""
     even, middle = copy(geometry), float(positions[0] + positions[-1]) / 2
     even.bin_width = geometry.bin_width / _FINER
     even.bins = math.ceil(np.ptp(positions) / even.bin_width) + 1

@@ -16,13 +16,11 @@ def pick(random: np.random.Generator, choices: Sequence[T]) -> T:
 
 
 def require_choices(name: str, choices: Sequence[Any]) -> None:
-    """Refuse what is not a list to pick from."""
     if isinstance(choices, str | int | float) or not len(choices):
         raise InputError(f"{name} must be a list of choices, not {choices!r}.")
 
 
 def require_range(name: str, pair: Sequence[float]) -> None:
-    """Refuse what `log_uniform` cannot draw from."""
     if np.shape(pair) != (2,) or not 0 < pair[0] <= pair[1]:
         raise InputError(f"{name} must be [lowest, highest] above 0, not {pair}.")
 
@@ -33,6 +31,5 @@ def log_uniform(random: np.random.Generator, pair: Sequence[float]) -> float:
 
 
 def require_crop(share: float) -> None:
-    """Refuse a crop that is no share of the side."""
     if not 0 < share <= 1:
         raise InputError(f"smallest_crop must be in (0, 1], but is {share}.")

@@ -38,24 +38,11 @@ class Simulation:
         require_range("vary.weight", self.weight)
 
     def varied(self, images: Tensor, seed: int) -> Problem:
-        """A training problem."""
         random = np.random.default_rng([seed, 1])
         noise, weight = log_uniform(random, self.noise), log_uniform(random, self.weight)
         views = max(round((self.scanner.views or 0) * random.choice(self.views)), 1)
         scanner = replace(self.scanner.noisier(noise), views=views)
         return scanner.pose(_reweighted(self.make_problem, weight), images, seed)
-
-    def nominal(self, images: Tensor, seed: int) -> Problem:
-        """A problem with the settings as they are given."""
-        return self.scanner.pose(self.make_problem, images, seed)
-
-    def training_problem(self, batch: Batch) -> Problem:
-        """The problem of one of the `TrainingBatches`."""
-        return self.varied(batch["images"], batch["seed"])
-
-    def example(self, images: Tensor, seed: int) -> Example:
-        """A nominal problem with its truth."""
-        return Example(self.nominal(images, seed), self.scanner.truth(images))
 
 
 def _reweighted(make: ProblemMaker, factor: float) -> ProblemMaker:
@@ -105,8 +92,6 @@ class TrainingBatches(Dataset[dict[str, Any]]):
 
 
 class ImageFamily(Family):
-    """A family whose problems are made from a data set's images."""
-
     splits: Splits
 
     def held_out(self, split: str, count: int | None = None, seed: int = 0) -> list[ExampleMaker]:
@@ -146,12 +131,13 @@ class ScanFamily(ImageFamily):
         )
 
     def training_problem(self, batch: Batch) -> Problem:
-        return self.simulation.training_problem(batch)
+        return self.simulation.varied(batch["images"], batch["seed"])
 
     def training_example(self, batch: Batch) -> Example:
         return Example(self.training_problem(batch), self.simulation.scanner.truth(batch["images"]))
 
     def _example(self, item: Slice, seed: int, device: torch.device) -> Example:
         scanner = self.simulation.scanner
-        example = self.simulation.example(scanner.image_of(item).to(device), seed)
-        return example._replace(window=scanner.window(self.window))
+        images = scanner.image_of(item).to(device)
+        problem = scanner.pose(self.simulation.make_problem, images, seed)
+        return Example(problem, scanner.truth(images), scanner.window(self.window))

@@ -83,16 +83,9 @@ def generator_of(seed: int | None) -> torch.Generator | None:
 
 
 def require_size(size: int, slices: int = 1) -> None:
-    """Refuse a scan that no solver could hold."""
     needed = _LEAST_COPIES * 4 * require_count("scan.size", size, least=2) ** 2 * slices / 1e9
     if needed > (allowed := gigabytes_allowed(None, CPU)):
         raise InputError(
             f"scan.size={size} needs over {needed:,.0f} GB of memory, and there are "
             f"{allowed:.0f} GB. Choose a smaller size."
         )
-
-
-def require_beam(beam: str) -> None:
-    """Refuse an unknown one."""
-    if beam not in ("parallel", "fan"):
-        raise InputError(f"scan.beam must be 'parallel' or 'fan', not {beam!r}.")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from deviopt.errors import InputError, require_count
+from deviopt.errors import InputError, require_count, require_one_of
 from deviopt.io.images.reader import open_images
 from deviopt.io.images.slices import Slice
 from deviopt.storage.files import PathLike
@@ -38,8 +38,7 @@ class Splits:
 
     def named(self, name: str) -> list[Slice]:
         """A split that must not be empty."""
-        if name not in NAMES:
-            raise InputError(f"The split must be one of {', '.join(NAMES)}, not {name!r}.")
+        require_one_of("The split", name, NAMES)
         slices: list[Slice] = getattr(self, name)
         if not slices:
             raise InputError(
@@ -83,8 +82,7 @@ def phantom_splits(
     count: int = 256, held_out: int = 8, size: int = 512, seed: int = 0, kind: str = "ellipses"
 ) -> Splits:
     """`count` phantoms for training, and `held_out` each for validation and test."""
-    if kind not in PHANTOMS:
-        raise InputError(f"kind must be one of {', '.join(PHANTOMS)}, not {kind!r}.")
+    require_one_of("kind", kind, PHANTOMS)
     total = require_count("count", count) + 2 * require_count("held_out", held_out)
     seeds = np.random.SeedSequence(seed).generate_state(total).tolist()
     slices = [Slice(str(s), "a phantom", partial(PHANTOMS[kind], size, s)) for s in seeds]

@@ -87,8 +87,7 @@ class SpectralModel(HoldsTensors):
                 "nearly a mix of the others'. Leave one out, or choose windows further apart."
             )
         _, sizes, directions = torch.linalg.svd(weighted, full_matrices=False)
-        basis: Tensor = directions.T / sizes
-        return basis
+        return directions.T / sizes
 
     def _transmission(self, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Per energy, with its slope. Lengths that are far below zero must not overflow."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from deviopt.errors import InputError, require_number, require_shape
+from deviopt.errors import InputError, require_number, require_one_of, require_shape
 from deviopt.functions import Function, L1Ball
 from deviopt.operators import Channels, FiniteDifferences, LinearOperator, Mix
 from deviopt.problems.point import Point
@@ -43,8 +43,7 @@ def spectral_problem(
         fit: "poisson", "log_least_squares", or "log_linear", which is least squares on the
             model without beam hardening.
     """
-    if fit not in FITS:
-        raise InputError(f"fit must be one of {', '.join(FITS)}, not {fit!r}.")
+    require_one_of("fit", fit, FITS)
     require_shape("The counts", torch.as_tensor(counts).float(), (model.windows, *A.output_shape))
     given = () if tv_bounds is None else tv_bounds
     bounds = [require_number("A TV bound", bound, or_zero=False) for bound in given]

@@ -33,16 +33,15 @@ class DeviationForwardBackwardState(State):
         return problem.value(self.w) if self.is_start else problem.objective(self.x)
 
 
-class DeviationForwardBackward(DeviationSolver[DeviationForwardBackwardState]):
+class DeviationForwardBackward(
+    DeviationSolver[DeviationForwardBackwardState], is_consistent=True, can_replay=True
+):
     """ISTA with two bounded deviations: where the gradient is taken, and where the prox is.
 
     F may rise, but the diagnostic "lyapunov" bounds it from above and never does. Like the
     gradient scheme it slows down past its training horizon. The step is γ = `step_size`/L with
     0 < `step_size` < 2. `networks` take 3 and 4 channels. `DeviationSolver` explains the rest.
     """
-
-    is_consistent = True
-    can_replay = True
 
     def __init__(
         self,
@@ -62,9 +61,8 @@ class DeviationForwardBackward(DeviationSolver[DeviationForwardBackwardState]):
 
     def untrained(self) -> Solver[Any]:
         """With no deviations, which does better than those of random networks."""
-        return (
-            ISTA() if self.step_size == 1 else DeviationForwardBackward(0, step_size=self.step_size)
-        )
+        size = self.step_size
+        return ISTA() if size == 1 else DeviationForwardBackward(0, step_size=size)
 
     def init(self, problem: Problem, x0: Tensor) -> DeviationForwardBackwardState:
         w, zero, unused = problem.start(x0), torch.zeros_like(x0), 0 * problem.ones()

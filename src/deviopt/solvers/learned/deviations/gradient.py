@@ -19,16 +19,15 @@ class DeviationGradientState(ProjectedState):
     radius_used: Tensor
 
 
-class DeviationGradient(DeviationSolver[DeviationGradientState]):
+class DeviationGradient(
+    DeviationSolver[DeviationGradientState], is_consistent=True, can_replay=True
+):
     """x ← x − (∇F(x) + Δ)/L, where a network chooses Δ with ‖Δ‖ ≤ alpha·‖∇F(x)‖.
 
     For any network F never rises and converges to its minimum. No step is longer than twice the
     plain one, so it slows down past its training horizon: for high accuracy use a guarded solver.
     `network` maps (batch, 4, H, W) to (batch, 1, H, W). `DeviationSolver` explains the rest.
     """
-
-    is_consistent = True
-    can_replay = True
 
     def __init__(
         self,

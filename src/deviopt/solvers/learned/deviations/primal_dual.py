@@ -54,7 +54,7 @@ class DeviationPrimalDualState(State):
         return torch.where(move == 0, 0, move / whole).sqrt()
 
 
-class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
+class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState], is_consistent=True):
     """p = T(w + u) and w ← p − u, where T is a PDHG step and ‖u‖²_M ≤ zeta·‖p − w‖²_M before.
 
     It takes a data term, one penalty on differences such as TV, and optionally a box such as
@@ -67,8 +67,6 @@ class DeviationPrimalDual(LearnedSolver[DeviationPrimalDualState]):
         network: Maps 6 channels to 4. By default a `CoarseNet`.
         precision: "float32", "bfloat16" or "float16", for the network alone.
     """
-
-    is_consistent = True
 
     def __init__(
         self,
@@ -196,7 +194,6 @@ def _pdhg_step(problem: Problem, metric: Metric, w: Pair) -> Pair:
 
 
 def edge_terms(problem: Problem) -> list[Term]:
-    """The penalties on differences."""
     return [term for term in problem.regularisers if isinstance(term.operator, FiniteDifferences)]
 
 

@@ -77,10 +77,8 @@ class DepthPixelFeatures(NamedTuple):
 
 def feature_counts(volumes: bool) -> tuple[int, int]:
     """For each pixel, and for each frequency."""
-    return (
-        SECTORS + len(PixelFeatures._fields) + volumes * len(DepthPixelFeatures._fields),
-        len(FrequencyFeatures._fields) + volumes * len(DepthFrequencyFeatures._fields),
-    )
+    pixels = SECTORS + len(PixelFeatures._fields) + volumes * len(DepthPixelFeatures._fields)
+    return pixels, len(FrequencyFeatures._fields) + volumes * len(DepthFrequencyFeatures._fields)
 
 
 def frequency_features(

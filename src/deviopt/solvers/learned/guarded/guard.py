@@ -1,7 +1,5 @@
 """The guard: take any proposal that gains a share of what the plain step promises."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,6 +12,7 @@ from torch.func import functional_call
 
 from deviopt.errors import InputError, NoGuaranteeWarning, require_count, require_positive
 from deviopt.problems import Point, Problem
+from deviopt.runtime.declarations import Declaring
 from deviopt.runtime.graphs import usually
 from deviopt.runtime.precision import users_precision
 from deviopt.runtime.samples import finite, like
@@ -29,7 +28,7 @@ _RISE = (
 )
 
 
-class Proposer(nn.Module):
+class Proposer(nn.Module, Declaring):
     """A proposer that wants the problem, or a memory. A plain module is simpler: see `Guarded`.
 
     If it has a method `fit(solver, problems)`, `train` calls that before any gradient step.
@@ -45,7 +44,7 @@ class Proposer(nn.Module):
         raise NotImplementedError
 
 
-class Guarded(LearnedSolver[GuardedState]):
+class Guarded(LearnedSolver[GuardedState], is_consistent=True):
     """Take the proposal u if F(u) ≤ F(x) − sigma·m(x), and the plain step v otherwise.
 
     m(x) is the decrease that v promises. So F never rises, and for convex F the gap is
@@ -61,8 +60,6 @@ class Guarded(LearnedSolver[GuardedState]):
             behind that, a step of Nesterov's is added, as the diagnostic "caught_up" records.
         theta: 0 < theta ≤ 1. A lower one promises less, and adds fewer steps.
     """
-
-    is_consistent = True
 
     def __init__(
         self,
@@ -185,10 +182,7 @@ def _call(proposer: Callable[[Tensor, Tensor], Tensor], x: Tensor, gradient: Ten
     tensors = chain(proposer.named_parameters(), proposer.named_buffers())
     inexact = {name: t for name, t in tensors if t.is_floating_point() or t.is_complex()}
     lent = {name: cast for name, t in inexact.items() if (cast := like(t, x)) is not t}
-    result: Tensor = (
-        functional_call(proposer, lent, (x, gradient)) if lent else proposer(x, gradient)
-    )
-    return result
+    return functional_call(proposer, lent, (x, gradient)) if lent else proposer(x, gradient)
 
 
 def _shortfall(problem: Problem, proposal: Iterate, bar: Tensor, refused: Tensor) -> Tensor | None:

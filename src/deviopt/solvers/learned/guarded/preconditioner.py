@@ -49,11 +49,8 @@ class Preconditioner:
         # In a half spectrum, all columns stand for two, but the first and an even width's last.
         single = spectrum[..., :: (v.shape[-1] + 1) // 2, :]
         diagonal = dot(self.inner * u, u, self.ndim) + dot(self.outer * v, v, self.ndim)
-        return (
-            2 * dot(spectrum, spectrum, self.ndim + 1)
-            - dot(single, single, self.ndim + 1)
-            + diagonal
-        )
+        axes = self.ndim + 1
+        return 2 * dot(spectrum, spectrum, axes) - dot(single, single, axes) + diagonal
 
     def _times(self, v: Tensor) -> Tensor:
         u = _diffused(v, self.conductances)

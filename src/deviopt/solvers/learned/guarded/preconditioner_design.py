@@ -16,6 +16,7 @@ from deviopt.operators import VolumeShape
 from deviopt.operators.normal_model import SECTORS, frequencies, sector_shares
 from deviopt.operators.spectra import hermitian
 from deviopt.problems import Problem
+from deviopt.runtime.declarations import Declaring
 from deviopt.runtime.devices import is_launch_bound
 from deviopt.runtime.samples import like
 from deviopt.solvers.gradient.local_hessian import LocalHessian, as_planes
@@ -52,15 +53,13 @@ class Formula:
             require_positive(name, value, or_zero=name in ("anisotropy", "smoothing"))
 
 
-class PreconditionerDesign(nn.Module):
+class PreconditionerDesign(nn.Module, Declaring, can_replay=True):
     """Until it is trained, its networks return zero, and are not even run.
 
     They work slice by slice. With `volumes` they also see the neighbouring slices' differences, and
     set the diffusion between slices and the branch that makes up for a circle's missing cone.
     Either kind runs on both images and volumes.
     """
-
-    can_replay = True
 
     def __init__(self, formula: Formula, width: int, precision: str, volumes: bool = False) -> None:
         super().__init__()

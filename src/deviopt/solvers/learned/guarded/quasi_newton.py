@@ -26,11 +26,7 @@ from deviopt.solvers.learned.guarded.preconditioner import Preconditioner
 from deviopt.solvers.learned.guarded.preconditioner_design import Formula, PreconditionerDesign
 from deviopt.solvers.learned.guarded.promise import EARLY
 from deviopt.solvers.learned.guarded.state import GuardedState
-from deviopt.solvers.traits import (
-    has_a_filter_bank,
-    is_ct,
-    is_volume,
-)
+from deviopt.solvers.traits import has_a_filter_bank, is_ct, is_volume
 
 
 @dataclass(frozen=True)
@@ -44,10 +40,8 @@ class _Memory:
     """Fits the preconditioner's size to a pair. It costs half a product, so it is kept a while."""
 
 
-class QuasiNewtonProposer(Proposer):
+class QuasiNewtonProposer(Proposer, can_replay=True):
     """One step of L-BFGS on the entries that no bound holds back, for one A."""
-
-    can_replay = True
 
     def __init__(self, design: PreconditionerDesign, memory: int, period: int) -> None:
         super().__init__()
@@ -85,7 +79,7 @@ class QuasiNewtonProposer(Proposer):
         return inside, _Memory(model, P, pairs, x, gradient, divisor)
 
 
-class GuardedQuasiNewton(Guarded):
+class GuardedQuasiNewton(Guarded, is_consistent=True, can_replay=True):
     """L-BFGS that learns the shape of the inverse Hessian, for any smooth problem within bounds.
 
     An iteration costs one A and one Aᵀ. The initial matrix is a `Preconditioner`, which a formula
@@ -108,31 +102,18 @@ class GuardedQuasiNewton(Guarded):
 
     needs = staticmethod(needs_bounds)
     divides_by_its_steps = True
-    is_consistent = True
     copies = 100, 7
     presets = (
-        Preset(
-            "guarded-ct",
-            place=30,
-            suits=(is_ct, has_a_filter_bank),
-            reason="It suits a CT image with a learned prior, whose filters cost too much for "
-            "each subset.",
+        Preset("guarded-ct", 30, is_ct, has_a_filter_bank).because(
+            "It suits a CT image with a learned prior, whose filters cost too much for subsets."
         ),
-        Preset(
-            "guarded-ct-3d",
-            place=50,
-            suits=(is_ct, is_volume),
-            reason="It is trained for cone beams with a smooth prior, and needs much memory.",
+        Preset("guarded-ct-3d", 50, is_ct, is_volume).because(
+            "It is trained for cone beams with a smooth prior, and needs much memory."
         ),
-        Preset(
-            "guarded-ct",
-            place=60,
-            suits=(is_ct,),
-            reason="It is trained for CT with a smooth prior, and bears weights, bounds, few "
-            "views and short arcs.",
+        Preset("guarded-ct", 60, is_ct).because(
+            "It is trained for CT with a smooth prior, and bears weights, bounds and few views."
         ),
     )
-    can_replay = True
 
     def __init__(
         self,

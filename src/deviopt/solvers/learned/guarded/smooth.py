@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deviopt.problems import Point, Problem, Term
 from deviopt.runtime.samples import like, ratio, scaled, spread, unsqueezed
-from deviopt.solvers.base import Preset, Settings, needs_gradient
+from deviopt.solvers.base import Preset, needs_gradient
 from deviopt.solvers.gradient.hessian_models import (
     convolve,
     convolve_padded,
@@ -21,14 +21,9 @@ from deviopt.solvers.gradient.hessian_models import (
 )
 from deviopt.solvers.gradient.subspace import refine_step
 from deviopt.solvers.learned.base import needs_images
-from deviopt.solvers.learned.guarded.guard import Guarded
 from deviopt.solvers.learned.guarded.state import GuardedState
-from deviopt.solvers.learned.guarded.unrolled import UnrolledProposer
-from deviopt.solvers.traits import (
-    is_ct,
-    is_unweighted,
-    is_well_sampled,
-)
+from deviopt.solvers.learned.guarded.unrolled import GuardedUnrolled, UnrolledProposer
+from deviopt.solvers.traits import is_ct, is_unweighted, is_well_sampled
 
 _KNOTS = 10  # of the radial factor, one per octave
 _CAUTION = 3.0  # a periodic symbol underrates modes at the image's border by about this much
@@ -119,36 +114,20 @@ class SmoothProposer(UnrolledProposer):
         return rho, 1 / (data + unsqueezed(rho, ndim) * laplacian)
 
 
-class GuardedSmooth(Guarded):
+class GuardedSmooth(GuardedUnrolled, is_consistent=True):
     """The guard around `SmoothProposer`, for Huber-TV and Tikhonov problems in tomography.
 
     Where AᵀA is nothing like a convolution it still converges, but use L-BFGS there.
     `UnrolledProposer` and `Guarded` explain the settings.
     """
 
-    is_consistent = True
+    kind = SmoothProposer
+    variants = GuardedUnrolled.variants
     presets = (
-        Preset(
-            "guarded-huber-tv-512",
-            place=10,
-            suits=(is_ct, is_well_sampled, is_unweighted),
-            reason="It is trained for well-sampled CT with no weights or bounds, and needs very "
-            "few iterations.",
+        Preset("guarded-huber-tv-512", 10, is_ct, is_well_sampled, is_unweighted).because(
+            "It is trained for well-sampled CT with no weights or bounds, and needs few steps."
         ),
     )
-
-    def __init__(
-        self,
-        inner: int = 10,
-        learned: int = 5,
-        network_iterations: int = 5,
-        precision: str = "float32",
-        sigma: float = 0.1,
-        refresh: int = 50,
-    ) -> None:
-        super().__init__(
-            SmoothProposer(inner, learned, network_iterations, precision), sigma, refresh
-        )
 
     @staticmethod
     def needs(problem: Problem) -> str | None:
@@ -161,9 +140,6 @@ class GuardedSmooth(Guarded):
         if (*shape[: len(problem.shape) - 2], *shape[-2:]) != problem.shape:
             return f"a regulariser on images, unlike {terms[0]}"
         return None
-
-    def variants(self, problem: Problem) -> list[Settings]:
-        return [{"inner": count} for count in (5, 10, 20, 40)]
 
 
 def _is_weighted(term: Term) -> bool:

@@ -1,5 +1,6 @@
 """What the two learned proposers share."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 
 import torch
@@ -10,6 +11,7 @@ from deviopt.networks import CoarseNet
 from deviopt.problems import Problem
 from deviopt.runtime.devices import follow
 from deviopt.runtime.samples import scaled
+from deviopt.solvers.base import Settings
 from deviopt.solvers.learned.base import (
     TABLE_GAIN,
     gained,
@@ -18,7 +20,7 @@ from deviopt.solvers.learned.base import (
     run_network,
     unit_free,
 )
-from deviopt.solvers.learned.guarded.guard import Proposer
+from deviopt.solvers.learned.guarded.guard import Guarded, Proposer
 
 
 class UnrolledProposer(Proposer):
@@ -64,3 +66,25 @@ class UnrolledProposer(Proposer):
         moves = [unit_free(problem, move) for move in (whole, recent)]
         gain, offset = run_network(self.network, [*moves, *features], self.precision).unbind(-3)
         return gained(gain, recent) + scaled(rms(problem, recent), offset)
+
+
+class GuardedUnrolled(Guarded):
+    """The guard around an `UnrolledProposer` of some `kind`."""
+
+    @staticmethod
+    @abstractmethod
+    def kind(inner: int, learned: int, network_iterations: int, precision: str) -> Proposer: ...
+
+    def __init__(
+        self,
+        inner: int = 10,
+        learned: int = 5,
+        network_iterations: int = 5,
+        precision: str = "float32",
+        sigma: float = 0.1,
+        refresh: int = 50,
+    ) -> None:
+        super().__init__(self.kind(inner, learned, network_iterations, precision), sigma, refresh)
+
+    def variants(self, problem: Problem) -> list[Settings]:
+        return [{"inner": count} for count in (5, 10, 20, 40)]

@@ -8,21 +8,16 @@ from torch import Tensor
 from deviopt.operators import Wavelet
 from deviopt.problems import Point, Problem
 from deviopt.runtime.samples import dot, like, ratio, scaled
-from deviopt.solvers.base import Preset, Settings, needs_wavelets
+from deviopt.solvers.base import Preset, needs_wavelets
 from deviopt.solvers.gradient.hessian_models import (
     convolve_padded,
     modelled_subband_curvatures,
     padded_symbol,
 )
 from deviopt.solvers.learned.base import needs_images
-from deviopt.solvers.learned.guarded.guard import Guarded
 from deviopt.solvers.learned.guarded.state import GuardedState
-from deviopt.solvers.learned.guarded.unrolled import UnrolledProposer
-from deviopt.solvers.traits import (
-    is_ct,
-    is_unweighted,
-    is_well_sampled,
-)
+from deviopt.solvers.learned.guarded.unrolled import GuardedUnrolled, UnrolledProposer
+from deviopt.solvers.traits import is_ct, is_unweighted, is_well_sampled
 
 _WHOLE_STEP = 0.55  # above ½, the whole step lowers F too
 _SUBBANDS = 16  # with steps of their own; further ones share the last
@@ -94,40 +89,21 @@ class WaveletProposer(UnrolledProposer):
         return state.point + d * share, _Memory(start, gradient, streak)
 
 
-class GuardedWavelet(Guarded):
+class GuardedWavelet(GuardedUnrolled, is_consistent=True):
     """The guard around `WaveletProposer`, for wavelet problems in tomography.
 
     Where AᵀA is nothing like a convolution it still converges, but use FISTA there.
     `UnrolledProposer` and `Guarded` explain the settings.
     """
 
-    is_consistent = True
+    kind = WaveletProposer
+    variants = GuardedUnrolled.variants
     presets = (
-        Preset(
-            "guarded-wavelet-512",
-            place=20,
-            suits=(is_ct, is_well_sampled, is_unweighted),
-            reason="It is trained for well-sampled CT with wavelets, and needs very few "
-            "iterations.",
+        Preset("guarded-wavelet-512", 20, is_ct, is_well_sampled, is_unweighted).because(
+            "It is trained for well-sampled CT with wavelets, and needs few steps."
         ),
     )
-
-    def __init__(
-        self,
-        inner: int = 10,
-        learned: int = 5,
-        network_iterations: int = 5,
-        precision: str = "float32",
-        sigma: float = 0.1,
-        refresh: int = 50,
-    ) -> None:
-        super().__init__(
-            WaveletProposer(inner, learned, network_iterations, precision), sigma, refresh
-        )
 
     @staticmethod
     def needs(problem: Problem) -> str | None:
         return needs_wavelets(problem) or needs_images(problem)
-
-    def variants(self, problem: Problem) -> list[Settings]:
-        return [{"inner": count} for count in (5, 10, 20, 40)]

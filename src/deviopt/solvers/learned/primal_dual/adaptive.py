@@ -30,10 +30,7 @@ from deviopt.solvers.learned.primal_dual.step_metric import (
     weighted_metric,
 )
 from deviopt.solvers.primal_dual.splitting import Pair
-from deviopt.solvers.traits import (
-    is_ct,
-    is_well_sampled,
-)
+from deviopt.solvers.traits import is_ct, is_well_sampled
 
 _TRAITS, _FEATURES = 4, 10
 _LARGEST_OUTPUT = 4.0
@@ -46,7 +43,7 @@ class AdaptiveState(DeviationPrimalDualState):
     inertias: Tensor | None = None
 
 
-class AdaptivePrimalDual(DeviationPrimalDual):
+class AdaptivePrimalDual(DeviationPrimalDual, is_consistent=True):
     """`DeviationPrimalDual` for a smooth data term whose weights, dose and views may be anything.
 
     A small network reads numbers without units off the problem, and chooses the steps and the
@@ -58,15 +55,17 @@ class AdaptivePrimalDual(DeviationPrimalDual):
         network: Maps 10 channels to 4. By default a `CoarseNet`.
     """
 
-    is_consistent = True
     presets = (
         Preset(
             "adaptive_primal_dual_tuned",
-            {"learned": 1, "data_step": 0.33, "prior_step": 0.33},
-            place=160,
-            suits=(is_ct, is_well_sampled, needs_bounds),
-            reason="It is PDHG with steps that are tuned for well-sampled CT with exact TV.",
-        ),
+            160,
+            is_ct,
+            is_well_sampled,
+            needs_bounds,
+            learned=1,
+            data_step=0.33,
+            prior_step=0.33,
+        ).because("It is PDHG with steps that are tuned for well-sampled CT with exact TV."),
     )
 
     def __init__(
@@ -81,10 +80,8 @@ class AdaptivePrimalDual(DeviationPrimalDual):
     ) -> None:
         super().__init__(zeta, learned, precision, network or CoarseNet(_FEATURES, outputs=4))
         del self.steps, self.inertias  # the schedule takes their place
-        self.factors = (
-            require_positive("data_step", data_step),
-            require_positive("prior_step", prior_step),
-        )
+        factors = {"data_step": data_step, "prior_step": prior_step}
+        self.factors = tuple(map(require_positive, factors, factors.values()))
         self.schedule = Perceptron(_TRAITS + 4, outputs=8)
         self.powers = nn.Parameter(torch.zeros(2))
 
@@ -116,8 +113,7 @@ class AdaptivePrimalDual(DeviationPrimalDual):
         return weighted_metric(problem, edges, self.powers.to(x0.real).nan_to_num(0).tanh())
 
     def _inertias(self, state: Any) -> Tensor:
-        inertias: Tensor = state.inertias
-        return inertias
+        return state.inertias
 
     def _features(
         self, problem: Problem, state: DeviationPrimalDualState, step: Pair

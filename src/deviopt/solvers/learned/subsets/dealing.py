@@ -58,7 +58,6 @@ class Dealing(NamedTuple):
             return torch.stack([term(x) for term in (*self.terms(problem), *problem.priors)]).sum(0)
 
     def views(self, problem: Problem) -> Indices:
-        """In that order too."""
         A = problem.operator
         if self.number == 1:
             return np.arange(A.views)

@@ -99,10 +99,8 @@ class StepDesign(nn.Module):
         out: Tensor | None = None,
     ) -> Steps:
         """`damping` shortens each sample's steps. The maps are written to `out`, if it is given."""
-        subsets, profile = (
-            len(scales.blocks),
-            step_profile(problem, x, scales.coarse[0], scales.intensity),
-        )
+        subsets = len(scales.blocks)
+        profile = step_profile(problem, x, scales.coarse[0], scales.intensity)
         unit = scaled(1 / (subsets * scales.gain), profile)
         stiffness = features.prior_curvature(problem, scales, x, unit)
         summary = features.of_samples(problem, scales, stiffness, epoch)

@@ -92,12 +92,8 @@ def scale(
             for j in range(width):
                 total[j] += line[j]
                 line[j] = total[j] + theta * line[j] + prior[j]
-            row, root, low, high = (
-                x[n, k, i],
-                roots[n, k, i],
-                _row(lower, n, k, i),
-                _row(upper, n, k, i),
-            )
+            row, root = x[n, k, i], roots[n, k, i]
+            low, high = _row(lower, n, k, i), _row(upper, n, k, i)
             for j in range(width):
                 g = line[j]
                 is_held = ((row[j] <= low[j]) & (g > zero)) | ((row[j] >= high[j]) & (g < zero))

@@ -118,9 +118,8 @@ def has_a_dual(prior: Term) -> bool:
 
 def is_stiff(prior: Term) -> bool:
     """Whether it has a gradient, but no bound on its curvature."""
-    return (
-        isinstance(prior.operator, Identity) and prior.function.has_gradient and not prior.is_smooth
-    )
+    is_direct = isinstance(prior.operator, Identity)
+    return is_direct and prior.function.has_gradient and not prior.is_smooth
 
 
 def step_profile(problem: Problem, x: Tensor, coverage: Tensor, intensity: Tensor) -> Tensor:
@@ -138,7 +137,6 @@ def activity_of(problem: Problem, x: Tensor, intensity: Tensor) -> Tensor:
 
 
 def refined(coarse: Tensor, x: Tensor) -> Tensor:
-    """A coarse map on the planes of x."""
     planes = interpolate(coarse.reshape(1, -1, *coarse.shape[-2:]), x.shape[-2:], mode="bilinear")
     return planes.view(*coarse.shape[:-2], *x.shape[-2:])
 

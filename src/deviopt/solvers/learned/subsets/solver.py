@@ -1,7 +1,5 @@
 """Subsets with learned steps, under a guard that can hand over to a method with a proof."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from functools import partial
@@ -26,9 +24,7 @@ from deviopt.solvers.learned.subsets.handover import SafeState, successor_for, s
 from deviopt.solvers.learned.subsets.scales import Scales, has_a_dual, is_stiff
 from deviopt.solvers.learned.subsets.update import REFRESH, Steps, Variables
 from deviopt.solvers.stochastic.em import priors_of
-from deviopt.solvers.traits import (
-    is_ct,
-)
+from deviopt.solvers.traits import is_ct
 
 _MARGIN = 1.15  # training makes do with steps that are this much too long
 _SLOW = 10  # epochs in which the moves have not halved; the quasi-Newton solver is then quicker
@@ -55,15 +51,14 @@ class SubsetsState(State):
 
     def objective(self, problem: Problem) -> Tensor:
         if self.is_finished and self.successor is not None:
-            value: Tensor = self.successor[1].objective(problem)
-            return value
+            return self.successor[1].objective(problem)
         return super().objective(problem)
 
     def objective_at(self, problem: Problem, x: Tensor) -> Tensor:
         return self.scales.dealing.objective(problem, x)
 
 
-class GuardedSubsets(LearnedSolver[SubsetsState]):
+class GuardedSubsets(LearnedSolver[SubsetsState], is_consistent=True):
     """SPDHG with a filter on each subset's dual step, and a step for each pixel.
 
     It takes weighted least squares or counts, of images or volumes, with bounds and one prior. An
@@ -83,23 +78,15 @@ class GuardedSubsets(LearnedSolver[SubsetsState]):
         learned: The most epochs to take with the formula's or the learned steps.
     """
 
-    is_consistent = True
     copies = 11.5, 3.7
     copies_for: ClassVar = {GeneralisedGaussian: -4}  # every other prior has a dual variable
     presets = (
-        Preset(
-            "subsets-ct",
-            place=40,
-            suits=(is_ct,),
-            reason="It is trained for CT of images and volumes, with exact TV too, and needs "
-            "little memory.",
+        Preset("subsets-ct", 40, is_ct).because(
+            "It is trained for CT of images and volumes, with exact TV too, in little memory."
         ),
         Preset(
-            "subsets-pet",
-            place=90,
-            suits=(lambda problem: problem.is_emission and priors_of(problem),),
-            reason="It is trained for PET with relative differences or TV, in 2-D and 3-D.",
-        ),
+            "subsets-pet", 90, lambda problem: problem.is_emission and priors_of(problem)
+        ).because("It is trained for PET with relative differences or TV, in 2-D and 3-D."),
     )
 
     def __init__(

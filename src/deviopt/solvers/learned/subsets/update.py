@@ -11,13 +11,7 @@ from deviopt.operators import FiniteDifferences
 from deviopt.problems import Problem
 from deviopt.runtime.samples import scaled, spread
 from deviopt.solvers.gradient.quasi_newton import free_set
-from deviopt.solvers.learned.subsets.scales import (
-    TINY,
-    Block,
-    has_a_dual,
-    is_stiff,
-    padded_length,
-)
+from deviopt.solvers.learned.subsets.scales import TINY, Block, has_a_dual, is_stiff, padded_length
 
 REFRESH = 32  # epochs; z is then summed anew, against drift by rounding
 

@@ -60,8 +60,7 @@ def noise_level(sinograms: Values) -> float:
 def _view_at(sinogram: Floats, travelled: Floats, angle: float) -> Floats:
     nearest = np.argsort(np.abs(travelled - angle))[:3]
     offsets = travelled[nearest] - angle
-    view: Floats = np.polynomial.polynomial.polyfit(offsets, sinogram[nearest], 1)[0]
-    return view
+    return np.polynomial.polynomial.polyfit(offsets, sinogram[nearest], 1)[0]
 
 
 def _on_a_full_turn(profile: Floats, senses: list[OppositeRays]) -> Axis:

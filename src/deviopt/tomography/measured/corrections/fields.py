@@ -42,8 +42,7 @@ class Fields:
         place = np.interp(views, times, np.arange(len(times)))
         last = np.minimum(place.astype(int), len(times) - 2)
         share = (place - last).astype(np.float32)[:, None]
-        blended: Values = (1 - share) * medians[:, last] + share * medians[:, last + 1]
-        return blended
+        return (1 - share) * medians[:, last] + share * medians[:, last + 1]
 
     def scatter(self, row: int) -> float:
         """The standard deviation of a pixel from frame to frame."""
@@ -63,7 +62,6 @@ class Fields:
 
     @property
     def count(self) -> int:
-        """Of the series."""
         return len(self._series)
 
     @cached_property

@@ -26,7 +26,6 @@ class OppositeRays:
         self.views = np.arange(len(angles))[:: -(-len(angles) // _MOST_VIEWS)]
 
     def opposite_views(self) -> tuple[Floats, Floats]:
-        """Some views, and those half a turn on."""
         places, _ = self._places(self.angles[self.views] + np.pi)
         last, share = places.astype(int).clip(max=len(self.angles) - 2), places[:, None] % 1
         opposite = (1 - share) * self.sinogram[last] + share * self.sinogram[last + 1]

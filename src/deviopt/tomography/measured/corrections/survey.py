@@ -119,7 +119,6 @@ class Survey:
         return math.tan(angle) / angle
 
     def corrections(self) -> dict[str, Any]:
-        """Those that are made, as plain values."""
         detector, padding = self.detector, self.padding
         found = {
             "signed_counts": detector.is_wrapped and "read as unsigned",
@@ -264,11 +263,9 @@ class Survey:
     @property
     def _upright_sample(self) -> Values:
         row = range(self.detector.typical_row, self.detector.typical_row + 1)
-        return (
-            self._straightened(row, self.axis.bin, self.tilt).integrals
-            if self.tilt
-            else self.sample
-        )
+        if not self.tilt:
+            return self.sample
+        return self._straightened(row, self.axis.bin, self.tilt).integrals
 
     def _row(self, row: int) -> Values:
         if row not in self._rows_read:

@@ -45,7 +45,6 @@ def to_radians(values: ArrayLike, units: str | None, source: str) -> Floats:
 
 
 def as_numbers(values: ArrayLike, source: str) -> Floats:
-    """A list of angles in any unit."""
     if isinstance(values, np.ndarray) and values.size > MAX_FRAMES:
         raise InputError(f"{source} has more angles than the size limit of {MAX_FRAMES:,}.")
     try:

@@ -38,12 +38,10 @@ def read_folder(path: Path) -> RawScan:
 
 
 def frames_in(path: Path) -> LazyArray:
-    """The frames of one file, or of all files in a folder."""
     return joined(path, list_files(path)) if path.is_dir() else open_array(path)
 
 
 def joined(folder: Path, files: list[Path]) -> LazyArray:
-    """The files' frames as one array."""
     arrays = [open_array(file) for file in files if kind_of(file)]
     if len(shapes := {array.shape[1:] for array in arrays}) != 1:
         raise InputError(

@@ -98,12 +98,10 @@ class ScanOptions:
 
     @property
     def datasets(self) -> dict[str, str]:
-        """The paths within an HDF5 file that are given."""
         return {name: str(path) for name in DATASETS if (path := getattr(self, name)) is not None}
 
 
 def with_geometry_file(given: ScanOptions) -> ScanOptions:
-    """Fill in the options from the file that they name."""
     if given.geometry is None:
         return given
     return _filled(given, read_geometry(given.geometry, _GEOMETRY_KEYS, _NUMBERS))

@@ -34,21 +34,18 @@ class RawScan:
 
 
 def selected(array: LazyArray, chosen: NDArray[np.intp]) -> LazyArray | None:
-    """Some of the frames, if there are any."""
     if not len(chosen):
         return None
     return derived(array, (len(chosen), *array.shape[1:]), lambda v, r: array[chosen[v], r])
 
 
 def swapped(array: LazyArray) -> LazyArray:
-    """The array with its first two axes exchanged."""
     rows, views, bins = array.shape
     turned = derived(array, (views, rows, bins), lambda v, r: array[r, v].swapaxes(0, 1))
     return replace(turned, block=array.block[::-1])
 
 
 def transposed(array: LazyArray) -> LazyArray:
-    """With each frame's rows and columns exchanged."""
     count, height, width = array.shape
     turned = derived(array, (count, width, height), lambda v, r: array[v, :].swapaxes(1, 2)[:, r])
     return replace(turned, block=(array.block[0], width))

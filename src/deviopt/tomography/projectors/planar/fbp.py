@@ -54,9 +54,8 @@ def fan_fbp(geometry: FanBeam, y: Tensor, filter_name: str) -> Tensor:
 
 def _filtered(geometry: Geometry, y: Tensor, filter_name: str) -> tuple[Geometry, Tensor]:
     """An offset detector is widened first, as the filter's tails reach beyond its nearer edge."""
-    before, after = (
-        missing_bins(geometry.bin_positions()) if is_full_turn(geometry.angles) else (0, 0)
-    )
+    is_full = is_full_turn(geometry.angles)
+    before, after = missing_bins(geometry.bin_positions()) if is_full else (0, 0)
     wider = copy(geometry)
     wider.bins += before + after
     wider.detector_offset += (after - before) / 2 * geometry.bin_width

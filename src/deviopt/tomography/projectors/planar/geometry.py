@@ -1,12 +1,10 @@
 """Scan geometries: where each ray lies."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -22,7 +20,35 @@ Views = slice | Sequence[int] | NDArray[np.integer] | Tensor
 _ANGLE_TOLERANCE = 2e-6  # a few float32 roundings of 2π
 
 
-class Geometry(ABC):
+class ViewByView(ABC):
+    """A scan whose attributes in `_per_view` have an entry for each view."""
+
+    _per_view: ClassVar[tuple[str, ...]] = ("angles",)
+
+    @property
+    @abstractmethod
+    def sinogram_shape(self) -> tuple[int, ...]: ...
+
+    def subset(self, views: Views) -> Self:
+        """The same scan with only some of its views."""
+        subset, count = copy(self), self.sinogram_shape[0]
+        try:
+            chosen = np.arange(count)[views.cpu().numpy() if isinstance(views, Tensor) else views]
+        except IndexError as error:
+            raise InputError(f"The scan has {count} views: {error}.") from error
+        if chosen.ndim != 1 or not chosen.size:
+            raise InputError(f"A subset needs a list of at least one view, not {views!r}.")
+        vars(subset).update({name: getattr(self, name)[chosen] for name in self._per_view})
+        return subset
+
+    def __repr__(self) -> str:
+        settings = vars(self) | dict.fromkeys(self._per_view, f"<{self.sinogram_shape[0]} views>")
+        if voxel := getattr(settings["image_shape"], "voxel_size", None):
+            settings["pixel_size"] = voxel
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in settings.items())})"
+
+
+class Geometry(ViewByView):
     """What all scans share. Lengths are in the unit of `pixel_size`, so pixels by default.
 
     Pixel (row, col) of an H×W image is at x = col − (W−1)/2, y = (H−1)/2 − row, times
@@ -65,16 +91,6 @@ class Geometry(ABC):
         """The coordinate t of each bin's centre."""
         return centred(self.bins) * self.bin_width + self.detector_offset
 
-    def subset(self, views: Views) -> Self:
-        """The same scan with only some of its views."""
-        subset = copy(self)
-        try:
-            chosen = self.angles[views.cpu().numpy() if isinstance(views, Tensor) else views]
-        except IndexError as error:
-            raise InputError(f"The scan has {len(self.angles)} views: {error}.") from error
-        subset.angles = as_angles(chosen)
-        return subset
-
     @property
     @abstractmethod
     def perspective(self) -> tuple[float, float]:
@@ -83,10 +99,6 @@ class Geometry(ABC):
     def _shadow_radius(self) -> float:
         magnification, k = self.perspective
         return magnification * self.image_radius / math.sqrt(1 - (k * self.image_radius) ** 2)
-
-    def __repr__(self) -> str:
-        settings = {**vars(self), "angles": f"<{len(self.angles)} views>"}
-        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in settings.items())})"
 
 
 class ParallelBeam(Geometry):
@@ -178,7 +190,6 @@ def as_floats(name: str, values: ArrayLike | Tensor, form: str = "", *shape: int
 
 
 def as_angles(angles: ArrayLike | Tensor) -> Floats:
-    """A scan's list of views."""
     return as_floats("angles", angles, "a non-empty 1-D list", None)
 
 

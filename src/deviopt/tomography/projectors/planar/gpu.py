@@ -20,9 +20,7 @@ _MARGIN: int = kernels.MARGIN.value
 _MOST_SAMPLES = 65528  # CUDA's limit on a grid's second axis, in whole groups
 _ENOUGH_BLOCKS = 2048  # to fill a large card
 _FEWEST_VIEWS = 16  # in one block's share
-_LEAST_TO_INTERLEAVE = (
-    1 << 27
-)  # pixels times views times samples; less takes no longer than a launch
+_LEAST_TO_INTERLEAVE = 1 << 27  # pixels × views × samples; less takes no longer than a launch
 
 
 class Tiling(NamedTuple):

@@ -42,11 +42,8 @@ def project(
         band[:] = 0
         for job in range(np.int64(thread), chunks * parts, threads):
             (chunk, place) = divmod(job, parts)
-            begin, end, part = (
-                chunk * len(rays) // chunks,
-                (chunk + 1) * len(rays) // chunks,
-                sums[place],
-            )
+            begin, end = chunk * len(rays) // chunks, (chunk + 1) * len(rays) // chunks
+            part = sums[place]
             part[begin:end] = 0
             for top in range(place * height, rows, parts * height):
                 pack(band, planes, copies, top, rows, lanes, starts)

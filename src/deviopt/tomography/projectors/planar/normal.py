@@ -64,7 +64,6 @@ def coarse_scan(geometry: Geometry, weights: Tensor) -> tuple[Geometry, Tensor, 
 
 
 def enlarged(coarse: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Interpolate the last two or three axes."""
     planes = coarse.reshape(1, -1, *coarse.shape[-len(shape) :])
     fine: Tensor = interpolate(
         planes, tuple(shape), mode="bilinear" if len(shape) == 2 else "trilinear"

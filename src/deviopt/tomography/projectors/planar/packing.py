@@ -107,7 +107,6 @@ def gather_in(_: int, images: Any, planes: Any) -> None:
 
 @Kernel
 def distribute(_: int, sinograms: Any, owners: Any, lengths: Any, sums: Any) -> None:
-    """Give each sinogram entry its ray's sum."""
     bounds, entries, copy_of = owners
     copies = uint64(sums.shape[1] // len(sinograms))
     for sample in range(len(sinograms)):

@@ -57,7 +57,6 @@ class Scan:
 
     @classmethod
     def decode(cls, code: bytes) -> Scan:
-        """Read the bytes of a tensor made by `encode`."""
         values = np.frombuffer(code)
         height, width, bins, pixel_size, first_bin, bin_width, k = values[:7].tolist()
         sizes = int(height), int(width), int(bins)

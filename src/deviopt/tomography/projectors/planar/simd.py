@@ -4,6 +4,7 @@ The vectors are LLVM's portable ones: it lowers them to AVX-512, AVX2 or NEON as
 allows. A kernel learns its vector width from the type of its `lanes` argument, a tuple of zeros.
 """
 
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -86,7 +87,6 @@ def load_pair(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    """Write a vector at a flat index."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
         address = _address(context, builder, array, args[0], args[1], args[2].type)
@@ -110,7 +110,6 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def zero_pair(_: Any, lanes: Any) -> Any:
-    """Zeros for two pixels."""
     vector = Vector(lanes.dtype, 2 * lanes.count)
     return vector(lanes), lambda context, *_: context.get_value_type(vector)(None)
 
@@ -145,11 +144,8 @@ def to_float(_: Any, integers: Any, lanes: Any) -> Any:
 @intrinsic
 def add(_: Any, a: Any, b: Any) -> Any:
     """a + b. Integers wrap around."""
-
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.add(*args) if isinstance(a.dtype, types.Integer) else builder.fadd(*args)
-
-    return a(a, b), generate
+    is_whole = isinstance(a.dtype, types.Integer)
+    return a(a, b), _emitting(ir.IRBuilder.add if is_whole else ir.IRBuilder.fadd)
 
 
 @intrinsic
@@ -160,13 +156,11 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def multiply(_: Any, a: Any, b: Any) -> Any:
-    """a·b."""
     return a(a, b), _emitting(ir.IRBuilder.fmul)
 
 
 @intrinsic
 def subtract(_: Any, a: Any, b: Any) -> Any:
-    """a − b."""
     return a(a, b), _emitting(ir.IRBuilder.fsub)
 
 
@@ -193,11 +187,8 @@ def count_up(_: Any, lanes: Any) -> Any:
 @intrinsic
 def pick(_: Any, vector: Any, places: Any) -> Any:
     """For each of `places`, the nearest lane of `vector`."""
-
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return _permute(builder, args[0], _call(builder, "rint", places, args[1]))
-
-    return vector(vector, places), generate
+    nearest = _emitting(lambda b, v, at: _permute(b, v, _call(b, "rint", places, at)))
+    return vector(vector, places), nearest
 
 
 @intrinsic
@@ -219,7 +210,6 @@ def off_whole(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def positive(_: Any, vector: Any) -> Any:
-    """max(vector, 0)."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         zero = args[0].type(None)
@@ -243,11 +233,8 @@ def fold(_: Any, pair: Any) -> Any:
 @intrinsic
 def twice(_: Any, vector: Any) -> Any:
     """A pair whose halves both equal `vector`."""
-
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return _shuffle(builder, args[0], 2 * list(range(vector.count)))
-
-    return Vector(vector.dtype, 2 * vector.count)(vector), generate
+    repeat = _emitting(partial(_shuffle, order=2 * list(range(vector.count))))
+    return Vector(vector.dtype, 2 * vector.count)(vector), repeat
 
 
 @intrinsic

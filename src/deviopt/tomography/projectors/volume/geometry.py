@@ -1,12 +1,9 @@
 """Geometries of volumes that are given ray by ray, or view by view."""
 
-from __future__ import annotations
-
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
-from copy import copy
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,14 +12,14 @@ from torch import Tensor
 from deviopt.errors import InputError, require_count
 from deviopt.io.arrays import Floats
 from deviopt.operators.grid import VolumeShape
-from deviopt.tomography.projectors.planar.geometry import Views, as_floats, centred
+from deviopt.tomography.projectors.planar.geometry import ViewByView, as_floats, centred
 from deviopt.tomography.projectors.volume.lines import Lines
 
 Size = int | Sequence[int]
 Sides = float | Sequence[float]
 
 
-class VolumeGeometry(ABC):
+class VolumeGeometry(ViewByView):
     """What all scans of a volume share. Lengths are in the unit of `pixel_size`.
 
     Each slice lies as an image does in `Geometry`, and slice k is at z = (k − (Z−1)/2)·thickness.
@@ -31,18 +28,12 @@ class VolumeGeometry(ABC):
     """
 
     _reach: ClassVar[tuple[float, float]]
-    _per_view: ClassVar[tuple[str, ...]]
-    """The attributes that have an entry for each view."""
 
     def __init__(self, volume_size: Size, pixel_size: Sides, centre: Sequence[float]) -> None:
         self.image_shape = VolumeShape(volume_size, pixel_size)
         if len(self.image_shape) != 3:
             raise InputError(f"volume_size must be a number or (Z, H, W), not {volume_size}.")
         self.centre = tuple(as_floats("centre", centre, "(x, y, z)", 3).tolist())
-
-    @property
-    @abstractmethod
-    def sinogram_shape(self) -> tuple[int, ...]: ...
 
     @abstractmethod
     def _rays(self) -> tuple[Floats, Floats]:
@@ -55,23 +46,6 @@ class VolumeGeometry(ABC):
         bins, rows = (part[..., ::-1] * scale for part in self._rays())
         bins[..., 0, :] += (np.array(self.image_shape) - 1) / 2 - scale * self.centre[::-1]
         return Lines((depth, height, width), self.image_shape.voxel_size, self._reach, bins, rows)
-
-    def subset(self, views: Views) -> Self:
-        """The same scan with only some of its views."""
-        subset, count = copy(self), self.sinogram_shape[0]
-        try:
-            chosen = np.arange(count)[views.cpu().numpy() if isinstance(views, Tensor) else views]
-        except IndexError as error:
-            raise InputError(f"The scan has {count} views: {error}.") from error
-        if chosen.ndim != 1 or not chosen.size:
-            raise InputError(f"A subset needs a list of at least one view, not {views!r}.")
-        vars(subset).update({name: getattr(self, name)[chosen] for name in self._per_view})
-        return subset
-
-    def __repr__(self) -> str:
-        settings = vars(self) | dict.fromkeys(self._per_view, f"<{self.sinogram_shape[0]} views>")
-        settings["pixel_size"] = self.image_shape.voxel_size
-        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in settings.items())})"
 
 
 class Rays(VolumeGeometry):

@@ -56,7 +56,6 @@ class Lines:
 
     @classmethod
     def decode(cls, code: Tensor) -> Lines:
-        """Read a tensor made by `encode`, without a copy."""
         values = code.numpy()
         depth, height, width, views, _, bins = values[_DIGEST : _DIGEST + 6].astype(int).tolist()
         dz, dy, dx, nearest, furthest = values[_DIGEST + 6 : _HEAD].tolist()

@@ -38,9 +38,8 @@ def normal_symbol(geometry: ConeBeam, device: torch.device = CPU) -> Tensor:
         pixel_size=width,
     )
     fan.image_shape = tuple(plane)
-    waves = (
-        2 * math.pi * torch.fft.fftfreq(depth, dtype=widest(device), device=device).view(-1, 1, 1)
-    )
+    frequencies = torch.fft.fftfreq(depth, dtype=widest(device), device=device)
+    waves = 2 * math.pi * frequencies.view(-1, 1, 1)
     rows_per_slice = thickness * magnification / geometry.row_height
     footprint = (2 + waves.cos()) / 3
     return normal.normal_symbol(fan, device) * (rows_per_slice * footprint)
@@ -62,7 +61,6 @@ def missing_cone(geometry: ConeBeam, x: Tensor) -> MissingCone | None:
 
 
 def coarse_scan(geometry: ConeBeam, weights: Tensor) -> tuple[ConeBeam, Tensor, Tensor]:
-    """As for images."""
     coarse, shape = copy(geometry), np.array(geometry.image_shape)
     sizes = np.ceil(shape / math.ceil(shape.max() / _COARSE))
     thickness, _, width = sides = geometry.image_shape.voxel_size * shape / sizes

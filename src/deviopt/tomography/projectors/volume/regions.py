@@ -34,9 +34,8 @@ def rows_that_see(geometry: ConeBeam) -> range:
     if geometry.is_helix:
         return range(geometry.rows)
     depth, thickness = geometry.image_shape[0], geometry.image_shape.voxel_size[0]
-    ends = (
-        geometry.centre[2] - geometry.heights[0] + np.array([-1, 1]) * (depth + 1) * thickness / 2
-    )
+    middle = geometry.centre[2] - geometry.heights[0]
+    ends = middle + np.array([-1, 1]) * (depth + 1) * thickness / 2
     shadows = np.outer(ends, 1 / _shrinkages(geometry, geometry.image_radius))
     rows = _covering((shadows - geometry.row_positions()[0]) / geometry.row_height)
     first = min(max(rows.start, 0), geometry.rows - 1)
@@ -51,7 +50,6 @@ def slices_seen(geometry: ConeBeam, radius: float) -> range:
 
 
 def overlap(one: range, other: range) -> range:
-    """The indices that are in both."""
     return range(max(one.start, other.start), min(one.stop, other.stop))
 
 

@@ -74,7 +74,6 @@ def prepare(
 
 @inlined
 def new_sweeps() -> Any:
-    """Room for `SWEEPS` of them."""
     return np.empty(4 * SWEEPS)
 
 

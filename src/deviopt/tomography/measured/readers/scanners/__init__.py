@@ -35,6 +35,5 @@ def read_scanners_folder(path: Path) -> RawScan | None:
                 f"{path} describes several scans, such as {first.path.name} and {others[0].name}. "
                 "Give one of those files as the input."
             )
-        scan: RawScan = kind.read(first)
-        return scan
+        return kind.read(first)
     return None
