@@ -91,9 +91,9 @@ def cone_footprints(store: Store) -> Rows:
             return in_own_process(call)[:3]
 
         measured = store("cone-footprints", cases, measure)
-    yield "scan", "solver", "GB announced", "GB at the peak"
-    for (size, views, _, name), (_, announced, peak) in measured.items():
-        yield f"{size}³, {views} views", name, f"{announced:.2f}", f"{peak:.2f}"
+    yield "GB at the peak, and as announced", *(f"{n}³, {views} views" for n, views, _ in scans)
+    for name in list(SOLVERS)[:-1]:
+        yield name, *("{2:.2f} ({1:.2f})".format(*measured[*scan, name]) for scan in scans)
 
 
 TABLES = (cone_footprints,)

@@ -7,16 +7,13 @@ from itertools import product
 
 import numpy as np
 import torch
-from contest import OURS, RIVAL, TWIN, Contest, contest_rows, entrant
 from matplotlib.figure import Figure
 from PIL import Image
 from scipy.interpolate import CubicSpline
 from store import ROOT, Rows, Store
-from subsets_ct import twins
-from weighted_scans import VARIANTS, simulated
+from weighted_scans import VARIANTS
 
 import deviopt as dv
-from deviopt.evaluation.race import Case
 from deviopt.io.images.quality import psnr, ssim
 from deviopt.solvers import weights
 from deviopt.tomography.ct.scanner import usual_prior
@@ -110,24 +107,6 @@ def draw(store: Store) -> None:
     Image.open(PICTURE).convert("L").save(PICTURE, optimize=True)
 
 
-def ridge_race(store: Store) -> Rows:
-    scanner = next(iter(SCANS.values()))
-
-    def case(split: str, index: int) -> Case:
-        prior = prior_for("ridge", scanner, 2.0)
-        return simulated(scanner, prior, store.data / "ct" / split, index).case()
-
-    roles = {
-        OURS: [entrant("guarded-ct")],
-        TWIN: twins(dv.GuardedQuasiNewton()),
-        "subsets": [entrant("subsets-ct")],
-        "accelerated": [entrant("FISTA", restart=True), entrant("POGM")],
-        RIVAL: [entrant("LBFGSB", scaling=1), entrant("OSLALM", subsets=3)],
-    }
-    limits = {"starts": ("fbp",), "validation": (24,), "tests": range(2, 32, 8)}
-    return contest_rows(store, Contest("ridge-race", "ridge", case, roles, 4000, **limits))
-
-
 def auto_case(store: Store, split: str, scan: str, prior: str, index: int) -> list[float]:
     """The dB that are lost, the chosen weight over the best, and the solves with the last."""
     scanner = dv.WeightedScanner(256, **VARIANTS[scan][0])
@@ -165,7 +144,7 @@ def auto_weight(store: Store) -> Rows:
     return auto_rows(store, "test", (6, 22))
 
 
-TABLES = ridge_quality, ridge_race, auto_weight
+TABLES = ridge_quality, auto_weight
 
 if __name__ == "__main__":
     import sys

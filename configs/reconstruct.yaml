@@ -5,7 +5,7 @@ defaults:
 
 command: reconstruct
 output: ???  # .tif, .nii, .nii.gz, .npy or .h5
-solver: null  # fbp, a config's name, a shipped name or a trained file; by default the fastest
+solver: null  # fbp, a solver's name or a trained file; by default the fastest
 problem: null  # pwls, ridge, huber_tv, wavelet, tikhonov, tv, log_tv, pet, pet_tv, pet_likelihood or spectral
 # With beam=cone, the problem is huber_tv, ridge, qggmrf, tv or tikhonov.
 iterations: null  # the most to take; each problem has a default

@@ -17,13 +17,13 @@ TOPICS = {  # a page's title, and the modules whose names it holds
     "learned": ("Learned solvers", "solvers.learned networks"),
     "problems": ("Problems and priors", "problems functions"),
     "operators": ("Operators", "operators"),
-    "projectors": ("The ray transform", "tomography.projectors"),
+    "projectors": ("The ray transform", "tomography.projectors torch_radon"),
     "tomography": ("CT, PET and spectral CT", "tomography"),
     "training": (
         "Training and evaluation",
         "workflow training evaluation problems.family problems.mixture",
     ),
-    "files": ("Files, devices and errors", "tomography.measured io errors devices memory"),
+    "files": ("Files, devices and errors", "tomography.measured io errors runtime"),
 }
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[2]
-SHOWN = "examples/*.py", "configs/**/*.yaml", "src/deviopt/weights/*.md"
+SHOWN = "CHANGELOG.md", "examples/*.py", "configs/**/*.yaml", "src/deviopt/weights/*.md"
 _OUTWARD = re.compile(r"]\(\.\./([^)#]+)")
 
 
