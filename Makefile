@@ -1,16 +1,21 @@
 # Every target but gpu-check sets up .venv first.
 PYTHON ?= python3
 BIN := .venv/bin
+NEWEST := build/python3.14
 
-.PHONY: demo test test-slow gpu-check lint types manual api install
+.PHONY: demo test test-newest test-slow gpu-check lint types manual api install
 
 demo: .venv/installed
 	$(BIN)/deviopt demo
 
 # The tests start many interpreters, which without cached bytecode would each compile PyTorch.
-PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist worksteal
+PYTEST = PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist worksteal
 
 test: .venv/installed-dev
+	$(PYTEST) -m "not slow"
+
+test-newest: BIN := $(NEWEST)/bin
+test-newest: $(NEWEST)/installed
 	$(PYTEST) -m "not slow"
 
 test-slow: .venv/installed-dev
@@ -46,3 +51,10 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --no-compile -r constraints.txt -e ".[dev]"
 	$(BIN)/pip install --quiet --no-compile --no-deps "deepinv>=0.5,<0.6"
 	touch .venv/installed $@
+
+# PyPI's PyTorch brings several GB of CUDA, so that comes from conda-forge too.
+$(NEWEST)/installed: pyproject.toml
+	micromamba create --yes --quiet --prefix ./$(NEWEST) -c conda-forge python=3.14 pip "pytorch=*=cpu*"
+	$(NEWEST)/bin/pip install --quiet --no-compile -e ".[dev]"
+	$(NEWEST)/bin/pip install --quiet --no-compile --no-deps "deepinv>=0.5,<0.6"
+	touch $@

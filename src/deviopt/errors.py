@@ -101,7 +101,7 @@ def require_shape(name: str, values: Tensor, shape: tuple[int, ...]) -> None:
         raise InputError(
             f"{name} must be a torch.Tensor, not {type(values).__name__}. Use torch.as_tensor."
         )
-    if tuple(values.shape[-len(shape) :]) != shape:
+    if tuple(values.shape[-len(shape) :]) != tuple(shape):
         raise InputError(
             f"{name} has shape {tuple(values.shape)}, but its last dimensions must be {shape}."
         )

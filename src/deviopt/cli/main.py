@@ -68,18 +68,21 @@ def run_job(config: Any) -> None:
 
 
 def _launch(command: str, overrides: list[str]) -> None:
+    from unittest.mock import patch
+
     import hydra
 
     from deviopt.cli.overrides import flags_last, quote_paths, without_groups
 
-    argv, environment = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
     overrides = flags_last(quote_paths(overrides))
-    sys.argv = [argv[0], *(without_groups(overrides) if command == "reconstruct" else overrides)]
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra pass errors on instead of printing them
-    try:
+    overrides = without_groups(overrides) if command == "reconstruct" else overrides
+    with (
+        patch.object(sys, "argv", [sys.argv[0], *overrides]),
+        patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # so that Hydra passes errors on
+        # Python 3.14 checks that every help is a string, and one of Hydra's is not.
+        patch("argparse.ArgumentParser._check_help", create=True),
+    ):
         hydra.main(str(config_folder()), command, version_base="1.3")(run_job)()
-    finally:
-        sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, environment
 
 
 @contextmanager

@@ -42,8 +42,9 @@ class LeafWatch:
 
 
 def _needed_parameters(model: nn.Module) -> list[nn.Parameter]:
-    """Some networks serve only certain problems, and say so."""
-    spare = {
-        p for m in model.modules() if getattr(m, "has_spare_weights", False) for p in m.parameters()
-    }
-    return [p for p in model.parameters() if p.requires_grad and p not in spare]
+    """A module names as its `spare_weights` those that serve only some problems or settings."""
+    parts = model.named_modules()
+    spare = tuple(
+        f"{at}.{n}".lstrip(".") for at, m in parts for n in getattr(m, "spare_weights", ())
+    )
+    return [p for n, p in model.named_parameters() if p.requires_grad and not n.startswith(spare)]

@@ -122,7 +122,10 @@ def test_fan_fbp_matches_the_helsinki_organisers():
         (lambda: dv.ParallelBeam(8, [np.nan]), "non-finite"),
         (lambda: dv.ParallelBeam(8, [0], bin_width=-1), "bin_width"),
         (lambda: dv.FanBeam(8, [0], source_distance=3, detector_distance=3), "inside the image"),
-        (lambda: dv.fbp(dv.ParallelBeam(8, [0], 4), torch.ones(1, 4), "box"), "Unknown filter"),
+        (
+            lambda: dv.fbp(dv.ParallelBeam(8, [0], 4), torch.ones(1, 4), "box"),
+            "filter_name must be one of",
+        ),
     ],
 )
 def test_bad_geometry_is_refused(make, cause):

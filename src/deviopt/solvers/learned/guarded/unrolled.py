@@ -37,6 +37,8 @@ class UnrolledProposer(Proposer):
         precision: "float32", "bfloat16" or "float16", for the network alone.
     """
 
+    spare_weights = ("network",)
+
     def __init__(
         self, features: int, inner: int, learned: int, network_iterations: int, precision: str
     ) -> None:

@@ -55,6 +55,7 @@ class AdaptivePrimalDual(DeviationPrimalDual, is_consistent=True):
         network: Maps 10 channels to 4. By default a `CoarseNet`.
     """
 
+    spare_weights = ("powers",)
     presets = (
         Preset(
             "adaptive_primal_dual_tuned",
