@@ -260,7 +260,7 @@ def training(bench: Bench) -> dict[str, Any]:
 def demo(bench: Bench) -> dict[str, Any]:
     """The demo, with no projection on the CPU."""
     small = ["scan.size=16", "training.steps=2", "evaluation.iterations=5", "batches.pool=1"]
-    small += ["reference.warm_iterations=5", "solvers=[gd]", "evaluation.fair=false"]
+    small += ["reference.warm_iterations=5", "solvers=[fista]", "evaluation.fair=false"]
 
     def run() -> float:
         _run_command(bench, "demo", f"output={bench.folder / 'demo'}", *small * bench.is_tiny)

@@ -35,6 +35,12 @@ def require_positive(name: str, value: Tensor | float, *, or_zero: bool = False)
     return float(value)
 
 
+def require_share(name: str, value: float) -> float:
+    if (share := require_positive(name, value)) > 1:
+        raise InputError(f"{name} must be at most 1, but is {value!r}.")
+    return share
+
+
 def require_weight(name: str, value: Tensor | float, *, or_zero: bool = True) -> Tensor | float:
     """Like `require_positive`, but a tensor with many entries or with a gradient stays as it is."""
     if isinstance(value, np.ndarray):

@@ -20,12 +20,11 @@ from torch import Tensor
 from deviopt.errors import InputError, require_count
 from deviopt.operators import LinearOperator
 from deviopt.operators.base import Shape, as_shape, at_least_float32
+from deviopt.tomography.projectors import Rays, RayTransform
 from deviopt.tomography.projectors.planar import geometry as planar
 from deviopt.tomography.projectors.planar.geometry import as_angles
 from deviopt.tomography.projectors.ramp import ramp_filter
-from deviopt.tomography.projectors.transform import RayTransform
 from deviopt.tomography.projectors.volume import cone
-from deviopt.tomography.projectors.volume.geometry import Rays
 
 __all__ = ["ConeBeam", "FanBeam", "ParallelBeam", "Radon", "RadonFanbeam", "Volume2D", "Volume3D"]
 

@@ -108,7 +108,7 @@ def train(
     folder = None if output is None else Path(output).expanduser()
     schedule = Schedule(
         steps,
-        _range_of(unroll),
+        unroll,
         learning_rate,
         cosine_decay=cosine_decay,
         patience=patience,
@@ -156,10 +156,8 @@ def train(
     ) as run:
         scale = torch.as_tensor(module.first_problem.operator.unscaled()[0], dtype=torch.float64)
         horizon = max(schedule.unroll[1], getattr(loss, "longest", 0))
-        solver.eval().trained_for = run.record | {
-            "horizon": horizon,
-            "operator_scale": scale.item(),
-        }
+        own = {"horizon": horizon, "operator_scale": scale.item()}
+        solver.eval().trained_for = run.record | own
         if run.folder is None:
             return solver
         save_solver(solver, run.folder / SOLVER, overwrite=run.folder / SOLVER not in run.absent)
@@ -218,7 +216,7 @@ def train_prior(
         raise InputError(f"train_prior takes a RidgePrior, not a {type(prior).__name__}.")
     family, folder = as_family(family), None if output is None else Path(output).expanduser()
     of_schedule = {key: options.pop(key) for key in options.keys() & Schedule.__annotations__}
-    schedule = Schedule(steps, _range_of(unroll), learning_rate, **of_schedule)
+    schedule = Schedule(steps, unroll, learning_rate, **of_schedule)
     settings = settings or {
         "prior": prior.settings,
         "family": described(family),
@@ -237,7 +235,3 @@ def train_prior(
         if run.folder is not None:
             save_prior(prior, run.folder / PRIOR, overwrite=run.folder / PRIOR not in run.absent)
     return prior
-
-
-def _range_of(unroll: int | Sequence[int]) -> list[int]:
-    return list(unroll) if isinstance(unroll, Sequence) else [unroll, unroll]

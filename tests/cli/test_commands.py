@@ -43,7 +43,9 @@ def test_every_config_composes_and_builds(option):
         return
     scanner = build.instantiate(config.scan, size=8)
     layers = torch.tensor(dv.emission_phantom(8, 0))
-    problem = scanner.pose(build.problem_maker(config), layers if scanner.layers else layers[1])
+    problem = scanner.pose(
+        build.as_function(config.problem), layers if scanner.layers else layers[1]
+    )
     solver = build.instantiate(config.solver)
     assert isinstance(solver, dv.Solver)
     assert callable(build.instantiate(config.loss))

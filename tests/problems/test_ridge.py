@@ -68,7 +68,7 @@ def test_trainings_gradient_is_the_finite_difference_of_the_minimisers_error():
     solver, schedule = dv.GuardedQuasiNewton().double(), Schedule(unroll=(300, 300))
     module = PriorTraining(prior, as_family(family), solver, schedule)
     direction = torch.randn_like(prior.coefficients)
-    module.loss_at({"seed": 0}, 0, True)[0].backward()
+    module.loss_at({"seed": 0, "here": torch.empty(0)}, 0, True)[0].backward()
 
     @torch.no_grad()
     def loss_after(change):

@@ -192,11 +192,17 @@ def test_a_proposer_from_yaml_loads_in_every_command(run, refused, tmp_path, mon
     (tmp_path / "mine/solver").mkdir(parents=True)
     text = "_target_: deviopt.Guarded\nproposer: {_target_: own_parts.Scaling, first: 0.05}"
     (tmp_path / "mine/solver/own.yaml").write_text(text)
-    short = ["training.steps=3", "evaluation.iterations=5", "evaluation.slices=1"]
-    train = ["train", "--config-dir", "mine", "solver=own", *short]
-    printed = run(*train, "family={_target_:own_parts.family,size:6}", "output=a")
+    short = ["evaluation.iterations=5", "evaluation.slices=1"]
+    train = ["train", "--config-dir", "mine", "solver=own", "training.steps=3"]
+    printed = run(*train, *short, "family={_target_:own_parts.family,size:6}", "output=a")
     assert "untrained" in printed
-    run(*train, "family=own_parts.family", "initial_weights=a/solver.pt", "output=b", "test=false")
+    run(
+        *train,
+        "family=own_parts.family",
+        "initial_weights=a/solver.pt",
+        "output=b",
+        "test=false",
+    )
     first, second = (dv.load_solver(f"{n}/solver.pt", imports=["own_parts"]) for n in "ab")
     assert 1 < first.proposer.length < second.proposer.length
     assert "a/solver.pt" in run(

@@ -231,3 +231,12 @@ def test_parameters_that_are_not_trained_get_a_warning():
     said = " ".join(str(warning.message) for warning in caught)
     assert "nn.ModuleList" in said
     assert "does not depend on proposer.spare," in said
+
+
+@pytest.mark.parametrize(
+    "solver", [dv.AdaptivePrimalDual(), dv.GuardedSmooth(network_iterations=0)]
+)
+def test_weights_that_serve_only_other_problems_get_none(solver):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The loss does not depend")
+        assert dv.train(solver, dv.CTFamily(size=16), 1, unroll=4, progress=False).trained_for

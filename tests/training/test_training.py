@@ -41,7 +41,7 @@ import os, pathlib, signal
 write_bytes, written = pathlib.Path.write_bytes, []
 
 def die_during_the_second_checkpoint(path, data):
-    written.append(path)
+    written.extend([path] * path.name.endswith("last.ckpt"))
     if len(written) == 2:
         write_bytes(path, data[: len(data) // 2])
         os.kill(os.getpid(), signal.SIGKILL)

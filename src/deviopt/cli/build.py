@@ -26,7 +26,6 @@ from deviopt.solvers.learned.imports import import_named
 from deviopt.tomography.measured.model import ModelOptions
 from deviopt.tomography.measured.readers.options import ScanOptions
 from deviopt.tomography.simulation.scans import ImageFamily, ScanFamily, Simulation
-from deviopt.tomography.simulation.simulator import ProblemMaker
 
 _named_modules: list[ModuleType] = []
 
@@ -79,9 +78,8 @@ def family_target(config: DictConfig) -> str | None:
 def family(config: DictConfig) -> Family:
     """The user's family, or else the scans that `scan`, `problem` and `data` describe."""
     if (target := family_target(config)) is None:
-        simulation = Simulation(
-            instantiate(config.scan), problem_maker(config), **plain(config.vary)
-        )
+        pose = as_function(config.problem)
+        simulation = Simulation(instantiate(config.scan), pose, **plain(config.vary))
         batches = config.batches.batch_size, config.batches.smallest_crop
         return ScanFamily(simulation, instantiate(config.data), *batches, plain(config.window))
     made = found = _named(target)
@@ -117,9 +115,8 @@ def solver(config: DictConfig, **settings: Any) -> Solver[Any]:
     made: Solver[Any] = instantiate(config, **settings)
     if isinstance(made, LearnedSolver):
         entries = plain(config).items()
-        made.part_configs = {
-            k: v for k, v in entries if isinstance(v, dict | list) and k not in made.settings
-        }
+        parts = ((k, v) for k, v in entries if isinstance(v, dict | list))
+        made.part_configs = {k: v for k, v in parts if k not in made.settings}
     return made
 
 
@@ -164,13 +161,7 @@ def _changed(preset: Any, settings: dict[str, Any]) -> Any:
 
 
 def named_solvers(entries: Iterable[Any]) -> dict[str, Solver[Any]]:
-    if isinstance(entries, str):
-        entries = [entries]
-    return dict(map(named_solver, entries))
-
-
-def problem_maker(config: DictConfig) -> ProblemMaker:
-    return instantiate(config.problem, _partial_=True)
+    return dict(map(named_solver, [entries] if isinstance(entries, str) else entries))
 
 
 def measured_options(config: DictConfig) -> dict[str, Any]:

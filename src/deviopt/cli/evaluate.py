@@ -101,10 +101,8 @@ def _family(config: DictConfig) -> tuple[Family, dict[str, Any]]:
         keys = ("family",) if is_own else ("problem", "scan", "seed")
         return build.family(config), {key: build.plain(config[key]) for key in keys}
     model = scan_model(config.input, _problem_name(), **build.measured_options(config))
-    return ScanRows(model, config.evaluation.slices), {
-        "problem": model.settings,
-        "scan": model.describe()["scan"],
-    }
+    described = {"problem": model.settings, "scan": model.describe()["scan"]}
+    return ScanRows(model, config.evaluation.slices), described
 
 
 def _problem_name() -> str:

@@ -29,11 +29,8 @@ def swept(*prefixes: str) -> list[str]:
 
 def labels_of_files(solvers: Mapping[str, Solver[Any]]) -> dict[str, str]:
     """For those that are labelled by their files: the class, and the settings that differ."""
-    files = {
-        path: solver
-        for path, solver in solvers.items()
-        if isinstance(solver, LearnedSolver) and path.endswith((".pt", ".npz"))
-    }
+    learned = ((path, one) for path, one in solvers.items() if isinstance(one, LearnedSolver))
+    files = {path: one for path, one in learned if path.endswith((".pt", ".npz"))}
     known = {path: dict(_settings(solver)) for path, solver in files.items()}
     labels = {}
     for path, solver in files.items():

@@ -32,17 +32,14 @@ def refuse_unused(config: DictConfig) -> None:
     if (config_folder() / f"{HydraConfig.get().job.config_name}.yaml").exists():
         given += map(str, config.keys() - known.keys())
     for section in (name for name in _SECTIONS if name in own):
-        given += (
-            added := [f"{section}.{key}" for key in config[section] if key not in own[section]]
-        )
+        added = [f"{section}.{key}" for key in config[section] if key not in own[section]]
+        given += added
         idle |= dict.fromkeys(added, _no_such_setting(config))
     idle |= dict.fromkeys(map(str, config.keys() - known.keys()), _no_such_setting(config))
     referenced = re.findall(r"\$\{([\w.]+)}", OmegaConf.to_yaml(config))
     for key in given:
         is_referenced = any(_is_within(key, one) or _is_within(one, key) for one in referenced)
-        reasons = [
-            reason for keys, reason in idle.items() if any(_is_within(key, k) for k in keys.split())
-        ]
+        reasons = [why for keys, why in idle.items() for k in keys.split() if _is_within(key, k)]
         if reasons and not is_referenced:
             raise unused(key, reasons[0])
 
@@ -75,10 +72,8 @@ def _idle(config: DictConfig, measured: str) -> Iterator[tuple[str, str]]:
     else:
         yield measured, "Training simulates its scans, and reads no measured one."
         if config.get("prior") is not None:
-            yield (
-                f"{_OF_SOLVERS} {_RACE}{' test' * config.test}",
-                "With prior=, no solver is trained or raced.",
-            )
+            idle = f"{_OF_SOLVERS} {_RACE}{' test' * config.test}"
+            yield idle, "With prior=, no solver is trained or raced."
         if not config.test:
             yield _RACE, "With test=false, there is no race."
         if config.training.get("scheduler") is not None:

@@ -125,6 +125,7 @@ def evaluate(
             set_up=set_up,
             progress=bar,
         )
+        bar.show(len(indices), "")
         results.twins[group], results.settings[group] = twins, listed
         if folder is not None:
             write_report(results, folder, target_gap=target_gap, overwrite=overwrite)

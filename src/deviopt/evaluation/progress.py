@@ -1,36 +1,20 @@
 """One progress bar for a whole race."""
 
+from typing import Any
+
 from tqdm.auto import tqdm
 
 _TICKS = 10_000  # for each case
 _FORMAT = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"
 
 
-class RaceProgress:
-    """As a context it ends full, and closes."""
-
+class RaceProgress(tqdm):  # type: ignore[type-arg]
     def __init__(self, cases: int, is_shown: bool) -> None:
-        self.cases, self._doing = cases, ""
-        self._bar = tqdm(
-            desc="Evaluating",
-            total=cases * _TICKS,
-            disable=not is_shown,
-            bar_format=_FORMAT,
-            smoothing=0,
-            miniters=1,
-        )
+        shown: dict[str, Any] = {"desc": "Evaluating", "bar_format": _FORMAT, "smoothing": 0}
+        super().__init__(total=cases * _TICKS, disable=not is_shown, miniters=1, **shown)
 
     def show(self, done: float, doing: str) -> None:
         """`done` counts cases, and shares of one."""
-        if doing != self._doing:
-            self._doing = doing
-            self._bar.set_postfix_str(doing)
-        self._bar.update(int(done * _TICKS) - self._bar.n)
-
-    def __enter__(self) -> "RaceProgress":
-        return self
-
-    def __exit__(self, error: object, *_: object) -> None:
-        if error is None:
-            self.show(self.cases, "")
-        self._bar.close()
+        if not self.disable and doing != self.postfix:
+            self.set_postfix_str(doing)
+        self.update(int(done * _TICKS) - self.n)

@@ -108,15 +108,13 @@ def race(
     starts: Sequence[Start] | Mapping[str, Start] = (None,),
     stop_gap: float | None = None,
     reference: Callable[[Problem], Reference] = _DEFAULT_REFERENCE,
-    warm_up: bool = True,
-    pictures: bool = True,
     set_up: bool = True,
     progress: RaceProgress | None = None,
 ) -> Results:
     """Run each solver from each start on each case, one at a time so that timings compare.
 
     `starts` may instead give each solver its own. `stop_gap` ends a run at that relative gap.
-    `warm_up` keeps compilation out of the timings. Case 0 supplies the `pictures`.
+    A warm-up keeps compilation out of the timings. Case 0 supplies the pictures.
     Each sample of a batch counts as a case, with its share of the seconds.
     """
     results, progress = Results(), progress or RaceProgress(0, is_shown=False)
@@ -128,14 +126,14 @@ def race(
         entries, unnamed = [(s, *entry) for s in starts for entry in solvers.items()], starts[0]
     for position, case in enumerate(cases):
         problem = case.problem
-        if warm_up and position == 0:
+        if position == 0:
             progress.show(0, "warming up")
             for start, _, solver in entries[-len(solvers) :]:  # this also refuses a misfit early
                 solve(problem, solver, min(iterations, 2), x0=start)
         progress.show(position, "finding F*")
         optimum = reference(problem)
         target = None if stop_gap is None else optimum.value + stop_gap * optimum.value.abs()
-        images: dict[str, Tensor] | None = {} if pictures and case.index == 0 else None
+        images: dict[str, Tensor] | None = {} if case.index == 0 else None
         measures = problem.measures(optimum.x)
         for place, (start, name, solver) in enumerate(entries):
             is_named = start == "fbp" or (isinstance(start, str) and start != unnamed)
@@ -198,11 +196,7 @@ def recorded(
         horizon=getattr(solver, "trained_for", {}).get("horizon"),
         psnr=None if truth is None else psnr(result.x, truth),
         ssim=None if truth is None else ssim(result.x, truth),
-        measures={
-            name: values.tolist()
-            for name, values in result.diagnostics.items()
-            if name in (*LIMITS, PSNR)
-        },
+        measures={k: v.tolist() for k, v in result.diagnostics.items() if k in (*LIMITS, PSNR)},
     )
 
 
@@ -214,17 +208,10 @@ def _samples(
     for number, i in enumerate(np.ndindex(batch)):
         truth, rows = None if case.truth is None else case.truth[i], (slice(None), *i)
         diagnostics = {name: values[rows] for name, values in result.diagnostics.items()}
-        yield (
-            replace(case, index=case.index * count + number, truth=truth),
-            replace(
-                result,
-                x=result.x[i],
-                objective=result.objective[rows],
-                seconds=result.seconds / count,
-                diagnostics=diagnostics,
-            ),
-            Reference(optimum.value[i], optimum.accuracy[i], optimum.x[i]),
-        )
+        run = replace(result, x=result.x[i], objective=result.objective[rows])
+        best = Reference(optimum.value[i], optimum.accuracy[i], optimum.x[i])
+        one = replace(case, index=case.index * count + number, truth=truth)
+        yield one, replace(run, seconds=result.seconds / count, diagnostics=diagnostics), best
 
 
 def as_new(problem: Problem) -> Problem:

@@ -112,14 +112,12 @@ def gains_table(results: Results, group: str, target_gap: float) -> Table:
 def tuning_table(results: Results, group: str) -> Table:
     """What `tune` chose. Without it there are no rows."""
     chosen = results.settings.get(group, {}).get("tuned", {})
+    cells = ((name, one["start"], one["settings"] or "none") for name, one in chosen.items())
     return Table(
         "What tuning chose",
         "These settings and starts were the quickest on validation problems.",
         ["solver", "start", "changed settings"],
-        [
-            [Cell(name), Cell(one["start"]), Cell(one["settings"] or "none")]
-            for name, one in chosen.items()
-        ],
+        [[*map(Cell, row)] for row in cells],
     )
 
 
@@ -158,7 +156,8 @@ def gaps_table(solvers: Runs, summaries: list[Summary]) -> Table:
 
 
 def measures_table(summaries: list[Summary], has_pass_mark: bool) -> Table:
-    known = [m for m in _MEASURES if any(_is_known(getattr(row, m)) for row in summaries)]
+    values = {m: np.array([getattr(row, m) for row in summaries], float) for m in _MEASURES}
+    known = [name for name, column in values.items() if not np.isnan(column).all()]
     known += ["epochs_to_pass"] * (has_pass_mark and "epochs_to_pass" not in known)
     notes = {
         "largest_rise": "The rise is that of F in one step, relative to F*.",
@@ -222,7 +221,3 @@ def _spread(
 
     low, high = shown(values.min()), shown(values.max())
     return Cell("> " * is_bound + shown(values.mean()), "" if low == high else f"{low} to {high}")
-
-
-def _is_known(value: float | None) -> bool:
-    return value is not None and not math.isnan(value)

@@ -136,10 +136,6 @@ def _tiff_header(path: Path, _: str) -> _Header:
     return layout.shape, layout.dtype
 
 
-def _read_tiff(path: Path, _: str, index: Any) -> Any:
-    return tiff.read(path, index)
-
-
 @lru_cache(maxsize=2)
 def _nifti(path: Path, _modified: int) -> Any:
     import nibabel
@@ -183,7 +179,7 @@ def _read_png(path: Path, _: str, index: Any) -> Any:
 _READERS = {
     "NumPy": (_numpy_header, _read_numpy),
     "HDF5": (_hdf5_header, _read_hdf5),
-    "TIFF": (_tiff_header, _read_tiff),
+    "TIFF": (_tiff_header, lambda path, _, index: tiff.read(path, index)),
     "NIfTI": (_nifti_header, _read_nifti),
     "PNG": (_png_header, _read_png),
 }

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from operator import mul
 from typing import Any, Self
 
 from deviopt.errors import InputError, require_count, require_positive
@@ -57,11 +58,8 @@ def spacing_of(shape: Sequence[int]) -> tuple[float, ...]:
 def neighbours(spacing: Sequence[float]) -> list[tuple[tuple[int, ...], float]]:
     """Each pair of neighbours once: the step between them, and its length. The axes come first."""
     steps = sorted(itertools.product((1, 0, -1), repeat=len(spacing)), key=lambda s: -s.count(0))
-    return [
-        (step, math.hypot(*(count * side for count, side in zip(step, spacing, strict=True))))
-        for step in steps
-        if step > (0,) * len(spacing)
-    ]
+    ahead = (step for step in steps if step > (0,) * len(spacing))
+    return [(step, math.hypot(*map(mul, step, spacing))) for step in ahead]
 
 
 def stacked(count: int, shape: tuple[int, ...]) -> tuple[int, ...]:

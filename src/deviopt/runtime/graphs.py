@@ -52,12 +52,8 @@ class Graph:
         self.inputs = [example.detach().clone() for example in examples]
         token = _guesses.set(guesses := list[Tensor]())
         try:
-            with (
-                _one_at_a_time,
-                recording(examples[0].device) as self._graph,
-                _NoWaits(),
-                _NoUploads(),
-            ):
+            device = examples[0].device
+            with _one_at_a_time, recording(device) as self._graph, _NoWaits(), _NoUploads():
                 self.outputs = list(function(self.inputs))
                 self._was_usual = torch.cat(guesses).all() if guesses else None
         finally:

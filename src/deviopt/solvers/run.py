@@ -114,11 +114,8 @@ class Run:
         One that it refutes goes on. A batch's are tested together, at its end and at each doubling.
         """
         is_over, accuracy, n = self.is_over, self.options.accuracy, self.iterations
-        if (
-            accuracy is None
-            or not self.solver.minimises
-            or not (is_over or n.bit_count() == 1 < n // 16)
-        ):
+        is_due = is_over or n.bit_count() == 1 < n // 16
+        if accuracy is None or not (is_due and self.solver.minimises):
             return is_over
         assert self.trail is not None
         if (claims := self.stopped & ~self._confirmed & (self.trail.error <= accuracy)).any():
@@ -165,9 +162,8 @@ class Run:
             if before is not None:
                 self._before = torch.where(spread(is_held, previous), before, previous).detach()
         if self.objective:
-            self.objective.append(
-                torch.where(is_held, self.objective[-1], state.objective(problem))
-            )
+            value = state.objective(problem)
+            self.objective.append(torch.where(is_held, self.objective[-1], value))
         with torch.no_grad():
             if options.history:
                 self._record()
@@ -188,9 +184,8 @@ class Run:
         if not objective:
             may_differ = self.may_hold and self.x is not self.state.x
             is_held = may_differ and (self.stopped | self.at_rest).any()
-            objective = [
-                self.problem.objective(self.x) if is_held else self.state.objective(self.problem)
-            ]
+            problem = self.problem
+            objective = [problem.objective(self.x) if is_held else self.state.objective(problem)]
         kept = torch.stack(objective if self.options.history else objective[-1:])
         self.meter.catch_up()
         self._spent = copy(self.meter)
@@ -258,10 +253,8 @@ class Run:
         trail = self.trail.marked(self.problem, self.state, self._keeps_its_error())
         if not (trail.is_at_rest & ~self.stopped).any():
             return trail.error
-        at_rest = trail.error.minimum(
-            error_at_rest(self.problem, self.solver, self.x).to(trail.error)
-        )
-        return torch.where(trail.is_at_rest & ~self.stopped, at_rest, trail.error)
+        at_rest = error_at_rest(self.problem, self.solver, self.x).to(trail.error)
+        return torch.where(trail.is_at_rest & ~self.stopped, at_rest, math.inf).minimum(trail.error)
 
     @torch.no_grad()
     def _shown_error(self, accuracy: float) -> Tensor:
@@ -320,9 +313,8 @@ class Run:
 
     def _check(self, problem: Problem, solver: Solver[Any]) -> None:
         """Refuse to go on with anything for which the state would be wrong."""
-        if type(solver) is not type(self.solver) or (
-            is_dataclass(solver) and solver != self.solver
-        ):
+        has_other_settings = is_dataclass(solver) and solver != self.solver
+        if type(solver) is not type(self.solver) or has_other_settings:
             raise InputError(
                 f"resume= needs the solver that made the result, a {type(self.solver).__name__} "
                 "with the same settings. To change it, pass x0=result.x instead."

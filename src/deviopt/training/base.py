@@ -12,6 +12,7 @@ from lightning import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
+from torch.nn.utils import get_total_norm
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from deviopt.errors import InputError
@@ -85,9 +86,7 @@ class Training(LightningModule):
     def configure_optimizers(self) -> Any:
         reuse_memory()
         if self.schedule.lacks_a_rate:
-            rate = self.trainer.strategy.broadcast(
-                found_rate(self, self.batches, self.validation.score)
-            )
+            rate = self.trainer.strategy.broadcast(found_rate(self))
             self.schedule = replace(self.schedule, learning_rate=rate)
         optimiser = self.schedule.optimiser_for(self.model)
         scheduler = self.schedule.scheduler_for(optimiser)
@@ -133,9 +132,7 @@ class Training(LightningModule):
             board.flush()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        size = torch.nn.utils.get_total_norm(
-            p.grad for p in self.parameters() if p.grad is not None
-        )
+        size = get_total_norm(p.grad for p in self.parameters() if p.grad is not None)
         self._bad_steps = 0 if size.isfinite() else self._bad_steps + 1
         self.log_dict({"train/gradient_norm": size, "train/skipped": float(self._bad_steps > 0)})
         self.log("train/learning_rate", optimizer.param_groups[0]["lr"])
@@ -157,25 +154,14 @@ class Training(LightningModule):
             )
 
     def on_train_end(self) -> None:
-        if (
-            len(self.scores) > 1
-            and self.trainer.is_global_zero
-            and self.global_step >= FEWEST_STEPS
-        ):
-            first, *later = self.scores
-            if complaint := self.validation.complaint(
-                first, min(later) if self.keeps_best else later[-1]
-            ):
+        if self.scores[1:] and self.trainer.is_global_zero and self.global_step >= FEWEST_STEPS:
+            last = min(self.scores[1:]) if self.keeps_best else self.scores[-1]
+            if complaint := self.validation.complaint(self.scores[0], last):
                 warnings.warn(f"Training gained little: {complaint}", stacklevel=1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        rate = self.schedule.learning_rate
-        checkpoint.update(
-            bad_steps=self._bad_steps,
-            settings=self.settings,
-            learning_rate=rate,
-            scores=self.scores,
-        )
+        checkpoint.update(bad_steps=self._bad_steps, settings=self.settings, scores=self.scores)
+        checkpoint["learning_rate"] = self.schedule.learning_rate
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._bad_steps, self.scores = checkpoint["bad_steps"], checkpoint["scores"]

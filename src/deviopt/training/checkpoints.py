@@ -53,13 +53,8 @@ class BestWeights(ModelCheckpoint):
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / BEST
-        super().__init__(
-            self.path.parent,
-            self.path.stem,
-            SCORE,
-            save_weights_only=True,
-            enable_version_counter=False,
-        )
+        place = self.path.parent, self.path.stem
+        super().__init__(*place, SCORE, save_weights_only=True, enable_version_counter=False)
 
     def load_state_dict(self, _: dict[str, Any]) -> None:
         """The file itself says what has been best, even if its folder has moved."""

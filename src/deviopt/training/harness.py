@@ -92,10 +92,8 @@ def fitted(
         record |= {"problems": module.family.problem_names, "deviopt": __version__}
         if lacks_a_rate and (rate := end.get("learning_rate", module.schedule.learning_rate)):
             record["found_rate"] = rate
-        if (
-            is_paused := end.get("status") == "paused"
-            and end["global_step"] < module.schedule.steps
-        ):
+        is_paused = end.get("status") == "paused" and end["global_step"] < module.schedule.steps
+        if is_paused:
             record["paused_at"] = end["global_step"]
             warnings.warn(
                 f"Training ran out of time after {end['global_step']} of {module.schedule.steps} "

@@ -1,20 +1,18 @@
 """Find a learning rate by short trials."""
 
 import math
-from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
 from lightning.pytorch.utilities import move_data_to_device
 from torch.optim.lr_scheduler import LambdaLR
-from torch.utils.data import Dataset
 
-from deviopt.problems.family import Batch
 from deviopt.runtime.devices import seeded
 from deviopt.training.schedule import USUAL_RATE
+from deviopt.training.validation import SCORE
 
 RATES = 1e-6, 3e-6, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2
 FEWEST_STEPS = 30  # a shorter training is not worth a search
@@ -23,11 +21,12 @@ _NEARLY = 0.8
 _SLIGHT = 0.1  # a change of the score
 
 
-def found_rate(module: Any, batches: Dataset[Batch], score: Callable[[Any], float]) -> float:
-    """Walks a `Training` from the usual rate to a lower `score`. Its weights end as they began."""
+def found_rate(module: Any) -> float:
+    """Walks a `Training` from the usual rate to a lower score. Its weights end as they began."""
     if (steps := module.schedule.steps) < FEWEST_STEPS:
         return USUAL_RATE
-    length, first = min(max(steps // 12, 8), 40), score(module)
+    score = partial(module.validation.scalars, module, None, is_brief=True)
+    length, first = min(max(steps // 12, 8), 40), score()[SCORE]
     weights = deepcopy(module.model.state_dict())
 
     @cache
@@ -35,8 +34,8 @@ def found_rate(module: Any, batches: Dataset[Batch], score: Callable[[Any], floa
         if index not in range(len(RATES)):
             return -math.inf
         with seeded(module.schedule.seed):
-            _train(module, batches, RATES[index], length)
-        gained = min(first, 1e3) - score(module)
+            _train(module, RATES[index], length)
+        gained = min(first, 1e3) - score()[SCORE]
         module.model.load_state_dict(weights)
         return -math.inf if math.isnan(gained) else gained
 
@@ -57,13 +56,13 @@ def found_rate(module: Any, batches: Dataset[Batch], score: Callable[[Any], floa
     return RATES[best]
 
 
-def _train(module: Any, batches: Dataset[Batch], rate: float, steps: int) -> None:
+def _train(module: Any, rate: float, steps: int) -> None:
     schedule = replace(module.schedule, learning_rate=rate, steps=steps)
     optimiser = schedule.optimiser_for(module.model.train())
     decay = LambdaLR(optimiser, schedule.decay)
     parameters = [p for p in module.model.parameters() if p.requires_grad]
     for step in range(steps):
-        batch = move_data_to_device(batches[step], module.device)
+        batch = move_data_to_device(module.batches[step], module.device)
         loss, _ = module.loss_at(batch, step, is_first=step == 0)
         loss = loss + 0 * parameters[0].sum().real  # so that it has a graph
         # Unlike `backward`, this does not wake DDP's exchange.

@@ -38,7 +38,7 @@ class Schedule:
     """
 
     steps: int = 500
-    unroll: Sequence[int] = (10, 20)
+    unroll: Any = (10, 20)
     learning_rate: float | None = USUAL_RATE
     cosine_decay: bool = True
     recompute: bool = True
@@ -49,6 +49,8 @@ class Schedule:
     pool: int | None = None
 
     def __post_init__(self) -> None:
+        lengths = [*self.unroll] if isinstance(self.unroll, Sequence) else [self.unroll] * 2
+        object.__setattr__(self, "unroll", lengths)
         require_count("steps", self.steps)
         if not (callable(self.optimiser) or self.optimiser in [*_OPTIMISERS]):
             raise InputError(
@@ -66,7 +68,7 @@ class Schedule:
             require_positive("learning_rate", self.learning_rate)
             if not self._takes_a_rate:
                 raise InputError("The optimiser sets its own rate. Leave learning_rate out.")
-        if not (isinstance(self.unroll, Sequence) and len(self.unroll) == 2):
+        if len(lengths) != 2:
             raise InputError(f"unroll must be [fewest, most], but is {self.unroll}.")
         require_count("unroll[1]", self.unroll[1], least=require_count("unroll[0]", self.unroll[0]))
 

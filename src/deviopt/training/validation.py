@@ -31,9 +31,6 @@ class Validation:
         """What to say if the score has fallen too little."""
         raise NotImplementedError
 
-    def score(self, module: Any) -> float:
-        return self.scalars(module, None, is_brief=True)[SCORE]
-
     def show(self, board: Any, step: int, name: str, x: Tensor, less: Tensor | None = None) -> None:
         """The first sample of the first problem, or its difference from another image."""
         first = self._made[0]

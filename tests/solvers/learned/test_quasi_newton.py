@@ -41,7 +41,7 @@ def with_random_weights(size, seed=0):
     ],
 )
 def test_the_symbol_from_the_geometry_is_the_probed_one(geometry):
-    probed = fourier_symbol(unweighted(dv.Term(dv.LeastSquares(), dv.RayTransform(geometry))))
+    probed = fourier_symbol(unweighted(dv.RayTransform(geometry)))
     radii, _ = frequencies(geometry.image_shape)
     band = (radii > 0.4) & (radii < 1.5)
     error = (normal_symbol(geometry) - probed)[band]

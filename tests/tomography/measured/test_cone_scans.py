@@ -219,7 +219,7 @@ def test_without_beam_the_rows_are_fans_and_a_note_says_so(scan):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"beam": "conical"}, "parallel or fan or cone"),
+        ({"beam": "conical"}, "one of parallel, fan, cone"),
         ({"beam": "parallel"}, "no distances"),
         ({"beam": "fan"}, "row_height= is for a cone"),
         ({"geometry": None, "angles": ANGLES, "beam": "cone"}, "cone beam needs all"),
@@ -261,7 +261,11 @@ def test_under_torchrun_the_processes_write_one_volume(scan, tmp_path, solver):
     command += ["--local-addr=127.0.0.1", "--nproc-per-node=2", "-m", "deviopt", "reconstruct"]
     command += ["input=scan.npy", "geometry=geometry.yaml", "output=a.npy", f"solver={solver}"]
     done = subprocess.run(
-        [*command, "tolerance=0.02"], cwd=tmp_path, capture_output=True, text=True, timeout=500
+        command + ["tolerance=0.02"] * (solver != "fbp"),
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        timeout=500,
     )
     assert (done.returncode, done.stdout.count("Image:"), done.stdout.count("Method")) == (
         0,

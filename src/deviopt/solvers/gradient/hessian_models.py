@@ -58,12 +58,8 @@ def _once_per_operator(model: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return of_term
 
 
-def unweighted(term: Term) -> Term:
-    """The term on the same operator whose Hessian is KᵀK itself."""
-    return _unweighted_on(term.operator)
-
-
-def _unweighted_on(K: LinearOperator) -> Term:
+def unweighted(K: LinearOperator) -> Term:
+    """The term whose Hessian is KᵀK itself."""
     return Term(LeastSquares(weight=0.5), K)
 
 
@@ -173,7 +169,7 @@ def modelled_subband_curvatures(K: LinearOperator, wavelet: str, levels: int) ->
 
     It calls K no further, where the other takes some fifty pairs.
     """
-    W, symbol = Wavelet(K.input_shape, wavelet, levels), padded_symbol(_unweighted_on(K))
+    W, symbol = Wavelet(K.input_shape, wavelet, levels), padded_symbol(unweighted(K))
     # The stiffest of the approximations is smooth, and so is found soonest from ones.
     coarse = W.subbands(symbol.device) == 0
     start = torch.where(coarse, 1, _signs(W) * coarse.float().mean().sqrt())
@@ -214,7 +210,7 @@ def _noise(shape: Sequence[int]) -> Tensor:
 @_once_per_operator
 def fourier_majorant(K: LinearOperator) -> Tensor:
     """A symbol whose convolution majorises KᵀK: Lanczos with a margin."""
-    symbol = envelope(plane_symbol(_unweighted_on(K)))
+    symbol = envelope(plane_symbol(unweighted(K)))
     start = _noise(K.input_shape)
     return 1.05 * symbol * _largest_eigenvalue(K, partial(convolve, symbol.rsqrt()), start)
 
@@ -222,7 +218,7 @@ def fourier_majorant(K: LinearOperator) -> Tensor:
 @_once_per_operator
 def radial_mean(K: LinearOperator) -> Tensor:
     """`plane_symbol`, averaged over all directions."""
-    symbol, plane = plane_symbol(_unweighted_on(K)), K.input_shape[-2:]
+    symbol, plane = plane_symbol(unweighted(K)), K.input_shape[-2:]
     rings = (frequency_radii(plane, symbol.device) * min(plane)).round().long()
     means = rings.flatten().bincount(symbol.flatten()) / rings.flatten().bincount()
     return means[rings]

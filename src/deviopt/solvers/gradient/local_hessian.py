@@ -56,7 +56,7 @@ def local_hessian(problem: Problem) -> LocalHessian:
     else:
         cone = None
         weights = as_planes(problem, certainty(problem))
-        symbol = as_planes(problem, plane_symbol(unweighted(problem.data), like=y))
+        symbol = as_planes(problem, plane_symbol(unweighted(problem.data.operator), like=y))
         sectors = weights.new_zeros(*weights.shape[:-2], SECTORS, *weights.shape[-2:])
     priors = (as_planes(problem, plane_symbol(term, like=y)) for term in problem.smooth)
     prior_symbol = sum(priors, torch.zeros_like(symbol))

@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Sequence
 from copy import deepcopy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +22,7 @@ from deviopt.runtime.samples import reciprocal, scaled
 from deviopt.solvers.base import S, Solver
 
 PRECISIONS = {"float32": None, "bfloat16": torch.bfloat16, "float16": torch.float16}
+require_precision = partial(require_one_of, "precision", choices=PRECISIONS)
 TABLE_GAIN = 5.0  # Adam moves all parameters alike, and step sizes have further to go than weights
 _PLAIN = bool, int, float, str, np.number, np.bool_, type(None)
 
@@ -37,19 +39,16 @@ class LearnedSolver(nn.Module, Solver[S]):
         solver = super().__new__(cls)
         vars(solver).update(settings={}, given_parts={})
         try:
-            given = (signature := inspect.signature(cls.__init__)).bind(
-                solver, *arguments, **keywords
-            )
+            given = inspect.signature(cls.__init__).bind(solver, *arguments, **keywords)
         except TypeError:  # `__init__` will say so, unless this is a copy
             return solver
         given.apply_defaults()
         for name, value in [*given.arguments.items()][1:]:
-            argument = signature.parameters[name]
+            argument = given.signature.parameters[name]
             if argument.kind is argument.VAR_POSITIONAL and not value:
                 continue
-            for key, item in (
-                value if argument.kind is argument.VAR_KEYWORD else {name: value}
-            ).items():
+            named = value if argument.kind is argument.VAR_KEYWORD else {name: value}
+            for key, item in named.items():
                 if all(isinstance(leaf, _PLAIN) for leaf in tree_leaves(item)):
                     solver.settings[key] = deepcopy(item)
                 elif item is not argument.default:
@@ -96,10 +95,6 @@ class LearnedSolver(nn.Module, Solver[S]):
         """Call this before the weights change, so that `untrained` can give them."""
         if self.given_parts and self.untrained_weights is None and not self.trained_for:
             self.untrained_weights = {k: v.cpu().clone() for k, v in self.state_dict().items()}
-
-
-def require_precision(precision: str) -> str:
-    return require_one_of("precision", precision, PRECISIONS)
 
 
 def needs_images(problem: Problem) -> str | None:

@@ -35,11 +35,8 @@ def describe(part: Any, config: Any = None) -> Any:
     except Indescribable:
         if config is not None:
             return _described_config(config)
-        if (
-            is_layer(kind := type(part))
-            and path_of(kind)
-            and not inspect.signature(kind).parameters
-        ):
+        kind = type(part)
+        if is_layer(kind) and path_of(kind) and not inspect.signature(kind).parameters:
             return {"call": path_of(kind), "arguments": {"dict": []}}
         raise
 

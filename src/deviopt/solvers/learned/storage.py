@@ -171,12 +171,8 @@ def _class_and_arguments(
 
 
 def _made(source: object, kind: Any, arguments: dict[str, Any]) -> LearnedSolver[Any]:
-    with (
-        _fitting(source, kind),
-        torch.random.fork_rng(devices=[]),
-    ):  # to leave the user's seed alone
-        solver: LearnedSolver[Any] = kind(**arguments)
-    return solver
+    with _fitting(source, kind), torch.random.fork_rng(devices=[]):  # the user's seed stays
+        return kind(**arguments)
 
 
 def _restore(

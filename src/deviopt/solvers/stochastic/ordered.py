@@ -90,10 +90,8 @@ class OSMomentum(Solver[MomentumState]):
 
     def variants(self, problem: Problem) -> list[Settings]:
         each = 180, 120, 90, 60, 40, 30, 20, 15  # views in a subset
-        return [
-            {"subsets": n}
-            for n in sorted({max(round(problem.operator.views / v), 1) for v in each})
-        ]
+        counts = {max(round(problem.operator.views / views), 1) for views in each}
+        return [{"subsets": count} for count in sorted(counts)]
 
 
 @dataclass(frozen=True)

@@ -109,7 +109,5 @@ class SPDHG(StepSettings, Solver[SPDHGState], is_consistent=True):
 
     def variants(self, problem: Problem) -> list[Settings]:
         most = problem.operator.views * problem.data.function.can_split
-        return [{"diagonal": True, "subsets": n} for n in (3, 6, 12, 24) if n <= most] or [
-            {"diagonal": True},
-            {"diagonal": False},
-        ]
+        split = [{"diagonal": True, "subsets": n} for n in (3, 6, 12, 24) if n <= most]
+        return split or [{"diagonal": True}, {"diagonal": False}]

@@ -9,9 +9,7 @@ from torch import Tensor
 from deviopt.errors import require_number
 from deviopt.functions import L1, Huber, L2Ball, LeastSquares, LogL1, NonNegativity
 from deviopt.operators import FiniteDifferences, LinearOperator, Wavelet
-from deviopt.problems.priors import Tikhonov, TotalVariation
-from deviopt.problems.problem import Problem
-from deviopt.problems.term import Term
+from deviopt.problems import Problem, Term, Tikhonov, TotalVariation
 from deviopt.runtime.samples import Scalar
 from deviopt.solvers.weights import with_auto_weight
 

@@ -7,20 +7,14 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from deviopt.errors import require_positive
+from deviopt.errors import require_positive, require_share
 from deviopt.functions import LeastSquares
 from deviopt.operators import LinearOperator
 from deviopt.problems import Prior, Problem, Term
 from deviopt.problems.family import Family
 from deviopt.tomography.ct.scanner import WeightedScanner, usual_prior, usual_views
 from deviopt.tomography.ct.weighted import pwls_problem
-from deviopt.tomography.simulation.draws import (
-    log_uniform,
-    pick,
-    require_choices,
-    require_crop,
-    require_range,
-)
+from deviopt.tomography.simulation.draws import log_uniform, pick, require_choices, require_range
 from deviopt.tomography.simulation.simulator import ProblemMaker
 
 
@@ -87,7 +81,7 @@ class RandomScans(Family):
     def __post_init__(self) -> None:
         for name in self.draws.split():
             DRAWS[name].check(name, getattr(self, name))
-        require_crop(self.smallest_crop)
+        require_share("smallest_crop", self.smallest_crop)
 
     @property
     def problem_names(self) -> list[str]:

@@ -3,14 +3,20 @@
 import math
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache, partial
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool3d, avg_pool2d, interpolate, pad
 
-from deviopt.errors import InputError, require_count, require_one_of, require_positive
+from deviopt.errors import (
+    InputError,
+    require_count,
+    require_one_of,
+    require_positive,
+    require_share,
+)
 from deviopt.io.images.slices import Slice, resize
 from deviopt.operators import LinearOperator
 from deviopt.problems import QGGMRF, HuberTV, Prior, Problem, TotalVariation
@@ -72,8 +78,7 @@ class WeightedScanner(Simulator):
         require_count("scan.metal", self.metal, least=0)
         for name in ("arc", "photons", "attenuation", "thickness", "distance"):
             require_positive(f"scan.{name}", getattr(self, name))
-        if not 0 < self.fill <= 1:
-            raise InputError(f"scan.fill must be above 0 and at most 1, not {self.fill!r}.")
+        require_share("scan.fill", self.fill)
         if require_count("scan.turns", self.turns, least=0) == 1:
             raise InputError("A helix needs at least 2 turns.")
         if not self.is_cone:
@@ -103,7 +108,7 @@ class WeightedScanner(Simulator):
             kind: Any = fan if self.beam == "fan" else ParallelBeam
             whole = kind(size, angles, bins)
             parts = whole.bins * finer, whole.bin_width / finer
-            return cast(Geometry, kind(size * finer, angles, *parts, pixel_size=1 / finer))
+            return kind(size * finer, angles, *parts, pixel_size=1 / finer)
         slices, source = self.slices or 0, self.distance * size
         turned = (np.arange(views * max(self.turns, 1)) + 0.5) / views
         angles, heights, rows = turned * np.deg2rad(self.arc), None, bins and slices
@@ -118,10 +123,7 @@ class WeightedScanner(Simulator):
             shape.tolist(), angles, rows, bins, 1.5, 1.5 * self.thickness, pixel_size=voxel.tolist()
         )
         detector = finer * whole.rows, finer * whole.bins, 1.5 / finer, whole.row_height / finer
-        return cast(
-            ConeBeam,
-            kind((finer * shape).tolist(), angles, *detector, pixel_size=(voxel / finer).tolist()),
-        )
+        return kind((finer * shape).tolist(), angles, *detector, pixel_size=[*voxel / finer])
 
     def image_of(self, item: Slice) -> Tensor:
         """The slice on the finer grid."""
@@ -169,8 +171,9 @@ class WeightedScanner(Simulator):
         return self.attenuation / self.size * transform
 
     def _scanned(self, images: Tensor) -> Tensor:
-        margin = air_margin(FINER * self.size, self.fill)
-        side = FINER * self.size - 2 * margin
+        whole = FINER * self.size
+        margin = min(round((1 - self.fill) * whole / 2), (whole - 1) // 2)
+        side = whole - 2 * margin
         if self.is_cone:
             shape = FINER * (self.slices or 0), side, side
             slices, rows, columns = map(min, shape, images.shape)
@@ -220,11 +223,6 @@ def _transform(scanner: WeightedScanner, finer: int) -> RayTransform:
 def usual_views(size: int, share: float = 1.0) -> int:
     """A share of the number of views that suits an image of this size."""
     return max(round(share * VIEWS_PER_PIXEL * size), 1)
-
-
-def air_margin(side: int, fill: float) -> int:
-    """The pixels at each side of an object that fills this share of the width."""
-    return min(round((1 - fill) * side / 2), (side - 1) // 2)
 
 
 def usual_prior(name: str, scanner: WeightedScanner, strength: float = 1.0) -> Prior:

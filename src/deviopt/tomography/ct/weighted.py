@@ -8,9 +8,8 @@ from torch import Tensor
 from deviopt.errors import InputError, require_shape
 from deviopt.functions import Box, LeastSquares, NonNegativity
 from deviopt.operators import LinearOperator
-from deviopt.problems.priors import HuberTV
+from deviopt.problems import HuberTV, Term
 from deviopt.problems.problem import Problem, Regulariser, with_weight
-from deviopt.problems.term import Term
 from deviopt.runtime.samples import Scalar, broadcasts_to, like
 from deviopt.solvers.weights import with_auto_weight
 

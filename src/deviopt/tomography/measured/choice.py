@@ -8,6 +8,7 @@ import torch
 from deviopt.errors import InputError, require_count
 from deviopt.runtime.limits import gigabytes_allowed
 from deviopt.solvers import LearnedSolver, Solver
+from deviopt.solvers.base import choices_for
 from deviopt.solvers.choice import solver_named
 from deviopt.storage.files import PathLike
 from deviopt.storage.migrations import trained_problems
@@ -122,7 +123,8 @@ def solver_for(
     """
     if solver is None:
         model = model.posing(model.usual_problem) if may_switch else model
-        solver, may_switch = model.default_solver(), False
+        solver = model.recipe.solver or choices_for(model.trial_problem())[0][1].name
+        may_switch = False
     source = None if isinstance(solver, Solver) else str(solver)
     solver = solver_named(solver)
     name = source if source and isinstance(solver, LearnedSolver) else type(solver).__name__

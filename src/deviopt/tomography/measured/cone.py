@@ -66,18 +66,11 @@ class ConeModel(ScanModel):
         return tuple(map(len, self.cone.wanted))
 
     def describe(self) -> dict[str, Any]:
-        wanted = self.cone.wanted
-        return {
-            "scan": self.scan.describe() | self.cone.describe(),
-            "image": super().describe()["image"]
-            | {
-                "voxel_size_mm": self.geometry.image_shape.voxel_size,
-                "first_voxel": tuple(
-                    span.start - field.start
-                    for span, field in zip(wanted, self.cone.field, strict=True)
-                ),
-            },
-        }
+        spans = zip(self.cone.wanted, self.cone.field, strict=True)
+        first = tuple(span.start - field.start for span, field in spans)
+        placed = {"voxel_size_mm": self.geometry.image_shape.voxel_size, "first_voxel": first}
+        image = super().describe()["image"] | placed
+        return {"scan": self.scan.describe() | self.cone.describe(), "image": image}
 
     def part(self, box: Box) -> tuple[ConeBeam, range]:
         """The scan of some voxels, with only the rows that see them; and those rows."""

@@ -105,12 +105,8 @@ class EmissionModel(ScanModel):
 
     def _slice(self, index: int, device: Device) -> tuple[Problem, Callable[[Tensor], Fit]]:
         counts, background, factors, guide = self._parts(index)
-        A = emission_operator(
-            self.transform,
-            factors,
-            self.options.resolution or 0,
-            ring_radius=self.options.ring_radius,
-        )
+        fwhm, radius = self.options.resolution or 0, self.options.ring_radius
+        A = emission_operator(self.transform, factors, fwhm, ring_radius=radius)
         prior = self.recipe.pose(
             float(counts.sum()) / self.scan.bins**2, self.settings.get("weight")
         )

@@ -172,10 +172,8 @@ class WholeVolume(Job):
         if model.surroundings is None:
             return needed
         slices, rows, columns = model.surroundings
-        slabs = (
-            model.part((end, rows, columns))[0]
-            for end in (slices[:OUTSIDE_SLAB], slices[-OUTSIDE_SLAB:])
-        )
+        ends = slices[:OUTSIDE_SLAB], slices[-OUTSIDE_SLAB:]
+        slabs = (model.part((end, rows, columns))[0] for end in ends)
         return max(needed, footprint.gigabytes_beside_data(model.geometry, slabs))
 
     def share(self, starts: range, shard: int, shards: int) -> range:

@@ -16,7 +16,6 @@ from deviopt.io.images.nifti import Affine
 from deviopt.problems import Problem
 from deviopt.problems.ridge import load_prior
 from deviopt.runtime.devices import set_up_device
-from deviopt.solvers.base import choices_for
 from deviopt.solvers.stopping import ACCURACY
 from deviopt.solvers.weights import choose_weight, require_auto
 from deviopt.storage.files import PathLike
@@ -220,9 +219,6 @@ class ScanModel(ABC):
     def usual_problem(self) -> str:
         """The one to pose when the user names neither a problem nor a solver."""
         return self.name
-
-    def default_solver(self) -> str:
-        return self.recipe.solver or choices_for(self.trial_problem())[0][1].name
 
 
 def digest(*parts: Tensor) -> str:

@@ -56,6 +56,7 @@ class MeasuredScan:
         self.path, given = Path(path).expanduser(), with_geometry_file(ScanOptions(**options))
         raw = read_raw_scan(self.path, given.datasets, given.angles is not None)
         self.kind, self.options = raw.kind, completed(replace(given, geometry=None), raw)
+        self._refuse_unused()
         angles, units, source = _listed_angles(self.options, self.path)
         frames = views_first(raw, len(angles), self.options.layout)
         self._guessed_its_side = self.options.horizontal_axis is None and self._is_on_its_side(
@@ -190,6 +191,15 @@ class MeasuredScan:
         cupped = self.response.doubts() if self.is_counts else []  # others have been processed
         return [*self._doubts_of_its_side(), *self.survey.doubts(), *cupped]
 
+    def _refuse_unused(self) -> None:
+        idle = ["flat", "dark", "flat_dataset", "dark_dataset"]
+        if not self.is_transmission:
+            idle += ["rings", "tilt", "air", "padding", "shifts", "curved", "hardening"]
+        kind = "line integrals" if self.is_transmission else "PET or spectral CT"
+        for name in idle * (self.options.values == "line_integrals" or not self.is_transmission):
+            if isinstance(value := getattr(self.options, name), np.ndarray) or value:
+                raise InputError(f"{name}= is not for {kind}. Leave out {name}.")
+
     def _doubts_of_its_side(self) -> list[str]:
         note = (
             "The rotation axis lies along the frames' rows, so they are transposed. The image may "
@@ -247,12 +257,6 @@ class CountedScan(MeasuredScan):
     """Counts that stay counts, for PET and spectral CT. By default the axis is in the middle."""
 
     is_transmission = False
-
-    def __init__(self, path: PathLike, **options: Any) -> None:
-        super().__init__(path, **options)
-        for name in ("tilt", "air", "padding", "shifts", "curved", "hardening"):
-            if isinstance(value := getattr(self.options, name), np.ndarray) or value:
-                raise InputError(f"{name}= is for line integrals, not PET or spectral CT.")
 
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
         values = _tensor(self.detector.stored(self.rows[start:stop]))

@@ -76,10 +76,8 @@ class RandomPETFamily(SeededFamily):
         (slices, size), name = pick(random, self.shapes), pick(random, self.priors)
         each, weight = log_uniform(random, self.counts), log_uniform(random, self.weights)
         prior = TotalVariation(weight, eta=0.1)
-        pose = partial(
-            pet_problem,
-            prior=RelativeDifference(weight, epsilon=1e-3 * each) if name == "relative" else prior,
-        )
+        relative = RelativeDifference(weight, epsilon=1e-3 * each)
+        pose = partial(pet_problem, prior=relative if name == "relative" else prior)
         counts, width = each * slices * size**2, log_uniform(random, (1.7, 4.7))
         if slices == 1:
             views, blur = round(size * random.uniform(1.2, 2)), random.uniform(3, 6)

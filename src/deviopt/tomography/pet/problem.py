@@ -10,9 +10,8 @@ from deviopt.errors import InputError, require_positive
 from deviopt.functions import KullbackLeibler, NonNegativity
 from deviopt.operators import GaussianBlur, LinearOperator, VolumeShape, Weighted
 from deviopt.operators.sums import column_sums, without_rounding
-from deviopt.problems.priors import TotalVariation
+from deviopt.problems import Term, TotalVariation
 from deviopt.problems.problem import Measures, Problem, Regulariser, with_weight
-from deviopt.problems.term import Term
 from deviopt.runtime.samples import Scalar
 from deviopt.solvers.weights import with_auto_weight
 from deviopt.tomography.pet.measures import PetricMeasures

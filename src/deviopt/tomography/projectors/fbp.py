@@ -3,8 +3,7 @@
 from torch import Tensor
 
 from deviopt.errors import InputError
-from deviopt.operators.base import LinearOperator
-from deviopt.operators.channels import Channels
+from deviopt.operators import Channels, LinearOperator
 from deviopt.tomography.projectors.planar.geometry import Geometry
 from deviopt.tomography.projectors.transform import RayTransform, filtered_backprojection
 from deviopt.tomography.projectors.volume.cone import ConeBeam

@@ -28,8 +28,3 @@ def require_range(name: str, pair: Sequence[float]) -> None:
 def log_uniform(random: np.random.Generator, pair: Sequence[float]) -> float:
     """A number from the range, with each decade as likely as the next."""
     return float(np.exp(random.uniform(*np.log(pair))))
-
-
-def require_crop(share: float) -> None:
-    if not 0 < share <= 1:
-        raise InputError(f"smallest_crop must be in (0, 1], but is {share}.")

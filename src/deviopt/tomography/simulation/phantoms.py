@@ -29,10 +29,8 @@ def ellipsoid_phantom(size: int | Sequence[int], seed: int) -> NDArray[np.float3
     )
 
     def ellipsoid(reach: float, radii: NDArray[np.float64], turn: Rotation) -> NDArray[np.bool_]:
-        offsets = [
-            axis - float(at)
-            for axis, at in zip(axes, random.uniform(-reach, reach, 3), strict=True)
-        ]
+        centre = random.uniform(-reach, reach, 3)
+        offsets = [axis - float(at) for axis, at in zip(axes, centre, strict=True)]
         rows = (turn.as_matrix() / radii[:, None]).tolist()
         squares = sum((a * offsets[0] + b * offsets[1] + c * offsets[2]) ** 2 for a, b, c in rows)
         return np.asarray(squares <= 1)

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from deviopt.errors import InputError, require_count
+from deviopt.errors import InputError, require_count, require_share
 from deviopt.io.images.slices import Slice, resize
 from deviopt.problems import Prior, Problem
 from deviopt.problems.family import Batch, Example, ExampleMaker, Family, draw, evenly_chosen
-from deviopt.tomography.simulation.draws import log_uniform, require_crop, require_range
+from deviopt.tomography.simulation.draws import log_uniform, require_range
 from deviopt.tomography.simulation.simulator import ProblemMaker, Simulator
 from deviopt.tomography.simulation.splits import Splits
 
@@ -74,7 +74,7 @@ class TrainingBatches(Dataset[dict[str, Any]]):
     def __post_init__(self) -> None:
         require_count("batch_size", self.batch_size)
         require_count("pool", 1 if self.pool is None else self.pool)
-        require_crop(self.smallest_crop)
+        require_share("smallest_crop", self.smallest_crop)
 
     def __getitem__(self, index: int) -> dict[str, Any]:
         random = draw(self.seed, index, self.pool)

@@ -8,9 +8,8 @@ from torch import Tensor
 from deviopt.errors import InputError, require_number, require_one_of, require_shape
 from deviopt.functions import Function, L1Ball
 from deviopt.operators import Channels, FiniteDifferences, LinearOperator, Mix
-from deviopt.problems.point import Point
+from deviopt.problems import Point, Term
 from deviopt.problems.problem import Basis, Problem
-from deviopt.problems.term import Term
 from deviopt.runtime.samples import Scalar, ratio, total
 from deviopt.tomography.spectral.likelihoods import (
     SpectralLogSquares,

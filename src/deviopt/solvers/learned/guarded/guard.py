@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from deviopt.errors import InputError, NoGuaranteeWarning, require_count, require_positive
+from deviopt.errors import InputError, NoGuaranteeWarning, require_count, require_share
 from deviopt.problems import Point, Problem
 from deviopt.runtime.declarations import Declaring
 from deviopt.runtime.graphs import usually
@@ -71,14 +71,11 @@ class Guarded(LearnedSolver[GuardedState], is_consistent=True):
         theta: float = 1.0,
     ) -> None:
         super().__init__()
-        if require_positive("theta", theta) > 1:
-            raise InputError(f"theta must be at most 1, but is {theta}.")
-        self.accelerated, self.theta = accelerated, theta
+        self.accelerated, self.theta = accelerated, require_share("theta", theta)
         if not (isinstance(proposer, Proposer) or callable(proposer)) or isinstance(proposer, type):
             raise InputError(f"The proposer must be a module or a function, but is {proposer!r}.")
-        if require_positive("sigma", sigma) > 1:
-            raise InputError(f"sigma must be at most 1, but is {sigma}.")
-        self.proposer, self.sigma, self.refresh = proposer, sigma, require_count("refresh", refresh)
+        self.proposer, self.sigma = proposer, require_share("sigma", sigma)
+        self.refresh = require_count("refresh", refresh)
 
     def init(self, problem: Problem, x0: Tensor) -> GuardedState:
         start, never = problem.start(x0), x0.new_zeros(problem.batch_shape, dtype=torch.long)
@@ -103,9 +100,8 @@ class Guarded(LearnedSolver[GuardedState], is_consistent=True):
 
         # A proposal that passes with a bound on m(x) passes with m(x), and most do.
         least = least_lipschitz(problem, state)
-        accepted = is_finite & (
-            proposal.value < bar(most_promised(problem, state.x, gradient, least))
-        )
+        most = most_promised(problem, state.x, gradient, least)
+        accepted = is_finite & (proposal.value < bar(most))
         is_usual = usually(accepted & (state.idle < PATIENCE - 1))  # the one wait for a GPU
         new, shortfall = proposal, None
         if not (is_usual or accepted.all()):
@@ -194,9 +190,8 @@ def _shortfall(problem: Problem, proposal: Iterate, bar: Tensor, refused: Tensor
     if value.isinf().any():
         outside = u.x - problem.prox(u.x, 1 / problem.lipschitz).detach()
         distance = problem.dot(problem.lipschitz / 2 * outside, outside)
-        excess = torch.where(
-            value.isinf(), (problem.smooth_value(u) - bar).relu() + distance, excess
-        )
+        beyond = (problem.smooth_value(u) - bar).relu() + distance
+        excess = torch.where(value.isinf(), beyond, excess)
     return finite(excess) * refused
 
 

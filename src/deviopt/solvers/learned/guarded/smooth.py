@@ -103,7 +103,7 @@ class SmoothProposer(UnrolledProposer):
         """The penalty ρ of each sample, and the symbol that inverts the model's Hessian."""
         [term], ones, ndim = problem.smooth, problem.ones(), len(problem.shape)
         fit, prior = (ones * like(part.stiffness, ones) for part in (problem.data, term))
-        A, D = unweighted(problem.data), unweighted(term)
+        A, D = unweighted(problem.data.operator), unweighted(term.operator)
         periodic, laplacian = plane_symbol(A, like=ones), plane_symbol(D, like=ones)
         # ADMM is fastest at the geometric mean of the two terms' curvatures.
         rho = _PENALTY * (prior * fit * periodic.mean()).sqrt()

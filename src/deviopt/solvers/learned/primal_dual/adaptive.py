@@ -34,6 +34,7 @@ from deviopt.solvers.traits import is_ct, is_well_sampled
 
 _TRAITS, _FEATURES = 4, 10
 _LARGEST_OUTPUT = 4.0
+_TUNED = {"learned": 1, "data_step": 0.33, "prior_step": 0.33}
 
 
 @dataclass(frozen=True)
@@ -58,14 +59,7 @@ class AdaptivePrimalDual(DeviationPrimalDual, is_consistent=True):
     spare_weights = ("powers",)
     presets = (
         Preset(
-            "adaptive_primal_dual_tuned",
-            160,
-            is_ct,
-            is_well_sampled,
-            needs_bounds,
-            learned=1,
-            data_step=0.33,
-            prior_step=0.33,
+            "adaptive_primal_dual_tuned", 160, is_ct, is_well_sampled, needs_bounds, **_TUNED
         ).because("It is PDHG with steps that are tuned for well-sampled CT with exact TV."),
     )
 
@@ -128,12 +122,8 @@ class AdaptivePrimalDual(DeviationPrimalDual, is_consistent=True):
         images += [direction for dual in duals for direction in (dual / strength).unbind(-3)]
         inside = ratio(state.x.abs(), state.x.abs() + spread(size, state.x))
         pace = (spread(size, state.x) / level + 1e-6).log() / 3 + 2
-        return [
-            unit_free(problem, step.x),
-            *(on_parts(torch.asinh, i) for i in images),
-            inside,
-            pace.expand_as(inside),
-        ]
+        squashed = (on_parts(torch.asinh, image) for image in images)
+        return [unit_free(problem, step.x), *squashed, inside, pace.expand_as(inside)]
 
     def variants(self, problem: Problem) -> list[Settings]:
         return [{"learned": n, "data_step": 1.0, "prior_step": 1.0} for n in (1, 50)]

@@ -73,7 +73,7 @@ def fourier_metric(problem: Problem, edges: Term, numbers: Tensor) -> Metric:
     prior = dual_step(edges, size) * learned.prior_step.exp()
     waves = cycles(problem.shape[-2:], size.device)
     laplacian = sum(4 * torch.sin(math.pi * wave) ** 2 for wave in waves)  # periodic, so ≽ DᵀD
-    normal = fourier_majorant(unweighted(problem.data), like=size)
+    normal = fourier_majorant(unweighted(problem.data.operator), like=size)
     load = prior * torch.as_tensor(laplacian).to(size)
     sigmas = unsqueezed(data.reshape(problem.batch_shape), problem.data.ndim), prior.unsqueeze(-3)
     return Metric(sigmas, (data * normal + load) / _RHO, True, load / _RHO)

@@ -140,11 +140,8 @@ def _penalty(problem: Problem) -> tuple[float, float, bool] | None:
     """The radius of the prior's dual ball, the curvature of its conjugate, and if it is round."""
     for prior in problem.priors:
         function: Any = prior.function
-        is_plain = type(prior.operator) is FiniteDifferences and type(function) in (
-            Huber,
-            L1,
-            GroupL1,
-        )
+        is_known = type(function) in (Huber, L1, GroupL1)
+        is_plain = is_known and type(prior.operator) is FiniteDifferences
         if is_plain and getattr(function.weight, "ndim", 0) == 0 and function.weight > 0:
             weight = float(function.weight)
             return weight, float(getattr(function, "delta", 0)) / weight, type(function) is GroupL1

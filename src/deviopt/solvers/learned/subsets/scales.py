@@ -178,10 +178,8 @@ def _gains(problem: Problem, block: Block, profile: Tensor) -> tuple[Tensor, Ten
     first = root * A(probe * profile.sqrt())
     second = root * A(profile * A.adjoint(root * first))
     before, after = (torch.fft.rfft(y, padded_length(y.shape[-1])) for y in (first, second))
-    power, response = (
-        values.flatten(-ndim, -2).sum(-2)
-        for values in (squares(before), (before.conj() * after).real)
-    )
+    products = squares(before), (before.conj() * after).real
+    power, response = (values.flatten(-ndim, -2).sum(-2) for values in products)
     ramp = torch.arange(power.shape[-1], device=power.device)
     gain = ratio((ramp * response).sum(-1), (ramp * power).sum(-1))
     gain = torch.where(gain > 0, gain, 1)

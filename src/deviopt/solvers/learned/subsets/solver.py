@@ -172,15 +172,9 @@ class GuardedSubsets(LearnedSolver[SubsetsState], is_consistent=True):
         blocks = state.scales.blocks
         steps = self._steps(problem, state, fused.suits(state.x))
         v = state.variables or Variables.at(problem, state.x, blocks)
-        is_stale = state.epoch % REFRESH == 0 or state.epoch == state.changed_at
-        v = fused.epoch(
-            problem,
-            replace(v, x=state.x),
-            steps,
-            blocks,
-            range(len(blocks)),
-            is_stale and state.epoch > 0,
-        )
+        n, order = state.epoch, range(len(blocks))
+        is_stale = n > 0 and (n % REFRESH == 0 or n == state.changed_at)
+        v = fused.epoch(problem, replace(v, x=state.x), steps, blocks, order, is_stale)
         new = replace(state, x=v.x, variables=v, steps=steps, epoch=state.epoch + 1)
         return _guarded(problem, state.x, v, new)
 

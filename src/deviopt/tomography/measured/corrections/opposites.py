@@ -55,10 +55,8 @@ class OppositeRays:
         """The least mismatch within `reach` bins of the guess, and its axis."""
         best = self.mismatch(guess), guess
         while reach > 0.03 and math.isfinite(best[0]):
-            best = min(
-                (self.mismatch(axis), float(axis))
-                for axis in best[1] + np.linspace(-reach, reach, 7)
-            )
+            trials = best[1] + np.linspace(-reach, reach, 7)
+            best = min((self.mismatch(axis), float(axis)) for axis in trials)
             reach /= 3
         return best
 

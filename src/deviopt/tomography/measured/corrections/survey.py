@@ -228,12 +228,9 @@ class Survey:
         return readings.resampled(lambda values, order: shifted(values, shifts, order))
 
     def _axes_at(self, axis: float, tilt: float) -> dict[float, Axis]:
-        return {
-            row - self._middle: self._estimate(
-                self._straightened(range(row, row + 1), axis, tilt).integrals
-            )
-            for row in self._rows_with_an_object
-        }
+        rows = self._rows_with_an_object
+        views = (self._straightened(range(row, row + 1), axis, tilt).integrals for row in rows)
+        return {row - self._middle: self._estimate(y) for row, y in zip(rows, views, strict=True)}
 
     @cached_property
     def _rows_with_an_object(self) -> list[int]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from deviopt.errors import InputError, require_count, require_positive
+from deviopt.errors import InputError, require_count, require_one_of, require_positive
 from deviopt.storage.files import PathLike
 from deviopt.tomography.measured.readers.geometry_file import read_geometry
 from deviopt.tomography.measured.readers.hdf5_layouts import DATASETS
@@ -117,15 +117,9 @@ def completed(given: ScanOptions, raw: RawScan) -> ScanOptions:
     options = _filled(options, {"beam": "fan"} if is_one_row else {})
     unused = _CONE_NUMBERS if options.beam not in (None, "cone") else ()
     options = _filled(options, {k: v for k, v in raw.settings.items() if k not in unused})
-    for name, choices in (
-        ("values", ("counts", "line_integrals")),
-        ("layout", ("projections", "sinograms")),
-        ("beam", ("parallel", "fan", "cone")),
-    ):
-        if getattr(options, name) not in (None, *choices):
-            raise InputError(
-                f"{name} must be {' or '.join(choices)}, not {getattr(options, name)!r}."
-            )
+    require_one_of("values", options.values or "counts", ("counts", "line_integrals"))
+    require_one_of("layout", options.layout or "sinograms", ("projections", "sinograms"))
+    require_one_of("beam", options.beam or "fan", ("parallel", "fan", "cone"))
     for name in (*_FLAGS, "air"):
         if not isinstance(getattr(options, name), bool | None):
             raise InputError(f"{name} must be true or false, not {getattr(options, name)!r}.")

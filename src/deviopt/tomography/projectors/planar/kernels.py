@@ -17,7 +17,7 @@ from numba import prange
 
 from deviopt.runtime.jit import Kernel, inlined
 from deviopt.tomography.projectors.planar import simd
-from deviopt.tomography.projectors.planar.packing import UNROLL, pack, unpack
+from deviopt.tomography.projectors.planar.packing import UNROLL, pack
 from deviopt.tomography.projectors.planar.rays import FRACTION_BITS
 
 _CHUNK = 16384  # rays that are finished together
@@ -46,7 +46,7 @@ def project(
             part = sums[place]
             part[begin:end] = 0
             for top in range(place * height, rows, parts * height):
-                pack(band, planes, copies, top, rows, lanes, starts)
+                pack(band, planes, copies, top, rows, lanes, starts, False)
                 band[rows - top :] = 0
                 for ray in range(begin, end):
                     first, stop = max(rays[ray, 2], top), min(rays[ray, 3], top + height)
@@ -99,7 +99,7 @@ def backproject(
                             weights = simd.to_float(phase, lanes)
                             simd.store(band, index, simd.multiply_add(weights, values, pixels))
                             at, phase = at + step, simd.add(phase, turn)
-                unpack(band, planes, copies, top, rows, lanes, starts)
+                pack(band, planes, copies, top, rows, lanes, starts, True)
 
 
 @inlined

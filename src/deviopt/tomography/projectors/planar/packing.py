@@ -19,35 +19,29 @@ _TILE = 16  # rows, which fill a cache line of the transpose
 
 
 @inlined
-def pack(band: Any, planes: Any, copies: Any, top: int, rows: int, lanes: Any, starts: Any) -> None:
-    """Lay the flipped copies side by side, from row `top` on. `starts` is scratch."""
-    columns, width = band.shape[1] - 2 * MARGIN, len(lanes)
-    for row in range(top, min(top + len(band), rows)):
-        _locate(starts, planes, copies, row)
-        first = ((row - top) * band.shape[1] + MARGIN) * width
-        for column in range(_leftmost(row, rows, columns), columns - simd.BLOCK + 1, simd.BLOCK):
-            simd.interleave(band, first + column * width, planes, starts, column, lanes)
-        for column in range(columns - columns % simd.BLOCK, columns):
-            for lane in range(width):
-                value = planes.flat[starts[lane, 0] + column * starts[lane, 1]]
-                band[row - top, MARGIN + column, lane] = value
-
-
-@inlined
-def unpack(
-    band: Any, planes: Any, copies: Any, top: int, rows: int, lanes: Any, starts: Any
+def pack(
+    band: Any, planes: Any, copies: Any, top: int, rows: int, lanes: Any, starts: Any, back: bool
 ) -> None:
-    """The transpose of `pack`: add every copy to its plane."""
+    """Lay the flipped copies side by side, from row `top` on, or add each `back` to its plane.
+
+    `starts` is scratch.
+    """
     columns, width = band.shape[1] - 2 * MARGIN, len(lanes)
     for row in range(top, min(top + len(band), rows)):
         _locate(starts, planes, copies, row)
         first = ((row - top) * band.shape[1] + MARGIN) * width
         for column in range(_leftmost(row, rows, columns), columns - simd.BLOCK + 1, simd.BLOCK):
-            simd.deinterleave(band, first + column * width, planes, starts, column, lanes)
+            if back:
+                simd.deinterleave(band, first + column * width, planes, starts, column, lanes)
+            else:
+                simd.interleave(band, first + column * width, planes, starts, column, lanes)
         for column in range(columns - columns % simd.BLOCK, columns):
             for lane in range(width):
-                value = band[row - top, MARGIN + column, lane]
-                planes.flat[starts[lane, 0] + column * starts[lane, 1]] += value
+                at = starts[lane, 0] + column * starts[lane, 1]
+                if back:
+                    planes.flat[at] += band[row - top, MARGIN + column, lane]
+                else:
+                    band[row - top, MARGIN + column, lane] = planes.flat[at]
 
 
 @inlined

@@ -311,12 +311,9 @@ def _lane_rows(context: Any, builder: Any, signature: Any, args: Any) -> list[tu
     kind, column, rows = context.get_value_type(Vector(planes.dtype, BLOCK)), args[4], []
     integer = column.type
     for lane in range(lanes.count):
-        start, way = (
-            builder.load(
-                _address(context, builder, starts, args[3], integer(at), integer), typ=integer
-            )
-            for at in (2 * lane, 2 * lane + 1)
-        )
+        places = (integer(at) for at in (2 * lane, 2 * lane + 1))
+        addresses = (_address(context, builder, starts, args[3], at, integer) for at in places)
+        start, way = (builder.load(address, typ=integer) for address in addresses)
         back = builder.icmp_signed("<", way, integer(0))
         offset = builder.select(back, builder.sub(integer(1 - BLOCK), column), column)
         at = _address(context, builder, planes, args[2], builder.add(start, offset), kind)

@@ -122,12 +122,8 @@ class ColumnProjector:
         for x, y in zip(images.detach().numpy(), sinograms.detach().numpy(), strict=True):
             for first in range(0, views, size):
                 lengths = np.ascontiguousarray(self.lengths[first : first + size], x.dtype)
-                yield (
-                    x,
-                    y[first : first + size],
-                    slice(first * bins, (first + size) * bins),
-                    lengths,
-                )
+                columns = slice(first * bins, (first + size) * bins)
+                yield x, y[first : first + size], columns, lengths
 
     def _directions(self, x: NDArray[Any], part: slice) -> Iterator[tuple[Any, Any]]:
         """The volume as (steps, Z, across), with the columns that step that way."""

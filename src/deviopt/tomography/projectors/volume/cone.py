@@ -119,14 +119,10 @@ class ConeBeam(VolumeGeometry):
         across, towards, up = _frames(self.angles)
         level, (v, t) = self.heights[:, None] * up, self.offsets
         cos, sin = math.cos(self.tilt), math.sin(self.tilt)
-        return np.hstack(
-            [
-                level - self.source_distance * towards,
-                level + self.detector_distance * towards + t * across + v * up,
-                self.bin_width * (cos * across + sin * up),
-                self.row_height * (cos * up - sin * across),
-            ]
-        )
+        source = level - self.source_distance * towards
+        middle = level + self.detector_distance * towards + t * across + v * up
+        to_next_bin = self.bin_width * (cos * across + sin * up)
+        return np.hstack([source, middle, to_next_bin, self.row_height * (cos * up - sin * across)])
 
     def _rays(self) -> tuple[Floats, Floats]:
         return cone_rays(self.vectors(), self.rows, self.bins)
