@@ -17,7 +17,7 @@ def scans(seeds):
 
 def reconstruct(y, weight, differentiable=False):
     problem = dv.huber_tv_problem(scanner.operator, y, weight, delta=0.05)
-    return dv.solve(problem, dv.LBFGS(), 1000, tolerance=1e-6, differentiable=differentiable).x
+    return dv.solve(problem, dv.LBFGS(), differentiable=differentiable).x
 
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 30
@@ -25,7 +25,7 @@ steps = int(sys.argv[1]) if len(sys.argv) > 1 else 30
 log_weight = torch.tensor(0.1).log().requires_grad_()  # a logarithm keeps the weight positive
 optimiser, path = torch.optim.Rprop([log_weight], lr=0.5), []
 for _ in range(steps):
-    error = (reconstruct(y, log_weight.exp(), "implicit") - truth).square().mean()
+    error = (reconstruct(y, log_weight.exp(), differentiable=True) - truth).square().mean()
     path.append((log_weight.exp().item(), error.item()))
     optimiser.zero_grad()
     error.backward()
