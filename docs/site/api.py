@@ -32,7 +32,7 @@ def on_files(files: Files, config) -> Files:
     texts = {page: f"# {title}\n" for page, (title, _) in TOPICS.items()}
     first = " ".join(FIRST.values()).split()
     for path in (path_of(name) for name in sorted({*deviopt.__all__} - {*first}, key=str.lower)):
-        texts[topic_of[max(filter(path.startswith, topic_of), key=len)]] += f"\n::: {path}\n"
+        texts[topic_of[max(filter(f"{path}.".startswith, topic_of), key=len)]] += f"\n::: {path}\n"
     rows = (
         f"| {task} | {', '.join(map(link, names.split()))} |\n" for task, names in FIRST.items()
     )
