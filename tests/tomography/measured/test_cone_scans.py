@@ -220,6 +220,9 @@ def test_without_beam_the_rows_are_fans_and_a_note_says_so(scan):
     ("options", "message"),
     [
         ({"beam": "conical"}, "one of parallel, fan, cone"),
+        ({"beam": ""}, "one of parallel, fan, cone"),
+        ({"values": False}, "one of counts, line_integrals"),
+        ({"layout": ""}, "one of projections, sinograms"),
         ({"beam": "parallel"}, "no distances"),
         ({"beam": "fan"}, "row_height= is for a cone"),
         ({"geometry": None, "angles": ANGLES, "beam": "cone"}, "cone beam needs all"),

@@ -117,9 +117,13 @@ def completed(given: ScanOptions, raw: RawScan) -> ScanOptions:
     options = _filled(options, {"beam": "fan"} if is_one_row else {})
     unused = _CONE_NUMBERS if options.beam not in (None, "cone") else ()
     options = _filled(options, {k: v for k, v in raw.settings.items() if k not in unused})
-    require_one_of("values", options.values or "counts", ("counts", "line_integrals"))
-    require_one_of("layout", options.layout or "sinograms", ("projections", "sinograms"))
-    require_one_of("beam", options.beam or "fan", ("parallel", "fan", "cone"))
+    for name, choices in (
+        ("values", ("counts", "line_integrals")),
+        ("layout", ("projections", "sinograms")),
+        ("beam", ("parallel", "fan", "cone")),
+    ):
+        if (value := getattr(options, name)) is not None:
+            require_one_of(name, value, choices)
     for name in (*_FLAGS, "air"):
         if not isinstance(getattr(options, name), bool | None):
             raise InputError(f"{name} must be true or false, not {getattr(options, name)!r}.")
