@@ -93,6 +93,17 @@ def test_the_same_checks_fail_for_the_unbounded_ablation(name):
     assert not forward_backward_guarantee_holds(name, 0.9, 1.0, 0, "wavelet", bounded=False)
 
 
+@pytest.mark.parametrize("kind", [dv.DeviationGradient, dv.DeviationForwardBackward])
+def test_only_the_bounded_scheme_itself_is_trusted_to_settle_on_a_minimiser(kind):
+    class Changed(kind):
+        pass
+
+    assert kind().is_consistent
+    assert not Changed().is_consistent
+    with pytest.warns(dv.NoGuaranteeWarning):
+        assert not kind(bounded=False).is_consistent
+
+
 def test_zero_deviations_give_gd_and_ista():
     zero = Network(lambda c: 0 * c[:, :1])
     for kind, learned, plain in (

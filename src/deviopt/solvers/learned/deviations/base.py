@@ -41,7 +41,7 @@ class DeviationSolver(LearnedSolver[S]):
             )
         self.alpha: float = alpha
         self.bounded: bool = bounded
-        self.is_consistent = bounded
+        self.is_consistent = self.is_consistent and bounded
         self.rescale: bool = rescale
         self.precision: str = require_precision(precision)
 
