@@ -41,7 +41,6 @@ class Contest:
     tests: Sequence[int] = range(32)
     load: Callable[..., dv.Solver] = dv.load_solver
     """Makes each entrant that is not a class, from its name and settings."""
-    set_up: bool = True
 
     def trials(self, store: Store) -> dict[str, list[tuple[Candidate, list[Outcome]]]]:
         """For each role, its candidates on the validation problems, with the best first."""
@@ -72,7 +71,7 @@ class Contest:
             kind = getattr(dv, who.name) if who.name[0].isupper() else partial(self.load, who.name)
             return kind(**who.settings)
 
-        return Tuning(cases, make, self.most, self.starts, self.set_up)
+        return Tuning(cases, make, self.most, self.starts)
 
     def _trials(self, role: str) -> list[Trial]:
         tuning, candidates = (

@@ -101,9 +101,7 @@ class ReferenceRun:
             )
         late = run.objective[(len(run.objective) - 1) * 3 // 4 :]
         gain = (late - late[-1]).nan_to_num(0, 0, 0).abs().amax(0)
-        # The likelihood's large terms are summed in float64, and so add far less.
-        precision = torch.finfo(run.x.dtype).eps * (1e-3 if problem.is_emission else 1)
-        rounding = (value - run.objective[-1]).abs() + precision * value.abs()
+        rounding = (value - run.objective[-1]).abs() + problem.rounding(run.x.dtype) * value.abs()
         return Reference(value, gain + rounding, run.x)
 
     def value(self, problem: Problem) -> Tensor:

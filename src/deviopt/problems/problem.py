@@ -123,6 +123,10 @@ class Problem(HoldsTensors, can_replay=True):
         """Whether the data are Poisson counts with mean Ax + b."""
         return isinstance(self.data.function, KullbackLeibler)
 
+    def rounding(self, dtype: torch.dtype) -> float:
+        """Of F, as a share of it. A likelihood's terms are summed in float64, and add far less."""
+        return torch.finfo(dtype).eps * (1e-3 if self.is_emission else 1)
+
     @property
     def is_tomography(self) -> bool:
         """Whether A offers a model of AᵀWA, as a scan's operator does."""

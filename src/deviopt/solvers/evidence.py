@@ -32,6 +32,5 @@ def is_still_falling(
     further = scaled(ratio(reach, problem.norm(further)), further).add_(x)
     further = further if problem.box is None else problem.box.prox(further, 1.0)
     value = state.objective_at(problem, x)
-    # The likelihood's large terms are summed in float64, and so add far less.
-    rounding = 10 * torch.finfo(x.dtype).eps * (1e-3 if problem.is_emission else 1)
+    rounding = 10 * problem.rounding(x.dtype)
     return state.objective_at(problem, further) < value - rounding * value.abs()

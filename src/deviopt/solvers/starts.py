@@ -41,12 +41,16 @@ def feasible(problem: Problem, x: Tensor) -> Tensor:
     return x
 
 
+def named_start(problem: Problem, name: str) -> Tensor:
+    require_one_of("A start that is no image", name, STARTS)
+    return feasible(problem, STARTS[name](problem))
+
+
 def starting_image(problem: Problem, solver: Solver[Any], x0: Start) -> Tensor:
     """An image for each sample, from an image or from the name of one of the `STARTS`."""
     x0 = solver.default_start(problem) if x0 is None else x0
     if isinstance(x0, str):
-        require_one_of("A start that is no image", x0, STARTS)
-        return feasible(problem, STARTS[x0](problem))
+        return named_start(problem, x0)
     zeros = problem.zeros()
     require_shape("x0", x0, problem.shape)
     require_finite("x0", x0)

@@ -18,7 +18,7 @@ from deviopt.operators.probing import noise
 from deviopt.problems import Problem, Term
 from deviopt.solvers.choice import chosen_for
 from deviopt.solvers.loop import solve
-from deviopt.solvers.starts import STARTS, feasible
+from deviopt.solvers.starts import named_start
 
 P = TypeVar("P", bound=Problem)
 
@@ -46,7 +46,7 @@ def choose_weight(pose: Callable[[float], Problem], first: float = 1.0) -> float
             "To choose a weight, the problem needs a prior, and least squares or counts in at "
             "least four views."
         )
-    start = problem.adopted(feasible(problem, STARTS[problem.starts[0]](problem)))
+    start = problem.adopted(named_start(problem, problem.starts[0]))
     guess = first * _by_the_noise(problem, start)
     if problem.is_tomography and isinstance(problem.data.function, LeastSquares):
         middle = guess / _FOR_THE_IMAGE

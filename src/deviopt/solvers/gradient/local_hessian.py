@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deviopt.operators import VolumeShape
 from deviopt.operators.normal_model import SECTORS, MissingCone
 from deviopt.problems import Problem
 from deviopt.solvers.gradient.certainty import certainty, data_weights
 from deviopt.solvers.gradient.hessian_models import plane_symbol, unweighted
+from deviopt.solvers.traits import is_volume
 
 _FLOOR = 1e-3  # of the mean: no frequency counts for less
 _TINY = 1e-20
@@ -50,7 +50,7 @@ def as_planes(problem: Problem, x: Tensor) -> Tensor:
 
 def local_hessian(problem: Problem) -> LocalHessian:
     """From the operator's own model of AᵀWA. One that has none is probed, once."""
-    y, ndim = problem.y.real, 3 if isinstance(problem.shape, VolumeShape) else 2
+    y, ndim = problem.y.real, 3 if is_volume(problem) else 2
     if model := problem.operator.normal_model():
         weights, symbol, sectors, cone = model(data_weights(problem))
     else:

@@ -13,13 +13,13 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from deviopt.errors import require_one_of
-from deviopt.operators import VolumeShape
 from deviopt.operators.autograd import on_parts
 from deviopt.problems import Problem
 from deviopt.runtime.devices import follow
 from deviopt.runtime.precision import users_precision
 from deviopt.runtime.samples import reciprocal, scaled
 from deviopt.solvers.base import S, Solver
+from deviopt.solvers.traits import is_volume
 
 PRECISIONS = {"float32": None, "bfloat16": torch.bfloat16, "float16": torch.float16}
 require_precision = partial(require_one_of, "precision", choices=PRECISIONS)
@@ -101,8 +101,7 @@ def needs_images(problem: Problem) -> str | None:
     """What keeps a 2-D Fourier model from applying to the unknown, channel by channel."""
     if len(problem.shape) < 2:
         return f"images, but the unknown has shape {problem.shape}"
-    is_volume = isinstance(problem.shape, VolumeShape)
-    return "2-D images, but the unknown is a volume" if is_volume else None
+    return "2-D images, but the unknown is a volume" if is_volume(problem) else None
 
 
 def run_network(network: nn.Module, images: Sequence[Tensor], precision: str) -> Tensor:

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deviopt.operators import FiniteDifferences, NeighbourDifferences, VolumeShape
+from deviopt.operators import FiniteDifferences, NeighbourDifferences
 from deviopt.operators.normal_model import SECTORS
 from deviopt.problems import Problem
 from deviopt.runtime.samples import like, ratio, reciprocal, root
 from deviopt.solvers.gradient.local_hessian import LocalHessian, as_planes
+from deviopt.solvers.traits import is_volume
 
 
 class FrequencyFeatures(NamedTuple):
@@ -172,7 +173,7 @@ def next_slice(model: LocalHessian, values: Tensor, way: int) -> Tensor:
 
 def curvature_shares(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     """The prior's curvature over its largest: (..., 2, H, W) down and across, and then along z."""
-    flat = x.real.new_ones([1] * (3 if isinstance(problem.shape, VolumeShape) else 2))
+    flat = x.real.new_ones([1] * (3 if is_volume(problem) else 2))
     for term in problem.smooth:
         if isinstance(D := term.operator, FiniteDifferences | NeighbourDifferences):
             top = term.function.stiffness_like(x) + 1e-30

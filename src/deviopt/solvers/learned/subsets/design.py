@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from torch.nn.functional import leaky_relu_
 
 from deviopt.networks.perceptron import Perceptron
-from deviopt.operators import VolumeShape
 from deviopt.operators.grid import spacing_of
 from deviopt.problems import Problem
 from deviopt.runtime.precision import users_precision
@@ -24,6 +23,7 @@ from deviopt.solvers.learned.subsets.scales import (
     step_profile,
 )
 from deviopt.solvers.learned.subsets.update import Steps
+from deviopt.solvers.traits import is_volume
 
 _SLAB, _GPU_SLAB = 1 << 17, 1 << 21  # pixels that the image network takes at a time
 _MAPS = 4
@@ -69,11 +69,11 @@ def formula_for(problem: Problem) -> Formula:
     if problem.is_emission:
         is_dual = any(map(has_a_dual, problem.priors))
         return FORMULAS["counts, with a dual prior" if is_dual else "counts"]
-    return FORMULAS["volume" if isinstance(problem.shape, VolumeShape) else "image"]
+    return FORMULAS["volume" if is_volume(problem) else "image"]
 
 
 def is_ct_volume(problem: Problem) -> bool:
-    return isinstance(problem.shape, VolumeShape) and not problem.is_emission
+    return is_volume(problem) and not problem.is_emission
 
 
 class StepDesign(nn.Module):

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from deviopt.operators import VolumeShape
 from deviopt.problems import HuberTV, Problem
 from deviopt.runtime.samples import like, scaled, unsqueezed
 from deviopt.solvers.learned.subsets.scales import (
@@ -16,6 +15,7 @@ from deviopt.solvers.learned.subsets.scales import (
     is_stiff,
     refined,
 )
+from deviopt.solvers.traits import is_volume
 
 OF_A_SAMPLE, OF_A_FREQUENCY, OF_A_PIXEL = 16, 3, 6
 _KNEE = 0.003  # of the intensity; exact TV counts as flat below it
@@ -66,7 +66,7 @@ def of_samples(problem: Problem, scales: Scales, stiffness: Tensor, epoch: int) 
     ]
     known = [
         math.log(min(len(scales.blocks), 30 if problem.is_emission else 16) / 10),  # as trained
-        isinstance(problem.shape, VolumeShape),
+        is_volume(problem),
         problem.operator.unscaled()[1].is_well_sampled,
         any(not prior.function.has_gradient for prior in priors),
         all(map(has_a_dual, priors)),

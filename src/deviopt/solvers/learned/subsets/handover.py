@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deviopt.operators import VolumeShape
 from deviopt.problems import Problem
 from deviopt.runtime.samples import like, spread
 from deviopt.solvers.base import Solver, State
@@ -19,13 +18,14 @@ from deviopt.solvers.learned.subsets.fused import epoch
 from deviopt.solvers.learned.subsets.scales import TINY, Scales, has_a_dual
 from deviopt.solvers.learned.subsets.update import REFRESH, Steps, Variables
 from deviopt.solvers.stochastic.projection import ScaledGradientProjection
+from deviopt.solvers.traits import is_volume
 
 _SHARE = 0.49  # of SPDHG's bound on the steps, for the data and for the prior each
 
 
 def suits_quasi_newton(problem: Problem) -> bool:
     """On volumes it takes too much memory, and its unrolled gradient needs the loop's care."""
-    is_ruled_out = isinstance(problem.shape, VolumeShape) or torch.is_grad_enabled()
+    is_ruled_out = is_volume(problem) or torch.is_grad_enabled()
     return not (is_ruled_out or GuardedQuasiNewton.needs(problem))
 
 
