@@ -61,6 +61,7 @@ SOLVERS = {
     "guarded, momentum": lambda: dv.Guarded(dv.MomentumProposer(5)),
     "guarded, accelerated": lambda: dv.Guarded(Mixer(0.05), accelerated=True),
     "guarded quasi-newton": lambda: dv.GuardedQuasiNewton(period=3, width=4),
+    "fallback": lambda: dv.Fallback(dv.ISTA(), dv.FISTA(), most=2),
     "guarded subsets": lambda: dv.GuardedSubsets(2, width=4),
     "guarded smooth": lambda: dv.GuardedSmooth(inner=2),
     "guarded wavelet": lambda: dv.GuardedWavelet(inner=2),

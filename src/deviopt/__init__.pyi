@@ -22,11 +22,13 @@ from .functions import (
     NonNegativity as NonNegativity,
     RelativeDifference as RelativeDifference,
 )
+from .imaging.family import ImagingFamily as ImagingFamily
 from .io.images.reader import open_images as open_images, read_images as read_images
 from .io.images.volumes import read_volume as read_volume
 from .operators import (
     Channels as Channels,
     Convolution as Convolution,
+    Decimation as Decimation,
     FilterBank as FilterBank,
     FiniteDifferences as FiniteDifferences,
     Gated as Gated,
@@ -87,6 +89,7 @@ from .solvers import (
     DeviationForwardBackward as DeviationForwardBackward,
     DeviationGradient as DeviationGradient,
     DeviationPrimalDual as DeviationPrimalDual,
+    Fallback as Fallback,
     GradientDescent as GradientDescent,
     Guarded as Guarded,
     GuardedQuasiNewton as GuardedQuasiNewton,

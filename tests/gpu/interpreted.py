@@ -14,6 +14,7 @@ from deviopt.tomography.projectors.planar import gpu
 
 ANGLES, VOXELS = [0, np.pi / 4, 2.9, 4.4], {"pixel_size": (1.3, 0.8, 1.0)}
 CONE = {"source_distance": 12, "detector_distance": 5, **VOXELS}
+FAR = {"source_distance": 60}
 IMAGES = {
     "narrow bins": dv.ParallelBeam((9, 14), ANGLES, 25, 0.3, pixel_size=0.5, detector_offset=0.4),
     "the paper's bins": dv.ParallelBeam((18, 35), ANGLES, bin_width=0.72),
@@ -68,7 +69,14 @@ def test_any_scan_of_an_image(shape, angles, width, offset, distance):
     assert "project" in kernels_for(geometry, 1, [torch.float32])
 
 
-SMALL_BLOCKS = {"_SLICES": 32, "_STRIP": 4, "_ENOUGH_BLOCKS": 1, "_VIEWS": 3, "_GROUP": 3}
+SMALL_BLOCKS = {
+    "_SLICES": 32,
+    "_STRIP": 4,
+    "_ENOUGH_BLOCKS": 1,
+    "_VIEWS": 3,
+    "_GROUP": 3,
+    "_GRAIN": 32,
+}
 
 
 @pytest.mark.parametrize("name", COLUMNS | ANY_RAYS)
@@ -76,6 +84,12 @@ def test_volumes(name, monkeypatch):
     for constant, value in SMALL_BLOCKS.items():
         monkeypatch.setattr(f"deviopt.tomography.projectors.volume.gpu.{constant}", value)
     assert ("trace" in kernels_for((COLUMNS | ANY_RAYS)[name], 1)) == (name in ANY_RAYS)
+
+
+def test_a_tall_volume_with_many_views_fills_the_usual_blocks():
+    angles, heights = np.arange(35) / 5, np.arange(35) - 17.0
+    scan = dv.ConeBeam((70, 2, 2), angles, 50, 2, 2.0, 1.4, heights=heights, **CONE | FAR)
+    assert "backproject" in kernels_for(scan, 1, [torch.float64])
 
 
 @pytest.mark.parametrize("geometry", [IMAGES["fan"], COLUMNS["helix"], COLUMNS["thin rows"]])
@@ -88,8 +102,10 @@ def test_fbp_and_fdk(geometry):
 
 
 @pytest.mark.parametrize("shape", [(9, 70), (1, 5), (4, 1), dv.VolumeShape((3, 4, 5), (2, 1, 1))])
-def test_stencils(shape):
+@pytest.mark.parametrize("is_cut", [False, True])
+def test_stencils(shape, is_cut):
     x, term = torch.randn(2, *shape, dtype=torch.float64), dv.HuberTV(3.0, 0.7).on(shape)
+    term = term.within(torch.rand(shape) > 0.2) if is_cut else term
     links = [
         torch.randn(*x.shape[:-2], n, *x.shape[-2:]).double() for n in (2, 1)[: len(shape) - 1]
     ]
@@ -112,25 +128,38 @@ def test_a_stencil_along_z_takes_more_voxels_than_32_bits_count():
 
     size, total = 1291, torch.zeros(1, dtype=torch.float64)
     x = torch.cat([torch.zeros(size**2), torch.ones(512)])
-    huber_sums[(1,)](x, 2.0, total, size, size**2, False)
+    huber_sums[(1,)](x, total.byte(), 0, 2.0, total, size, size**2, False)
     assert total == 512
 
 
 @pytest.mark.parametrize("prior", [dv.HuberTV(0.3, 0.1), dv.TotalVariation(0.3), dv.Tikhonov(0.1)])
 @pytest.mark.parametrize("shape", [(9, 70), dv.VolumeShape((3, 4, 5), (2, 1, 1))])
-def test_the_updates_of_guarded_subsets(shape, prior):
+@pytest.mark.parametrize("is_cut", [False, True])
+def test_the_updates_of_guarded_subsets(shape, prior, is_cut):
     matrix = (torch.rand(48, np.prod(shape)) > 0.8).double()
-    A, solver = dv.MatrixOperator(matrix, shape, (4, 12)), solver_named("guarded subsets")
+    A, solver = dv.MatrixOperator(matrix, shape, (4, 3, 4)), solver_named("guarded subsets")
     y, support = A(torch.rand(2, *A.input_shape).double()), torch.rand(A.input_shape) > 0.1
 
+    inside, weights = torch.rand(A.input_shape) > 0.2, torch.rand(4, 1, 4) if is_cut else 1.0
+
     def solved(device):
-        problem = dv.pwls_problem(A, y.to(device), 1.0, prior, bounds=(0, 0.7), support=support)
+        problem = dv.pwls_problem(A, y.to(device), weights, prior, bounds=(0, 0.7), support=support)
+        problem = problem.within(inside) if is_cut else problem
         return dv.solve(problem, solver, 2, x0="zero", history=False).x.cpu()
 
     expected = solved("cpu")
     with pretend_gpu() as traffic:
         torch.testing.assert_close(solved(DEVICE), expected, atol=1e-5, rtol=0)
-    assert {"_scale", "_descend"} <= {cause.split()[0] for cause in traffic.launches}
+    assert {"_before", "_scale", "_descend"} <= {cause.split()[0] for cause in traffic.launches}
+
+
+def test_an_epoch_of_subsets_ct_is_recorded_with_its_kernels():
+    pose, solver = RUNS["subsets"](8)
+    with pretend_gpu() as traffic:
+        problem, solver = pose(DEVICE), solver.double()  # so that no network rounds to TF32
+        launched, replayed = (dv.solve(problem, solver, 3, history=False).x for _ in range(2))
+        assert torch.equal(launched.cpu(), replayed.cpu())
+    assert sum(n for cause, n in traffic.launches.items() if cause.startswith("replay")) == 4
 
 
 def test_a_step_of_guarded_ct_has_few_launches_and_waits():

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from helpers import ROOT
 
 import deviopt as dv
 from deviopt.runtime import gpu
+from deviopt.solvers.learned.subsets.scales import Block
 from deviopt.tomography.projectors.backends import Projectors
 
 pytest.importorskip("triton")
@@ -113,24 +115,27 @@ def test_other_sizes_compile_nothing_new(compiling):
 @pytest.mark.parametrize(("architecture", "dtype"), [(80, torch.float32), (90, torch.float64)])
 def test_every_kernel_compiles_for_cuda(architecture, dtype, compiling):
     from deviopt.operators import triton_stencils
-    from deviopt.solvers.learned.subsets import triton_kernels as subsets
+    from deviopt.solvers.learned.subsets import triton_dual_kernels, triton_kernels as subsets
     from deviopt.tomography.projectors.volume import triton_fdk
 
     x = torch.ones(1, 4, 4, dtype=dtype)
+    block = Block(dv.Term(dv.LeastSquares(x), dv.Identity(4)), x[:, :1, :1], (6,))
+    steps = SimpleNamespace(sigma=block.base, spectra=[x])
     with compiling(architecture) as programs:
         pair(dv.FanBeam(8, ANGLES, **SOURCE), 1, dtype)
         for tilt in (0, 0.1):
             pair(dv.ConeBeam(4, ANGLES, tilt=tilt, **SOURCE), 1, dtype)
         triton_stencils.run("diffuse", x, x, x)
-        triton_stencils.run("huber_sums", x, 1, torch.ones(1).double())
+        triton_stencils.run("huber_sums", x, x > 0, 1, torch.ones(1).double())
         for name in ("huber_gradient", "add_huber_diagonal_down"):
-            triton_stencils.run(name, x, 1, 1, x)
+            triton_stencils.run(name, x, x > 0, 1, 1, x)
         triton_fdk.run(x[None], x[None], np.ones((3, 1)), ANGLES, ANGLES, 1, [1] * 5, 2)
         volume, maps = x[None], x[None].bfloat16()
         subsets.ascend(volume, maps, x, 1.0, 1.0, 1.0, 1.0, 0.0, True)
         subsets.scale(x, x, x, x, volume, maps, x, x, x, 1.0, 1.0, 1.0)
         subsets.descend(volume, x, x, maps, maps, maps, x, x, x, 1.0, 1.0, 1.0)
-    assert len(programs) == 17
+        triton_dual_kernels.move_dual(block, steps, 0, x.clone(), x)
+    assert len(programs) == 20
     assert all(f"sm_{architecture}" in program.asm["ptx"] for program in programs.values())
 
 

@@ -232,4 +232,6 @@ def test_a_solver_that_is_named_again_follows_a_resumed_run():
     with pretend_gpu():
         first = dv.solve(problem := pose(DEVICE), "subsets-ct", 1)
         resumed = dv.solve(problem, "subsets-ct", 1, resume=first)
-        assert torch.equal(resumed.x.cpu(), dv.solve(problem, "subsets-ct", 2).x.cpu())
+        assert torch.equal(
+            resumed.x.cpu(), dv.solve(problem, "subsets-ct", 2, replay=False).x.cpu()
+        )

@@ -224,5 +224,5 @@ def test_a_region_is_judged_by_itself():
 
 @pytest.mark.parametrize("region", [slice(2), (slice(0),), (1,), (slice(1), slice(1))])
 def test_a_region_must_leave_a_part(region):
-    with pytest.raises(dv.InputError, match="region must be slices"):
+    with pytest.raises(dv.InputError, match="region must be a mask or slices"):
         dv.solve(quadratic([1, 2]), accuracy=1e-3, region=region)

@@ -1,5 +1,6 @@
 """Replayed steps against launched ones, on the pretended device."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import MagicMock
 
@@ -176,3 +177,64 @@ def test_a_recording_leaves_other_threads_free_to_wait(monkeypatch):
     assert isinstance(*found, NotImplementedError)  # it got as far as the device, which is blank
     assert cuda.CUDAGraph().capture_end.called
     assert not cuda.set_sync_debug_mode.called
+
+
+def subsets_run(name="subsets", size=16):
+    """Its networks are in float64, since only launched ones round to TF32 on this device."""
+    pose, solver = RUNS[name](size)
+    return pose, solver.double()
+
+
+@pytest.mark.parametrize("name", ["subsets", "learned subsets of a cone", "subsets of counts"])
+def test_replayed_epochs_are_the_launched_ones(name):
+    pose, solver = subsets_run(name)
+    with pretend_gpu() as traffic:
+        problem = pose(DEVICE)
+        assert_same(*(dv.solve(problem, solver, 14, replay=replay) for replay in (True, False)))
+    assert replays_in(traffic) >= 8
+
+
+@pytest.mark.parametrize("replay", [True, False])
+@pytest.mark.parametrize("name", ["subsets", "learned subsets of a cone", "subsets of counts"])
+def test_a_usual_epoch_waits_only_for_the_stop(name, replay):
+    (pose, solver), seen = subsets_run(name), []
+    for stop, looks in ({}, 0), ({"accuracy": 1e-9}, 1):
+        with pretend_gpu() as traffic, warnings.catch_warnings(action="ignore"):
+            note = lambda *_, traffic=traffic: seen.append(traffic.copy())  # noqa: E731
+            dv.solve(pose(DEVICE), solver, 8, history=False, callback=note, replay=replay, **stop)
+        for epoch in seen[-1] - seen[-2], seen[-2] - seen[-3]:  # without a design, and with one
+            assert (epoch.waits.total(), epoch.uploads.total()) == (looks, 0)
+
+
+def test_recordings_serve_later_problems_but_only_of_their_own_kind():
+    scanner, solver = dv.WeightedScanner(16), subsets_run()[1]
+
+    def posed(seed, weight=30.0):
+        y, counts = scanner.measure(torch.tensor(dv.ellipse_phantom(32, seed)), seed)
+        return dv.pwls_problem(
+            scanner.operator, y.to(DEVICE), counts.to(DEVICE), dv.HuberTV(weight)
+        )
+
+    def replays_of(problem, solver):
+        before = replays_in(traffic)
+        assert_same(*(dv.solve(problem, solver, 4, replay=replay) for replay in (True, False)))
+        return replays_in(traffic) - before
+
+    with pretend_gpu() as traffic:
+        as_new(posed(0))
+        assert [replays_of(posed(seed), solver) for seed in range(3)] == [1, 4, 4]
+        other = subsets_run()[1]
+        other.design.constants.last.bias.data += 0.1
+        assert replays_of(posed(3), other) == 4
+        assert replays_of(posed(0, weight=50.0), solver) == 1
+        other.factors["step"] = 0.5
+        assert replays_of(posed(0), other) == 1
+
+
+def test_two_runs_can_take_turns_at_the_same_recordings():
+    scanner, solver = dv.WeightedScanner(16), subsets_run()[1]
+    with pretend_gpu():
+        scans = (scanner.measure(torch.tensor(dv.ellipse_phantom(32, n)), n) for n in (0, 1))
+        one, other = (dv.pwls_problem(scanner.operator, y.to(DEVICE), 9.0) for y, _ in scans)
+        ours = dv.solve(one, solver, 7, callback=lambda *_: not dv.solve(other, solver, 2))
+        assert_same(ours, dv.solve(one, solver, 7, replay=False))

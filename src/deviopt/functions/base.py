@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -38,6 +40,8 @@ class Function(HoldsTensors, ABC):
     takes_complex = True
     starts: tuple[str, ...] = ()
     """For a data term that cannot start from zero, its starts, with the best informed first."""
+    entrywise: tuple[str, ...] = ()
+    """The attributes that broadcast against its argument."""
 
     @abstractmethod
     def summands(self, z: Tensor) -> Tensor:
@@ -126,6 +130,15 @@ class Function(HoldsTensors, ABC):
     def restricted(self, select: Callable[[Tensor], Tensor]) -> Function:
         """The summands of a subset of the views, whose data `select` picks."""
         raise InputError(f"{type(self).__name__} cannot be split into subsets. Set subsets=1.")
+
+    def with_entries(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """A copy whose `entrywise` tensors are changed, with no check that makes a GPU wait."""
+        twin = copy(self)
+        vars(twin).pop("lipschitz", None)
+        for name in self.entrywise:
+            if isinstance(value := getattr(self, name), Tensor):
+                setattr(twin, name, change(value))
+        return twin
 
     @property
     def can_split(self) -> bool:

@@ -16,6 +16,7 @@ class Box(Function, can_replay=True, is_prox_tested=True):
 
     takes_complex = False
     is_a_constraint = True
+    entrywise = "lower", "upper"
 
     def __init__(self, lower: Scalar = -math.inf, upper: Scalar = math.inf) -> None:
         if not torch.as_tensor(lower <= upper).all():

@@ -25,7 +25,7 @@ def relative_differences(
     ours, theirs, secants = pairs[0], pairs[1], pairs[2]
     for n, k, i in np.ndindex(x.shape[:3]):
         for kind, weight in enumerate(weights):
-            here, there = _rows(x, n, k, i, steps[kind])
+            here, there = _rows(x, n, k, i, steps[kind], x.shape)
             for j in range(len(here)):
                 difference = here[j] - there[j]
                 inverse = one / (here[j] + there[j] + gamma * abs(difference) + epsilon)
@@ -40,26 +40,28 @@ def relative_differences(
                     a, b = (two * there[j] + epsilon) * inverse, (two * here[j] + epsilon) * inverse
                     factor = two * weight * inverse
                     ours[j], theirs[j] = factor * a * a, factor * b * b
-            _add(_rows(out, n, k, i, steps[kind]), ours, theirs)
+            _add(_rows(out, n, k, i, steps[kind], x.shape), ours, theirs)
             if order == 3:
-                _add(_rows(out, n + len(x), k, i, steps[kind]), secants, secants)
+                _add(_rows(out, n + len(x), k, i, steps[kind], x.shape), secants, secants)
 
 
 @serial
 def generalised_gaussian(
-    x: Any, steps: Any, weights: Any, order: int, knee: Any, p: Any, out: Any
+    x: Any, steps: Any, weights: Any, order: int, knee: Any, p: Any, inside: Any, out: Any
 ) -> None:
     """For float32. The weights are the curvatures at zero, and the curvature is a surrogate's."""
+    flags = inside.reshape(1, *inside.shape)
     one, half, pairs = float32(1), float32(0.5), np.zeros((2, x.shape[3]), float32)
     ours, theirs, per_knee = pairs[0], pairs[1], one / knee
     for n, k, i in np.ndindex(x.shape[:3]):
         for kind, weight in enumerate(weights):
-            here, there = _rows(x, n, k, i, steps[kind])
+            here, there = _rows(x, n, k, i, steps[kind], x.shape)
+            own, its = _rows(flags, 0, k, i, steps[kind], x.shape)
             for j in range(len(here)):
                 ours[j] = _power(abs(here[j] - there[j]) * per_knee + float32(1e-20), one + one - p)
             for j in range(len(here)):
                 difference, t = here[j] - there[j], ours[j]
-                inverse = one / (one + t)
+                inverse = float32(own[j] & its[j]) / (one + t)
                 curvature = weight * (one + half * p * t) * inverse * inverse
                 if order == 0:
                     ours[j] = half * weight * difference * difference * inverse
@@ -67,7 +69,7 @@ def generalised_gaussian(
                     ours[j], theirs[j] = curvature * difference, -curvature * difference
                 else:
                     ours[j] = theirs[j] = curvature + curvature
-            _add(_rows(out, n, k, i, steps[kind]), ours, theirs)
+            _add(_rows(out, n, k, i, steps[kind], x.shape), ours, theirs)
 
 
 @inlined
@@ -88,12 +90,13 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 @inlined
-def _rows(x: Any, n: int, k: int, i: int, step: Any) -> Any:
-    """The pixels of a row that have such a neighbour, and those neighbours."""
-    (_, depth, height, width), deep, down, across = x.shape, step[0], step[1], step[2]
+def _rows(x: Any, n: int, k: int, i: int, step: Any, shape: Any) -> Any:
+    """The pixels of a row that have such a neighbour, and those neighbours. x may repeat."""
+    (_, depth, height, width), deep, down, across = shape, step[0], step[1], step[2]
     count = (width - abs(across)) * (0 <= k + deep < depth) * (0 <= i + down < height)
-    first, other = max(-across, 0), x[n, (k + deep) % depth, (i + down) % height]
-    return x[n, k, i, first : first + count], other[first + across : first + across + count]
+    first, other = max(-across, 0), x[n, (k + deep) % x.shape[1], (i + down) % x.shape[2]]
+    own = x[n, k % x.shape[1], i % x.shape[2]]
+    return own[first : first + count], other[first + across : first + across + count]
 
 
 @inlined

@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from deviopt.operators.grid import neighbours
@@ -29,7 +30,12 @@ def over_pairs(
     space = (1, *x.shape[-len(spacing) :])[-3:]
     out = x.new_zeros((2, *x.shape) if order == BOTH else x.shape)
     images = x.detach().contiguous().view(-1, *space).numpy()
-    given = np.asarray(weights, images.dtype), order, *map(images.dtype.type, numbers)
+    real = images.dtype.type
+    more = (
+        n.view(torch.uint8).view(-1, *n.shape[-2:]).numpy() if isinstance(n, Tensor) else real(n)
+        for n in numbers
+    )
+    given = np.asarray(weights, images.dtype), order, *more
     getattr(PAIRS.on(x.device), name)(
         images, pair_table(spacing)[0], *given, out.view(-1, *space).numpy()
     )

@@ -10,7 +10,7 @@ from deviopt.functions.base import Function, Step
 from deviopt.runtime.samples import widened
 
 
-class KullbackLeibler(Function, is_prox_tested=True):
+class KullbackLeibler(Function, can_replay=True, is_prox_tested=True):
     """Σ (z + background − counts·log(z + background)): Poisson's negative log-likelihood.
 
     It differs from the Kullback-Leibler divergence by a constant. Its gradient has no Lipschitz
@@ -19,6 +19,7 @@ class KullbackLeibler(Function, is_prox_tested=True):
 
     takes_complex = False
     starts = "osem", "flat"
+    entrywise = "counts", "background"
 
     def __init__(self, counts: Tensor, background: Tensor | float = 0.0) -> None:
         self.counts = as_counts("The counts", counts)
@@ -56,7 +57,7 @@ class KullbackLeibler(Function, is_prox_tested=True):
         return self.counts
 
     def restricted(self, select: Callable[[Tensor], Tensor]) -> Function:
-        return KullbackLeibler(select(self.counts), select(self.background))
+        return self.with_entries(select)
 
 
 def as_counts(name: str, values: Tensor) -> Tensor:

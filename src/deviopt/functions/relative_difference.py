@@ -14,7 +14,7 @@ from deviopt.operators.grid import VolumeShape, neighbours
 from deviopt.runtime.samples import Scalar
 
 
-class RelativeDifference(Function):
+class RelativeDifference(Function, can_replay=True):
     """(beta/2)·Σⱼ Σₖ wⱼₖ κⱼκₖ (xⱼ − xₖ)²/(xⱼ + xₖ + gamma·|xⱼ − xₖ| + epsilon), for x ≥ 0.
 
     k runs over j's 8 neighbours, or 26 in a problem on a `VolumeShape`. w is the inverse of their

@@ -53,6 +53,7 @@ class LeastSquares(_Smooth, can_replay=True):
     """
 
     is_quadratic = True
+    entrywise = "target", "weight"
 
     def __init__(self, target: Tensor | None = None, weight: Scalar = 1.0) -> None:
         self.target = None if target is None else torch.as_tensor(target)
@@ -80,10 +81,7 @@ class LeastSquares(_Smooth, can_replay=True):
         return shifted * (stiffness / (stiffness + step))
 
     def restricted(self, select: Callable[[Tensor], Tensor]) -> Function:
-        weight = select(self.weight) if isinstance(self.weight, Tensor) else self.weight
-        part = LeastSquares(None if self.target is None else select(self.target), weight)
-        part._batch_ndim = self._batch_ndim
-        return part
+        return self.with_entries(select)
 
     def data(self) -> Tensor | None:
         return self.target

@@ -15,6 +15,7 @@ class WeightedFunction(Function):
     """`weight` is a number, a tensor that broadcasts against z, or one of the batch's shape."""
 
     weight: Scalar
+    entrywise: tuple[str, ...] = ("weight",)
     _batch_ndim = 0
 
     def fitted(self, batch: tuple[int, ...], shape: tuple[int, ...]) -> Function:

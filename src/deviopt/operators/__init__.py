@@ -6,6 +6,7 @@ from deviopt.operators.blur import GaussianBlur
 from deviopt.operators.channels import Channels, Gated, Mix, SelectChannels, mix_channels
 from deviopt.operators.checks import check_operator
 from deviopt.operators.convolution import Convolution
+from deviopt.operators.decimation import Decimation
 from deviopt.operators.differences import FiniteDifferences, GuidedDifferences
 from deviopt.operators.filters import FilterBank
 from deviopt.operators.fourier import MultiCoilFourier

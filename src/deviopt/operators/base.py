@@ -6,24 +6,25 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from deviopt.errors import InputError, require_count, require_shape
 from deviopt.operators.autograd import Map, through_adjoint
+from deviopt.operators.coarsening import Coarsening
 from deviopt.operators.grid import VolumeShape
+from deviopt.operators.metric import AlongDetector, Metric, probed_gains
 from deviopt.operators.normal_model import Modeller, NormalModel
 from deviopt.operators.norms import MARGIN, largest_singular_value, top_singular_vector
 from deviopt.operators.probing import accepted_input
-from deviopt.operators.views import Indices, deal_views, select_views
+from deviopt.operators.views import Indices, as_index, deal_views, select_views
 from deviopt.runtime.devices import set_up_device
-from deviopt.runtime.learnable import HoldsTensors, held_tensors, versions, wants_gradient
+from deviopt.runtime.learnable import HoldsTensors, held_tensors, holders, versions, wants_gradient
 from deviopt.runtime.samples import Scalar, like, placed, widened
 
 Shape = tuple[int, ...]
@@ -175,6 +176,12 @@ class LinearOperator(HoldsTensors, ABC):
         invert = None if inner is self else inner.approximate_inverse()
         return None if invert is None else lambda y: invert(y) / factor
 
+    def coarsened(self) -> Coarsening | None:
+        """The same measurements of a coarser grid, if those are known."""
+        factor, inner = self.unscaled()
+        coarse = None if inner is self else inner.coarsened()
+        return coarse and coarse._replace(operator=coarse.operator * factor)
+
     def normal_model(self) -> Modeller | None:
         """A quick way to model AᵀWA, if one is known. Without it, solvers probe the operator."""
         factor, inner = self.unscaled()
@@ -200,13 +207,18 @@ class LinearOperator(HoldsTensors, ABC):
         """Sets of views that are cheaper together than apart."""
         return list(np.arange(self.views)[:, None])
 
-    def step_lengths(self) -> NDArray[np.float64]:
-        """For each view, the longest step of its rays through the grid, from 1 to √2 pixels."""
-        return np.full(self.views, 1.15)  # the mean over all directions
+    def metric(self) -> Metric:
+        """Where A·Aᵀ is nearly diagonal. Unless a subclass knows better, noise is sent through."""
 
-    def view_angles(self) -> NDArray[np.float64] | None:
-        """In radians, if views that are half a turn apart see nearly the same lines."""
-        return None
+        def find() -> Metric:
+            has_views = self.view_axis < len(self.output_shape) - 1
+            parts = holders(self.subset(np.arange(1))) if has_views else []
+            if has_views and not any(isinstance(part, Selected) for part in parts):
+                return AlongDetector()
+            return probed_gains(self, self.random_input())
+
+        inner = self.unscaled()[1]
+        return self.remembered("metric", find) if inner is self else inner.metric()
 
     def partition(self, count: int) -> tuple[Subset, ...]:
         """`count` interleaved subsets. They are kept, and with them their tables and norms."""
@@ -218,10 +230,9 @@ class LinearOperator(HoldsTensors, ABC):
 
     def _dealt(self, count: int, are_grouped: bool) -> tuple[Subset, ...]:
         def split() -> tuple[Subset, ...]:
-            axis = self.view_axis - len(self.output_shape)
             groups = self.view_groups() if are_grouped else LinearOperator.view_groups(self)
             dealt = deal_views(groups, count)
-            return tuple(Subset(self.subset(views), views, axis) for views in dealt)
+            return tuple(Subset.of(self, views) for views in dealt)
 
         return self.remembered_unless_learned(("subsets", count, are_grouped), split)
 
@@ -260,10 +271,16 @@ class Subset:
     operator: LinearOperator
     views: Indices
     axis: int
+    index: slice | Tensor
+
+    @classmethod
+    def of(cls, whole: LinearOperator, views: Indices) -> Subset:
+        axis = whole.view_axis - len(whole.output_shape)
+        return cls(whole.subset(views), views, axis, as_index(views))
 
     def select(self, data: Tensor) -> Tensor:
         """This subset's part of data that broadcast against the whole output."""
-        return select_views(data, self.views, self.axis)
+        return select_views(data, self.index, self.axis)
 
 
 class Identity(LinearOperator, supports_autograd=True, can_replay=True):
@@ -321,6 +338,11 @@ class Scaled(LinearOperator, supports_autograd=True, can_replay=True):
 
     def subset(self, views: Indices) -> LinearOperator:
         return self.operator.subset(views) * self.factor
+
+    def _dealt(self, count: int, are_grouped: bool) -> tuple[Subset, ...]:
+        """The inner operator keeps them, since it is often scaled anew for each problem."""
+        parts = self.operator._dealt(count, are_grouped)
+        return tuple(replace(part, operator=part.operator * self.factor) for part in parts)
 
     def view_groups(self) -> list[Indices]:
         return self.operator.view_groups()

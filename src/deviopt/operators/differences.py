@@ -10,7 +10,7 @@ from deviopt.errors import InputError, require_finite, require_number
 from deviopt.operators.autograd import apply_linear
 from deviopt.operators.base import LinearOperator, as_shape, plane_of
 from deviopt.operators.grid import VolumeShape, spacing_of
-from deviopt.runtime.samples import like
+from deviopt.runtime.samples import like, placed
 
 
 class FiniteDifferences(LinearOperator, supports_autograd=True, can_replay=True):
@@ -22,6 +22,9 @@ class FiniteDifferences(LinearOperator, supports_autograd=True, can_replay=True)
     >>> FiniteDifferences((1, 3))(torch.tensor([[1.0, 4.0, 9.0]]))[1]
     tensor([[3., 5., 0.]])
     """
+
+    support: Tensor | None = None
+    """The pixels that it joins, if not all. `Problem.within` sets them."""
 
     def __init__(self, shape: int | Sequence[int]) -> None:
         self.input_shape = as_shape(shape)
@@ -51,19 +54,31 @@ class FiniteDifferences(LinearOperator, supports_autograd=True, can_replay=True)
             part.select(axis, -1).zero_()
             if step != 1:
                 part.div_(step)
+            self._cut_(_inner(part, axis, 0), axis)
         return d
 
     def _negative_divergence(self, d: Tensor) -> Tensor:
         x = torch.zeros_like(d.select(self.axis, 0))
         for index, step in enumerate(self.spacing):
             part = _inner(d.select(self.axis, index), axis := index - len(self.spacing), 0)
-            part = part if step == 1 else part / step
+            part = part if step == 1 and self.support is None else self._cut_(part / step, axis)
             _inner(x, axis, 1).add_(part)
             _inner(x, axis, 0).sub_(part)
         return x
 
+    def _cut_(self, differences: Tensor, axis: int) -> Tensor:
+        """Those along one axis, with zeros where either end lies outside the support."""
+        if self.support is None:
+            return differences
+        support = placed(self.support, differences.device)
+        return differences.mul_(_inner(support, axis, 0) & _inner(support, axis, 1))
+
     def absolute(self) -> LinearOperator | None:
-        return None if self._is_vector else _NeighbourSums(self.input_shape)
+        if self._is_vector:
+            return None
+        sums = _NeighbourSums(self.input_shape)
+        sums.support = self.support
+        return sums
 
 
 class GuidedDifferences(FiniteDifferences, supports_autograd=True, can_replay=True):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from deviopt.errors import InputError, require_finite
 from deviopt.operators.base import LinearOperator, at_least_float32
+from deviopt.operators.metric import Gains, Metric
 from deviopt.operators.views import Indices, select_views
 from deviopt.runtime.samples import Scalar, broadcasts_to, in_double, like, squares
 
@@ -63,6 +64,21 @@ class MultiCoilFourier(LinearOperator, supports_autograd=True, can_replay=True):
         """Some of the coils."""
         axis = -len(self.output_shape)
         return MultiCoilFourier(self.sensitivities[views], select_views(self.mask, views, axis))
+
+    def metric(self) -> Metric:
+        """How much each reading shares with all others (Ong, Uecker and Lustig 2020)."""
+
+        def find() -> Gains:
+            coils, axes = self.sensitivities, self._axes
+            sampled = squares(self.mask.to(coils.device)).expand(self.output_shape)
+            spectra, gains = torch.fft.fftn(sampled, dim=axes), []
+            for coil in coils:
+                shared = squares(torch.fft.fftn(coil * coils.conj(), dim=axes))
+                product = (torch.fft.fftn(shared, dim=axes) * spectra).sum(0)
+                gains.append(torch.fft.ifftn(product).real / squares(coil).sum().clamp(min=1e-30))
+            return Gains(torch.stack(gains).relu() * (sampled > 0))
+
+        return self.remembered("metric", find)
 
     def _centred(self, transform: Any, x: Tensor) -> Tensor:
         moved = transform(torch.fft.ifftshift(x, self._axes), dim=self._axes, norm="ortho")

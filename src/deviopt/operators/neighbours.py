@@ -10,6 +10,7 @@ from deviopt.errors import InputError
 from deviopt.operators.autograd import apply_linear
 from deviopt.operators.base import LinearOperator, as_shape
 from deviopt.operators.grid import neighbours, spacing_of
+from deviopt.runtime.samples import placed
 
 
 class NeighbourDifferences(LinearOperator, supports_autograd=True, can_replay=True):
@@ -21,6 +22,8 @@ class NeighbourDifferences(LinearOperator, supports_autograd=True, can_replay=Tr
     tensor([2., 1., 4., 0.])
     """
 
+    support: Tensor | None = None
+    """As for `FiniteDifferences`."""
     _sign = -1.0
 
     def __init__(self, shape: int | Sequence[int], wrap: bool = False) -> None:
@@ -46,7 +49,7 @@ class NeighbourDifferences(LinearOperator, supports_autograd=True, can_replay=Tr
 
     def absolute(self) -> LinearOperator:
         sums = NeighbourDifferences(self.input_shape, self.wrap)
-        sums._sign = 1.0
+        sums._sign, sums.support = 1.0, self.support
         return sums
 
     def _differences(self, x: Tensor) -> Tensor:
@@ -62,6 +65,11 @@ class NeighbourDifferences(LinearOperator, supports_autograd=True, can_replay=Tr
         return x
 
     def _within_the_border(self, d: Tensor) -> Tensor:
+        if self.support is not None:
+            support = placed(self.support, d.device)
+            for index, offset in enumerate(self._offsets):
+                others = support.roll([-step for step in offset], self._space)
+                d.select(self.axis, index).mul_(support & others)
         for index, offset in enumerate(() if self.wrap else self._offsets):
             for axis, step in zip(self._space, offset, strict=True):
                 if step:

@@ -1,11 +1,13 @@
 """Numba kernels that each do the work of several passes of `FiniteDifferences` over an image.
 
 Images are (planes, H, W). Beyond the border a pixel is its own neighbour, which makes that
-difference zero. The inner columns have a loop of their own, so that it is vectorised.
+difference zero. So is one that touches a pixel which is not `inside`, whose planes and rows repeat.
+ The inner columns have a loop of their own, so that it is vectorised.
 """
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from deviopt.runtime.jit import inlined, serial
@@ -15,6 +17,8 @@ def run(name: str, x: Tensor, *others: Tensor | float) -> None:
     """x holds the images, and the last argument takes the result."""
 
     def planes(tensor: Tensor) -> Any:
+        if tensor.dtype == torch.bool:
+            return tensor.contiguous().view(torch.uint8).view(-1, *tensor.shape[-2:]).numpy()
         return tensor.detach().contiguous().view(-1, *tensor.shape[x.ndim - 2 :]).numpy()
 
     real = x.new_empty(0).numpy().dtype.type
@@ -37,46 +41,49 @@ def diffuse(u: Any, conductances: Any, out: Any) -> None:
 
 
 @serial
-def huber_gradient(x: Any, delta: Any, stiffness: Any, out: Any) -> None:
+def huber_gradient(x: Any, inside: Any, delta: Any, stiffness: Any, out: Any) -> None:
     """stiffness·Dᵀclip(Dx, delta)."""
     height, width = x.shape[1:]
     for plane in range(len(x)):
         for i in range(height):
-            rows, line = _rows(x[plane], i), out[plane, i]
+            rows, flags, line = _rows(x[plane], i), _flags(inside, plane, i), out[plane, i]
             for j in range(1, width - 1):
-                line[j] = stiffness * _pull(rows, delta, j - 1, j, j + 1)
+                line[j] = stiffness * _pull(rows, flags, delta, j - 1, j, j + 1)
             for j in (0, width - 1):
-                line[j] = stiffness * _pull(rows, delta, max(j - 1, 0), j, min(j + 1, width - 1))
+                line[j] = stiffness * _pull(
+                    rows, flags, delta, max(j - 1, 0), j, min(j + 1, width - 1)
+                )
 
 
 @serial
-def huber_diagonal(x: Any, delta: Any, weight: Any, out: Any) -> None:
+def huber_diagonal(x: Any, inside: Any, delta: Any, weight: Any, out: Any) -> None:
     """2·weight·Σ 1/max(|difference|, delta) over each pixel's neighbours."""
     height, width = x.shape[1:]
     for plane in range(len(x)):
         for i in range(height):
             (above, row, below), line = _rows(x[plane], i), out[plane, i]
+            (up, own, down), numbers = _flags(inside, plane, i), (delta, weight + weight)
             line[:] = 0
             if i > 0:
-                _add_curvatures(line, row, above, delta, weight + weight)
+                _add_curvatures(line, row, above, own, up, numbers)
             if i < height - 1:
-                _add_curvatures(line, row, below, delta, weight + weight)
-            _add_curvatures(line[1:], row[1:], row, delta, weight + weight)
-            _add_curvatures(line[: width - 1], row, row[1:], delta, weight + weight)
+                _add_curvatures(line, row, below, own, down, numbers)
+            _add_curvatures(line[1:], row[1:], row, own[1:], own, numbers)
+            _add_curvatures(line[: width - 1], row, row[1:], own, own[1:], numbers)
 
 
 @serial
-def huber_sums(x: Any, delta: Any, out: Any) -> None:
+def huber_sums(x: Any, inside: Any, delta: Any, out: Any) -> None:
     """2·delta·Σ huber(Dx) for each plane, summed in float64."""
     height, width = x.shape[1:]
     for plane in range(len(x)):
         total = 0.0
         for i in range(height):
-            _, row, below = _rows(x[plane], i)
+            (_, row, below), (_, own, down) = _rows(x[plane], i), _flags(inside, plane, i)
             for j in range(width):
-                total += _huber(below[j] - row[j], delta)
+                total += _huber((below[j] - row[j]) * own[j] * down[j], delta)
             for j in range(width - 1):
-                total += _huber(row[j + 1] - row[j], delta)
+                total += _huber((row[j + 1] - row[j]) * own[j] * own[j + 1], delta)
         out[plane] = total
 
 
@@ -92,32 +99,35 @@ def diffuse_down(u: Any, conductances: Any, out: Any) -> None:
 
 
 @serial
-def add_huber_gradient_down(x: Any, delta: Any, stiffness: Any, out: Any) -> None:
+def add_huber_gradient_down(x: Any, inside: Any, delta: Any, stiffness: Any, out: Any) -> None:
     for plane in range(len(x)):
         for i in range(x.shape[1]):
             (above, row, below), line = _rows(x[plane], i), out[plane, i]
+            up, own, down = _flags(inside, plane, i)
             for j in range(len(line)):
-                pull = _clipped(row[j] - above[j], delta) + _clipped(row[j] - below[j], delta)
-                line[j] += stiffness * pull
+                pull = _clipped(row[j] - above[j], delta) * up[j]
+                line[j] += (
+                    stiffness * (pull + _clipped(row[j] - below[j], delta) * down[j]) * own[j]
+                )
 
 
 @serial
-def add_huber_diagonal_down(x: Any, delta: Any, weight: Any, out: Any) -> None:
+def add_huber_diagonal_down(x: Any, inside: Any, delta: Any, weight: Any, out: Any) -> None:
     for plane in range(len(x)):
         for i in range(1, x.shape[1]):
-            above, row = x[plane, i - 1], x[plane, i]
-            _add_curvatures(out[plane, i], row, above, delta, weight + weight)
-            _add_curvatures(out[plane, i - 1], row, above, delta, weight + weight)
+            above, row, (up, own, _) = x[plane, i - 1], x[plane, i], _flags(inside, plane, i)
+            _add_curvatures(out[plane, i], row, above, own, up, (delta, weight + weight))
+            _add_curvatures(out[plane, i - 1], row, above, own, up, (delta, weight + weight))
 
 
 @serial
-def huber_sums_down(x: Any, delta: Any, out: Any) -> None:
+def huber_sums_down(x: Any, inside: Any, delta: Any, out: Any) -> None:
     for plane in range(len(x)):
         total = 0.0
         for i in range(1, x.shape[1]):
-            above, row = x[plane, i - 1], x[plane, i]
+            above, row, (up, own, _) = x[plane, i - 1], x[plane, i], _flags(inside, plane, i)
             for j in range(len(row)):
-                total += _huber(row[j] - above[j], delta)
+                total += _huber((row[j] - above[j]) * own[j] * up[j], delta)
         out[plane] = total
 
 
@@ -136,17 +146,24 @@ def _diffused(rows: Any, links: Any, left: int, j: int, right: int) -> Any:
 
 
 @inlined
-def _pull(rows: Any, delta: Any, left: int, j: int, right: int) -> Any:
-    above, row, below = rows
-    vertical = _clipped(row[j] - above[j], delta) + _clipped(row[j] - below[j], delta)
-    return vertical + _clipped(row[j] - row[left], delta) + _clipped(row[j] - row[right], delta)
+def _flags(inside: Any, plane: int, i: int) -> Any:
+    return _rows(inside[plane % len(inside)], i % inside.shape[1])
 
 
 @inlined
-def _add_curvatures(line: Any, row: Any, other: Any, delta: Any, weight: Any) -> None:
+def _pull(rows: Any, flags: Any, delta: Any, left: int, j: int, right: int) -> Any:
+    (above, row, below), (up, own, down) = rows, flags
+    pull = _clipped(row[j] - above[j], delta) * up[j] + _clipped(row[j] - below[j], delta) * down[j]
+    pull += _clipped(row[j] - row[left], delta) * own[left]
+    return (pull + _clipped(row[j] - row[right], delta) * own[right]) * own[j]
+
+
+@inlined
+def _add_curvatures(line: Any, row: Any, other: Any, own: Any, theirs: Any, numbers: Any) -> None:
+    delta, weight = numbers
     for j in range(len(line)):
         size = abs(row[j] - other[j])
-        line[j] += weight / (delta if size < delta else size)
+        line[j] += weight * own[j] * theirs[j] / (delta if size < delta else size)
 
 
 @inlined

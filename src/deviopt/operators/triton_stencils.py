@@ -29,6 +29,9 @@ def run(name: str, *arguments: Tensor | float) -> None:
     planes, tiles = x.numel() // (height * width), gpu.blocks(height * width, BLOCK.value)
     parts = out.new_empty(*out.shape, tiles) if "sums" in name else out
     stencil, is_across = globals()[_DOWN.get(name, name)], name not in _DOWN
+    if isinstance(inside := others[0], Tensor) and inside.dtype == torch.bool:
+        is_whole = inside.shape[-2:] == (height, width)  # and else it is true everywhere
+        others[:1] = inside.view(torch.uint8), is_whole * inside.numel() // (height * width)
     gpu.launch(stencil, (planes * tiles,), x, *others, parts, height, width, is_across)
     if parts is not out:
         torch.sum(parts, -1, out=out)
@@ -51,9 +54,17 @@ def diffuse(u, conductances, out, height, width, ACROSS: tl.constexpr):
 
 @kernel()
 def huber_gradient(
-    x, delta: tl.float64, stiffness: tl.float64, out, height, width, ACROSS: tl.constexpr
+    x,
+    inside,
+    period,
+    delta: tl.float64,
+    stiffness: tl.float64,
+    out,
+    height,
+    width,
+    ACROSS: tl.constexpr,
 ):
-    plane, at, live, up, down, left, right = pixels(height, width)
+    plane, at, live, up, down, left, right = _joined(inside, period, height, width)
     x, out = x + plane * height * width + at, out + plane * height * width + at
     here = tl.load(x, live)
     pull = _clipped(rise_to(x - width, here, up), delta)
@@ -67,9 +78,17 @@ def huber_gradient(
 
 @kernel()
 def huber_diagonal(
-    x, delta: tl.float64, weight: tl.float64, out, height, width, ACROSS: tl.constexpr
+    x,
+    inside,
+    period,
+    delta: tl.float64,
+    weight: tl.float64,
+    out,
+    height,
+    width,
+    ACROSS: tl.constexpr,
 ):
-    plane, at, live, up, down, left, right = pixels(height, width)
+    plane, at, live, up, down, left, right = _joined(inside, period, height, width)
     x, out = x + plane * height * width + at, out + plane * height * width + at
     here = tl.load(x, live)
     total = _curvature(x - width, here, up, delta) + _curvature(x + width, here, down, delta)
@@ -80,14 +99,28 @@ def huber_diagonal(
 
 
 @kernel()
-def huber_sums(x, delta: tl.float64, parts, height, width, ACROSS: tl.constexpr):
-    plane, at, live, _, down, _, right = pixels(height, width)
+def huber_sums(x, inside, period, delta: tl.float64, parts, height, width, ACROSS: tl.constexpr):
+    plane, at, live, _, down, _, right = _joined(inside, period, height, width)
     x += plane * height * width + at
     here = tl.load(x, live)
     total = _huber(rise_to(x + width, here, down), delta)
     if ACROSS:
         total += _huber(rise_to(x + 1, here, right), delta)
     tl.store(parts + tl.program_id(0), tl.sum(total))
+
+
+@triton.jit
+def _joined(inside, period, height, width):
+    """`pixels`, with only the neighbours `inside`. That repeats after `period` planes, if any."""
+    plane, at, live, up, down, left, right = pixels(height, width)
+    if period > 0:
+        inside += plane % period * height * width
+        own = tl.load(inside + at, live, other=0) != 0
+        up &= own & (tl.load(inside + at - width, up, other=0) != 0)
+        down &= own & (tl.load(inside + at + width, down, other=0) != 0)
+        left &= own & (tl.load(inside + at - 1, left, other=0) != 0)
+        right &= own & (tl.load(inside + at + 1, right, other=0) != 0)
+    return plane, at, live, up, down, left, right
 
 
 @triton.jit

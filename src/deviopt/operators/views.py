@@ -15,14 +15,22 @@ _FEWEST_GROUPS = 3  # with fewer, a subset's views would bunch up
 _WIDEST_GAP = 3  # between a subset's views, in times the even one
 
 
-def select_views(data: Tensor, views: Indices | Tensor, axis: int) -> Tensor:
+def as_index(views: Indices) -> slice | Tensor:
+    """Evenly spaced views become a slice, which needs no copy."""
+    steps = set(np.diff(views))
+    if len(steps) == 1 and views[0] >= 0 < (step := int(steps.pop())):
+        return slice(int(views[0]), int(views[-1]) + 1, step)
+    return torch.as_tensor(views)
+
+
+def select_views(data: Tensor, views: Indices | Tensor | slice, axis: int) -> Tensor:
     """Index a negative axis, unless the data are constant along it."""
     if data.ndim < -axis or data.shape[axis] == 1:
         return data
-    steps = set(np.diff(views)) if isinstance(views, np.ndarray) else set()
-    if len(steps) == 1 and views[0] >= 0 < (step := int(steps.pop())):  # these need no copy
-        return data.movedim(axis, 0)[views[0] : views[-1] + 1 : step].movedim(0, axis)
-    return data.index_select(axis, placed(torch.as_tensor(views), data.device))
+    index = as_index(views) if isinstance(views, np.ndarray) else views
+    if isinstance(index, slice):
+        return data.movedim(axis, 0)[index].movedim(0, axis)
+    return data.index_select(axis, placed(index, data.device))
 
 
 def usual_subset_count(views: int) -> int:

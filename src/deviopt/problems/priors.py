@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, is_dataclass, replace
+from functools import lru_cache
 from typing import Any, Self
 
 import torch
@@ -18,7 +19,7 @@ from deviopt.operators.fused import STENCILS, fused
 from deviopt.operators.grid import VolumeShape, spacing_of, spatial_ndim
 from deviopt.problems.term import Term
 from deviopt.runtime.learnable import held_tensors, is_learnable
-from deviopt.runtime.samples import Scalar, products, spread, total
+from deviopt.runtime.samples import Scalar, placed, products, spread, total
 
 _SLAB = 1 << 19  # voxels
 _PROX_TOLERANCE = 1e-6  # the duality gap, relative to the penalty
@@ -126,10 +127,12 @@ class _HuberOfDifferences(Term, can_replay=True):
         if not self._fuses(x):
             return super().__call__(x)
         batch, delta = x.shape[: -len(self.operator.input_shape)], self.function.delta
-        sums = fused("huber_sums", x, delta, out=x.new_empty(x.shape[:-2], dtype=torch.float64))
+        inside, sums = _inside(self, x), x.new_empty(x.shape[:-2], dtype=torch.float64)
+        fused("huber_sums", x, inside, delta, out=sums)
         total = sums if sums.shape == batch else sums.view(*batch, -1).sum(-1)
         if thickness := self._thickness:
-            sums = fused("huber_sums_down", x.flatten(-2), delta * thickness, out=sums.sum(-1))
+            slices = x.flatten(-2), inside.flatten(-2)
+            sums = fused("huber_sums_down", *slices, delta * thickness, out=sums.sum(-1))
             total = total + sums.view(*batch, -1).sum(-1) / thickness**2
         return self.function.stiffness / 2 * total
 
@@ -144,10 +147,11 @@ class _HuberOfDifferences(Term, can_replay=True):
         return self._fused("huber_diagonal", x, self.function.weight, power=1)
 
     def _fused(self, name: str, x: Tensor, factor: Scalar, power: int) -> Tensor:
-        result = fused(name, x, self.function.delta, factor)
+        result = fused(name, x, inside := _inside(self, x), self.function.delta, factor)
         if thickness := self._thickness:
             numbers = self.function.delta * thickness, factor / thickness**power
-            fused(f"add_{name}_down", x.flatten(-2), *numbers, out=result.flatten(-2))
+            slices = x.flatten(-2), inside.flatten(-2)
+            fused(f"add_{name}_down", *slices, *numbers, out=result.flatten(-2))
         return result
 
     @property
@@ -181,7 +185,8 @@ class _GaussianOfNeighbours(Term, can_replay=True):
     def _fused(self, x: Tensor, order: int) -> Tensor:
         rho, spacing = self.function, spacing_of(self.operator.input_shape)
         weights, knee = torch.as_tensor(rho.stiffness).flatten().tolist(), rho.threshold * rho.sigma
-        return over_pairs("generalised_gaussian", x, spacing, weights, order, knee, rho.p)
+        numbers = knee, rho.p, _inside(self, x)
+        return over_pairs("generalised_gaussian", x, spacing, weights, order, *numbers)
 
     def _fuses(self, x: Tensor) -> bool:
         D, shape = self.operator, self.operator.input_shape
@@ -192,7 +197,22 @@ class _GaussianOfNeighbours(Term, can_replay=True):
         return is_as_made and type(self.function) is GeneralisedGaussian and fits and PAIRS.suit(x)
 
 
-class _WithIterativeProx(Term):
+def _inside(term: Term, x: Tensor) -> Tensor:
+    """The support, for a kernel. Without one, a single plane or row stands for all."""
+    support = getattr(term.operator, "support", None)
+    if support is not None:
+        return placed(support, x.device)
+    shape = term.operator.input_shape
+    return _everywhere(shape[-2:] if isinstance(shape, VolumeShape) else (1, shape[-1]), x.device)
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def _everywhere(shape: Shape, device: torch.device) -> Tensor:
+    return torch.ones(1, *shape, dtype=torch.bool, device=device)
+
+
+class _WithIterativeProx(Term, can_replay=True):
     """A norm of Kx. Its prox is found by FISTA on the dual (Beck and Teboulle 2009).
 
     That is inexact, and costs up to 200 pairs of differences: PDHG is faster beside a fast A.
@@ -203,16 +223,20 @@ class _WithIterativeProx(Term):
     def __call__(self, x: Tensor) -> Tensor:
         """A large volume goes by slabs, since its differences would take several copies."""
         D, shape = self.operator, self.operator.input_shape
-        is_plain = type(D) is FiniteDifferences and not any(t.ndim for t in held_tensors(self))
+        is_plain = type(D) is FiniteDifferences and not any(
+            t.ndim for t in held_tensors(self.function)
+        )
         if not (is_plain and isinstance(shape, VolumeShape) and math.prod(shape) > _SLAB):
             return super().__call__(x)
         require_shape("x", x, shape)
+        support = getattr(D, "support", None)
         depth, value = -(-_SLAB // math.prod(shape[-2:])), []
         for first in range(0, shape[-3], depth):
             slab = x[..., first : first + depth + 1, :, :]
             differences = FiniteDifferences(
                 VolumeShape(slab.shape[-len(shape) :], shape.voxel_size)
             )
+            differences.support = None if support is None else support[first : first + depth + 1]
             value.append(self.function(differences(slab)[..., :depth, :, :], self.ndim))
         return torch.stack(value).sum(0)
 

@@ -25,6 +25,7 @@ from deviopt.functions.base import Step
 from deviopt.functions.weighting import WeightedFunction
 from deviopt.operators import Identity, LinearOperator, mix_channels
 from deviopt.operators.base import at_least_float32
+from deviopt.operators.metric import AlongDetector
 from deviopt.problems.point import Point
 from deviopt.problems.priors import Prior
 from deviopt.problems.term import Term
@@ -141,8 +142,9 @@ class Problem(HoldsTensors, can_replay=True):
     @property
     def starts(self) -> tuple[str, ...]:
         """The names of the starts that suit it, from the best informed to the plainest."""
-        if own := self.data.function.starts:  # all but its plainest need x ≥ 0
-            return own if isinstance(self.box, NonNegativity) else own[-1:]
+        if own := self.data.function.starts:  # all but its plainest need x ≥ 0 and subsets
+            has_subsets = isinstance(self.operator.metric(), AlongDetector)
+            return own if isinstance(self.box, NonNegativity) and has_subsets else own[-1:]
         return ("fbp", "zero") if self.is_tomography else ("zero",)
 
     @property
@@ -241,14 +243,30 @@ class Problem(HoldsTensors, can_replay=True):
         """The regularisers other than the bounds."""
         return [term for term in self.regularisers if term.function is not self.box]
 
+    @property
+    def support(self) -> Tensor | None:
+        """The pixels that the priors join, if not all. F does not depend on the others."""
+        supports = (getattr(prior.operator, "support", None) for prior in self.priors)
+        return next((support for support in supports if support is not None), None)
+
     def with_priors(self, *priors: Regulariser) -> Problem:
         """The same data and bounds, with these in place of its own priors."""
         bounds = [term for term in self.nonsmooth if term.function is self.box]
         return self._made_of(self.data, *priors, *bounds)
 
+    def within(self, support: Tensor) -> Problem:
+        """With priors that join only these pixels. A must not depend on any of the others."""
+        return self.with_priors(*(prior.within(support) for prior in self.priors))
+
     def with_data(self, data: Term) -> Problem:
         """The same regularisers, with another data term."""
         return self._made_of(data, *self.regularisers)
+
+    def selected(self, samples: Tensor) -> Problem | None:
+        """The problem of these samples of the flattened batch, if its terms can be taken apart."""
+        terms = [term.selected(samples, self.batch_shape) for term in self.terms]
+        known = [term for term in terms if term is not None]
+        return self._made_of(*known) if len(known) == len(terms) else None
 
     def _made_of(self, data: Term, *regularisers: Regulariser) -> Problem:
         Problem.__init__(twin := self.without_caches(), data, *regularisers)

@@ -1,5 +1,6 @@
 """One summand of an objective."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import torch
@@ -7,9 +8,15 @@ from torch import Tensor
 
 from deviopt.functions import Function
 from deviopt.functions.base import Step
-from deviopt.operators import Identity, LinearOperator, VolumeShape
+from deviopt.operators import (
+    FiniteDifferences,
+    Identity,
+    LinearOperator,
+    NeighbourDifferences,
+    VolumeShape,
+)
 from deviopt.operators.sums import row_sums
-from deviopt.runtime.learnable import HoldsTensors
+from deviopt.runtime.learnable import HoldsTensors, held_tensors
 from deviopt.runtime.samples import Scalar, like, unsqueezed
 
 
@@ -59,6 +66,29 @@ class Term(HoldsTensors, can_replay=True):
             return [self]
         subsets = self.operator.interleaved(count) if is_plain else self.operator.partition(count)
         return [Term(self.function.restricted(part.select), part.operator) for part in subsets]
+
+    def within(self, support: Tensor) -> "Term":
+        """Without the differences that touch a pixel outside. Any other term stays as it is."""
+        if not isinstance(self.operator, FiniteDifferences | NeighbourDifferences):
+            return self
+        vars(operator := copy(self.operator)).pop("_remembered", None)
+        operator.support = support
+        return replace(self, operator=operator)
+
+    def selected(self, samples: Tensor, batch: tuple[int, ...]) -> "Term | None":
+        """For these samples of the flattened batch. None if its function's layout is not known."""
+
+        def pick(values: Tensor) -> Tensor:
+            if values.ndim <= self.ndim:
+                return values
+            own = values.shape[-self.ndim :]
+            return values.expand(batch + own).reshape(-1, *own)[samples.to(values.device)]
+
+        function = self.function
+        known = [getattr(function, name) for name in function.entrywise]
+        if any(t.ndim and not any(t is k for k in known) for t in held_tensors(function)):
+            return None
+        return replace(self, function=function.with_entries(pick)) if known else self
 
     @property
     def is_smooth(self) -> bool:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from torch.utils._pytree import tree_leaves
 from deviopt.runtime import gpu
 
 _guesses: ContextVar[list[Tensor] | None] = ContextVar("guesses", default=None)
-_one_at_a_time = threading.RLock()  # all graphs work in the same memory
+one_at_a_time = threading.RLock()  # all graphs work in the same memory
 _aten = torch.ops.aten
 _READING = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 
@@ -39,11 +40,16 @@ def usually(holds: Tensor) -> bool:
     return True
 
 
+def may_hold(flags: Tensor) -> bool:
+    """Whether any holds. On a GPU it says yes, since to ask would take longer than to act."""
+    return not flags.is_cpu or bool(flags.any())
+
+
 class Graph:
     """A function of tensors, for inputs with the shapes of `examples`.
 
-    Its Python runs just once. So it must have been called before, to fill any caches, and all other
-    tensors that it reads must stay where they are.
+    Its Python runs just once. So it must have been called before, to fill any caches. It keeps the
+    other tensors that PyTorch's operations read, but not those that only a kernel of ours does.
     """
 
     def __init__(
@@ -53,28 +59,29 @@ class Graph:
         token = _guesses.set(guesses := list[Tensor]())
         try:
             device = examples[0].device
-            with _one_at_a_time, recording(device) as self._graph, _NoWaits(), _NoUploads():
+            with one_at_a_time, recording(device) as self._graph, _NoWaits() as seen, _NoUploads():
                 self.outputs = list(function(self.inputs))
                 self._was_usual = torch.cat(guesses).all() if guesses else None
         finally:
             _guesses.reset(token)
+        self._constants = seen.constants
         self._places = {id(tensor): place for place, tensor in enumerate(self.inputs)}
         self._made = list({id(t): t for t in self.outputs if id(t) not in self._places}.values())
 
     @torch.no_grad()
     def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor] | None:
         """The outputs, or None if something that `usually` holds did not."""
-        with _one_at_a_time:
-            _copy(self.inputs, inputs)
+        with one_at_a_time:
+            copy_all(self.inputs, inputs)
             self._graph.replay()
-            _copy(fresh := [torch.empty_like(tensor) for tensor in self._made], self._made)
+            copy_all(fresh := [torch.empty_like(tensor) for tensor in self._made], self._made)
             if self._was_usual is not None and not self._was_usual:
                 return None
         made = dict(zip(map(id, self._made), fresh, strict=True))
         return [made[id(t)] if id(t) in made else inputs[self._places[id(t)]] for t in self.outputs]
 
 
-def _copy(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     """In one launch for each dtype."""
     for dtype in {target.dtype for target in targets}:
         chosen = [place for place, target in enumerate(targets) if target.dtype == dtype]
@@ -84,12 +91,21 @@ def _copy(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
 class _NoWaits(TorchDispatchMode):
     """A wait would spoil the recording, so it is refused first. Other threads are not affected."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.constants: dict[int, Tensor] = {}
+        self._made = WeakValueDictionary[int, Tensor]()
+
     def __torch_dispatch__(
         self, function: Any, _: Any, arguments: Any = (), options: Any = None
     ) -> Any:
-        if function.namespace == "aten" and _waits(function, arguments, options or {}):
+        tensors = _tensors_in(arguments, options)
+        if function.namespace == "aten" and _waits(function, tensors, arguments, options or {}):
             raise WaitError
-        return function(*arguments, **options or {})
+        self.constants |= {id(t): t for t in tensors if self._made.get(id(t)) is not t}
+        results = function(*arguments, **options or {})
+        self._made |= {id(t): t for t in _tensors_in(results)}
+        return results
 
 
 class _NoUploads(TorchFunctionMode):
@@ -108,8 +124,11 @@ class _NoUploads(TorchFunctionMode):
         return function(*arguments, **options)
 
 
-def _waits(function: Any, arguments: Any, options: dict[str, Any]) -> bool:
-    tensors = [leaf for leaf in tree_leaves((arguments, options)) if isinstance(leaf, Tensor)]
+def _tensors_in(*values: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
+
+
+def _waits(function: Any, tensors: list[Tensor], arguments: Any, options: dict[str, Any]) -> bool:
     kind, places = function.overloadpacket, {tensor.is_cpu for tensor in tensors}
     if kind is _aten._to_copy and options.get("device") is not None:
         places.add(options["device"].type == "cpu")

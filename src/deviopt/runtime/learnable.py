@@ -76,18 +76,26 @@ def without_graph(item: T) -> T:
     return mapped(item, cut)
 
 
-def mapped(item: T, change: Callable[[Any], Any]) -> T:
-    """PyTorch's `tree_map`, which here opens dataclasses too. A part of a problem is a leaf."""
+def mapped(item: T, change: Callable[[Any], Any], count: Callable[[int], int] | None = None) -> T:
+    """PyTorch's `tree_map`, which here opens dataclasses too. A part of a problem is a leaf.
+
+    If `count` is given, the fields that a dataclass lists as its `counters` go through that.
+    """
 
     def visit(leaf: Any) -> Any:
         if not is_dataclass(leaf) or isinstance(leaf, type | HoldsTensors):
             return change(leaf)
-        new, names = copy(leaf), [field.name for field in fields(leaf)]
-        for name, value in tree_map(visit, {name: getattr(leaf, name) for name in names}).items():
+        new, counters = copy(leaf), getattr(leaf, "counters", ()) if count else ()
+        for name in (field.name for field in fields(leaf)):
+            value = getattr(leaf, name)
+            value = count(value) if count and name in counters else opened(value)
             object.__setattr__(new, name, value)
         return new
 
-    return cast(T, tree_map(visit, item))
+    def opened(value: Any) -> Any:
+        return change(value) if isinstance(value, Tensor | int | float) else tree_map(visit, value)
+
+    return cast(T, opened(item))
 
 
 class cached_unless_learnable(Generic[T]):

@@ -11,6 +11,7 @@ Scalar = Tensor | float
 
 S = TypeVar("S", bound=Scalar)
 WITHOUT_FLOAT64 = ("mps",)
+_ENOUGH = 1 << 17  # entries
 _COPIES = WeakIdKeyDictionary()
 
 
@@ -132,3 +133,9 @@ def broadcasts_to(values: Tensor, shape: tuple[int, ...]) -> bool:
     """Whether the values stretch to this shape, and no further."""
     sizes = zip(values.shape[::-1], shape[::-1], strict=False)
     return values.ndim <= len(shape) and all(size in (1, full) for size, full in sizes)
+
+
+def thinned(a: Tensor, ndim: int) -> Tensor:
+    """(..., entries): evenly spaced ones of each sample, enough to judge its size and direction."""
+    flat = a.flatten(-ndim)
+    return flat[..., :: flat.shape[-1] // _ENOUGH | 1]

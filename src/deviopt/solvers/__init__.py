@@ -2,6 +2,7 @@
 
 from deviopt.solvers.base import ProjectedState, Solver, State
 from deviopt.solvers.choice import recommend
+from deviopt.solvers.fallback import Fallback
 from deviopt.solvers.gradient.accelerated import FISTA, Nesterov, SubbandFISTA
 from deviopt.solvers.gradient.descent import ISTA, GradientDescent
 from deviopt.solvers.gradient.lbfgs import LBFGS

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -70,10 +70,11 @@ class Preset:
         self, name: str, place: int = 0, *suits: Callable[[Problem], object], **settings: Any
     ) -> None:
         self.name, self.place, self.suits, self.settings = name, place, suits, settings
-        self.reason = ""
+        self.reason, self.takes_over = "", False
 
-    def because(self, reason: str) -> Preset:
-        self.reason = reason
+    def because(self, reason: str, takes_over: bool = False) -> Preset:
+        """One that `takes_over` bears ill conditioning, and so ends a default run that stalls."""
+        self.reason, self.takes_over = reason, takes_over
         return self
 
 
@@ -98,6 +99,10 @@ class Solver(Declaring, ABC, Generic[S]):
     divides_by_its_steps = False
     """Whether its derivative explodes once the steps are mere rounding. `solve` then holds x."""
 
+    shares_recordings = False
+    """Whether its steps use a problem's tensors on the device alone, so that a GPU may replay them
+    for another problem."""
+
     @abstractmethod
     def init(self, problem: Problem, x0: Tensor) -> S:
         """The state before the first iteration."""
@@ -114,9 +119,25 @@ class Solver(Declaring, ABC, Generic[S]):
         """Steps of one phase differ only in their tensors, so a GPU may replay one as another."""
         return None
 
-    def fakes_settling(self, state: S) -> bool:
-        """Whether a schedule has lately shortened its steps, which looks like convergence."""
+    def has_new_steps(self, state: S) -> Tensor | bool:
+        """Per sample, whether its steps were lately shortened, which looks like convergence."""
         return False
+
+    def has_failed(self, state: S) -> Tensor | bool:
+        """Per sample, whether it has given up. A `Fallback` then hands that sample over."""
+        return False
+
+    def patience(self, problem: Problem) -> int | None:
+        """If its moves take more iterations than this to halve, a default run changes solver."""
+        return None
+
+    def selected(self, state: S, pick: Callable[[Tensor], Tensor]) -> S | None:
+        """The state of some samples, which `pick` takes from a tensor's leading axes."""
+        return None
+
+    def holding(self, problem: Problem, state: S, samples: frozenset[int]) -> S:
+        """A state from which these samples of the flattened batch need not move, and no others."""
+        return state
 
     def diagnose(self, problem: Problem, state: S) -> dict[str, Tensor]:
         """Per-sample numbers about the last step, for `Result.diagnostics`."""
@@ -146,12 +167,10 @@ class Solver(Declaring, ABC, Generic[S]):
             raise InputError(f"{type(self).__name__} needs {missing}. {advice}")
 
 
-def solver_kinds(root: type[Any] = Solver) -> Iterator[type[Solver[Any]]]:
+def solver_kinds(root: type[Any] = Solver) -> list[type[Solver[Any]]]:
     """Every solver class that has been imported, users' own included."""
-    for kind in root.__subclasses__():
-        if not inspect.isabstract(kind):
-            yield kind
-        yield from solver_kinds(kind)
+    kinds = (one for kind in root.__subclasses__() for one in (kind, *solver_kinds(kind)))
+    return [kind for kind in dict.fromkeys(kinds) if not inspect.isabstract(kind)]
 
 
 def all_presets() -> list[tuple[type[Solver[Any]], Preset]]:

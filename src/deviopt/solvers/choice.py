@@ -11,6 +11,7 @@ from deviopt.errors import InputError
 from deviopt.problems import Problem
 from deviopt.runtime.limits import gigabytes_allowed
 from deviopt.solvers.base import Preset, Solver, all_presets, choices_for
+from deviopt.solvers.fallback import Fallback
 from deviopt.solvers.footprint import gigabytes_needed
 from deviopt.solvers.gradient.accelerated import FISTA, Nesterov
 from deviopt.solvers.gradient.descent import ISTA, GradientDescent
@@ -66,6 +67,22 @@ def chosen_for(problem: Problem) -> Recommendation:
         cause = "in this machine's memory" if choices_for(problem) else "this problem"
         raise InputError(f"No solver is known to fit {cause}. To try one anyway, name it.")
     return first
+
+
+def against_stalls(
+    solver: Solver[Any], problem: Problem, memory: float | None = None
+) -> Solver[Any]:
+    """With a `Fallback` for the samples on which it is going nowhere, if one fits in memory."""
+    if (patience := solver.patience(problem)) is None:
+        return solver
+    allowed = gigabytes_allowed(memory, problem.y.device) - gigabytes_needed(solver, problem)
+    for kind, preset in choices_for(problem):
+        if (
+            preset.takes_over
+            and gigabytes_needed(other := solver_of(kind, preset), problem) < allowed
+        ):
+            return Fallback(solver, other, patience=patience)
+    return solver
 
 
 def solver_named(name: Solver[Any] | PathLike) -> Solver[Any]:

@@ -1,14 +1,11 @@
 """A path can settle far from the minimiser, so the problem itself has to bear it out."""
 
-from typing import Any
-
-import torch
 from torch import Tensor
 
 from deviopt.problems import Problem
 from deviopt.runtime.samples import ratio, scaled
 from deviopt.solvers.base import State
-from deviopt.solvers.stopping import Region
+from deviopt.solvers.stopping import Region, mask_of
 
 _BEYOND = 2  # times the accuracy. F is back at its level there if its least lies at the accuracy
 
@@ -25,10 +22,10 @@ def is_still_falling(
 
     That shows a solver which crawls, for two projections.
     """
-    part: Any = (..., *(region or ()))
-    (further := torch.zeros_like(x))[part] = x[part]
+    inside = True if region is None else mask_of(region, problem)
+    further = x * inside
     reach = _BEYOND * accuracy * problem.norm(further)
-    further[part] -= before[part]
+    further = further.sub_(before).mul_(inside)
     further = scaled(ratio(reach, problem.norm(further)), further).add_(x)
     further = further if problem.box is None else problem.box.prox(further, 1.0)
     value = state.objective_at(problem, x)

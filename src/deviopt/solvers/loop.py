@@ -18,11 +18,11 @@ from deviopt.problems.problem import Measures
 from deviopt.runtime.devices import set_up_on
 from deviopt.runtime.precision import full_precision
 from deviopt.solvers.base import Solver
-from deviopt.solvers.choice import chosen_for, solver_named
+from deviopt.solvers.choice import against_stalls, chosen_for, solver_named
 from deviopt.solvers.implicit import TO_UNROLL, as_minimiser, require_implicit, with_last_in_graph
 from deviopt.solvers.result import Result
 from deviopt.solvers.run import Options, Run
-from deviopt.solvers.starts import Start
+from deviopt.solvers.starts import Start, best_start
 from deviopt.solvers.stopping import ACCURACY, Region
 from deviopt.storage.files import PathLike
 
@@ -55,12 +55,12 @@ def solve(
         solver: A solver, a name such as "fista" or "guarded-ct", or a trained file. By default the
             first that `recommend` gives, whose name is printed.
         iterations: The most to take. Without them, the run goes on to its goal, for up to 10,000.
-        x0: An image, "zero", "fbp", "flat" or "osem". By default zero, except for PET, for
-            weighted CT, and for a solver that was chosen, which gets the best start.
+        x0: An image, "zero", "fbp", "coarse", "flat" or "osem". By default zero, except for PET,
+            for weighted CT, and for a solver that was chosen, which gets the best start.
         accuracy: Stop a sample once its estimated ‖x − x*‖/‖x*‖ is at most this, and warn if the
             run ends before that. It is 1e-3 by default, unless there is another goal, or both a
             solver and `iterations` are given. For a minimiser's gradient it is 1e-4.
-        region: Estimate that error on a part of x alone, such as `numpy.s_[8:-8, 8:-8]`.
+        region: Estimate that error on a part of x alone: a mask, or `numpy.s_[8:-8, 8:-8]`.
         tolerance: Stop a sample once a step changes it by at most this share of its norm. For a
             primal-dual solver that is its residual, which counts the dual variables too. It warns
             if the run has not converged by then.
@@ -103,8 +103,9 @@ def solve(
             name, solver = resume.solver, earlier.solver
         elif solver is None:
             name, solver, reason, _ = chosen_for(problem)
+            solver = solver if is_unrolled else against_stalls(solver, problem)
             print(f"Solving with {name}: {reason}")
-            x0 = problem.starts[0] if x0 is None else x0
+            x0 = best_start(problem) if x0 is None else x0
         solver = solver_named(solver)
         _check(problem, solver, is_implicit)
     iterations = MOST_ITERATIONS if iterations is None else iterations

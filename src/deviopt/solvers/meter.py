@@ -10,6 +10,8 @@ from torch import Tensor
 from deviopt.operators import LinearOperator
 from deviopt.operators.autograd import Map
 from deviopt.operators.base import Subset
+from deviopt.operators.coarsening import Coarsening
+from deviopt.operators.metric import Metric
 from deviopt.operators.normal_model import Modeller
 from deviopt.runtime.learnable import wants_gradient
 from deviopt.runtime.samples import Scalar
@@ -95,6 +97,16 @@ class Metered(LinearOperator, supports_autograd=True):
     def normal_model(self) -> Modeller | None:
         return self.operator.normal_model()
 
+    def coarsened(self) -> Coarsening | None:
+        if (coarse := self.operator.coarsened()) is None:
+            return None
+        return coarse._replace(
+            operator=Metered(coarse.operator, self.meter, self.share * coarse.share)
+        )
+
+    def metric(self) -> Metric:
+        return self.operator.metric()
+
     def absolute(self) -> LinearOperator | None:
         return self.operator.absolute()
 
@@ -106,6 +118,11 @@ class Metered(LinearOperator, supports_autograd=True):
 
     def _metered(self, parts: tuple[Subset, ...]) -> tuple[Subset, ...]:
         return tuple(
-            replace(part, operator=Metered(part.operator, self.meter, len(part.views) / self.views))
+            replace(
+                part,
+                operator=Metered(
+                    part.operator, self.meter, self.share * len(part.views) / self.views
+                ),
+            )
             for part in parts
         )

@@ -1,7 +1,7 @@
 """On a GPU, launching a step's operations takes longer than running them. So replay the step."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Iterator, Sequence
+from operator import add, sub
 from typing import Any
 
 import torch
@@ -15,7 +15,8 @@ from deviopt.runtime.devices import is_launch_bound
 from deviopt.runtime.learnable import holders, is_learnable, mapped
 from deviopt.runtime.precision import full_precision
 from deviopt.solvers.base import Solver, State
-from deviopt.solvers.meter import Meter
+from deviopt.solvers.meter import Meter, Metered
+from deviopt.solvers.recordings import recordings_for
 
 FEWEST_LEFT = 4
 """A recording costs more than a step, so none is begun with fewer steps left than this."""
@@ -27,12 +28,10 @@ _differentiated: set[Hashable] = set()  # kinds of step whose backward pass has 
 
 
 class Replays:
-    """The recorded steps of one call of `solve`, one for each of the solver's phases."""
+    """The recorded steps for one call of `solve`, one for each of the solver's phases."""
 
     def __init__(self, solver: Solver[Any], problem: Problem, meter: Meter) -> None:
         self.solver, self.problem, self.meter = solver, problem, meter
-        self._steps: dict[Hashable, _Step | None] = {}
-        self._launched: set[Hashable] = set()
         self._era: int | None = None
 
     @staticmethod
@@ -50,50 +49,55 @@ class Replays:
     def step(self, state: State, left: int) -> State | None:
         """The next state, or None if this step has to be launched as usual."""
         if self._era != memory_era():
-            self._era, self._steps, self._launched = memory_era(), {}, set()
+            self._era = memory_era()
+            self._recordings, self._tensors = recordings_for(self.solver, self.problem)
         if (phase := self.solver.phase(state)) is None:
             return None
-        uncounted: dict[str, Any] = dict.fromkeys(state.counters, 0)
-        tensors, rest = _taken_apart(replace(state, **uncounted))
+        tensors, rest, counts = _taken_apart(state)
         key = phase, torch.is_grad_enabled(), *rest, *((t.shape, t.dtype) for t in tensors)
-        if key not in self._launched:  # a cache that a recording filled would hold no values
-            self._launched.add(key)
-            return None
-        if key not in self._steps and left >= FEWEST_LEFT:
-            try:
-                self._steps[key] = _Step(self, state, tensors)
-            except graphs.WaitError:
-                self._steps[key] = None
-        step = self._steps.get(key)
-        return None if step is None else step(state, tensors)
+        recordings = self._recordings
+        with graphs.one_at_a_time:
+            if key not in recordings.launched:  # a cache that a recording filled would be empty
+                recordings.launched.add(key)
+                return None
+            if key not in recordings.steps and (left >= FEWEST_LEFT or recordings.is_shared):
+                try:
+                    recordings.steps[key] = _Step(
+                        *recordings.loaded(self._tensors), state, self.meter
+                    )
+                except graphs.WaitError:
+                    recordings.steps[key] = None
+            if (step := recordings.steps.get(key)) is None:
+                return None
+            recordings.loaded(self._tensors)
+            if (new := step(tensors, counts)) is not None:
+                self.meter.calls += step.calls
+        return new
 
 
 class _Step:
     """A step as a function of its state's tensors and of the solver's weights."""
 
-    def __init__(self, replays: Replays, state: State, tensors: list[Tensor]) -> None:
-        self.meter, self.before, calls = replays.meter, state, replays.meter.calls
-        self.stepper = Stepper(replays.solver, replays.problem)
+    def __init__(self, solver: Solver[Any], problem: Problem, state: State, meter: Meter) -> None:
+        calls, (tensors, _, counts) = meter.calls, _taken_apart(state)
+        self.stepper = Stepper(solver, problem.with_operator(Metered(problem.operator, meter)))
         self.weights = {n: p for n, p in self.stepper.named_parameters() if p.requires_grad}
-        self.has_graph = torch.is_grad_enabled()
+        self.has_graph, self.before = torch.is_grad_enabled(), state
         self.backward_graph: graphs.Graph | None = None
         try:
             with torch.no_grad():
                 self.graph = graphs.Graph(self._forward, tensors)
         finally:
-            self.calls, self.meter.calls = self.meter.calls - calls, calls
+            self.calls, meter.calls = meter.calls - calls, calls
+        self.before = _put_together(state, self.graph.inputs)
+        self.rises = [*map(sub, _taken_apart(self.after)[2], counts)]
 
-    def __call__(self, state: State, tensors: list[Tensor]) -> Any:
+    def __call__(self, tensors: list[Tensor], counts: list[int]) -> Any:
         if self.has_graph:
             outputs = _Replayed.apply(self, *tensors, *self.weights.values())
         elif (outputs := self.graph(tensors)) is None:
             return None
-        self.meter.calls += self.calls
-        counts = {
-            name: getattr(state, name) + getattr(self.after, name) - getattr(self.before, name)
-            for name in state.counters
-        }
-        return replace(_put_together(self.after, outputs), **counts)
+        return _put_together(self.after, outputs, map(add, counts, self.rises))
 
     def gradients(self, inputs: Sequence[Tensor], pulls: Sequence[Tensor]) -> Sequence[Any]:
         """Of the inputs and the weights. The step is redone for them, as with `recompute`."""
@@ -160,15 +164,19 @@ def _has_hooks(part: Any) -> bool:
     )
 
 
-def _taken_apart(state: Any) -> tuple[list[Tensor], list[Any]]:
-    """Its tensors, and all else that it holds."""
+def _taken_apart(state: Any) -> tuple[list[Tensor], list[Any], list[int]]:
+    """Its tensors, all else that it holds, and its counters."""
     leaves: list[Any] = []
-    mapped(state, leaves.append)
+    counts: list[Any] = []
+    mapped(state, leaves.append, counts.append)  # type: ignore[arg-type]
     tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
-    return tensors, [leaf for leaf in leaves if not isinstance(leaf, Tensor)]
+    return tensors, [leaf for leaf in leaves if not isinstance(leaf, Tensor)], counts
 
 
-def _put_together(state: Any, tensors: Sequence[Tensor]) -> Any:
+def _put_together(
+    state: Any, tensors: Sequence[Tensor], counts: Iterator[int] | None = None
+) -> Any:
     """The state with these in place of its own."""
     given = iter(tensors)
-    return mapped(state, lambda leaf: next(given) if isinstance(leaf, Tensor) else leaf)
+    count = None if counts is None else lambda _: next(counts)
+    return mapped(state, lambda leaf: next(given) if isinstance(leaf, Tensor) else leaf, count)

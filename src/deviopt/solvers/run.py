@@ -16,7 +16,7 @@ from deviopt.errors import InputError
 from deviopt.operators.probing import noise
 from deviopt.problems import Problem
 from deviopt.problems.problem import Measures
-from deviopt.runtime.devices import follow, is_launch_bound
+from deviopt.runtime.devices import follow
 from deviopt.runtime.learnable import is_learnable, versions, wants_gradient, without_graph
 from deviopt.runtime.samples import spread
 from deviopt.solvers.base import ProjectedState, Solver
@@ -46,7 +46,12 @@ class Options:
     @property
     def criteria(self) -> tuple[Any, ...]:
         target = None if self.target is None else torch.as_tensor(self.target).tolist()
-        return self.accuracy, self.tolerance, target, self.region
+        return self.accuracy, self.tolerance, target, self.part
+
+    @property
+    def part(self) -> Any:
+        """What tells its region from another."""
+        return id(self.region) if isinstance(self.region, Tensor) else self.region
 
     @property
     def needs_objective(self) -> bool:
@@ -80,6 +85,7 @@ class Run:
         self.records: dict[str, list[Tensor]] = {}
         self.trail = Trail.begun(problem, self.x, options.region) if options.needs_error else None
         self._before, self._confirmed, self._claims_from = self.x, self.stopped, 0
+        self._resting = self._told = frozenset[int]()  # samples that have stopped
         self._versions, self._shares_its_state = versions(problem), False
         self._has_whole_graph, self._spent = options.is_unrolled, copy(self.meter)
 
@@ -101,19 +107,27 @@ class Run:
     def may_hold(self) -> bool:
         return self.may_stop or self.may_rest
 
-    @property
     def is_over(self) -> bool:
-        """Whether every sample has stopped, or has no more hope of reaching its accuracy."""
-        if self.trail is None or self.options.accuracy is None:
-            return self.may_stop and bool(self.stopped.all())
-        return bool((self.stopped | self.trail.is_at_rest | self.trail.error.isnan()).all())
+        """Whether every sample has stopped, or has no more hope of reaching its accuracy.
+
+        This is the one look at a GPU in a usual iteration.
+        """
+        if not self.may_stop:
+            self._resting = frozenset()
+            return False
+        is_done = self.stopped
+        if self.trail is not None and self.options.accuracy is not None:
+            is_done = is_done | self.trail.is_at_rest | self.trail.error.isnan()
+        stopped, done = torch.stack([self.stopped, is_done]).view(2, -1).tolist()
+        self._resting = frozenset(sample for sample, flag in enumerate(stopped) if flag)
+        return all(done)
 
     def has_ended(self) -> bool:
         """`is_over`, once the problem has borne out each sample that seems to have converged.
 
         One that it refutes goes on. A batch's are tested together, at its end and at each doubling.
         """
-        is_over, accuracy, n = self.is_over, self.options.accuracy, self.iterations
+        is_over, accuracy, n = self.is_over(), self.options.accuracy, self.iterations
         is_due = is_over or n.bit_count() == 1 < n // 16
         if accuracy is None or not (is_due and self.solver.minimises):
             return is_over
@@ -123,7 +137,8 @@ class Run:
             self._confirmed = self._confirmed | claims & ~is_refuted
             self.stopped = self.stopped & ~is_refuted
             self._claims_from = math.ceil(_RETRY * n) if is_refuted.any() else self._claims_from
-        return self.is_over
+            return self.is_over()
+        return is_over
 
     def status(self) -> str:
         """For the progress bar. F is left out where it would cost a projection."""
@@ -154,10 +169,13 @@ class Run:
         before, self._before = self._before if problem.batch_shape else None, previous
         has_graph = options.is_unrolled and not (self.may_rest and self.at_rest.all())
         with self.meter, torch.set_grad_enabled(has_graph):
+            if self._resting != self._told:
+                self._told = self._resting
+                self.state = self.solver.holding(self.metered, self.state, self._resting)
             state = (replays and replays.step(self.state, left)) or self._launched(has_graph)
         self.state, self.x = state, state.x
         is_held = self._is_held
-        if self.may_hold and (is_launch_bound(state.x) or is_held.any()):
+        if self._resting or self.may_rest:
             self.x = torch.where(spread(is_held, previous), previous, state.x)
             if before is not None:
                 self._before = torch.where(spread(is_held, previous), before, previous).detach()
@@ -216,7 +234,7 @@ class Run:
             run.at_rest = torch.zeros_like(self.at_rest)
         run.trail = None
         if options.needs_error:
-            known = self.trail if options.region == self.options.region else None
+            known = self.trail if options.part == self.options.part else None
             run.trail = known or Trail.begun(problem, run.x, options.region)
         run.objective = []
         if options.needs_objective:
@@ -235,7 +253,7 @@ class Run:
         """For the iterations to come. A replay keeps no activations, so it needs `recompute`."""
         may_recompute = self.options.recompute or not self.options.is_unrolled
         if may_recompute and Replays.suit(self.solver, self.problem, self.x):
-            return Replays(self.solver, self.metered, self.meter)
+            return Replays(self.solver, self.problem, self.meter)
         return None
 
     @property
@@ -243,8 +261,7 @@ class Run:
         return self.stopped | self.at_rest if self.may_rest else self.stopped
 
     def _keeps_its_error(self) -> Tensor:
-        is_held = self._is_held
-        return torch.ones_like(is_held) if self.solver.fakes_settling(self.state) else is_held
+        return self._is_held | self.solver.has_new_steps(self.state)
 
     @torch.no_grad()
     def _error(self) -> Tensor:
@@ -291,6 +308,8 @@ class Run:
             records = records | measures(self.state.x)
         if (residual := self.state.residual(self.problem)) is not None:
             records = records | {"residual": residual}
+        for name in self.records.keys() - records:  # the solver has changed
+            records[name] = math.nan * self.records[name][-1]
         for name, value in records.items():
             self.records.setdefault(name, []).append(value.detach())
 

@@ -17,11 +17,13 @@ import torch
 from torch import Tensor, nn
 
 from deviopt.errors import InputError
+from deviopt.operators.probing import long_noise
 from deviopt.problems import Problem
+from deviopt.runtime.samples import broadcasts_to
 from deviopt.solvers.base import Solver, State, needs_prox
 
-Region = tuple[slice, ...]
-"""A part of x, by slices of its last axes."""
+Region = tuple[slice, ...] | Tensor
+"""A part of x, by slices of its last axes or by a mask."""
 ACCURACY = 1e-3
 """What counts as converged unless `accuracy` is given."""
 _SKETCH = 1 << 12  # numbers; distances between sketches are then right to about 1%
@@ -52,11 +54,10 @@ class Trail:
 
     @classmethod
     def begun(cls, problem: Problem, x: Tensor, region: Region | None = None) -> Trail:
-        size, generator = math.prod(problem.shape) * (1 + x.is_complex()), torch.Generator()
-        bits = torch.randint(2, (size,), generator=generator.manual_seed(0), dtype=torch.int8)
-        signs, unknown = bits.mul_(2).sub_(1).to(x.device), math.inf * problem.ones()
+        bits = long_noise([math.prod(problem.shape) * (1 + x.is_complex())], x.device) > 0
+        signs, unknown = bits.to(torch.int8).mul_(2).sub_(1), math.inf * problem.ones()
         if region is not None:
-            signs.view(*problem.shape, -1).mul_(_inside(region, problem).unsqueeze(-1))
+            signs.view(*problem.shape, -1).mul_(mask_of(region, problem).unsqueeze(-1))
         return cls(
             signs, ((0, _sketch(x, signs, problem.batch_shape)),), unknown, unknown, unknown < 0
         )
@@ -83,7 +84,7 @@ class Trail:
         error = latest.maximum(_STEEPEST_FALL * self.latest)
         error = torch.where(reduce(torch.logical_and, falls), error, error.maximum(self.error))
         since_halfway = (now - trail.marks[trail._place(n / 2)][1]).norm(dim=-1)
-        is_at_rest = (since_halfway <= 10 * eps * size) & (n >= _PER_DOUBLING)
+        is_at_rest = (since_halfway <= 10 * eps * size) & (n >= _PER_DOUBLING) & ~is_held
         if (residual := state.residual(problem)) is not None:  # x may wait for its dual variables
             error = error.maximum(residual.to(error))
             is_at_rest &= residual <= eps
@@ -122,14 +123,18 @@ def error_at_rest(problem: Problem, solver: Solver[Any], x: Tensor) -> Tensor:
     return _CONDITION * problem.norm(move) / problem.norm(x).clamp(min=_TINY)
 
 
-def _inside(region: Region, problem: Problem) -> Tensor:
+def mask_of(region: Region, problem: Problem) -> Tensor:
+    if isinstance(region, Tensor) and region.dtype == torch.bool and region.any():
+        if broadcasts_to(region, problem.shape):
+            return region.to(problem.y.device)
+        region = region.shape  # type: ignore[assignment]
     mask = torch.zeros(problem.shape, dtype=torch.bool, device=problem.y.device)
     are_slices = isinstance(region, tuple) and all(isinstance(part, slice) for part in region)
     index: Any = are_slices and (..., *region)
     if not (are_slices and len(region) <= mask.ndim and mask[index].numel()):
         raise InputError(
-            f"region must be slices that leave a part of {tuple(problem.shape)}, such as "
-            f"numpy.s_[8:-8, 8:-8], but it is {region!r}."
+            f"region must be a mask or slices that leave a part of {tuple(problem.shape)}, such as "
+            f"numpy.s_[8:-8, 8:-8], but it is {region!r:.200}."
         )
     mask[index] = True
     return mask

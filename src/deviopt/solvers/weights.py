@@ -108,9 +108,9 @@ def _held_out_error(
 ) -> Callable[[int], float]:
     """Of the weight that is so many steps from `unit`."""
     A, function = problem.operator, problem.data.function
-    views, axis = np.arange(A.views), A.view_axis - problem.data.ndim
+    views = np.arange(A.views)
     is_held = views % _EVERY == min(_EVERY, A.views) // 2
-    parts = (Subset(A.subset(some), some, axis) for some in (views[~is_held], views[is_held]))
+    parts = (Subset.of(A, some) for some in (views[~is_held], views[is_held]))
     kept, held = (Term(function.restricted(part.select), part.operator) for part in parts)
 
     def error(steps: int) -> float:

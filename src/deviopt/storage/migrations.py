@@ -3,7 +3,11 @@
 import math
 import re
 from collections.abc import Sequence
+from operator import add
 from typing import Any
+
+from torch import Tensor
+from torch.nn.functional import pad
 
 Contents = dict[str, Any]
 
@@ -18,6 +22,13 @@ _MOVED = {
     f"{_LEARNED}.guarded_wavelet": f"{_LEARNED}.guarded.wavelet",
     f"{_LEARNED}.momentum": f"{_LEARNED}.guarded.momentum",
     f"{_LEARNED}.preconditioner_design": f"{_LEARNED}.guarded.preconditioner_design",
+}
+_OF_SUBSETS = "design.filter.last.bias"
+_GROWTH = {
+    "design.constants.hidden.0.weight": (0, 4),
+    "design.constants.last.weight": (3, 0),
+    "design.constants.last.bias": (3,),
+    "design.filter.hidden.0.weight": (0, 4),
 }
 _FIRST_RATE = 3e-3  # taken when none was named, until short trials found one
 
@@ -44,9 +55,29 @@ def config(stored: Contents) -> Contents:
 
 
 def solver(stored: Contents) -> Contents:
-    """Version 2 added the user's own parts, and 3 the class's path and later changes."""
+    """Version 2 added the user's own parts, 3 the class's path and later changes, and 4 some
+    inputs and outputs of `GuardedSubsets`' networks."""
     added: Contents = {"parts": {}, "untrained_weights": None, "path": None, "changes": {}}
-    return with_current_paths(added | stored)
+    current: Contents = with_current_paths(added | stored)
+    for key in ("weights", "untrained_weights") if stored.get("version", 4) < 4 else ():
+        current[key] = current[key] and _widened(current[key])
+    return current
+
+
+def _growth(weights: Contents) -> dict[str, tuple[int, ...]]:
+    """By name, how many rows and columns the layers of a `GuardedSubsets` have gained."""
+    owners = [name.removesuffix(_OF_SUBSETS) for name in weights if name.endswith(_OF_SUBSETS)]
+    return {owner + name: growth for owner in owners for name, growth in _GROWTH.items()}
+
+
+def _widened(weights: Contents) -> Contents:
+    """The new weights are zero, so the steps are as before."""
+    growth = _growth(weights)
+    return {name: _padded(values, growth.get(name, ())) for name, values in weights.items()}
+
+
+def _padded(values: Tensor, growth: tuple[int, ...]) -> Tensor:
+    return pad(values, [n for more in growth[::-1] for n in (0, more)]) if growth else values
 
 
 def trained_problems(trained_for: Contents) -> Sequence[str]:
@@ -67,9 +98,30 @@ def trained_problems(trained_for: Contents) -> Sequence[str]:
 
 
 def checkpoint(stored: Contents) -> Contents:
-    """Version 1 held the best weights itself, and had no scheduler for the usual decay."""
-    if stored["version"] > 1:
+    """Version 3 came with the wider networks of solver 4."""
+    version = stored["version"]
+    stored = stored if version > 1 else _second_checkpoint(stored)
+    if version > 2:
         return stored
+    growth = _growth(weights := stored["state_dict"])
+    for optimiser in stored.get("optimizer_states", []):
+        for place, state in optimiser["state"].items() if growth else ():
+            name = [*weights][place]
+            moments = {
+                k: v for k, v in state.items() if getattr(v, "shape", 0) == weights[name].shape
+            }
+            state |= {key: _padded(values, growth.get(name, ())) for key, values in moments.items()}
+    for holder in filter(None, (stored, stored.get("best"))):
+        holder["state_dict"] = _widened(holder["state_dict"])
+    solver = stored.get("settings", {}).get("solver")
+    shapes = solver.get("weights", {}) if isinstance(solver, dict) else {}
+    for name, more in _growth(shapes).items():
+        shapes[name] = [*map(add, shapes[name], more)]
+    return stored
+
+
+def _second_checkpoint(stored: Contents) -> Contents:
+    """Version 1 held the best weights itself, and had no scheduler for the usual decay."""
     step, training = stored["global_step"], stored["settings"].get("training", {})
     steps, callbacks = training.get("steps", math.inf), stored.get("callbacks", {})
     if not stored.get("lr_schedulers", True):

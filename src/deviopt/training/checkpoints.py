@@ -14,7 +14,7 @@ from deviopt.storage import migrations
 from deviopt.storage.tensor_files import load_tensors, save_tensors
 from deviopt.training.validation import SCORE
 
-FORMAT, VERSION = "deviopt checkpoint", 2
+FORMAT, VERSION = "deviopt checkpoint", 3
 LAST, BEST = "checkpoints/last.ckpt", "checkpoints/best-weights.ckpt"
 _ARRAY = "NumPy array"
 

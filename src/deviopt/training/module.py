@@ -61,7 +61,7 @@ class SolverTraining(Training):
 
     def loss_at(self, batch: Batch, step: int, is_first: bool) -> tuple[Tensor, dict[str, Any]]:
         if isinstance(self.loss, LogRate) and (self._runs is None or is_first):
-            self._runs = RunPool(self.loss, self.solver)
+            self._runs = RunPool(self.loss, self.solver.trainee())
         iterations, rejections = self.schedule.iterations(step), Rejections()
         by_distance, iterates = needs_minimiser(self.loss), list[Tensor]()
         if self._runs is None:
@@ -77,7 +77,7 @@ class SolverTraining(Training):
 
         result = solve(
             episode.problem,
-            self.solver,
+            self.solver.trainee(),
             iterations,
             history=self.loss.needs_history and not by_distance,
             differentiable=True,

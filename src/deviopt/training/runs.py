@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deviopt.operators.sums import column_sums
 from deviopt.problems import Problem
 from deviopt.runtime.samples import widened
 from deviopt.solvers import Result, Solver, solve
@@ -28,7 +29,11 @@ class Episode:
         if not by_distance:
             return result.objective, self.optimum
         assert result.run is not None
-        best, norm = self.optimum(), self.problem.norm
+        best, emphasis = self.optimum(), _emphasis(self.problem)
+
+        def norm(x: Tensor) -> Tensor:
+            return self.problem.norm(emphasis * x)
+
         size = widened(norm(best)).square()
         first = (self.result or solve(self.problem, result.run.solver, 0, history=False)).x
         return torch.stack(
@@ -65,3 +70,11 @@ class RunPool:
         is_over = is_over or self.loss.has_converged(values, optimum())
         kept = None if is_over else replace(episode, result=result.run.detached())
         self._slots[self._taken] = kept
+
+
+def _emphasis(problem: Problem) -> Tensor | float:
+    """Near voxels that are left out, the minimiser is barely fixed, and so must count for less."""
+    if problem.support is None:
+        return 1.0
+    seen = column_sums(problem.operator, problem.y)
+    return (seen / seen.mean()).clamp(max=1)

@@ -21,7 +21,7 @@ def test_a_file_keeps_settings_weights_and_training(tmp_path):
     solver.trained_for = {"horizon": 20}
     dv.save_solver(solver, tmp_path / "s.pt")
     loaded = dv.load_solver(tmp_path / "s.pt")
-    assert torch.load(tmp_path / "s.pt", weights_only=True)["version"] == 3
+    assert torch.load(tmp_path / "s.pt", weights_only=True)["version"] == 4
     assert loaded.trained_for == {"horizon": 20}
     assert torch.equal(dv.solve(problem, loaded, 3).x, dv.solve(problem, solver, 3).x)
     assert dv.load_solver(tmp_path / "s.pt", alpha=0.1).alpha == 0.1
@@ -259,4 +259,4 @@ def test_a_class_that_is_defined_anew_loads_its_new_code(monkeypatch, tmp_path):
 def test_shipped_weights_are_in_the_present_format_and_need_no_changes(name, tmp_path):
     dv.save_solver(dv.load_solver(name), tmp_path / "s.pt")
     ours, shipped = torch.load(tmp_path / "s.pt"), torch.load(SHIPPED / f"{name}.pt")
-    assert (shipped["version"], shipped["changes"]) == (ours["version"], ours["changes"]) == (3, {})
+    assert (shipped["version"], shipped["changes"]) == (ours["version"], ours["changes"]) == (4, {})

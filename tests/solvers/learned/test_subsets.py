@@ -1,6 +1,5 @@
 """GuardedSubsets against CVXPY and SciPy, with hostile networks, and fused against plain."""
 
-from dataclasses import replace
 from functools import cache
 
 import cvxpy
@@ -15,10 +14,11 @@ from hypothesis import given, strategies as st
 
 import deviopt as dv
 from deviopt.solvers.learned.subsets import fused
-from deviopt.solvers.learned.subsets.dealing import Dealing
 from deviopt.solvers.learned.subsets.design import stabilised
 from deviopt.solvers.learned.subsets.guard import MOST_FAILURES, Watch
 from deviopt.solvers.learned.subsets.scales import Scales
+from deviopt.solvers.learned.subsets.split import Split
+from deviopt.solvers.learned.subsets.update import Maps
 from deviopt.tomography.ct.scanner import usual_prior
 
 SHAPES = {"image": (8, 8), "volume": (3, 5, 5)}
@@ -97,6 +97,10 @@ def reaches(problem, optimum, solver, floor=0.0, gap=1e-6, most=3000):
     return result
 
 
+def own(state):
+    return state.groups.whole.state.own
+
+
 def hostile(size, **settings):
     solver = dv.GuardedSubsets(**settings)
     for weights in solver.parameters():
@@ -107,7 +111,7 @@ def hostile(size, **settings):
 @pytest.mark.parametrize("prior", ["none", "tikhonov", "huber", "tv", "anisotropic", "q-ggmrf"])
 @pytest.mark.parametrize("kind", SHAPES)
 def test_it_reaches_the_optimum_of_least_squares(kind, prior):
-    solver = dv.load_solver("subsets-ct").train()  # so that it is not quick to hand over
+    solver = dv.load_solver("subsets-ct").trainee()  # which is not quick to hand over
     result = reaches(*least_squares(kind, prior), solver)
     assert prior == "none" or not result.diagnostics["handed_over"].any()
 
@@ -140,8 +144,8 @@ def test_it_converges_with_any_network(name, size):
     assert result.objective.isfinite().all()
     if np.isnan(size):
         assert result.diagnostics["rejected"].sum() == MOST_FAILURES
-        successor = type(result.run.state.successor[0]).__name__
-        assert name.startswith(successor.replace("SafeSubsets", "SPDHG"))
+        successor = type(result.run.state.groups.whole.state.solver).__name__
+        assert name.startswith(successor.replace("SafeEpochs", "SPDHG"))
 
 
 def test_steps_that_are_too_long_are_shortened_until_it_converges_by_itself():
@@ -176,17 +180,20 @@ def test_a_slow_run_on_an_image_goes_to_the_quasi_newton_solver():
     ("rate", "failures"), [(0.5, 0), (0.9, 0), (-0.5, 0), (-0.95, 3), (1.5, 2)]
 )
 def test_the_watch_fails_moves_that_swing_or_grow(rate, failures):
-    watch = Watch.begun(torch.ones(()))
+    watch = Watch.begun(torch.ones(5), torch.ones(()))
     for epoch in range(1, 10):
-        watch = watch.after(rate**epoch * torch.ones(5), torch.tensor(100.0), epoch)
+        watch = watch.after(rate**epoch * torch.ones(5), torch.tensor(100.0))
     assert watch.failures == failures
 
 
-@pytest.mark.parametrize(("size", "idle"), [(50, 11), (5, 0)])
+@pytest.mark.parametrize(("size", "idle"), [(500, 59), (50, 59), (5, 0)])
 def test_a_creep_above_rounding_is_slow_but_no_failure(size, idle):
-    watch, move = Watch.begun(torch.ones(())), torch.tensor([size * torch.finfo().eps])
-    for epoch in range(1, 13):
-        watch = watch.after(move, torch.tensor(1.0), epoch)
+    watch, move = (
+        Watch.begun(torch.ones(1), torch.ones(())),
+        torch.tensor([size * torch.finfo().eps]),
+    )
+    for _ in range(60):
+        watch = watch.after(move, torch.tensor(1.0))
     assert (watch.failures, watch.idle) == (0, idle)
 
 
@@ -197,36 +204,16 @@ def test_the_lowest_frequency_gets_the_gain_of_a_flat_image(size):
         torch.ones(size, size),
     )
     problem = dv.pwls_problem(A, A(flat), torch.ones(A.output_shape), None)
-    scales = Scales.of(problem, flat, Dealing(1))
-    gain = A.adjoint(A(flat)).square().sum() / A(flat).square().sum() * scales.blocks[0].base
+    scales = Scales.of(problem, flat, Split(1))
+    gain = A.adjoint(A(flat)).square().sum() / A(flat).square().sum() * scales.bases[0]
     assert float(scales.gain * scales.overlap[0] / gain) == pytest.approx(1.1, abs=0.25)
 
 
-def gears_after(moves, shift=1):
-    watch, gears = Watch.begun(torch.tensor(1.0), top_gear=2), []
-    for epoch, move in enumerate(moves):
-        watch = watch.after(torch.tensor([move.real, move.imag]), torch.tensor(1.0), epoch, shift)
-        gears.append(shift * int(watch.gear))
-    return gears
-
-
-@pytest.mark.parametrize("shift", [1, -1])
-def test_a_drift_changes_gear_a_failure_changes_back_and_a_long_drift_changes_again(shift):
-    sizes = [1e-3] * 10 + [9e-3] + [1e-3 * 0.9**n for n in range(18)]
-    assert gears_after(sizes, shift) == [0] * 2 + [1] * 5 + [2] * 3 + [1] * 17 + [2] * 2
-
-
-@pytest.mark.parametrize(("shift", "last"), [(1, 0), (-1, 1)])
-def test_only_a_high_gear_is_lowered_when_the_moves_ring(shift, last):
-    moves = [1e-3] * 3 + [1e-3 * np.exp(0.7j * n) for n in range(9)]
-    assert gears_after(moves, shift) == [0] * 2 + [1] * 6 + [last] * 4
-
-
-@given(*[st.floats(0.01, 0.95)] * 5, st.floats(0.5, 3), st.integers(-2, 2))
-def test_stabilised_maps_let_no_wave_grow(root, b, s, beta, along_z, thickness, gear):
+@given(*[st.floats(0.01, 0.95)] * 5, st.floats(0.5, 3))
+def test_stabilised_maps_let_no_wave_grow(root, b, s, beta, along_z, thickness):
     shape = dv.VolumeShape((3, 4, 4), (thickness, 1, 1))
-    given = torch.tensor([root, b, s, beta], dtype=torch.float64)
-    root, b, s, beta = stabilised(given, along_z, shape.spacing, torch.tensor(gear)).tolist()
+    given = Maps(*torch.tensor([root, b, s, beta], dtype=torch.float64))
+    root, b, s, beta = map(float, stabilised(given, along_z, shape.spacing))
     D, I, none = dense(dv.FiniteDifferences(shape)), np.eye(48), np.zeros((48, 48))
     metric = root**2 * (I + b * D.T * np.repeat([along_z, 1, 1], 48) @ D)
     pull = s * D.T @ D
@@ -239,28 +226,10 @@ def test_the_trained_maps_of_a_volume_are_stabilised():
     scanner, seen = dv.ConeScanner(24), []
     y, counts = scanner.measure(torch.tensor(dv.ellipsoid_phantom(24, 3)), seed=0)
     problem = dv.pwls_problem(scanner.operator, y, counts, usual_prior("huber_tv", scanner))
-    dv.solve(problem, "subsets-ct", 3, callback=lambda _, state: seen.append(state.steps))
+    dv.solve(problem, "subsets-ct", 3, callback=lambda _, state: seen.append(own(state).steps))
     maps, along_z = seen[-1].maps, seen[-1].sharpening_along_z
     spacing = problem.shape.spacing
-    torch.testing.assert_close(stabilised(maps, along_z, spacing, torch.tensor(0)), maps)
-    assert stabilised(maps, along_z, spacing, torch.tensor(2))[3].max() <= 0.1 < maps[3].max()
-
-
-def test_only_a_move_where_the_rays_weigh_far_more_than_usual_is_well_measured():
-    scanner = dv.ConeScanner(24, slices=8)
-    problem = dv.pwls_problem(scanner.operator, *scanner.measure(torch.ones(8, 24, 24), seed=0))
-    scales = dv.GuardedSubsets().init(problem, x := torch.ones(8, 24, 24)).scales
-    found = [replace(scales, coarse=torch.full_like(scales.coarse, n)) for n in (1.2, 2)]
-    assert [bool(one.is_well_measured(x)) for one in found] == [False, True]
-
-
-def test_a_volume_that_is_dense_to_its_corners_changes_down():
-    scanner, gears = dv.ConeScanner(24, slices=8), []
-    y, counts = scanner.measure(torch.ones(8, 24, 24), seed=0)
-    problem = dv.pwls_problem(scanner.operator, y, counts, usual_prior("huber_tv", scanner))
-    note = lambda _, state: gears.append(int(state.watch.gear))  # noqa: E731
-    dv.solve(problem, dv.GuardedSubsets(), 40, tolerance=0, history=False, callback=note)
-    assert min(gears) < 0 == max(gears)
+    torch.testing.assert_close(stabilised(maps, along_z, spacing), maps)
 
 
 def whole_turn(views, size=32, closed=False, **detector):
@@ -276,12 +245,11 @@ def whole_turn(views, size=32, closed=False, **detector):
 def test_no_subset_holds_two_views_along_the_same_lines(views, closed):
     problem = whole_turn(views, 4, closed)
     degrees = np.degrees(problem.operator.geometry.angles).round(6) % 180
-    state = dv.GuardedSubsets().init(problem, torch.zeros(problem.shape))
-    sizes = [block.term.operator.views for block in state.scales.blocks]
-    dealt = np.split(state.scales.dealing.views(problem), np.cumsum(sizes)[:-1])
+    split = Split.of(problem, None)
+    dealt, sizes = split.views(problem.operator), [t.operator.views for t in split.terms(problem)]
     assert sorted(np.concatenate(dealt)) == [*range(views)]
     assert [len(set(degrees[part])) for part in dealt] == sizes
-    assert Dealing.of(problem, 8).number == 8
+    assert Split.of(problem, 8).number == 8
 
 
 @pytest.mark.parametrize(("views", "is_grouped"), [(240, True), (120, False), (241, False)])
@@ -289,10 +257,10 @@ def test_a_whole_turn_keeps_its_mirror_images_together_if_there_are_enough(views
     scanner = dv.WeightedScanner(32, views, arc=360, beam="fan")
     y, counts = scanner.measure(torch.tensor(dv.ellipse_phantom(64, 0)), seed=0)
     problem = dv.pwls_problem(scanner.operator, y, counts, dv.HuberTV(32.0))
-    dealing = Dealing.of(problem, None)
-    groups = [term.operator.view_groups() for term in dealing.terms(problem)]
+    split = Split.of(problem, None)
+    groups = [term.operator.view_groups() for term in split.terms(problem)]
     assert ({len(group) for part in groups for group in part} == {8}) == is_grouped
-    assert (dealing.caution < 1) == is_grouped
+    assert (split.caution < 1) == is_grouped
     ours = dv.solve(problem, "subsets-ct", accuracy=1e-4).x
     theirs = dv.solve(problem, dv.LBFGSB(scaling=1), accuracy=1e-4).x
     assert (ours - theirs).norm() < 1e-3 * theirs.norm()
@@ -302,13 +270,13 @@ def test_a_whole_turn_that_repeats_its_first_view_keeps_them_together_too():
     angles = np.linspace(0, 2 * np.pi, 721)
     A = dv.RayTransform(dv.FanBeam(8, angles, source_distance=20, detector_distance=20))
     y = torch.ones(A.output_shape)
-    assert not Dealing.of(dv.pwls_problem(A, y, y, dv.HuberTV(1.0)), None).is_plain
+    assert not Split.of(dv.pwls_problem(A, y, y, dv.HuberTV(1.0)), None).is_plain
 
 
 def test_voxels_that_no_ray_meets_do_not_swing():
     problem = whole_turn(45, rows=16, bins=48)
     assert not problem.operator.adjoint(torch.ones_like(problem.y))[:4].any()
-    first = dv.solve(problem, "subsets-ct", 8)
+    first = dv.solve(problem, "subsets-ct", 8, x0=dv.fbp(problem.operator, problem.y, "hann"))
     move = (dv.solve(problem, "subsets-ct", 1, resume=first).x - first.x)[:4]
     assert move.diff(dim=-1).norm() < 0.5 * move.norm()  # a chequerboard's ratio is 2
     assert not first.diagnostics["rejected"].any()

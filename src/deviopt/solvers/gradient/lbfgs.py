@@ -47,7 +47,7 @@ class LBFGS(Solver[LBFGSState], is_consistent=True):
             "It is the usual solver for a smooth problem in a vector."
         ),
         Preset("lbfgs", 230).because(
-            "It takes any smooth problem, and pays where the operator is costly."
+            "It takes any smooth problem, and pays where the operator is costly.", takes_over=True
         ),
     )
 

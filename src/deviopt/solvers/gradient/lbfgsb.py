@@ -56,7 +56,7 @@ class LBFGSB(Solver[LBFGSBState], is_consistent=True):
             "It is the usual solver for a smooth problem within bounds, in a vector or in CT."
         ),
         Preset("lbfgsb_scaled", 240, scaling=1.0).because(
-            "It takes any problem that is smooth within bounds."
+            "It takes any problem that is smooth within bounds.", takes_over=True
         ),
         Preset("lbfgsb"),
     )

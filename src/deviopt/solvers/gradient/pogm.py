@@ -37,6 +37,9 @@ class POGM(Solver[POGMState], is_consistent=True):
         ),
     )
 
+    def patience(self, problem: Problem) -> int:
+        return 200
+
     def init(self, problem: Problem, x0: Tensor) -> POGMState:
         t = problem.ones()
         return POGMState(x0, problem.start(x0).ax, x0, torch.zeros_like(x0), x0, t)

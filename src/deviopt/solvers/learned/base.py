@@ -91,6 +91,10 @@ class LearnedSolver(nn.Module, Solver[S]):
             torch.default_generator.manual_seed(0)
             return type(self)(**self.settings).eval()
 
+    def trainee(self) -> Self:
+        """The solver that training runs. It has these very parameters."""
+        return self
+
     def remember_untrained(self) -> None:
         """Call this before the weights change, so that `untrained` can give them."""
         if self.given_parts and self.untrained_weights is None and not self.trained_for:

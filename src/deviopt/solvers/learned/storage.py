@@ -36,7 +36,7 @@ from deviopt.storage.tensor_files import (
     weights_of,
 )
 
-FORMAT, VERSION = "deviopt solver", 3
+FORMAT, VERSION = "deviopt solver", 4
 SHIPPED = Path(__file__).parents[2] / "weights"
 
 
@@ -114,7 +114,7 @@ def load_weights(source: PathLike) -> dict[str, Tensor]:
     if (path := _located(source)).suffix == ".npz":
         return read_published(path, {"alpha": None})[2]
     with reading(path, f"a {FORMAT} file"):
-        return dict(load_tensors(path, FORMAT, VERSION)["weights"])
+        return dict(migrations.solver(load_tensors(path, FORMAT, VERSION))["weights"])
 
 
 def _located(source: PathLike) -> Path:

@@ -71,7 +71,9 @@ class SVRG(Solver[StochasticState], is_consistent=True):
             priors_of,
             step_rule=PiecewiseSteps([2.0], []),
             preconditioner=_FRESH,
-        ).because("It is made for PET with a differentiable prior, even a weak one."),
+        ).because(
+            "It is made for PET with a differentiable prior, even a weak one.", takes_over=True
+        ),
         Preset("svrg", 210).because("It suits PET with a strong, differentiable prior."),
     )
 
@@ -85,7 +87,7 @@ class SVRG(Solver[StochasticState], is_consistent=True):
         missing = f"differentiable priors, but {rough[0]} is not" if rough else None
         return needs_emission(problem) or missing
 
-    def fakes_settling(self, state: StochasticState) -> bool:
+    def has_new_steps(self, state: StochasticState) -> bool:
         ends = self.step_rule.ends if isinstance(self.step_rule, PiecewiseSteps) else ()
         return state.update < 2 * max(ends, default=0)
 

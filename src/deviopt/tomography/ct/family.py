@@ -1,12 +1,13 @@
 """The two presets of `RandomScans`: slices of a data set, and volumes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
 from deviopt.errors import InputError
@@ -83,6 +84,7 @@ class ConeBeamFamily(RandomScans, SeededFamily):
         volumes: Files or DICOM folders of CT volumes, in HU.
         shapes: Of (slices, size). This and the next six list their choices.
         phantoms: The share of phantoms, if there are volumes.
+        long: The share of circular scans whose object is longer than the detector, or nearly so.
 
     `ConeScanner` and `WeightedCTFamily` explain the rest.
     """
@@ -100,6 +102,7 @@ class ConeBeamFamily(RandomScans, SeededFamily):
     phantoms: float = 0.3
     samples: float = 0.3
     smallest_crop: float = 0.4
+    long: float = field(default=0.0, kw_only=True)
 
     draws = "shapes view_shares thicknesses distances turns photons strengths arcs samples priors"
 
@@ -120,6 +123,9 @@ class ConeBeamFamily(RandomScans, SeededFamily):
         else:
             shape = [FINER * n for n in (slices, size, size)]
             volume = torch.tensor(ellipsoid_phantom(shape, seed), device=device)
+        if not scanner.turns and (random := np.random.default_rng([seed, 2])).random() < self.long:
+            scanner = replace(scanner, is_long=True, sees_corners=False)
+            volume = _as_a_long_object(volume, random)
         return Example(scanner.pose(make, volume, seed), scanner.truth(volume), _WINDOW)
 
     def _cropped(self, volume: Tensor, tallness: float, random: np.random.Generator) -> Tensor:
@@ -129,3 +135,14 @@ class ConeBeamFamily(RandomScans, SeededFamily):
             first = int(random.integers(volume.shape[axis] - length + 1))
             volume = volume.narrow(axis, first, length)
         return volume.rot90(int(random.integers(4)), (1, 2)).flip([0] * int(random.integers(2)))
+
+
+def _as_a_long_object(volume: Tensor, random: np.random.Generator) -> Tensor:
+    """Some are dense rods, most stay in the field of view, and some end where few views see."""
+    if random.random() < 0.2:
+        volume = 1 + 0.3 * (volume - 1)
+    if random.random() < 0.85:
+        down, across = (torch.linspace(-1, 1, n, device=volume.device) for n in volume.shape[1:])
+        volume = volume * (torch.hypot(down[:, None], across) < random.uniform(0.85, 0.98))
+    ends = (round(len(volume) * random.uniform(0, 0.2)) * (random.random() < 0.4) for _ in "zz")
+    return pad(volume, (0, 0, 0, 0, *ends))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache, partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from deviopt.errors import (
 from deviopt.io.images.slices import Slice, resize
 from deviopt.operators import LinearOperator
 from deviopt.problems import QGGMRF, HuberTV, Prior, Problem, TotalVariation
+from deviopt.tomography.ct.weighted import within_sight
 from deviopt.tomography.projectors import ConeBeam, FanBeam, Geometry, ParallelBeam, RayTransform
 from deviopt.tomography.simulation.simulator import ProblemMaker, Simulator, poisson, require_size
 
@@ -52,6 +53,8 @@ class WeightedScanner(Simulator):
         distance: From a cone's source to the axis, in widths of the volume.
         turns: If not 0, a cone's scan is a helix of so many turns, with a pitch of 1. `views` is
             then the number in each turn.
+        is_long: Whether a circle's detector is so short that its rays only just reach the volume's
+            ends. The problem then leaves out the voxels that none meets.
     """
 
     arc: float = 180.0
@@ -67,6 +70,7 @@ class WeightedScanner(Simulator):
     thickness: float = 1.0
     distance: float = 3.0
     turns: int = 0
+    is_long: bool = False
 
     def __post_init__(self) -> None:
         require_count("scan.size", self.size, least=2)
@@ -112,6 +116,8 @@ class WeightedScanner(Simulator):
         slices, source = self.slices or 0, self.distance * size
         turned = (np.arange(views * max(self.turns, 1)) + 0.5) / views
         angles, heights, rows = turned * np.deg2rad(self.arc), None, bins and slices
+        if self.is_long:
+            rows = max(math.floor(slices / (1 + 0.5 / self.distance)) - 1, 2)
         if self.turns:  # it starts and ends half a turn beyond the volume
             rows, angles = math.ceil(slices / (self.turns - 1)), 2 * np.pi * turned
             heights = (turned - self.turns / 2) * (slices * self.thickness) / (self.turns - 1)
@@ -151,7 +157,10 @@ class WeightedScanner(Simulator):
         return (self.photons / counts.clamp(min=1)).log(), counts
 
     def pose(self, make_problem: ProblemMaker, images: Tensor, seed: int | None = None) -> Problem:
-        return make_problem(self.operator, *self.measure(images, seed))
+        problem = make_problem(A := self.operator, *self.measure(images, seed))
+        return (
+            within_sight(problem, cast(RayTransform, A.unscaled()[1])) if self.is_long else problem
+        )
 
     def truth(self, images: Tensor) -> Tensor:
         if self.is_cone:
@@ -208,10 +217,16 @@ class ConeScanner(WeightedScanner):
         *,
         beam: str = "cone",
         metal: int = 0,
+        is_long: bool = False,
     ) -> None:
         shared = size, views, arc, beam, photons, metal, attenuation, fill, air, sees_corners
         super().__init__(
-            *shared, slices=slices, thickness=thickness, distance=distance, turns=turns
+            *shared,
+            slices=slices,
+            thickness=thickness,
+            distance=distance,
+            turns=turns,
+            is_long=is_long,
         )
 
 

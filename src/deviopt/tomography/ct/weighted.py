@@ -12,6 +12,7 @@ from deviopt.problems import HuberTV, Term
 from deviopt.problems.problem import Problem, Regulariser, with_weight
 from deviopt.runtime.samples import Scalar, broadcasts_to, like
 from deviopt.solvers.weights import with_auto_weight
+from deviopt.tomography.projectors import RayTransform
 
 _USUAL_PRIOR = HuberTV()
 
@@ -70,6 +71,12 @@ def pwls_problem(
         inside, zero = _flags("support", support, A.input_shape).to(y.device), y.real.new_zeros(())
         lower, upper = (torch.where(inside, like(bound, y), zero) for bound in (lower, upper))
     return WeightedProblem(data, *([] if prior is None else [prior]), *_constraints(lower, upper))
+
+
+def within_sight(problem: Problem, A: RayTransform) -> Problem:
+    """Without the voxels that no ray of a cone beam meets. The prior would be slow to fill them."""
+    support = A.visibility(problem.y.device).to_some.mask(problem.shape[0])
+    return problem if support.all() else problem.within(support)
 
 
 def _constraints(lower: Scalar, upper: Scalar) -> list[Box]:

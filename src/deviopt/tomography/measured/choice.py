@@ -10,6 +10,7 @@ from deviopt.runtime.limits import gigabytes_allowed
 from deviopt.solvers import LearnedSolver, Solver
 from deviopt.solvers.base import choices_for
 from deviopt.solvers.choice import solver_named
+from deviopt.solvers.starts import best_start
 from deviopt.storage.files import PathLike
 from deviopt.storage.migrations import trained_problems
 from deviopt.tomography.measured.cone import ConeModel
@@ -78,10 +79,10 @@ def job_for(
 
     def job_of(model: ScanModel, solver: Solver[Any] | None, method: dict[str, Any]) -> Job:
         if not isinstance(model, ConeModel):
-            return RowByRow(method, batch_size, device, progress, model, solver)
-        shared = method, SLICES_PER_BATCH, device, progress, model
+            return RowByRow(method, batch_size, device, progress, allowed, model, solver)
+        shared = method, SLICES_PER_BATCH, device, progress, allowed, model
         if solver is None:
-            return SlabBySlab(*shared, allowed)
+            return SlabBySlab(*shared)
         return WholeVolume(*shared, solver, distributed)
 
     if not isinstance(model, ConeModel):  # before a trial problem takes the memory
@@ -100,7 +101,8 @@ def job_for(
     solver, model, method = solver_for(model, choice.solver, choice.problem in (None, "pet"))
     stops = _stops(model.recipe, choice)
     if choice.solver is None and not model.recipe.solver:
-        stops["start"] = model.trial_problem().starts[0]
+        shape = model.geometry.image_shape if isinstance(model, ConeModel) else None
+        stops["start"] = best_start(model.trial_problem(), shape)
     job = job_of(model, solver, method | stops)
     require_fit(job.gigabytes or 0.0, allowed, method["solver"], " or solver=fbp")
     return job

@@ -12,6 +12,7 @@ from torch import Tensor
 from deviopt.functions import LeastSquares
 from deviopt.problems import Problem
 from deviopt.runtime.devices import set_up_device
+from deviopt.tomography.ct.weighted import within_sight
 from deviopt.tomography.measured.corrections.cone import ConeScan
 from deviopt.tomography.measured.fit import Fit, Yardstick, combined, within_radius
 from deviopt.tomography.measured.model import Device, Posed, Scales, ScanModel
@@ -91,8 +92,21 @@ class ConeModel(ScanModel):
         if self.surroundings is not None:
             self._take_away(self.surroundings, y)
         A = RayTransform(self.geometry, distributed=distributed)
-        problem = self.recipe.pose(A, y, weights, **self.settings)
+        problem = within_sight(self.recipe.pose(A, y, weights, **self.settings), A)
         return Posed([problem], partial(self.fit_of_a_solution, problem, starved=starved))
+
+    def well_seen(self, problem: Problem) -> Tensor:
+        """The wanted voxels that all views see, or all of a turn's on a helix.
+
+        The prior alone fixes much of the rest, and does so slowly. If there are none, all count.
+        """
+        A: Any = problem.operator
+        wanted = torch.zeros(problem.shape, dtype=torch.bool, device=problem.y.device)
+        wanted[within(self.cone.wanted, self.solved)] = True
+        seen = wanted & self._in_view(problem.y, self.geometry)
+        if not self.geometry.is_helix:
+            seen &= A.visibility(wanted.device).to_all.mask(len(wanted))
+        return seen if seen.any() else wanted
 
     def fit_of_a_solution(self, problem: Problem, x: Tensor, starved: Tensor | None = None) -> Fit:
         """`starved` is that share of each row's readings."""
@@ -134,13 +148,13 @@ class ConeModel(ScanModel):
         for first in slices[::OUTSIDE_SLAB]:
             slab = overlap(range(first, first + OUTSIDE_SLAB), slices), rows, columns
             x = self.fdk(slab, filter_name, device)
-            x *= self._in_view(x)
+            x *= self._in_view(x, self.cone.geometry)
             if hole is not None:
                 x[within(hole, slab)] = 0
             yield RayTransform(with_box(detector, slab))(x)
 
     def trial_problem(self) -> Problem:
-        A = RayTransform(self._voxels_at_the_axis(2).subset([0]))
+        A = RayTransform(self._voxels_at_the_axis(2).subset(slice(2)))
         return self.recipe.pose(A, torch.zeros(A.output_shape), 1.0, **self.settings)
 
     def _fit(
@@ -162,8 +176,8 @@ class ConeModel(ScanModel):
         fit = yardstick.fit(numbers, y, expected, weights, starved)
         return replace(fit, rows=n * fit.rows, bin=n * fit.bin)
 
-    def _in_view(self, like: Tensor) -> Tensor:
-        _, down, across = voxel_positions(self.cone.geometry)
+    def _in_view(self, like: Tensor, part: ConeBeam) -> Tensor:
+        _, down, across = voxel_positions(part)
         outermost = self.scan.radius_in_pixels * self.scan.geometry.pixel_size
         return within_radius(down, across, min(self.cone.radius, outermost), like)
 

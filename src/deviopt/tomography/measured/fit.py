@@ -1,6 +1,6 @@
 """How well an image explains the readings that it was made from."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -45,6 +45,8 @@ class Fit:
     iterations: int = 0
     """The most that a solver took on any row, and the largest error that it estimated."""
     error: float = 0.0
+    judged: Sequence[int] = ()
+    """For a volume, the extent of the voxels that this error is of."""
 
     @property
     def excess(self) -> float:

@@ -14,8 +14,10 @@ from tqdm.auto import tqdm
 
 from deviopt.errors import InputError, NotConvergedWarning
 from deviopt.operators.base import Shape
+from deviopt.problems import Problem
 from deviopt.runtime.memory import large_blocks_returned
 from deviopt.solvers import Solver, solve
+from deviopt.solvers.choice import against_stalls
 from deviopt.tomography.measured import footprint
 from deviopt.tomography.measured.cone import OUTSIDE_SLAB, ConeModel
 from deviopt.tomography.measured.fit import Fit
@@ -41,6 +43,8 @@ class Job(ABC):
     batch_size: int
     device: torch.device
     progress: bool
+    allowed: float
+    """The GB that it may use."""
 
     shares_views: ClassVar[bool] = False
     """Whether several processes work on each batch together."""
@@ -55,6 +59,10 @@ class Job(ABC):
     @abstractmethod
     def batches(self, starts: Sequence[int], staging: Staging | None) -> Batches: ...
 
+    def _guarded(self, solver: Solver[Any], problem: Problem) -> Solver[Any]:
+        """A solver that was chosen, and so has a start, gives way if it stalls."""
+        return against_stalls(solver, problem, self.allowed) if "start" in self.method else solver
+
     def _solved(
         self, posed: Posed, solver: Solver[Any], plane: Shape, done: int = 0, **more: Any
     ) -> tuple[Tensor, Fit | None]:
@@ -63,7 +71,7 @@ class Job(ABC):
         limit, more = self.method["iterations"], {"x0": self.method.get("start"), **more}
         with warnings.catch_warnings(action="ignore", category=NotConvergedWarning):
             runs = [
-                solve(one, solver, limit - done, history=False, **stops, **more)
+                solve(one, self._guarded(solver, one), limit - done, history=False, **stops, **more)
                 for one in posed.problems
             ]
         images = torch.cat([run.x.reshape(-1, *plane) for run in runs])
@@ -111,7 +119,6 @@ class SlabBySlab(Job):
     """FDK, in slabs that fit in `allowed` GB. Each reads only the rows that see it."""
 
     model: ConeModel
-    allowed: float
 
     def __post_init__(self) -> None:
         self.per_slab, most = 1, -(-self.model.shape[0] // self.batch_size)
@@ -199,14 +206,22 @@ class WholeVolume(Job):
                 saved_at = time.monotonic()
 
         wanted = within(self.model.cone.wanted, self.model.solved)
-        more: dict[str, Any] = {"callback": keep, "progress": self.progress, "region": wanted}
+        more: dict[str, Any] = {"callback": keep, "progress": self.progress}
         if x0 is not None:
             more["x0"] = torch.from_numpy(x0).to(self.device)
         with large_blocks_returned():
             posed = self.model.posed(0, 1, self.device, self.distributed)
-            x, fit = self._solved(
-                posed, self.solver, self.model.geometry.image_shape[1:], done, **more
-            )
-        x = x[wanted].cpu()
+            problem, plane = posed.problems[0], self.model.geometry.image_shape[1:]
+            region = self.model.well_seen(problem)
+            x, fit = self._solved(posed, self.solver, plane, done, region=region, **more)
+        x = (x if problem.support is None else x.mul_(problem.support))[wanted].cpu()
+        fit = fit and replace(fit, judged=_extent(region[wanted]))
         for start in starts:
             yield start, x[start : start + self.batch_size].contiguous(), None if start else fit
+
+
+def _extent(region: Tensor) -> tuple[int, ...]:
+    """Its percentage, the ends of its widest slices, and those of all of its slices."""
+    counts = torch.stack([plane.sum() for plane in region]).cpu()
+    full, some = (is_so.nonzero()[[0, -1], 0] for is_so in (counts == counts.max(), counts > 0))
+    return round(100 * float(counts.sum()) / region.numel()), *full.tolist(), *some.tolist()

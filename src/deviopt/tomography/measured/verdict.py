@@ -83,9 +83,17 @@ def check_of(
 
 
 def _convergence(fit: Fit, method: dict[str, Any]) -> dict[str, Any]:
+    judged = {}
+    if len(fit.judged):
+        percent, *ends = map(int, fit.judged)
+        judged["error_is_of"] = (
+            f"the {percent}% of the voxels that all views see. Those fill the field of view in "
+            "slices {} to {}, and narrow to nothing beyond slices {} and {}".format(*ends)
+        )
     return {
         "iterations": fit.iterations,
         "estimated_error": _rounded(fit.error) if math.isfinite(fit.error) else None,
+        **judged,
         "converged": fit.error <= (method.get("accuracy") or ACCURACY),
     }
 

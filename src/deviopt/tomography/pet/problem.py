@@ -20,7 +20,7 @@ from deviopt.tomography.projectors import Geometry, RayTransform, ring_detector
 USUAL_PIXEL_SIZE = Problem.pixel_size  # mm
 
 
-class EmissionProblem(Problem):
+class EmissionProblem(Problem, can_replay=True):
     """What `pet_problem` returns. Its `pixel_size` is in mm."""
 
     def measures(self, minimiser: Tensor) -> Measures | None:

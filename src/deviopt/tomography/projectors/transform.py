@@ -11,14 +11,16 @@ import torch
 from torch import Tensor
 
 from deviopt.errors import InputError, require_finite, require_one_of, require_shape
-from deviopt.io.arrays import Floats
 from deviopt.operators.autograd import Map, apply_real, on_parts
 from deviopt.operators.base import LinearOperator, at_least_float32
+from deviopt.operators.coarsening import Coarsening
+from deviopt.operators.metric import AlongDetector, Metric
 from deviopt.operators.normal_model import Modeller
 from deviopt.operators.norms import collatz_bound, ones_for_set_up
 from deviopt.operators.views import Indices
 from deviopt.tomography.projectors import ops
 from deviopt.tomography.projectors.backends import projectors_of
+from deviopt.tomography.projectors.coarse import coarse_scan, merged
 from deviopt.tomography.projectors.external import TorchRadonProjector
 from deviopt.tomography.projectors.normal import normal_model
 from deviopt.tomography.projectors.planar.fbp import fan_fbp, parallel_fbp
@@ -29,6 +31,7 @@ from deviopt.tomography.projectors.shared import SharedViews
 from deviopt.tomography.projectors.volume.cone import ConeBeam
 from deviopt.tomography.projectors.volume.fdk import fdk
 from deviopt.tomography.projectors.volume.geometry import VolumeGeometry
+from deviopt.tomography.projectors.volume.visibility import Visibility
 
 # By the number of axes. Slices are barely coupled, so a volume's bound is slow to settle.
 _NORM_TOLERANCES = {2: 1e-4, 3: 0.05}
@@ -106,22 +109,34 @@ class RayTransform(LinearOperator, supports_autograd=True, can_replay=True):
             return symmetry_classes(self.geometry.angles)
         return super().view_groups()
 
-    def step_lengths(self) -> Floats:
+    def metric(self) -> Metric:
         if not self._is_a_circle_or_helix:
-            return super().step_lengths()
-        source = getattr(self.geometry, "source_distance", math.inf)
-        fan = math.atan(self.geometry.image_radius / 2 / source)  # that of the longer rays
-        off_diagonal = abs(self.geometry.angles % (math.pi / 2) - math.pi / 4)
-        return np.asarray(1 / np.cos(math.pi / 4 - (off_diagonal - fan).clip(0)))
-
-    def view_angles(self) -> Floats | None:
-        is_a_circle = self._is_a_circle_or_helix and not getattr(self.geometry, "is_helix", False)
-        return self.geometry.angles if is_a_circle else None
+            return AlongDetector() if len(self.output_shape) > 1 else super().metric()
+        geometry, source = self.geometry, getattr(self.geometry, "source_distance", math.inf)
+        fan = math.atan(geometry.image_radius / 2 / source)  # that of the longer rays
+        off_diagonal = abs(geometry.angles % (math.pi / 2) - math.pi / 4)
+        lengths = 1 / np.cos(math.pi / 4 - (off_diagonal - fan).clip(0))
+        return AlongDetector(lengths, None if getattr(geometry, "is_helix", 0) else geometry.angles)
 
     def approximate_inverse(self) -> Map | None:
-        """FBP or FDK, with Hann's window."""
+        """FBP or FDK, with Hann's window. FDK fades where not all views see, so it is continued."""
         invert = partial(filtered_backprojection, self.geometry, filter_name="hann")
+        if isinstance(cone := self.geometry, ConeBeam) and not (cone.is_helix or cone.tilt):
+            return lambda y: self.visibility(y.device).to_all.continued(invert(y))
         return invert if self._is_a_circle_or_helix else None
+
+    def visibility(self, device: torch.device) -> Visibility:
+        """Of a cone beam."""
+        return self.remembered(("seen", device), lambda: Visibility.of(self.geometry, device))
+
+    def coarsened(self) -> Coarsening | None:
+        def find() -> Coarsening | None:
+            if not self._is_a_circle_or_helix or (found := coarse_scan(self.geometry)) is None:
+                return None
+            A = RayTransform(found[0], self.backend, distributed=self.distributed)
+            return Coarsening(A, partial(merged, found[1]), 0.5 / math.prod(found[1]))
+
+        return self.remembered("coarse", find)
 
     def normal_model(self) -> Modeller | None:
         model = partial(normal_model, self, self.geometry, RayTransform)

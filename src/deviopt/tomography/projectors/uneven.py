@@ -12,6 +12,7 @@ from deviopt.errors import InputError, require_positive
 from deviopt.io.arrays import Floats
 from deviopt.operators.autograd import Map
 from deviopt.operators.base import LinearOperator
+from deviopt.operators.metric import Metric
 from deviopt.operators.views import Indices
 from deviopt.runtime.samples import like, placed
 from deviopt.tomography.projectors.planar.geometry import FanBeam, ParallelBeam
@@ -62,11 +63,8 @@ class Interpolated(LinearOperator, supports_autograd=True, can_replay=True):
     def view_groups(self) -> list[Indices]:
         return self.operator.view_groups()
 
-    def view_angles(self) -> Floats | None:
-        return self.operator.view_angles()
-
-    def step_lengths(self) -> Floats:
-        return self.operator.step_lengths()
+    def metric(self) -> Metric:
+        return self.operator.metric()
 
 
 def curved_detector(geometry: FanBeam | ConeBeam) -> LinearOperator:

@@ -108,7 +108,8 @@ class GuardedQuasiNewton(Guarded, is_consistent=True, can_replay=True):
             "It suits a CT image with a learned prior, whose filters cost too much for subsets."
         ),
         Preset("guarded-ct-3d", 50, is_ct, is_volume).because(
-            "It is trained for cone beams with a smooth prior, and needs much memory."
+            "It is trained for cone beams with a smooth prior, and needs much memory.",
+            takes_over=True,
         ),
         Preset("guarded-ct", 60, is_ct).because(
             "It is trained for CT with a smooth prior, and bears weights, bounds and few views."

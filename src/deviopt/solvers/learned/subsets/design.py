@@ -11,24 +11,32 @@ from torch.nn.functional import leaky_relu_
 from deviopt.networks.perceptron import Perceptron
 from deviopt.operators.grid import spacing_of
 from deviopt.problems import Problem
+from deviopt.runtime.declarations import Declaring
+from deviopt.runtime.graphs import may_hold
 from deviopt.runtime.precision import users_precision
-from deviopt.runtime.samples import scaled, spread
+from deviopt.runtime.samples import like, placed, scaled, spread
 from deviopt.solvers.learned.subsets import features
+from deviopt.solvers.learned.subsets.filters import levels_of, slants_of
 from deviopt.solvers.learned.subsets.scales import (
+    BANDS,
     TINY,
     Scales,
+    has_a_detector,
     has_a_dual,
+    is_ct_volume,
     is_stiff,
     refined,
+    row_bands,
     step_profile,
 )
-from deviopt.solvers.learned.subsets.update import Steps
+from deviopt.solvers.learned.subsets.update import Maps, Steps
 from deviopt.solvers.traits import is_volume
 
 _SLAB, _GPU_SLAB = 1 << 17, 1 << 21  # pixels that the image network takes at a time
 _MAPS = 4
 _UNSEEN = 0.02  # of the mean coverage
-_WHERE_UNSEEN = 2.0, 0.0, 1.0, 1.0  # the factors; only the prior acts there, so none is learned
+_WHERE_UNSEEN = torch.tensor([2.0, 0.0, 1.0, 1.0])  # the factors, since only the prior acts there
+_ENDS = torch.tensor([-1.0, -0.7, -0.2])  # the logs of the dual step at the outer `BANDS`
 _MOST_MOMENTUM = 0.4  # from a half on, smooth waves grow where the prior alone acts
 
 
@@ -51,37 +59,33 @@ class Formula(NamedTuple):
     momentum: float
     """As odds."""
 
-    def in_gear(self, gear: Any) -> Formula:
-        """A gear up about doubles the image's step, and shortens the dual one by more."""
-        factor: Any = torch.where(gear > 0, 0.5**gear, 0.65**gear)  # more blows up large volumes
-        return self._replace(balance=self.balance * 0.22**gear, step=self.step * factor)
-
 
 FORMULAS = {  # by gradient descent on training problems
     "image": Formula(2.0, 1.4, 1.0, 0.26, 1.0, 0.3, 0.35, 0.048, 0.24),
     "volume": Formula(2.5, 1.4, 1.2, 0.38, 1.0, 0.3, 0.2, 0.042, 0.21),
     "counts": Formula(2.6, 0.38, 1.9, 0.41, 1.7, 1.5, 0.38, 0.04, 0.16),
     "counts, with a dual prior": Formula(1.5, 0.52, 1.8, 0.29, 1.2, 0.3, 0.23, 0.04, 0.4),
+    "one block": Formula(1.5, 1.0, 1.0, 1.3, 1.0, 0.3, 0.04, 0.05, 0.1),
 }
 
 
 def formula_for(problem: Problem) -> Formula:
+    if not has_a_detector(problem):
+        return FORMULAS["one block"]
     if problem.is_emission:
         is_dual = any(map(has_a_dual, problem.priors))
         return FORMULAS["counts, with a dual prior" if is_dual else "counts"]
     return FORMULAS["volume" if is_volume(problem) else "image"]
 
 
-def is_ct_volume(problem: Problem) -> bool:
-    return is_volume(problem) and not problem.is_emission
-
-
-class StepDesign(nn.Module):
+class StepDesign(nn.Module, Declaring, can_replay=True):
     """One network corrects the formula's constants, one the filter, and one each pixel's steps."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.constants = Perceptron(features.OF_A_SAMPLE, len(Formula._fields) + width, 48)
+        self.constants = Perceptron(
+            features.OF_A_SAMPLE, len(Formula._fields) + width + len(BANDS) - 1, 48
+        )
         self.filter = Perceptron(features.OF_A_FREQUENCY + features.OF_A_SAMPLE, 2)
         self.first = nn.Conv2d(features.OF_A_PIXEL, width, 3, padding=1)
         self.last = nn.Conv2d(width, _MAPS, 3, padding=1, bias=False)
@@ -92,54 +96,60 @@ class StepDesign(nn.Module):
         problem: Problem,
         scales: Scales,
         x: Tensor,
-        epoch: int,
+        epochs: Tensor,
         formula: Formula,
-        damping: Tensor,
-        gear: Tensor,
-        out: Tensor | None = None,
+        out: Maps | None = None,
     ) -> Steps:
-        """`damping` shortens each sample's steps. The maps are written to `out`, if it is given."""
-        subsets = len(scales.blocks)
-        profile = step_profile(problem, x, scales.coarse[0], scales.intensity)
+        """After so many `epochs`, for each sample. The maps go to `out`, if it is given."""
+        subsets = scales.split.number
+        profile = step_profile(problem, x.real, scales.coverage, scales.intensity)
         unit = scaled(1 / (subsets * scales.gain), profile)
         stiffness = features.prior_curvature(problem, scales, x, unit)
-        summary = features.of_samples(problem, scales, stiffness, epoch)
-        outputs, count = self.constants(summary), len(formula)
-        factors = _limited(outputs[..., :count], 3).exp().unbind(-1)
-        c: Any = Formula._make(map(torch.mul, factors, formula.in_gear(gear)))
+        summary = features.of_samples(problem, scales, stiffness, epochs)
+        counts = len(formula), self.first.out_channels, len(BANDS) - 1
+        own, biases, by_band = self.constants(summary).split(counts, -1)
+        c: Any = Formula._make(map(torch.mul, _limited(own, 3).exp().unbind(-1), formula))
+        by_row, by_pixel = _by_rows(problem, scales, (_limited(by_band, 4) + like(_ENDS, x)).exp())
         constants = _MapConstants(
             unit,
-            damping * c.step / c.balance,
-            c.prior_share / damping * (not all(map(has_a_dual, problem.priors))),
+            c.step / c.balance,
+            c.prior_share * (not all(map(has_a_dual, problem.priors))),
             c.sharpening,
-            damping * c.prior_step,
-            damping * c.momentum,
+            c.prior_step,
+            c.momentum,
             c.sharpening_along_z,
-            gear,
         )
         most = stiffness.flatten(-len(problem.shape)).amax(-1) + TINY
-        pixels = features.Pixels(x, stiffness, most, scales.intensity, *scales.coarse)
-        maps = self._maps(problem, pixels, constants, outputs[..., count:], out)
-        spectra = self._spectra(
-            problem, scales, summary, damping.clamp(max=1).sqrt() * c.relaxation
+        pixels = features.Pixels(
+            x, stiffness, most, scales.intensity, scales.coverage, scales.precision
         )
-        return Steps(c.balance, spectra, subsets * c.extrapolation, c.sharpening_along_z, maps)
+        return Steps(
+            spread(c.balance, problem.y) * by_row,
+            self._spectra(problem, scales, summary, c.relaxation),
+            subsets * c.extrapolation,
+            c.sharpening_along_z,
+            problem.ones(),
+            self._maps(problem, pixels, constants, by_pixel, biases, out),
+        )
 
     def _spectra(
         self, problem: Problem, scales: Scales, summary: Tensor, height: Tensor
     ) -> tuple[Tensor, ...]:
-        """A ramp, up to where a subset's views stop overlapping."""
-        overlap, obliquity = scales.overlap, scales.obliquity[:, None]
+        """One over the gain, up to a limit. For rays that is a ramp, while views overlap."""
+        overlap, slants = scales.overlap, slants_of(problem, scales.split)[:, None]
         shared = summary.unsqueeze(-2).expand(*overlap.shape, -1)
         outputs = _limited(
             self.filter(torch.cat([features.of_frequencies(overlap), shared], -1)), 2
         )
         level, slope = outputs.unsqueeze(-3).unbind(-1)
-        ramp = ((2 * obliquity).exp() + overlap.unsqueeze(-2).square()).rsqrt()
-        spectra = scaled(height, torch.addcmul(level, slope, obliquity).exp() * ramp)
+        ramp = ((2 * slants).exp() + overlap.unsqueeze(-2).square()).rsqrt()
+        spectra = scaled(height, torch.addcmul(level, slope, slants).exp() * ramp)
+        if not has_a_detector(problem):
+            levels = levels_of(problem)
+            return (spectra.index_select(-1, levels.flatten()).view(*height.shape, *levels.shape),)
         A, shape = problem.operator, [1] * (problem.data.ndim - 1)
         shape[A.view_axis] = A.views
-        counts = [block.term.operator.views for block in scales.blocks]
+        counts = [len(views) for views in scales.split.views(A)]
         spectra = spectra.view(*problem.batch_shape, *shape, -1)
         return tuple(spectra.split(counts, A.view_axis - problem.data.ndim))
 
@@ -148,15 +158,16 @@ class StepDesign(nn.Module):
         problem: Problem,
         pixels: features.Pixels,
         constants: _MapConstants,
+        dual_steps: Tensor,
         biases: Tensor,
-        out: Tensor | None,
-    ) -> Tensor:
+        out: Maps | None,
+    ) -> Maps:
         """By slabs of planes, so that the network never holds more than a few."""
-        x, weight = pixels.x, self.last.weight
-        plane = x.shape[-2:]
+        x, weight = pixels.stiffness, self.last.weight
+        plane, support = x.shape[-2:], problem.support
         size = max((_SLAB if x.is_cpu else _GPU_SLAB) // plane.numel(), 1)
-        is_idle = not ((torch.is_grad_enabled() and weight.requires_grad) or weight.any())
-        has_unseen = not problem.is_emission and bool(pixels.coverage.min() < _UNSEEN)
+        is_used = (torch.is_grad_enabled() and weight.requires_grad) or may_hold(weight != 0)
+        has_unseen = not problem.is_emission and may_hold(pixels.coverage < _UNSEEN)
         may_oscillate = is_ct_volume(problem) and any(map(has_a_dual, problem.priors))
 
         def slabs(values: Tensor) -> tuple[Tensor, ...]:
@@ -164,28 +175,31 @@ class StepDesign(nn.Module):
             own = values.shape[-2:]
             return values.expand(*x.shape[:-2], *own).reshape(-1, *own).split(size)
 
-        def maps(seen: Any, given: Any, bias: Any) -> Tensor:
-            seen, factors = features.Pixels(*seen), x.new_ones(_MAPS, 1, 1, 1)
-            if not is_idle:
-                factors = self._factors(
-                    seen.features(problem.box is not None), torch.stack(bias, 1)
-                )
+        def maps(seen: Any, given: Any, bias: Any, more: Any) -> Maps:
+            seen, given, (dual_step, *inside) = features.Pixels(*seen), _MapConstants(*given), more
+            factors = x.new_ones(_MAPS, 1, 1, 1)
+            if is_used:
+                inputs = seen.features(problem.box is not None)
+                factors = self._factors(inputs, torch.stack(bias, 1))
             if has_unseen:
-                fixed = x.new_tensor(_WHERE_UNSEEN).view(-1, 1, 1, 1)
+                fixed = like(_WHERE_UNSEEN, x).view(-1, 1, 1, 1)
                 factors = torch.where(refined(seen.coverage, seen.x) < _UNSEEN, fixed, factors)
-            given = _MapConstants(*given)
+            if dual_step.shape[-2:] != (1, 1):
+                dual_step = refined(dual_step, seen.x)
+            given = given._replace(step=given.step / dual_step)
             found = given.maps(seen.stiffness, factors, any(map(is_stiff, problem.priors)))
             if may_oscillate:
-                spacing = spacing_of(problem.shape)
-                return stabilised(found, given.sharpening_along_z, spacing, given.gear)
-            return found
+                found = stabilised(found, given.sharpening_along_z, spacing_of(problem.shape))
+            return Maps(*(one * inside[0] for one in found)) if inside else found
 
-        groups = pixels, constants, biases.unbind(-1)
+        more = [dual_steps, *([] if support is None else [placed(support, x.device).expand_as(x)])]
+        groups = pixels, constants, biases.unbind(-1), more
         parts = map(maps, *(zip(*map(slabs, group), strict=True) for group in groups))
         if out is None:
-            return torch.cat([*parts], 1).view(_MAPS, *x.shape)
-        for place, part in zip(out.view(_MAPS, -1, *plane).split(size, 1), parts, strict=True):
-            place.copy_(part)
+            return Maps(*(torch.cat(one).view(x.shape) for one in zip(*parts, strict=True)))
+        for places, part in zip(zip(*map(slabs, out), strict=True), parts, strict=True):
+            for place, values in zip(places, part, strict=True):
+                place.copy_(values)
         return out
 
     def _factors(self, inputs: Tensor, bias: Tensor) -> Tensor:
@@ -204,10 +218,9 @@ class _MapConstants(NamedTuple):
     prior_step: Tensor
     momentum: Tensor
     sharpening_along_z: Tensor
-    gear: Tensor
 
-    def maps(self, stiffness: Tensor, factors: Tensor, has_a_stiff_prior: bool) -> Tensor:
-        """As `Steps` holds them, with a factor on each."""
+    def maps(self, stiffness: Tensor, factors: Tensor, has_a_stiff_prior: bool) -> Maps:
+        """With a factor on each."""
         step, sharpening = factors[0] * (self.step * self.unit), factors[1] * self.sharpening
         if has_a_stiff_prior:
             for_the_prior = factors[2] * self.prior_share * step
@@ -217,10 +230,27 @@ class _MapConstants(NamedTuple):
             for_the_prior = factors[2] * self.prior_step / step
         odds = factors[3] * self.momentum
         maps = step.sqrt(), sharpening, for_the_prior, odds / (1 + odds)
-        return torch.stack([one.expand_as(stiffness) for one in maps])
+        return Maps(*(one.expand_as(stiffness) for one in maps))
 
 
-def stabilised(maps: Tensor, along_z: Tensor, spacing: tuple[float, ...], gear: Tensor) -> Tensor:
+def _by_rows(problem: Problem, scales: Scales, factors: Tensor) -> tuple[Tensor | float, Tensor]:
+    """The factor on each row's dual step, and its mean over the rays through each pixel.
+
+    The image's step is divided by that mean, so that the updates are as stable as before. Near the
+    ends of a volume, where few views see, it can then be far longer.
+    """
+    if not scales.bands:
+        return 1.0, problem.ones()
+    outermost, *others = *factors.unbind(-1), problem.ones()
+    by_row = spread(outermost, problem.y)
+    by_pixel = spread(outermost, scales.coverage)
+    for factor, rows, share in zip(others, row_bands(problem)[1:], scales.bands, strict=True):
+        by_row = by_row + spread(factor - outermost, problem.y) * rows
+        by_pixel = by_pixel + scaled(factor - outermost, share)
+    return by_row, by_pixel
+
+
+def stabilised(maps: Maps, along_z: Tensor, spacing: tuple[float, ...]) -> Maps:
     """A volume's maps, held to where x and the prior's dual variable alone would not oscillate.
 
     Four epochs of training do not show an oscillation that grows slowly in a few voxels.
@@ -229,9 +259,9 @@ def stabilised(maps: Tensor, along_z: Tensor, spacing: tuple[float, ...], gear: 
     deep, down, across = (4 / side**2 for side in spacing)  # DᵀD on a chequerboard, by axis
     sharpened = 1 + sharpening * (along_z * deep + down + across)
     gain = prior_step * root.square() * (deep + down + across) * sharpened
-    momentum = momentum.clamp(max=_MOST_MOMENTUM) * 0.5 ** gear.relu()  # high gears are less damped
+    momentum = momentum.clamp(max=_MOST_MOMENTUM)
     excess = (0.75 * gain / (1 + momentum)).clamp(min=1)
-    return torch.stack([root, sharpening, prior_step / excess, momentum])
+    return Maps(root, sharpening, prior_step / excess, momentum)
 
 
 def _limited(values: Tensor, limit: float) -> Tensor:

@@ -5,38 +5,48 @@ from typing import Any
 import numpy as np
 import torch
 from numba import prange
-from scipy.fft import irfft, rfft
+from scipy.fft import irfftn, rfftn
 from torch import Tensor
 
-from deviopt.runtime.jit import Kernel, scratch, thread_count
-from deviopt.solvers.learned.subsets.scales import TINY, Block, padded_length
+from deviopt.functions import KullbackLeibler
+from deviopt.runtime.jit import Kernel, inlined, scratch, thread_count
+from deviopt.solvers.learned.subsets.proxes import squares_move
+from deviopt.solvers.learned.subsets.scales import TINY, Block
 from deviopt.solvers.learned.subsets.update import Steps
 
 _MANY = 1 << 17  # readings
+
+
+_squares_move = inlined(squares_move)
 
 
 def move_dual(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -> Tensor:
     """It moves `dual` in place, and returns the move."""
     assert steps.spectra is not None
     function: Any = block.term.function
-    sigmas, ax = steps.sigma.numpy().reshape(-1), block.term.operator(x)
-    if function.lipschitz is None:
+    sigma, ax = steps.sigma, block.term.operator(x)
+    if isinstance(function, KullbackLeibler):
         kernel, given = _of_counts, [ax, function.counts, function.background, block.base]
     else:
-        kernel, given = _of_squares, [ax, function.target, function.weight]
-        sigmas = sigmas * block.base.numpy().reshape(-1)
+        kernel, given, sigma = (
+            _of_squares,
+            [ax, function.target, function.weight],
+            sigma * block.base,
+        )
+    sigmas = sigma.numpy().reshape(-1, sigma.shape[-2])
     mu, spectra, bins = dual.numpy(), steps.spectra[index].numpy(), dual.shape[-1]
     arrays, move = [_broadcast(values, dual) for values in given], np.empty_like(mu)
     # A volume's readings go a few views at a time, which keeps them in the cache.
-    count = -(-_MANY // mu[0].size) if len(sigmas) == 1 < len(spectra) else len(mu)
+    has_parts = len(sigmas) == len(block.grid) == 1 < len(spectra)
+    count = -(-_MANY // mu[0].size) if has_parts else len(mu)
     for part in (slice(first, first + count) for first in range(0, len(mu), count)):
         roots, workers = move[part], thread_count() if mu[part].size >= _MANY else 1
-        padded = scratch("rows", (*roots.shape[:-1], padded_length(bins)), mu.dtype)
+        padded = scratch("rows", (*roots.shape[:-1], block.grid[-1]), mu.dtype)
         inputs = (np.ascontiguousarray(one[part], mu.dtype) for one in (mu, *arrays))
         kernel(sigmas, *(a.reshape(len(sigmas), -1, a.shape[-1]) for a in (*inputs, roots, padded)))
-        spectrum = rfft(padded, workers=workers)
+        spectrum = rfftn(padded, block.grid, workers=workers)
         spectrum *= spectra[part]
-        roots *= irfft(spectrum, workers=workers, overwrite_x=True)[..., :bins]
+        roots *= irfftn(spectrum, block.grid, workers=workers, overwrite_x=True)[..., :bins]
         mu[part] += roots
     return torch.from_numpy(move)
 
@@ -53,13 +63,12 @@ def _of_squares(
     tiny, (samples, rows, bins) = mu.dtype.type(TINY), mu.shape
     for index in prange(samples * rows):
         n, i = divmod(np.int64(index), rows)
-        sigma, line = sigmas[n], out[n, i]
+        sigma, line = sigmas[n, i % sigmas.shape[1]], out[n, i]
         for j in range(bins):
-            curvature = weights[n, i, j] + weights[n, i, j]
-            share = curvature / (sigma + curvature)
-            roots[n, i, j] = root = np.sqrt(sigma * share + tiny)
-            prox = share * (mu[n, i, j] + sigma * (ax[n, i, j] - y[n, i, j]))
-            line[j] = (prox - mu[n, i, j]) / root
+            residual = ax[n, i, j] - y[n, i, j]
+            move, step = _squares_move(mu[n, i, j], residual, weights[n, i, j], sigma)
+            roots[n, i, j] = root = np.sqrt(step + tiny)
+            line[j] = move / root
         line[bins:] = 0
 
 
@@ -71,9 +80,9 @@ def _of_counts(
     real, (samples, rows, bins) = mu.dtype.type, mu.shape
     for index in prange(samples * rows):
         (n, i), one, half = divmod(np.int64(index), rows), real(1), real(0.5)
-        line, share = out[n, i], sigmas[n] / (sigmas[n] + one)
+        line, share = out[n, i], sigmas[n, 0] / (sigmas[n, 0] + one)
         for j in range(bins):
-            sigma = sigmas[n] * base[n, i, j]
+            sigma = sigmas[n, 0] * base[n, i, j]
             p = half * (one - mu[n, i, j] - sigma * (ax[n, i, j] + background[n, i, j]))
             q = sigma * counts[n, i, j]
             larger = abs(p) + np.sqrt(p * p + q + real(TINY))

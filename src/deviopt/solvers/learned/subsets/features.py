@@ -8,6 +8,7 @@ from torch import Tensor
 
 from deviopt.problems import HuberTV, Problem
 from deviopt.runtime.samples import like, scaled, unsqueezed
+from deviopt.solvers.learned.subsets.filters import grid_of, slants_of
 from deviopt.solvers.learned.subsets.scales import (
     Scales,
     activity_of,
@@ -17,7 +18,7 @@ from deviopt.solvers.learned.subsets.scales import (
 )
 from deviopt.solvers.traits import is_volume
 
-OF_A_SAMPLE, OF_A_FREQUENCY, OF_A_PIXEL = 16, 3, 6
+OF_A_SAMPLE, OF_A_FREQUENCY, OF_A_PIXEL = 20, 3, 6
 _KNEE = 0.003  # of the intensity; exact TV counts as flat below it
 
 
@@ -52,7 +53,7 @@ def of_frequencies(overlap: Tensor) -> Tensor:
     return torch.stack([place, (place + 0.003).log() / 3 + 1, (overlap + 0.05).log() / 2], -1)
 
 
-def of_samples(problem: Problem, scales: Scales, stiffness: Tensor, epoch: int) -> Tensor:
+def of_samples(problem: Problem, scales: Scales, stiffness: Tensor, epochs: Tensor) -> Tensor:
     """(..., features)."""
     priors, flat = problem.priors, stiffness.flatten(-len(problem.shape))
     measured = [
@@ -60,22 +61,25 @@ def of_samples(problem: Problem, scales: Scales, stiffness: Tensor, epoch: int) 
         (flat.amax(-1) + 1e-3).log() / 3,
         scales.density.clamp(0.03, 6).log(),
         scales.spread / 2,
-        2 * scales.obliquity.mean().expand_as(scales.spread),
+        2 * slants_of(problem, scales.split).mean().expand_as(scales.spread),
         (scales.overlap[..., 0] + 1).log() / 2 - 1,
         (scales.overlap[..., scales.overlap.shape[-1] // 2] + 0.05).log(),
     ]
     known = [
-        math.log(min(len(scales.blocks), 30 if problem.is_emission else 16) / 10),  # as trained
+        math.log(min(scales.split.number, 30 if problem.is_emission else 16) / 10),  # as trained
         is_volume(problem),
         problem.operator.unscaled()[1].is_well_sampled,
         any(not prior.function.has_gradient for prior in priors),
         all(map(has_a_dual, priors)),
         problem.box is None,
-        epoch == 0,
-        epoch == 1,
-        math.log1p(min(epoch, 32)) / 2 - 1,
     ]
-    return torch.stack([*measured, *(torch.full_like(measured[0], value) for value in known)], -1)
+    stage = epochs == 0, epochs == 1, epochs.clamp(max=32).log1p() / 2 - 1
+    kind = problem.is_emission, problem.dtype.is_complex, len(grid_of(problem)) > 1
+    # How much of the volume that rays meet lies within the detector's outer rows.
+    outer = (scales.coverage * (1 - sum(scales.bands[1:]))).flatten(epochs.ndim).mean(-1)
+    features = *measured, *known, *stage, *kind, 4 * outer * bool(scales.bands)
+    filled = (f if isinstance(f, Tensor) else torch.full_like(epochs, f) for f in features)
+    return torch.stack([one.to(epochs.dtype) for one in filled], -1)
 
 
 def prior_curvature(problem: Problem, scales: Scales, x: Tensor, unit: Tensor) -> Tensor:
@@ -93,4 +97,4 @@ def prior_curvature(problem: Problem, scales: Scales, x: Tensor, unit: Tensor) -
         flatness = HuberTV(0.5, 1.0).on(problem.shape).surrogate_diagonal(scaled(1 / knee, x))
         factor = scaled(weight / knee, unit)
         return flatness * factor if torch.is_grad_enabled() else flatness.mul_(factor)
-    return torch.zeros_like(x)
+    return torch.zeros_like(x.real)

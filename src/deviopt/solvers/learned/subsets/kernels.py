@@ -22,12 +22,17 @@ def array(values: Tensor) -> Any:
     return (values.view(torch.int16) if values.dtype == torch.bfloat16 else values).detach().numpy()
 
 
+def number(value: float, x: Tensor) -> Any:
+    """A bound that is the same everywhere, as one row."""
+    return array(x.new_full((1, 1, 1, x.shape[-1]), value))
+
+
 @Kernel
 def ascend(
     threads: int, x: Any, steps: Any, p: Any, deep: float, down: float, across: float,
     radius: float, softness: float, is_round: bool,
 ) -> None:  # fmt: skip
-    """p ← prox(p + steps·Dx)."""
+    """p ← prox(p + steps·Dx). A pixel whose step is zero has no neighbours."""
     real, (_, depth, height, width), rows = x.dtype.type, x.shape, x.size // x.shape[3]
     for thread in prange(threads):
         limit, soft, one, spare = real(radius), real(softness), real(1), np.zeros(width, x.dtype)
@@ -35,17 +40,18 @@ def ascend(
         for index in range(thread * rows // threads, (thread + 1) * rows // threads):
             n, k, i = _place(index, depth, height)
             row, step = x[n, k, i], steps[n, k, i]
-            behind, below = x[n, min(k + 1, depth - 1), i], x[n, k, min(i + 1, height - 1)]
+            behind, below = _next_rows(x, n, k, i)
+            steps_behind, steps_below = _next_rows(steps, n, k, i)
             first = p[n, 0, k, i] if deep else spare
             second, third = p[n, p.shape[1] - 2, k, i], p[n, p.shape[1] - 1, k, i]
             for j in range(width - 1):
-                rise[j] = row[j + 1] - row[j]
+                rise[j] = _rise(row, row[1:], step[1:], j)
             if is_round:
                 spare[:] = 0
                 for j in range(width):
                     s = _number(step[j])
-                    a = first[j] + s * to_deep * (behind[j] - row[j])
-                    b = second[j] + s * to_down * (below[j] - row[j])
+                    a = first[j] + s * to_deep * _rise(row, behind, steps_behind, j)
+                    b = second[j] + s * to_down * _rise(row, below, steps_below, j)
                     c = third[j] + s * to_across * rise[j]
                     share = limit / _above(np.sqrt(a * a + b * b + c * c), limit)
                     first[j], second[j], third[j] = share * a, share * b, share * c
@@ -53,12 +59,14 @@ def ascend(
             for j in range(width):
                 s = _number(step[j])
                 share = one / (one + s * soft)
-                b = share * (second[j] + s * to_down * (below[j] - row[j]))
+                b = share * (second[j] + s * to_down * _rise(row, below, steps_below, j))
                 c = share * (third[j] + s * to_across * rise[j])
                 second[j], third[j] = _within(b, -limit, limit), _within(c, -limit, limit)
             for j in range(width if deep else 0):
                 s = _number(step[j])
-                a = (first[j] + s * to_deep * (behind[j] - row[j])) / (one + s * soft)
+                a = (first[j] + s * to_deep * _rise(row, behind, steps_behind, j)) / (
+                    one + s * soft
+                )
                 first[j] = _within(a, -limit, limit)
 
 
@@ -105,7 +113,7 @@ def descend(
     threads: int, x: Any, moves: Any, u: Any, roots: Any, links: Any, momenta: Any, lower: Any,
     upper: Any, numbers: Any, deep: float, down: float, across: float,
 ) -> None:  # fmt: skip
-    """x ← clip(x + momenta·moves − roots·(u + Dᵀ(links·Du))), where u is not zero."""
+    """x ← clip(x + pace·(momenta·moves − roots·(u + Dᵀ(links·Du)))), where u is not zero."""
     real, (_, depth, height, width), rows = x.dtype.type, x.shape, x.size // x.shape[3]
     for thread in prange(threads):
         sharp, flow, zero = np.empty(width, x.dtype), np.zeros(width + 1, x.dtype), real(0)
@@ -127,10 +135,21 @@ def descend(
             for j in range(width):
                 step = _number(root[j]) * sharp[j]
                 sharp[j] = _number(momentum[j]) * move[j] - (zero if line[j] == zero else step)
-            low, high = _row(lower, n, k, i), _row(upper, n, k, i)
+            low, high, pace = _row(lower, n, k, i), _row(upper, n, k, i), numbers[n, 2]
             for j in range(width):
-                new = _within(row[j] + sharp[j], low[j], high[j])
+                new = _within(row[j] + pace * sharp[j], low[j], high[j])
                 row[j], move[j] = new, new - row[j]
+
+
+@inlined
+def _next_rows(x: Any, n: int, k: int, i: int) -> Any:
+    return x[n, min(k + 1, x.shape[1] - 1), i], x[n, k, min(i + 1, x.shape[2] - 1)]
+
+
+@inlined
+def _rise(row: Any, other: Any, its_steps: Any, j: int) -> Any:
+    there = other[j]
+    return (there if its_steps[j] != 0 else row[j]) - row[j]
 
 
 @inlined

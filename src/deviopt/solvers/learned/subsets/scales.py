@@ -5,106 +5,150 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
-import numpy as np
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
 from deviopt.functions import L1, GroupL1, Huber, KullbackLeibler
-from deviopt.operators import FiniteDifferences, GaussianBlur, Identity
-from deviopt.operators.probing import noise
+from deviopt.operators import FiniteDifferences, GaussianBlur, Identity, LinearOperator
+from deviopt.operators.base import plane_of
+from deviopt.operators.metric import AlongDetector
+from deviopt.operators.probing import long_noise
+from deviopt.operators.sums import row_sums
 from deviopt.problems import Problem, Term
-from deviopt.runtime.samples import Scalar, like, ratio, sample_mean, scaled, spread, squares
-from deviopt.solvers.learned.subsets.dealing import Dealing
+from deviopt.runtime.samples import (
+    Scalar,
+    dot,
+    like,
+    norm,
+    ratio,
+    reciprocal,
+    sample_mean,
+    scaled,
+    spread,
+    squares,
+)
+from deviopt.solvers.learned.subsets.filters import (
+    LEVELS,
+    filtered,
+    grid_of,
+    levels_of,
+    transformed,
+)
+from deviopt.solvers.learned.subsets.split import Split
+from deviopt.solvers.traits import is_volume
 
 TINY = 1e-30
+BANDS = 0.0, 0.1, 0.25, 0.5
+"""The rows at which a volume's dual step is set: their distances from the detector's nearer edge,
+over that of its middle. Further in, it stays as at the last."""
 _COARSE = 4  # pixels; the maps of coverage and precision are smooth
-_FAR_MORE = 3.0  # a drift in a scan with few views lies everywhere, and so must not count
+_POWER_STEPS = 3
 _OFFSET = 3.0  # standard deviations of the noise's mean
 _SMOOTHING = 3.0  # pixels, over which activity is averaged
 
 
 @dataclass(frozen=True)
 class Block:
-    """One subset's data term. Its dual step is a multiple of `base`."""
+    """One subset's data term. Its dual step is a multiple of `base`, filtered on the `grid`."""
 
     term: Term
     base: Tensor
+    grid: tuple[int, ...]
 
     def curvature(self) -> Scalar:
         """Of each reading's summand, near the solution."""
         function = self.term.function
-        return self.base if function.lipschitz is None else function.stiffness_like(self.base)
+        is_counts = isinstance(function, KullbackLeibler)
+        return self.base if is_counts else 2 * like(function.weight, self.base)  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True)
 class Scales:
-    """All tensors have the batch's shape, unless they say otherwise."""
+    """All tensors start with the batch's axes, and have no others unless they say so."""
 
-    dealing: Dealing
-    blocks: tuple[Block, ...]
-    """In the order in which they are taken."""
+    split: Split
+    bases: tuple[Tensor, ...]
+    """Of the blocks, in the order in which they are taken."""
     intensity: Tensor
     """The value of the flat image that fits the data."""
     gain: Tensor
-    """Of a subset's projection and backprojection, at frequencies where views do not overlap."""
+    """Of a block's A·Aᵀ, with the filter or at frequencies where views do not overlap."""
     overlap: Tensor
-    """(..., frequencies) along the detector: the gain at each, over `gain`."""
-    obliquity: Tensor
-    """(views,) in the blocks' order: the log of each one's gain at the highest frequencies."""
+    """(..., frequencies) along the detector, or (..., levels): the gain at each, over `gain`."""
     density: Tensor
-    """The number of views, over the width of the image in bins."""
+    """The number of views over the image's width in bins, or the share of gains that are high."""
     spread: Tensor
     """The log of the readings' mean curvature over their geometric mean."""
-    coarse: Tensor
-    """(2, ..., H/4, W/4): how often rays meet each pixel and how precise they are, near 1."""
+    coverage: Tensor
+    """(..., H/4, W/4): how often readings meet each pixel, near 1."""
+    precision: Tensor
+    """Likewise, how precise they are."""
+    bands: tuple[Tensor, ...]
+    """Likewise for a CT volume, the share of its readings from each of the inner `BANDS`."""
 
     @classmethod
-    def of(cls, problem: Problem, x: Tensor, dealing: Dealing) -> Scales:
-        terms, ndim = dealing.terms(problem), problem.data.ndim
+    def of(cls, problem: Problem, x: Tensor, split: Split) -> Scales:
+        terms, ndim, x = split.terms(problem), problem.data.ndim, x.real
         A, y = terms[0].operator, terms[0].function.data()
         assert y is not None
-        y = like(y, x)
-        lengths = A(x.new_ones(problem.shape)).abs()
-        shares = lengths / lengths.mean().clamp(min=TINY)
+        lengths, has_rays = row_sums(A, x).abs(), has_a_detector(problem)
+        shares = lengths / lengths.mean().clamp(min=TINY) if has_rays else 1
 
         def mean(values: Tensor) -> Tensor:
             return (shares * values).flatten(-ndim).mean(-1)
 
-        intensity = ratio(mean(y.abs()), mean(lengths))
-        intensity = torch.where(intensity > 0, intensity, 1)
-        curvature = _curvature(terms[0], y) * torch.ones_like(y)
+        sizes = (mean(y.abs()), mean(lengths)) if has_rays else (norm(y, ndim), norm(lengths, ndim))
+        intensity = torch.where((intensity := ratio(*sizes)) > 0, intensity, 1)
+        curvature = _curvature(terms[0], y) * torch.ones_like(y.real)
         top = mean(curvature).clamp(min=TINY)
         typical = mean((curvature + 1e-3 * spread(top, y)).log()).exp()
-        blocks = tuple(
-            Block(term, _curvature(term, y) if problem.is_emission else spread(typical, y))
-            for term in terms
+        bases = [_curvature(t, y) if problem.is_emission else spread(typical, y) for t in terms]
+        coverage = _seen(problem, A, torch.ones_like(lengths)).clamp(min=TINY)
+        precision = _seen(problem, A, scaled(1 / typical, curvature)) / coverage
+        bands = [
+            _seen(problem, A, one * torch.ones_like(lengths)) for one in row_bands(problem)[1:]
+        ]
+        bands = [(one / (coverage + 1e-3 * coverage.mean())).expand_as(precision) for one in bands]
+        coverage = (coverage / coverage.mean()).expand_as(precision)
+        block = Block(terms[0], bases[0], grid_of(problem))
+        measure = _gains_of_rays if has_rays else _gain_with_the_filter
+        gain, overlap, density = measure(
+            problem, block, step_profile(problem, x, coverage, intensity)
         )
-        coverage = _pooled(A.adjoint(torch.ones_like(lengths)).abs()).clamp(min=TINY)
-        precision = _pooled(A.adjoint(scaled(1 / typical, curvature)).abs()) / coverage
-        coarse = torch.stack([(coverage / coverage.mean()).expand_as(precision), precision])
-        gain, overlap = _gains(problem, blocks[0], step_profile(problem, x, coarse[0], intensity))
-        width = ratio(lengths.sum(-1).square().sum(), lengths.square().sum()).clamp(min=1)
-        density = problem.operator.views / width * problem.ones()
         return cls(
-            dealing,
-            blocks,
+            split,
+            tuple(bases),
             intensity,
             gain,
             overlap,
-            _obliquity(problem, dealing),
-            density,
+            density * problem.ones(),
             (top / typical).log(),
-            coarse,
+            coverage,
+            precision,
+            tuple(bands),
         )
 
-    def is_well_measured(self, move: Tensor) -> Tensor:
-        """Whether it lies mostly where the rays weigh far more than is typical."""
-        weight = (self.coarse.prod(0).clamp(min=1e-3) / _FAR_MORE).log()
-        terms = move[..., ::_COARSE, ::_COARSE].square() * weight
-        return terms.flatten(self.gain.ndim).sum(-1) > 0
+    def blocks(self, problem: Problem) -> list[Block]:
+        pairs = zip(self.split.terms(problem), self.bases, strict=True)
+        return [Block(term, base, grid_of(problem)) for term, base in pairs]
+
+
+def has_a_detector(problem: Problem) -> bool:
+    return isinstance(problem.operator.metric(), AlongDetector)
+
+
+def is_ct_volume(problem: Problem) -> bool:
+    return is_volume(problem) and not problem.is_emission
+
+
+def row_bands(problem: Problem) -> Tensor:
+    """(bands, rows, 1), with the sum 1 in each row. Only a CT volume has any."""
+    A = problem.operator
+    has_rows = A.view_axis < len(A.output_shape) - 2 and has_a_detector(problem)
+    return like(_bands(A.output_shape[-2] if has_rows and is_ct_volume(problem) else 0), problem.y)
 
 
 def has_a_dual(prior: Term) -> bool:
@@ -142,15 +186,21 @@ def refined(coarse: Tensor, x: Tensor) -> Tensor:
 
 
 @cache
-def padded_length(bins: int) -> int:
-    """Of a detector's row, for its filter."""
-    return 2 * int(next_fast_len((5 * bins + 7) // 8, real=True))
+@torch.inference_mode(False)
+def _bands(rows: int) -> Tensor:
+    inwards = 1 - torch.linspace(-1, 1, rows).abs()
+    ramps = [((inwards - a) / (b - a)).clamp(0, 1) for a, b in pairwise(BANDS)]
+    bands = -torch.stack([torch.ones(rows), *ramps, torch.zeros(rows)]).diff(dim=0)
+    return bands[: len(BANDS) * (rows > 0), :, None]
 
 
-def _obliquity(problem: Problem, dealing: Dealing) -> Tensor:
-    """A slanted ray takes longer steps, and blurs less between its neighbours."""
-    lengths = problem.operator.unscaled()[1].step_lengths()[dealing.views(problem)]
-    return like(torch.from_numpy(3 * np.log(lengths / 1.15)), problem.y)
+def _seen(problem: Problem, A: LinearOperator, weights: Tensor) -> Tensor:
+    """A coarse map of how much the readings weigh at each pixel."""
+    if has_a_detector(problem) or problem.is_emission:
+        return _pooled(A.adjoint(weights.to(problem.y.dtype)).abs())
+    probe = like(long_noise(A.output_shape, weights.device), weights) * weights.sqrt()
+    coarse = _pooled(squares(A.adjoint(probe.to(problem.y.dtype))))
+    return GaussianBlur(coarse.shape[-2:], _COARSE)(coarse)
 
 
 def _pooled(x: Tensor) -> Tensor:
@@ -161,27 +211,48 @@ def _pooled(x: Tensor) -> Tensor:
 def _curvature(term: Term, y: Tensor) -> Tensor:
     """For counts it is one over their mean, which their neighbours along the detector suggest."""
     if not isinstance(function := term.function, KullbackLeibler):
-        return torch.as_tensor(function.stiffness_like(y), dtype=y.dtype, device=y.device)
-    rows = like(function.counts, y).reshape(-1, 1, *function.counts.shape[-2:])
+        return 2 * like(function.weight, y) * y.real.new_ones(())  # type: ignore[attr-defined]
+    rows = like(function.counts, y).reshape(-1, 1, *plane_of(term.operator.output_shape))
     if min(rows.shape[-2:]) > 2:
         rows = avg_pool2d(rows, (3, 5), 1, (1, 2), count_include_pad=False)
     counts = rows.view(function.counts.shape)
     return 1 / (counts.maximum(function.background) + 0.05 * sample_mean(counts, term.ndim) + 1e-3)
 
 
-def _gains(problem: Problem, block: Block, profile: Tensor) -> tuple[Tensor, Tensor]:
+def _probe(problem: Problem, profile: Tensor) -> Tensor:
+    probe = long_noise(problem.shape, profile.device).to(profile)
+    # The lowest frequencies would otherwise hang on the draw's mean, which may be near zero.
+    probe = probe + (_OFFSET / math.sqrt(probe.numel()) - probe.mean())
+    return (probe * profile.sqrt()).to(problem.dtype)
+
+
+def _gains_of_rays(problem: Problem, block: Block, profile: Tensor) -> tuple[Tensor, ...]:
     """Rayleigh quotients of K·Kᵀ at the projection of noise, for K = √base·A·√profile."""
     A, root, ndim = block.term.operator, block.base.sqrt(), problem.data.ndim
-    probe = noise(problem.shape, torch.empty(0, dtype=torch.float32)).to(profile)
-    # The lowest frequencies would otherwise hang on the draw's mean, which may be near zero.
-    probe += _OFFSET / math.sqrt(probe.numel()) - probe.mean()
-    first = root * A(probe * profile.sqrt())
+    first = root * A(_probe(problem, profile))
     second = root * A(profile * A.adjoint(root * first))
-    before, after = (torch.fft.rfft(y, padded_length(y.shape[-1])) for y in (first, second))
+    before, after = (transformed(y.real, block.grid) for y in (first, second))
     products = squares(before), (before.conj() * after).real
     power, response = (values.flatten(-ndim, -2).sum(-2) for values in products)
     ramp = torch.arange(power.shape[-1], device=power.device)
     gain = ratio((ramp * response).sum(-1), (ramp * power).sum(-1))
     gain = torch.where(gain > 0, gain, 1)
     each = ratio(response, power + 1e-4 * power.mean(-1, keepdim=True)).relu()
-    return gain, each.flip(-1).cummax(-1).values.flip(-1) / gain[..., None]
+    lengths = row_sums(A, profile).abs()
+    width = ratio(lengths.sum(-1).square().sum(), lengths.square().sum()).clamp(min=1)
+    overlap = each.flip(-1).cummax(-1).values.flip(-1) / gain[..., None]
+    return gain, overlap, problem.operator.views / width
+
+
+def _gain_with_the_filter(problem: Problem, block: Block, profile: Tensor) -> tuple[Tensor, ...]:
+    """Nearly the largest of √f·K, by a few power steps. The filter f evens out the metric's."""
+    A, root, levels = block.term.operator, block.base.sqrt(), like(LEVELS, profile)
+    gains, x = levels[levels_of(problem)], _probe(problem, profile)
+    spectrum = (1 + gains.square()).rsqrt()
+    for _ in range(_POWER_STEPS):
+        y = root * A(x)
+        back = A.adjoint(root * (evened := filtered(y, spectrum, block.grid)))
+        gain = ratio(problem.dot(back, x := profile * back), dot(evened, y, problem.data.ndim))
+        x = scaled(reciprocal(problem.norm(x)), x)
+    overlap = levels.expand(*problem.batch_shape, -1)
+    return torch.where(gain > 0, gain, 1), overlap, (spectrum * gains).mean()

@@ -15,6 +15,11 @@ def array(values: Tensor) -> Tensor:
     return values.contiguous()
 
 
+def number(value: float, x: Tensor) -> Tensor:
+    """A bound that is the same everywhere."""
+    return x.new_full((1,), value)
+
+
 def ascend(x, steps, p, deep, down, across, radius, softness, is_round) -> None:
     _launch(_ascend, x, steps, p, radius, softness, deep, down, across, bool(deep), is_round)
 
@@ -30,8 +35,12 @@ def descend(x, moves, u, roots, links, momenta, lower, upper, numbers, deep, dow
 
 
 def _bounds(lower, upper):
-    """Each repeats along x's memory, after so many entries."""
-    return lower, lower.numel(), upper, upper.numel()
+    return lower, _planes(lower), upper, _planes(upper)
+
+
+def _planes(bound: Tensor) -> int:
+    """After so many it repeats. A number has none."""
+    return bound.shape[:2].numel() if bound.ndim > 1 else 0
 
 
 def _launch(stencil, x, *others) -> None:
@@ -51,11 +60,11 @@ def _ascend(
     here = tl.load(x + at, live)
     s, limit = tl.load(steps + at, live).to(here.dtype), like(radius, here)
     p += at + (plane // depth * (1 + VOLUME) + VOLUME) * size
-    b = tl.load(p, live) + s * like(down, here) * rise_to(x + at + width, here, has_below)
-    c = tl.load(p + size, live) + s * like(across, here) * rise_to(x + at + 1, here, has_right)
+    b = tl.load(p, live) + s * like(down, here) * _rise(x, steps, at + width, here, has_below)
+    c = tl.load(p + size, live) + s * like(across, here) * _rise(x, steps, at + 1, here, has_right)
     a = tl.zeros_like(here)
     if VOLUME:
-        rise = rise_to(x + at + area, here, live & (plane % depth < depth - 1))
+        rise = _rise(x, steps, at + area, here, live & (plane % depth < depth - 1))
         a = tl.load(p - size, live) + s * like(deep, here) * rise
     if ROUND:
         length = tl.sqrt(a * a + b * b + c * c)
@@ -80,8 +89,11 @@ def _scale(
     # All loads come first, since the compiler cannot move one above a store.
     force, change, here = tl.load(pulls + at, live), tl.load(u + at, live), tl.load(x + at, live)
     total, root = tl.load(z + at, live) + change, tl.load(roots + at, live).to(here.dtype)
-    low, high = tl.load(lower + at % lowers, live), tl.load(upper + at % uppers, live)
-    extrapolation = tl.load(numbers + 2 * (plane // depth))
+    low, high = (
+        _bound(lower, lowers, plane, area, at, live),
+        _bound(upper, uppers, plane, area, at, live),
+    )
+    extrapolation = tl.load(numbers + 3 * (plane // depth))
     if DUAL:
         p += at + (plane // depth * (1 + VOLUME) + VOLUME) * size
         pull = like(down, force) * _fall(p, width, has_above, live)
@@ -102,21 +114,39 @@ def _descend(
     deep: tl.float64, down: tl.float64, across: tl.float64, VOLUME: tl.constexpr,
 ):  # fmt: skip
     plane, at, live, has_above, has_below, has_left, has_right = pixels(height, width)
-    at = plane * height * width + at
+    area = height * width
+    at = plane * area + at
     u, links = u + at, links + at
     own = tl.load(u, live)
     sharp = own - like(down * down, own) * _flows(u, links, own, width, has_above, has_below)
     sharp -= like(across * across, own) * _flows(u, links, own, 1, has_left, has_right)
     if VOLUME:
         ends = live & (plane % depth > 0), live & (plane % depth < depth - 1)
-        factor = like(deep * deep, own) * tl.load(numbers + 2 * (plane // depth) + 1)
+        factor = like(deep * deep, own) * tl.load(numbers + 3 * (plane // depth) + 1)
         sharp -= factor * _flows(u, links, own, height * width, ends[0], ends[1])
     here, step = tl.load(x + at, live), tl.load(roots + at, live).to(own.dtype) * sharp
     move = tl.load(momenta + at, live).to(own.dtype) * tl.load(moves + at, live)
-    low, high = tl.load(lower + at % lowers, live), tl.load(upper + at % uppers, live)
-    new = _within(here + (move - tl.where(own == 0, 0.0, step)), low, high)
+    low, high = (
+        _bound(lower, lowers, plane, area, at, live),
+        _bound(upper, uppers, plane, area, at, live),
+    )
+    pace = tl.load(numbers + 3 * (plane // depth) + 2)
+    new = _within(here + pace * (move - tl.where(own == 0, 0.0, step)), low, high)
     tl.store(x + at, new, live)
     tl.store(moves + at, new - here, live)
+
+
+@triton.jit
+def _bound(bound, planes, plane, area, at, live):
+    return tl.load(
+        bound + (at - (plane - plane % tl.maximum(planes, 1)) * area) * (planes > 0), live
+    )
+
+
+@triton.jit
+def _rise(x, steps, at, here, exists):
+    rise = rise_to(x + at, here, exists)
+    return tl.where(tl.load(steps + at, exists, other=0.0).to(here.dtype) != 0, rise, 0.0)
 
 
 @triton.jit

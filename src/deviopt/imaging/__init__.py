@@ -1,0 +1,1 @@
+"""Problems of imaging outside tomography, to train and test solvers on."""
