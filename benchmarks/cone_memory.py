@@ -28,21 +28,22 @@ SOLVERS = {
 }
 
 
-def phantom(size: int) -> torch.Tensor:
-    x = torch.tensor(dv.ellipsoid_phantom(size // 4, 0))[None, None] * 3 / size
+def phantom(size: int, seed: int = 0) -> torch.Tensor:
+    x = torch.tensor(dv.ellipsoid_phantom(size // 4, seed))[None, None] * 3 / size
     return torch.nn.functional.interpolate(x, scale_factor=4)[0, 0]
 
 
-def write_counts(folder: str, size: int, views: int) -> None:
-    """Of a phantom, a few views at a time."""
-    geometry, x = cone_scan(size, views, rows=size, bins=size), phantom(size)
+def write_counts(folder: str, size: int, views: int, x: torch.Tensor | None = None) -> None:
+    """By default of the phantom. It is projected where it lies, a few views at a time."""
+    geometry, x = cone_scan(size, views, rows=size, bins=size), phantom(size) if x is None else x
+    geometry.image_shape = dv.VolumeShape(x.shape)
     counts = np.lib.format.open_memmap(
         f"{folder}/scan.npy", "w+", np.uint16, geometry.sinogram_shape
     )
-    generator = torch.Generator().manual_seed(0)
+    generator = torch.Generator(x.device if x.is_cuda else "cpu").manual_seed(0)
     for part in np.array_split(np.arange(views), -(-views // 64)):
         means = PHOTONS / dv.RayTransform(geometry.subset(part))(x).exp()
-        counts[part] = torch.poisson(means, generator)
+        counts[part] = torch.poisson(means.to(generator.device), generator).cpu()
 
 
 def reconstructed(folder: str, name: str, **options: float) -> list:

@@ -21,6 +21,7 @@ from typing import Any
 import torch
 from gpu_checks import CHECKS, Bench
 from gpu_timings import TIMINGS
+from long_volumes import HEADINGS, rows_of
 from store import ROOT, Rows, Store
 
 PARTS = {part.__name__: part for part in (*CHECKS, *TIMINGS)}
@@ -123,7 +124,15 @@ def gpu_times(store: Store) -> Rows:
             yield name, "failed", ""
 
 
-TABLES = gpu_checks, gpu_times
+def gpu_long_volumes(store: Store) -> Rows:
+    yield HEADINGS
+    for name, found in (
+        _stored(store, "gpu-times").get("long_objects", {}).get("objects", {}).items()
+    ):
+        yield from rows_of(name, found)
+
+
+TABLES = gpu_checks, gpu_times, gpu_long_volumes
 
 if __name__ == "__main__":
     main()

@@ -219,7 +219,8 @@ def replays(bench: Bench) -> dict[str, Any]:
         return difference(ours, launched.cpu())
 
     tally, schemes = Tally(), [name for name in RUNS if "scheme" in name][: bench.size(2, 1)]
-    for name in ["weighted", "fan", "cone", "q-GGMRF", "subsets of a cone"][: bench.size(5, 1)]:
+    names = ["weighted", "fan", "cone", "q-GGMRF", *(name for name in RUNS if "subsets" in name)]
+    for name in names[: bench.size(len(names), 1)]:
         tally.check(name, 1e-5, partial(solved, name))
     if not bench.is_tiny:
         tally.check("a step that waits", 1e-5, with_a_wait)

@@ -1,5 +1,6 @@
 """What `gpu.py` times, in float32. Each time is by the host's clock, after a warm-up."""
 
+import math
 import statistics
 import time
 from collections.abc import Callable
@@ -9,13 +10,16 @@ from typing import Any
 import numpy as np
 import torch
 from cone_converged import ALLOWED, error_in
-from cone_memory import reconstructed, write_counts
+from cone_memory import phantom, reconstructed, write_counts
 from gpu_checks import Bench
+from long_volumes import MOST, compared, patient, posed, tuned_twin
 from optima import hounsfield, minimised
+from store import Store
 from timing import cone_scan, peak_megabytes, seconds
 
 import deviopt as dv
 from deviopt.evaluation.race import as_new
+from deviopt.solvers.learned.subsets.split import Split
 from deviopt.tomography.ct.scanner import usual_prior
 
 _MOST = 200  # iterations
@@ -57,7 +61,12 @@ def volumes(bench: Bench) -> dict[str, Any]:
     n, views = bench.size(512, 4), bench.size(720, 4)
     A, x = dv.RayTransform(cone_scan(n, views)), torch.rand(n, n, n, device=bench.device)
     y, what = A(x), f"at {n}³ with {views} views of {n * 3 // 2}²"
+    near = {"source_distance": 2 * n, "detector_distance": 2 * n, "bin_width": 2.0}
+    B = dv.RayTransform(cone_scan(n, views, rows=n, bins=n, **near))
+    z, wide = B(x), f"at {n}³ with {views} views of {n}², from two widths away"
     works = {
+        f"a cone-beam projection {wide}": lambda: B(x),
+        f"a cone-beam backprojection {wide}": lambda: B.adjoint(z),
         f"a cone-beam pair {what}": lambda: A.adjoint(A(x)),
         f"FDK {what}": lambda: dv.fbp(A, y),
     }
@@ -66,9 +75,7 @@ def volumes(bench: Bench) -> dict[str, Any]:
 
 def solving(bench: Bench) -> dict[str, Any]:
     scanner = dv.WeightedScanner(n := bench.size(512, 8))
-    slices = [torch.tensor(dv.ellipse_phantom(2 * n, seed)) for seed in range(bench.size(4, 1))]
-    if bench.data:
-        slices = [scanner.image_of(item) for item in dv.open_images(bench.data / "ct/test")]
+    slices = _slices(bench, scanner, bench.size(4, 1))
     entrants = {
         "`guarded-ct`": (trained := dv.load_solver("guarded-ct")),
         _UNREPLAYED: trained,
@@ -76,7 +83,38 @@ def solving(bench: Bench) -> dict[str, Any]:
         **_with_subsets([2] if bench.is_tiny else [4, 8]),
     }
     whose = "a patient's slices" if bench.data else "phantoms"
-    return _race(bench, scanner, slices[:: max(len(slices) // 4, 1)], entrants, f"{whose} at {n}²")
+    return _race(bench, scanner, slices, entrants, f"{whose} at {n}²")
+
+
+def solving_again(bench: Bench) -> dict[str, Any]:
+    """The operator has met other slices, so it keeps its tables and any recordings."""
+    scanner, count = dv.WeightedScanner(bench.size(512, 8)), bench.size(32, 2)
+    images = torch.stack(_slices(bench, scanner, count)).to(bench.device)
+    y, counts = scanner.measure(images, 0)
+    prior, times = usual_prior("huber_tv", scanner), {}
+
+    def pose(dtype: torch.dtype, which: Any = ...) -> dv.Problem:
+        return dv.pwls_problem(scanner.operator, y[which].to(dtype), counts[which].to(dtype), prior)
+
+    entrants = _with_subsets([2] if bench.is_tiny else [4])
+    best = dv.solve(pose(torch.float64), "subsets-ct", bench.size(30, 1), history=False).x
+    for name, solver in entrants.items():
+        for label, parts in ("", range(0, count, 8)), (f", per slice in a batch of {count}", [...]):
+            times[work := f"{name} to 1 HU on later slices of that scan{label}"] = []
+            for which in parts:
+                problem = pose(torch.float32, which)
+                needed = _iterations_to_1_hu(problem, solver, best[which], bench.size(_MOST, 1))
+                run = partial(dv.solve, problem, solver, needed, history=False)
+                typical = statistics.median(milliseconds(bench, run, 5))
+                times[work].append(typical / math.prod(problem.batch_shape))
+    return summary(times)
+
+
+def _slices(bench: Bench, scanner: dv.WeightedScanner, count: int) -> list[torch.Tensor]:
+    if not bench.data:
+        return [torch.tensor(dv.ellipse_phantom(2 * scanner.size, seed)) for seed in range(count)]
+    items = dv.open_images(bench.data / "ct/test")
+    return [scanner.image_of(items[i]) for i in range(0, len(items), max(len(items) // count, 1))]
 
 
 def solving_volumes(bench: Bench) -> dict[str, Any]:
@@ -90,7 +128,7 @@ def solving_volumes(bench: Bench) -> dict[str, Any]:
 def large_volume(bench: Bench) -> dict[str, Any]:
     """`reconstruct` with its defaults, from a file of counts to the written volume."""
     n, views, folder = bench.size(512, 16), bench.size(720, 12), str(bench.folder)
-    write_counts(folder, n, views)
+    write_counts(folder, n, views, phantom(n).to(bench.device))
     run = partial(reconstructed, folder, "the default", device=bench.device, memory=ALLOWED)
     run(iterations=2)  # compiles the kernels
     start = time.perf_counter()
@@ -104,6 +142,36 @@ def large_volume(bench: Bench) -> dict[str, Any]:
         gigabytes_on_the_card=None if bench.is_tiny else torch.cuda.max_memory_allocated() / 1e9,
         gigabytes_on_the_host=peak_megabytes() / 1e3,
     )
+
+
+def long_objects(bench: Bench) -> dict[str, Any]:
+    """As `long_volumes` has them on the CPU, with the twin that was tuned there."""
+    twin, large = tuned_twin(Store(may_measure=False)), bench.size(512, 16)
+    objects = {f"the phantom at {large}³": partial(phantom, large)}
+    if bench.data:
+        objects["a long patient at 256³"] = partial(patient, bench.data, "test", 256)
+    compared(phantom(large // 2).to(bench.device), twin, most=1)  # compiles most kernels
+    most = bench.size(MOST, 1)
+    return {
+        "objects": {name: compared(x().to(bench.device), twin, most) for name, x in objects.items()}
+    }
+
+
+def large_epochs(bench: Bench) -> dict[str, Any]:
+    """Of the scan that `large_volume` reconstructs."""
+    problem = posed(phantom(n := bench.size(512, 16)).to(bench.device))[0]
+    solve = partial(dv.solve, problem, "subsets-ct", x0="fbp", history=False)
+    solve(1)
+    run = solve(bench.size(12, 4))
+    parts = [term.operator for term in Split.of(problem, None).terms(problem)]
+    pairs = milliseconds(bench, lambda: [A.adjoint(A(run.x)).shape for A in parts], 3)
+    epochs = (1e3 * run.seconds.diff()).tolist()
+    times = {
+        f"an epoch at {n}³ with the steps as they are": epochs[3::2],
+        f"an epoch at {n}³ that renews the steps": [epochs[1], *epochs[2:10:2]],
+        f"the projections of an epoch at {n}³": pairs,
+    }
+    return summary(times)
 
 
 def _with_subsets(counts: list[int]) -> dict[str, dv.Solver]:
@@ -152,8 +220,11 @@ def _from_scratch(problem: dv.Problem, solver: dv.Solver, iterations: int, repla
 
 
 def _iterations_to_1_hu(problem: dv.Problem, solver: dv.Solver, best: Any, most: int) -> int:
-    run = dv.solve(problem, solver, most, callback=lambda _, state: hounsfield(state.x, best) <= 1)
-    return len(run.objective) - 1
+    def has_arrived(_: int, state: dv.State) -> bool:
+        samples = (x.reshape(-1, *problem.shape) for x in (state.x, best))
+        return all(hounsfield(*pair) <= 1 for pair in zip(*samples, strict=True))
+
+    return dv.solve(problem, solver, most, history=False, callback=has_arrived).iterations
 
 
 def training_steps(bench: Bench) -> dict[str, Any]:
@@ -178,4 +249,14 @@ def training_steps(bench: Bench) -> dict[str, Any]:
     return summary(times)
 
 
-TIMINGS = images, volumes, solving, solving_volumes, large_volume, training_steps
+TIMINGS = (
+    images,
+    volumes,
+    solving,
+    solving_again,
+    solving_volumes,
+    large_volume,
+    large_epochs,
+    long_objects,
+    training_steps,
+)

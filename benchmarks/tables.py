@@ -27,6 +27,7 @@ MODULES = (
     "front_door",
     "gpu",
     "gradients",
+    "long_volumes",
     "measured_scans",
     "own_families",
     "paper",
@@ -35,6 +36,7 @@ MODULES = (
     "speed",
     "study",
     "subsets_ct",
+    "subsets_imaging",
     "subsets_pet",
 )
 TABLES: dict[str, Callable[[Store], Rows]] = {

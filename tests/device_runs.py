@@ -39,6 +39,11 @@ def emission(prior, size, is_guided=False):
     return lambda device: dv.pet_problem(A, counts.to(device), 1.0, prior, guide=guide)
 
 
+def imaging(kind, size):
+    family = dv.ImagingFamily([kind], [size], ["tv"], phantoms=1)
+    return lambda device: family.example(0, torch.device(device)).problem
+
+
 def _run(pose, solver):
     return lambda size: (pose(size), dv.load_solver(solver) if isinstance(solver, str) else solver)
 
@@ -52,6 +57,8 @@ RUNS = {
     "subsets": _run(partial(weighted, TV), "subsets-ct"),
     "learned subsets of a cone": _run(cone, "subsets-ct"),
     "subsets of counts": _run(partial(emission, dv.RelativeDifference(0.01)), "subsets-pet"),
+    "subsets of MRI": _run(partial(imaging, "mri"), "subsets-imaging"),
+    "subsets of a blur": _run(partial(imaging, "super-resolution"), "subsets-imaging"),
     "Huber-TV": _run(HUBER, "guarded-huber-tv-512"),
     "wavelet": _run(WAVELET, "guarded-wavelet-512"),
     "q-GGMRF": _run(partial(weighted, dv.QGGMRF()), dv.OSLALM(2)),

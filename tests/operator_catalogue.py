@@ -80,6 +80,7 @@ OPERATORS = {
     "stack": dv.Stack(RAY, D, -W),
     "guided differences": dv.GuidedDifferences(SHAPE, torch.tensor(RANDOM.normal(size=SHAPE))),
     "blur": dv.GaussianBlur(SHAPE, 2.0),
+    "decimation": dv.Decimation(SHAPE, 2),
     "warp": WARP,
     "weighted": dv.Weighted(torch.tensor(RANDOM.uniform(size=(5, 9))), RAY),
     "channels": dv.Channels(RAY, 2),

@@ -23,7 +23,7 @@ GENERAL = [
     "training",
 ]
 LAYERS = {
-    "deviopt": [*GENERAL, "evaluation", "tomography", "cli"],
+    "deviopt": [*GENERAL, "evaluation", "tomography", "imaging", "cli"],
     "deviopt.tomography": ["projectors", "simulation", "ct", "pet", "spectral", "measured"],
 }
 

@@ -166,3 +166,33 @@ def test_a_solver_whose_weights_no_longer_ship_opens_whole():
     solver, stored = dv.load_solver(LATEST / "adaptive.pt"), torch.load(LATEST / "adaptive.pt")
     assert (type(solver), solver.learned) == (dv.AdaptivePrimalDual, 3)
     torch.testing.assert_close(dict(solver.state_dict()), stored["weights"], atol=0, rtol=0)
+
+
+def slices(seed):
+    scanner = dv.WeightedScanner(8)
+    return scanner.pose(dv.pwls_problem, torch.tensor(dv.ellipse_phantom(16, seed)), seed)
+
+
+slices.__name__ = "family"  # as the checkpoint has it
+
+
+def test_a_subsets_solver_takes_the_steps_that_it_took():
+    solver, stored = dv.load_solver(LATEST / "subsets.pt"), torch.load(LATEST / "subsets.pt")
+    for name, values in solver.state_dict().items():
+        old = stored["weights"][name]
+        assert torch.equal(values[tuple(map(slice, old.shape))], old)
+        assert values.count_nonzero() == old.count_nonzero()
+    expected = [1217765.1, 59026.55, 38222.98, 17493.81]
+    assert dv.solve(slices(0), solver, 3).objective.tolist() == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_checkpoint_of_a_subsets_solver_resumes(tmp_path, capsys):
+    (tmp_path / "checkpoints").mkdir()
+    shutil.copy(LATEST / "subsets.ckpt", tmp_path / "checkpoints/last.ckpt")
+    options = {"loss": dv.FinalObjective(), "optimiser": "muon", "learning_rate": 0.01}
+    solver = dv.train(dv.GuardedSubsets(2, width=2), slices, output=tmp_path, **TRAINING, **options)
+    assert "Resuming" in capsys.readouterr().out
+    ours, released = solver.state_dict(), dv.load_solver(LATEST / "subsets.pt").state_dict()
+    halfway = torch.load(LATEST / "subsets.ckpt")["state_dict"]["solver.design.last.weight"]
+    name = "design.last.weight"
+    assert (ours[name] - released[name]).norm() < 0.3 * (halfway - released[name]).norm()

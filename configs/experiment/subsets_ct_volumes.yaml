@@ -15,7 +15,7 @@ cones:
   samples: 0.4
   long: 0.8
 loss: {until: 2.0e-7, longest: 32}
-training: {steps: 1500, learning_rate: 7.0e-4}
+training: {steps: 1000, unroll: [6, 6], learning_rate: 4.0e-4}
 batches: {pool: 88}
 reference: {iterations: 200}
 seed: 3

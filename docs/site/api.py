@@ -15,7 +15,7 @@ FIRST = {
 TOPICS = {  # a page's title, and the modules whose names it holds
     "solvers": ("Classical solvers", "solvers"),
     "learned": ("Learned solvers", "solvers.learned networks"),
-    "problems": ("Problems and priors", "problems functions"),
+    "problems": ("Problems and priors", "problems functions imaging"),
     "operators": ("Operators", "operators"),
     "projectors": ("The ray transform", "tomography.projectors torch_radon"),
     "tomography": ("CT, PET and spectral CT", "tomography"),

@@ -5,22 +5,25 @@ Lightning and matplotlib are imported only when one is called.
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, cast
 
 import torch
 
-from deviopt.errors import InputError
+from deviopt.errors import InputError, require_count
 from deviopt.evaluation.driver import evaluate
 from deviopt.evaluation.reference import ReferenceRun
 from deviopt.problems.family import Family, as_family, described
 from deviopt.problems.ridge import RidgePrior, save_prior
 from deviopt.solvers import LearnedSolver, Solver
-from deviopt.solvers.choice import BASELINES, fitting, solver_named
+from deviopt.solvers.choice import BASELINES, fitting, solver_named, to_train_on
+from deviopt.solvers.learned.recipe import TrainingRecipe
 from deviopt.solvers.learned.storage import contents_of, save_solver
 from deviopt.storage.files import PathLike, refuse_existing
 from deviopt.storage.tensor_files import plain_values
-from deviopt.training.losses import FinalObjective, Loss, needs_minimiser
+from deviopt.training import losses
+from deviopt.training.losses import Loss, needs_minimiser
 
 L = TypeVar("L", bound=LearnedSolver[Any])
 
@@ -29,21 +32,21 @@ SOLVER, PRIOR = "solver.pt", "prior.pt"
 
 
 def train(
-    solver: L,
+    solver: L | Literal["auto"],
     family: Family | Callable[[int], Any],
     steps: int = 500,
     *,
     output: PathLike | None = None,
-    unroll: int | Sequence[int] = (10, 20),
+    unroll: int | Sequence[int] | None = None,
     learning_rate: float | None = None,
-    optimiser: str | Callable[..., torch.optim.Optimizer] = "adam",
+    optimiser: str | Callable[..., torch.optim.Optimizer] | None = None,
     scheduler: Callable[[torch.optim.Optimizer], Any] | None = None,
     loss: Loss | Callable[..., torch.Tensor] | None = None,
     pool: int | None = None,
-    recompute: bool = True,
+    recompute: bool | None = None,
     seed: int = 0,
     epoch_steps: int = 50,
-    reference: ReferenceRun = _USUAL_REFERENCE,
+    reference: ReferenceRun | None = None,
     test: bool | Literal["own"] = True,
     overwrite: bool = False,
     progress: bool = True,
@@ -62,19 +65,23 @@ def train(
 ) -> L:
     """Train a learned solver in place on a family of problems, and return it.
 
+    Without a `loss`, the solver's own recipe gives that and whatever is left out of `unroll`,
+    `learning_rate`, `optimiser`, `pool`, `recompute` and `reference`.
+
     Args:
+        solver: With "auto", the shipped solver that suits the family, or else an untrained one.
         family: A function from a seed to a `Problem`, or to (problem, truth). Training draws its
             seeds from 2²⁴ to 2³¹, so smaller ones are unseen.
         output: A folder for `solver.pt`, checkpoints, TensorBoard and the report. The same call
             resumes an interrupted run there. Without it nothing is written.
-        unroll: The iterations of a step: one number, or the fewest and the most.
+        unroll: The iterations of a step: one number, or the fewest and the most, as in (10, 20).
         learning_rate: Without one, short trials find it, and the solver ends with the weights
             that did best in validation. With one, it ends with the last weights.
         optimiser: "adam", "adamw", or "muon", with which small networks learn in fewer steps. Or
             a function of the parameters and `lr`, such as `partial(SGD, momentum=0.9)`.
         scheduler: A function of the optimiser, such as `partial(StepLR, step_size=100)`. It
             replaces the cosine decay.
-        loss: By default `FinalObjective()`. `LogGap()` and `LogRate()` need each problem's F*,
+        loss: `FinalObjective()`, `LogGap()` or `LogRate()`. The last two need each problem's F*,
             so set a `pool`. A plain function is given what its arguments name, among `x`,
             `iterates`, `objective`, `optimum`, `truth` and `problem`.
         pool: Cycle through this many problems. By default each step has a new one.
@@ -102,19 +109,29 @@ def train(
     from deviopt.training.solver_validation import SolverValidation
     from deviopt.training.trainer import likely_device
 
+    family = as_family(family)
+    example = cache(lambda: family.training_problem(family.batches(seed)[0]))
+    solver = cast(L, to_train_on(example())) if solver == "auto" else cast(L, solver)
     require_learnable(solver)
+    has_its_own = loss is None and type(solver).recipe is not LearnedSolver.recipe
+    recipe = solver.recipe(example()) if has_its_own else TrainingRecipe()
+    loss = loss or getattr(losses, recipe.loss)(**recipe.loss_settings)
+    reference = reference or ReferenceRun(**recipe.reference)
+    if pool is None and recipe.steps_per_problem is not None:
+        pool = max(require_count("steps", steps) // recipe.steps_per_problem, min(steps, 4))
+    if learning_rate is None and optimiser is None:  # a recipe's rate is for its own optimiser
+        learning_rate = recipe.learning_rate
     test = test if test == "own" else bool(test)
-    family, loss = as_family(family), loss or FinalObjective()
     folder = None if output is None else Path(output).expanduser()
     schedule = Schedule(
         steps,
-        unroll,
+        recipe.unroll if unroll is None else unroll,
         learning_rate,
         cosine_decay=cosine_decay,
         patience=patience,
-        recompute=recompute,
+        recompute=recipe.recompute if recompute is None else recompute,
         seed=seed,
-        optimiser=optimiser,
+        optimiser=recipe.optimiser if optimiser is None else optimiser,
         scheduler=scheduler,
         pool=pool,
     )

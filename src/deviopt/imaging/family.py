@@ -63,7 +63,8 @@ class ImagingFamily(SeededFamily):
 
     def example(self, seed: int, device: torch.device) -> Example:
         random, generator = np.random.default_rng([seed, 1]), torch.Generator().manual_seed(seed)
-        kind, size, prior = (pick(random, one) for one in (self.kinds, self.sizes, self.priors))
+        kind, size = pick(random, self.kinds), pick(random, self.sizes)
+        prior = pick(random, self.priors)
         noise, strength = log_uniform(random, self.noise), log_uniform(random, self.strengths)
         x = self._image(seed, size, random)
 
@@ -75,7 +76,7 @@ class ImagingFamily(SeededFamily):
             peak, A = 0.25 / noise**2, _blur(size, random)
             background = peak * log_uniform(random, (1e-3, 0.05))
             counts = torch.poisson(A(peak * x).relu() + background, generator).to(device)
-            problem = pet_problem(A, counts, background, penalty(0.4 * noise, peak))
+            problem: Problem = pet_problem(A, counts, background, penalty(0.4 * noise, peak))
             return Example(problem, peak * x.to(device), (0, peak))
         if kind == "mri":
             A, x = _coils(size, random), x * _phase(size, random)

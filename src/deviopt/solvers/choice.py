@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +17,12 @@ from deviopt.solvers.footprint import gigabytes_needed
 from deviopt.solvers.gradient.accelerated import FISTA, Nesterov
 from deviopt.solvers.gradient.descent import ISTA, GradientDescent
 from deviopt.solvers.gradient.lbfgs import LBFGS
+from deviopt.solvers.learned.base import LearnedSolver
+from deviopt.solvers.learned.deviations.forward_backward import DeviationForwardBackward
+from deviopt.solvers.learned.guarded.quasi_newton import GuardedQuasiNewton
+from deviopt.solvers.learned.primal_dual.adaptive import AdaptivePrimalDual
 from deviopt.solvers.learned.storage import load_solver, shipped_solvers
+from deviopt.solvers.learned.subsets.solver import GuardedSubsets
 from deviopt.storage.files import PathLike
 
 
@@ -67,6 +73,18 @@ def chosen_for(problem: Problem) -> Recommendation:
         cause = "in this machine's memory" if choices_for(problem) else "this problem"
         raise InputError(f"No solver is known to fit {cause}. To try one anyway, name it.")
     return first
+
+
+def to_train_on(problem: Problem) -> LearnedSolver[Any]:
+    """The first learned one that is recommended, or else the first untrained one that fits."""
+    known = (one.solver for one in recommended(problem, None))
+    kinds = GuardedSubsets, GuardedQuasiNewton, AdaptivePrimalDual, DeviationForwardBackward
+    solvers = chain(known, (kind() for kind in kinds if not kind.needs(problem)))
+    if (found := next((one for one in solvers if isinstance(one, LearnedSolver)), None)) is None:
+        raise InputError(
+            "No learned solver of ours fits this family. Put a network of your own under Guarded."
+        )
+    return found
 
 
 def against_stalls(

@@ -128,7 +128,7 @@ class Groups:
         """For the whole batch, from each group's values for its own."""
         if self.whole:
             return of(self.whole)
-        found = {}
+        found: dict[int, Tensor] = {}
         for group in self.all:
             values = of(group).flatten(0, len(self.batch) - 1 if group.problem is None else 0)
             found |= {r: v for r, v in zip(group.rows, values, strict=True) if r in group.owned}

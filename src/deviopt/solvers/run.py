@@ -192,7 +192,9 @@ class Run:
                 if options.accuracy is not None and self.iterations >= self._claims_from:
                     self.stopped = self.stopped | (self.trail.error <= options.accuracy)
             if options.tolerance is not None:
-                self.stopped = self.stopped | self._has_settled(previous, options.tolerance)
+                # A step that was undone or shortened is no sign of the end.
+                is_short = self._has_settled(previous, options.tolerance)
+                self.stopped = self.stopped | (is_short & ~self._keeps_its_error())
             if options.target is not None:
                 self.stopped = self.stopped | (self.objective[-1] <= options.target)
 

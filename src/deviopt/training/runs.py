@@ -67,7 +67,8 @@ class RunPool:
         assert result.run is not None
         values, optimum = episode.judged(result, self.loss.of_distance)
         is_over = result.run.iterations >= self.loss.longest or not values[-1].isfinite().all()
-        is_over = is_over or self.loss.has_converged(values, optimum())
+        has_blown_up = self.loss.of_distance and bool((values[-1] > 2 * optimum()).any())
+        is_over = is_over or has_blown_up or self.loss.has_converged(values, optimum())
         kept = None if is_over else replace(episode, result=result.run.detached())
         self._slots[self._taken] = kept
 

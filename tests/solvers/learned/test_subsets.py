@@ -110,9 +110,9 @@ def hostile(size, **settings):
 
 @pytest.mark.parametrize("prior", ["none", "tikhonov", "huber", "tv", "anisotropic", "q-ggmrf"])
 @pytest.mark.parametrize("kind", SHAPES)
-def test_it_reaches_the_optimum_of_least_squares(kind, prior):
-    solver = dv.load_solver("subsets-ct").trainee()  # which is not quick to hand over
-    result = reaches(*least_squares(kind, prior), solver)
+def test_it_reaches_the_optimum_of_least_squares(kind, prior, monkeypatch):
+    monkeypatch.setattr(dv.GuardedSubsets, "patience_in", lambda *_: None)
+    result = reaches(*least_squares(kind, prior), dv.load_solver("subsets-ct"))
     assert prior == "none" or not result.diagnostics["handed_over"].any()
 
 
@@ -299,6 +299,9 @@ SCANS = {
     "cone": lambda: cone(24)("cpu"),
     "bounds": lambda: least_squares("volume", "tv")[0],
     "anisotropic": lambda: least_squares("volume", "anisotropic")[0],
+    "blur": lambda: dv.ImagingFamily(["blur"], [21], ["tv"])(0),
+    "deconvolution": lambda: dv.ImagingFamily(["counts"], [21], ["tv"])(0),
+    "long": lambda: dv.ConeBeamFamily(shapes=[(12, 8)], turns=[0], distances=[1.2], long=1)(0),
     "no prior": lambda: least_squares("image", "none")[0],
     "channels": lambda: dv.huber_tv_problem(
         dv.Channels(rays("image"), 2), torch.rand(3, 2, *rays("image").output_shape)
@@ -442,3 +445,48 @@ def test_training_on_a_mixture_by_distance_brings_it_closer():
         progress=False,
     )
     assert errors() < 0.8**4 * before
+
+
+@pytest.mark.parametrize("kind", ["blur", "super-resolution", "counts", "mri"])
+def test_it_takes_any_operator_as_one_block_and_the_shipped_weights_are_chosen(kind):
+    problem = dv.ImagingFamily([kind], [32], ["tv"], (0.02, 0.02), (1, 1))(0)
+    best = dv.solve(problem, dv.PDHG(), 2500, x0=problem.starts[0], history=False).x
+    result = dv.solve(problem)
+    assert (result.solver, bool(result.converged)) == ("subsets-imaging", True)
+    assert relative_error(result.x, best) < 3e-3
+    assert result.operator_calls.diff()[0] == 16
+    safe = dv.solve(problem, hostile(np.nan), 150, history=False).x
+    assert relative_error(safe, best) < 0.03
+
+
+def test_the_mode_of_the_module_does_not_change_the_run():
+    problem, solver = SCANS["huber"](), dv.load_solver("subsets-ct")
+    assert torch.equal(
+        dv.solve(problem, solver.train(), 3).x, dv.solve(problem, solver.eval(), 3).x
+    )
+    assert not torch.equal(dv.solve(problem, solver.trainee(), 3).x, dv.solve(problem, solver, 3).x)
+
+
+@pytest.mark.slow
+def test_training_needs_no_argument_but_the_family():
+    def family(seed):
+        """Pixels are missing, which the shipped weights have never seen."""
+        mask = (torch.rand(24, 24) > 0.6).float()
+        y = mask * torch.tensor(dv.ellipse_phantom(24, seed))
+        return dv.tv_problem(dv.Weighted(mask, dv.Identity(24)), y, 0.02)
+
+    solver = dv.train("auto", family, 120, progress=False)
+    assert "of_distance=True" in solver.trained_for["loss"]
+    problem = family(0)
+    best = dv.solve(problem, dv.PDHG(), 3000, history=False).x
+    ours, before = (
+        relative_error(dv.solve(problem, s, 6).x, best) for s in (solver, "subsets-imaging")
+    )
+    assert ours < 0.8 * before
+
+
+def test_an_epoch_that_is_undone_does_not_meet_a_tolerance():
+    problem = least_squares("image", "tv")[0]
+    with pytest.warns(dv.NotConvergedWarning):
+        result = dv.solve(problem, hostile(np.nan), 6, tolerance=1e-6)
+    assert (result.iterations, bool(result.stopped)) == (6, False)

@@ -19,6 +19,7 @@ from deviopt.runtime.devices import follow
 from deviopt.runtime.precision import users_precision
 from deviopt.runtime.samples import reciprocal, scaled
 from deviopt.solvers.base import S, Solver
+from deviopt.solvers.learned.recipe import TrainingRecipe
 from deviopt.solvers.traits import is_volume
 
 PRECISIONS = {"float32": None, "bfloat16": torch.bfloat16, "float16": torch.float16}
@@ -90,6 +91,10 @@ class LearnedSolver(nn.Module, Solver[S]):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
             return type(self)(**self.settings).eval()
+
+    def recipe(self, problem: Problem) -> TrainingRecipe:
+        """For training on problems like this one. By default it is the paper's."""
+        return TrainingRecipe()
 
     def trainee(self) -> Self:
         """The solver that training runs. It has these very parameters."""

@@ -16,7 +16,7 @@ _NEAR = 1.25  # coarse pixels; views that the image's edge turns so far between 
 
 def coarse_scan(fine: Geometry | ConeBeam) -> tuple[Any, tuple[int, ...]] | None:
     """With how many readings merge along each axis. An odd one at the end is left out."""
-    if min(*fine.image_shape, *fine.sinogram_shape) < 2 or getattr(fine, "tilt", 0):
+    if min(*fine.image_shape, *fine.sinogram_shape) < 2 or getattr(fine, "tilt", False):
         return None
     scan: Any = copy(fine)
     shape, detector = [-(-n // 2) for n in fine.image_shape], [2] * (len(fine.image_shape) - 1)

@@ -26,6 +26,7 @@ from deviopt.solvers.learned.guarded.preconditioner import Preconditioner
 from deviopt.solvers.learned.guarded.preconditioner_design import Formula, PreconditionerDesign
 from deviopt.solvers.learned.guarded.promise import EARLY
 from deviopt.solvers.learned.guarded.state import GuardedState
+from deviopt.solvers.learned.recipe import TrainingRecipe
 from deviopt.solvers.traits import has_a_filter_bank, is_ct, is_volume
 
 
@@ -150,6 +151,12 @@ class GuardedQuasiNewton(Guarded, is_consistent=True, can_replay=True):
             return None
         assert isinstance(self.proposer, QuasiNewtonProposer)
         return state.iteration % self.proposer.period == 0
+
+    def recipe(self, problem: Problem) -> TrainingRecipe:
+        """A step unrolls from one renewal of the matrix to the next."""
+        return TrainingRecipe(
+            "LogRate", {}, self.settings["period"], 25, "muon", 2e-3, recompute=False
+        )
 
     def variants(self, problem: Problem) -> list[Settings]:
         formula = {"prior_share": 0.3, "smoothing": 0.09, "diagonal": 0.004}

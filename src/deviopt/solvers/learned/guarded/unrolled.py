@@ -21,6 +21,7 @@ from deviopt.solvers.learned.base import (
     unit_free,
 )
 from deviopt.solvers.learned.guarded.guard import Guarded, Proposer
+from deviopt.solvers.learned.recipe import TrainingRecipe
 
 
 class UnrolledProposer(Proposer):
@@ -87,6 +88,9 @@ class GuardedUnrolled(Guarded):
         refresh: int = 50,
     ) -> None:
         super().__init__(self.kind(inner, learned, network_iterations, precision), sigma, refresh)
+
+    def recipe(self, problem: Problem) -> TrainingRecipe:
+        return TrainingRecipe("LogGap", {"first": 2}, (3, 5), 5, "adam", 4e-3, recompute=False)
 
     def variants(self, problem: Problem) -> list[Settings]:
         return [{"inner": count} for count in (5, 10, 20, 40)]

@@ -29,6 +29,7 @@ from deviopt.solvers.learned.primal_dual.step_metric import (
     fourier_metric,
     weighted_metric,
 )
+from deviopt.solvers.learned.recipe import TrainingRecipe
 from deviopt.solvers.primal_dual.splitting import Pair
 from deviopt.solvers.traits import is_ct, is_well_sampled
 
@@ -124,6 +125,9 @@ class AdaptivePrimalDual(DeviationPrimalDual, is_consistent=True):
         pace = (spread(size, state.x) / level + 1e-6).log() / 3 + 2
         squashed = (on_parts(torch.asinh, image) for image in images)
         return [unit_free(problem, step.x), *squashed, inside, pace.expand_as(inside)]
+
+    def recipe(self, problem: Problem) -> TrainingRecipe:
+        return TrainingRecipe("LogGap", {"first": 8}, (10, 20), 15, "adam", 4e-3, recompute=False)
 
     def variants(self, problem: Problem) -> list[Settings]:
         return [{"learned": n, "data_step": 1.0, "prior_step": 1.0} for n in (1, 50)]

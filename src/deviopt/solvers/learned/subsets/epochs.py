@@ -23,6 +23,8 @@ from deviopt.solvers.learned.subsets.split import Split
 from deviopt.solvers.learned.subsets.update import REFRESH, Steps, Variables
 from deviopt.solvers.starts import best_start
 
+_MARGIN = 1.15
+
 
 @dataclass(frozen=True)
 class SubsetsState(State):
@@ -61,12 +63,16 @@ class Epochs(Solver[Any]):
 
 @dataclass(frozen=True)
 class LearnedEpochs(Epochs):
-    """`factors` scale the formula's constants, and `margin` the steps that come of it all."""
+    """`factors` scale the formula's constants.
+
+    A trainee's steps are too long, which leaves a margin afterwards. It has no guard, which would
+    hide unstable steps from the loss, and so reward ever longer ones.
+    """
 
     design: StepDesign
     subsets: int | None
     factors: dict[str, float]
-    margin: float
+    is_a_trainee: bool
 
     def default_start(self, problem: Problem) -> str:
         return best_start(problem)
@@ -85,15 +91,18 @@ class LearnedEpochs(Epochs):
         if steps is None or redesigns:
             steps = self._designed(problem, state)
         blocks = scales.blocks(problem)
-        v = fused.epoch(
+        x, v = fused.epoch(
             problem,
             state.x,
             state.variables or Variables.at(problem, blocks),
-            steps.damped(self.margin * state.watch.damping),
+            steps.damped(_MARGIN * problem.ones() if self.is_a_trainee else state.watch.damping),
             [*enumerate(blocks)] * scales.split.repeats,
             blocks if refreshes else None,
         )
-        x, v, watch = _guarded(problem, state, *v)
+        if self.is_a_trainee:
+            watch = replace(state.watch, epochs=state.watch.epochs + 1)
+        else:
+            x, v, watch = _guarded(problem, state, x, v)
         return LearnedState(x, scales, v, steps, state.epoch + 1, watch)
 
     def has_new_steps(self, state: LearnedState) -> Tensor:

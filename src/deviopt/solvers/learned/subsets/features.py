@@ -77,7 +77,7 @@ def of_samples(problem: Problem, scales: Scales, stiffness: Tensor, epochs: Tens
     kind = problem.is_emission, problem.dtype.is_complex, len(grid_of(problem)) > 1
     # How much of the volume that rays meet lies within the detector's outer rows.
     outer = (scales.coverage * (1 - sum(scales.bands[1:]))).flatten(epochs.ndim).mean(-1)
-    features = *measured, *known, *stage, *kind, 4 * outer * bool(scales.bands)
+    features: tuple[Any, ...] = *measured, *known, *stage, *kind, 4 * outer * bool(scales.bands)
     filled = (f if isinstance(f, Tensor) else torch.full_like(epochs, f) for f in features)
     return torch.stack([one.to(epochs.dtype) for one in filled], -1)
 

@@ -1,6 +1,6 @@
 """Subsets with learned steps, which hand over to a method with a proof."""
 
-from copy import copy
+from copy import copy, deepcopy
 from typing import Any, ClassVar, Self
 
 from deviopt.errors import require_count, require_positive
@@ -9,16 +9,22 @@ from deviopt.problems import Problem
 from deviopt.solvers.base import Preset, Settings, Solver
 from deviopt.solvers.fallback import FallbackState, HandingOver
 from deviopt.solvers.learned.base import LearnedSolver
+from deviopt.solvers.learned.recipe import TrainingRecipe
 from deviopt.solvers.learned.subsets.design import StepDesign
 from deviopt.solvers.learned.subsets.epochs import LearnedEpochs
 from deviopt.solvers.learned.subsets.safe import successor_for, suits_quasi_newton
-from deviopt.solvers.learned.subsets.scales import has_a_dual, is_stiff
+from deviopt.solvers.learned.subsets.scales import has_a_detector, has_a_dual, is_stiff
 from deviopt.solvers.stochastic.em import priors_of
 from deviopt.solvers.traits import is_ct
 
-_MARGIN = 1.15  # training makes do with steps that are this much too long
 _SLOW = 10  # epochs in which the moves do not halve; the quasi-Newton solver is then quicker
 _STALLED = 40
+
+
+def suits_imaging(problem: Problem) -> bool:
+    """An image with a total variation, and an operator that is neither rays nor trivial."""
+    is_plain = len(problem.shape) == 2 and not problem.operator.is_orthogonal
+    return is_plain and any(map(has_a_dual, problem.priors)) and not has_a_detector(problem)
 
 
 class GuardedSubsets(
@@ -29,7 +35,7 @@ class GuardedSubsets(
     It takes weighted least squares or counts, of images or volumes, with bounds and one prior. An
     iteration is an epoch, for one A and one Aᵀ. Where subsets do not pay, as for a convolution, it
     is eight updates with all of the data. A formula gives the steps, and small networks correct
-    them. Trained, it ships as "subsets-ct" and "subsets-pet".
+    them. Trained, it ships as "subsets-ct", "subsets-pet" and "subsets-imaging".
 
     It converges whatever the networks do, but F need not fall at every epoch. If the image's moves
     grow or swing, the steps are shortened, as the diagnostic "rejected" records. After eight such
@@ -52,8 +58,14 @@ class GuardedSubsets(
             "It is trained for CT of images and volumes, with exact TV too, in little memory."
         ),
         Preset(
-            "subsets-pet", 90, lambda problem: problem.is_emission and priors_of(problem)
+            "subsets-pet",
+            90,
+            lambda problem: problem.is_emission and priors_of(problem),
+            has_a_detector,
         ).because("It is trained for PET with relative differences or TV, in 2-D and 3-D."),
+        Preset("subsets-imaging", 125, suits_imaging).because(
+            "It is trained for blur, super-resolution and MRI, with a total variation."
+        ),
     )
     _is_a_trainee = False
 
@@ -97,8 +109,7 @@ class GuardedSubsets(
 
     @property
     def fast(self) -> LearnedEpochs:
-        margin = _MARGIN if self._is_a_trainee else 1.0
-        return LearnedEpochs(self.design, self.subsets, self.factors, margin)
+        return LearnedEpochs(self.design, self.subsets, self.factors, self._is_a_trainee)
 
     @property
     def most(self) -> int:  # type: ignore[override]
@@ -113,8 +124,18 @@ class GuardedSubsets(
     def patience(self, problem: Problem) -> int | None:
         return None if suits_quasi_newton(problem) else _STALLED
 
+    def recipe(self, problem: Problem) -> TrainingRecipe:
+        """Its F may rise, so it learns from the distance. Its own long run finds the minimiser."""
+        is_quick = problem.is_emission or not has_a_detector(problem)
+        loss = {"until": 1e-6, "longest": 20 if is_quick else 32, "of_distance": True}
+        reference = {"solver": deepcopy(self), "iterations": 200, "tolerance": 2e-6}
+        rate = 7e-4 if self.trained_for else 2e-3
+        return TrainingRecipe(
+            "LogRate", loss, 2 if is_quick else 4, 20, "muon", rate, False, reference
+        )
+
     def trainee(self) -> Self:
-        """Its steps are too long, which leaves a margin afterwards, and it keeps a slow run."""
+        """It runs unguarded, with steps that are too long, and keeps a slow run."""
         twin = copy(self)
         twin._is_a_trainee = True
         return twin

@@ -47,10 +47,10 @@ class Visibility(NamedTuple):
         """For a detector without tilt."""
         (magnification, k), (z, *plane) = geometry.perspective, voxel_positions(geometry)
         thickness, *sides = geometry.image_shape.voxel_size
-        poses = [np.cos(geometry.angles), np.sin(geometry.angles), geometry.heights - z[0]]
+        views = [np.cos(geometry.angles), np.sin(geometry.angles), geometry.heights - z[0]]
         down, across, poses = (
             torch.tensor(np.array(values), dtype=torch.float32, device=device)
-            for values in (plane[0][:, None], plane[1], poses)
+            for values in (plane[0][:, None], plane[1], views)
         )
         left, right = geometry.bin_positions()[[0, -1]] / magnification
         low, high = geometry.row_positions()[[0, -1]] / magnification
