@@ -120,7 +120,7 @@ def test_every_kernel_compiles_for_cuda(architecture, dtype, compiling):
 
     x = torch.ones(1, 4, 4, dtype=dtype)
     block = Block(dv.Term(dv.LeastSquares(x), dv.Identity(4)), x[:, :1, :1], (6,))
-    steps = SimpleNamespace(sigma=block.base, spectra=[x])
+    steps = SimpleNamespace(sigma=x[:, 0, 0], relaxation=block.base, spectra=[x])
     with compiling(architecture) as programs:
         pair(dv.FanBeam(8, ANGLES, **SOURCE), 1, dtype)
         for tilt in (0, 0.1):

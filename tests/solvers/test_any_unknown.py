@@ -21,8 +21,13 @@ UNKNOWNS = {
 }
 PRIORS = ("ridge", "huber-tv", "wavelet", "tv")
 NONNEGATIVE_ONLY = {"mlem", "osem", "osem without prior", "svrg", "bsrem", "os-momentum", "os-lalm"}
-VIEWS_ONLY = {"guarded subsets"}  # its own tests have CVXPY too
-IMAGES_ONLY = {"guarded smooth", "guarded wavelet", "deviation primal-dual", "adaptive primal-dual"}
+IMAGES_ONLY = {
+    "guarded subsets",
+    "guarded smooth",
+    "guarded wavelet",
+    "deviation primal-dual",
+    "adaptive primal-dual",
+}
 
 
 def matrix_of(function, shape):
@@ -71,7 +76,7 @@ def posed(unknown, prior):
 
 @pytest.mark.filterwarnings("error:.*imaginary", "error::deviopt.NoGuaranteeWarning")
 @pytest.mark.parametrize("unknown", UNKNOWNS)
-@pytest.mark.parametrize("name", [n for n in SOLVERS if n not in NONNEGATIVE_ONLY | VIEWS_ONLY])
+@pytest.mark.parametrize("name", [n for n in SOLVERS if n not in NONNEGATIVE_ONLY])
 def test_every_solver_reaches_cvxpys_optimum(name, unknown):
     solver = solver_named(name)
     fitting = [prior for prior in PRIORS if not solver.needs(posed(unknown, prior)[0])]

@@ -149,3 +149,9 @@ def super_resolution(prior):
 )
 def test_a_default_run_does_not_stall(pose, most):
     assert dv.solve(pose(), iterations=most).converged
+
+
+def test_a_default_run_resumes_with_the_name_of_its_solver():
+    first = dv.solve(problem := super_resolution(dv.QGGMRF(2e-5)), iterations=3, target=0.0)
+    more = dv.solve(problem, first.solver, 2, resume=first)
+    assert torch.equal(more.x, dv.solve(problem, first.solver, 5).x)

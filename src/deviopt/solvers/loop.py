@@ -19,6 +19,7 @@ from deviopt.runtime.devices import set_up_on
 from deviopt.runtime.precision import full_precision
 from deviopt.solvers.base import Solver
 from deviopt.solvers.choice import against_stalls, chosen_for, solver_named
+from deviopt.solvers.fallback import Fallback
 from deviopt.solvers.implicit import TO_UNROLL, as_minimiser, require_implicit, with_last_in_graph
 from deviopt.solvers.result import Result
 from deviopt.solvers.run import Options, Run
@@ -107,6 +108,12 @@ def solve(
             print(f"Solving with {name}: {reason}")
             x0 = best_start(problem) if x0 is None else x0
         solver = solver_named(solver)
+        if (
+            earlier
+            and isinstance(was := earlier.solver, Fallback)
+            and type(solver) is type(was.fast)
+        ):
+            solver = was  # which a run that chose this solver had put around it
         _check(problem, solver, is_implicit)
     iterations = MOST_ITERATIONS if iterations is None else iterations
     require_count("iterations", iterations, least=0)

@@ -1,6 +1,7 @@
 """The scans are of ellipsoids' exact projections, so no projector of ours made them."""
 
 import json
+import re
 import subprocess
 import sys
 
@@ -298,3 +299,18 @@ def test_from_a_fifth_of_the_walnuts_views_the_default_beats_fdk():
     full = volume(solver="fbp")
     ours, plain = volume(view_step=5, tolerance=0.01), volume(view_step=5, solver="fbp")
     assert relative_error(ours, full) < 0.8 * relative_error(plain, full)
+
+
+def test_the_check_names_the_voxels_that_its_error_is_of(scan):
+    check = dv.reconstruct(**scan).settings["check"]
+    percent, *ends = map(int, re.findall(r"\d+", check["error_is_of"]))
+    assert 55 < percent < 79  # the field of view is π/4 of a slice
+    assert ends[2] < ends[0] < 6 < 17 < ends[1] < ends[3]
+
+
+def test_a_large_volume_starts_from_a_coarser_grid(scan, monkeypatch):
+    usual = dv.reconstruct(**scan)
+    monkeypatch.setattr("deviopt.solvers.starts._LARGE", 32)
+    large = dv.reconstruct(**scan)
+    assert [one.settings["method"]["start"] for one in (usual, large)] == ["fbp", "coarse"]
+    assert relative_error(large.images[3:-3], usual.images[3:-3]) < 3e-3

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -36,7 +37,9 @@ _SLAB, _GPU_SLAB = 1 << 17, 1 << 21  # pixels that the image network takes at a 
 _MAPS = 4
 _UNSEEN = 0.02  # of the mean coverage
 _WHERE_UNSEEN = torch.tensor([2.0, 0.0, 1.0, 1.0])  # the factors, since only the prior acts there
-_ENDS = torch.tensor([-1.0, -0.7, -0.2])  # the logs of the dual step at the outer `BANDS`
+_ENDS = torch.tensor([1.6, 1.0, 0.25])  # the logs of the factors on the step at the outer `BANDS`
+_ONSET = 2, 8  # the epochs between which they grow to that; the first need every row's full move
+_DUAL_SHARE = 0.7  # of such a log; few views see those voxels, so the rows need not make up for all
 _MOST_MOMENTUM = 0.4  # from a half on, smooth waves grow where the prior alone acts
 
 
@@ -109,7 +112,8 @@ class StepDesign(nn.Module, Declaring, can_replay=True):
         counts = len(formula), self.first.out_channels, len(BANDS) - 1
         own, biases, by_band = self.constants(summary).split(counts, -1)
         c: Any = Formula._make(map(torch.mul, _limited(own, 3).exp().unbind(-1), formula))
-        by_row, by_pixel = _by_rows(problem, scales, (_limited(by_band, 4) + like(_ENDS, x)).exp())
+        onset = ((epochs - _ONSET[0]) / (_ONSET[1] - _ONSET[0])).clamp(0, 1).unsqueeze(-1)
+        by_row, by_pixel = _by_rows(problem, scales, _limited(by_band, 2) + onset * like(_ENDS, x))
         constants = _MapConstants(
             unit,
             c.step / c.balance,
@@ -124,7 +128,8 @@ class StepDesign(nn.Module, Declaring, can_replay=True):
             x, stiffness, most, scales.intensity, scales.coverage, scales.precision
         )
         return Steps(
-            spread(c.balance, problem.y) * by_row,
+            c.balance,
+            by_row,
             self._spectra(problem, scales, summary, c.relaxation),
             subsets * c.extrapolation,
             c.sharpening_along_z,
@@ -233,21 +238,22 @@ class _MapConstants(NamedTuple):
         return Maps(*(one.expand_as(stiffness) for one in maps))
 
 
-def _by_rows(problem: Problem, scales: Scales, factors: Tensor) -> tuple[Tensor | float, Tensor]:
-    """The factor on each row's dual step, and its mean over the rays through each pixel.
+def _by_rows(problem: Problem, scales: Scales, logs: Tensor) -> tuple[Tensor, Tensor]:
+    """The factor on each row's dual move, and what each pixel's step is to be divided by.
 
-    The image's step is divided by that mean, so that the updates are as stable as before. Near the
-    ends of a volume, where few views see, it can then be far longer.
+    Near the ends of a volume the prior fixes much of x, at a pace that its step sets. For that to
+    be longer and still stable, the rows that cross there have to move less.
     """
     if not scales.bands:
-        return 1.0, problem.ones()
-    outermost, *others = *factors.unbind(-1), problem.ones()
-    by_row = spread(outermost, problem.y)
-    by_pixel = spread(outermost, scales.coverage)
-    for factor, rows, share in zip(others, row_bands(problem)[1:], scales.bands, strict=True):
-        by_row = by_row + spread(factor - outermost, problem.y) * rows
-        by_pixel = by_pixel + scaled(factor - outermost, share)
-    return by_row, by_pixel
+        return spread(problem.ones(), problem.y), problem.ones()
+
+    def blend(factors: Tensor, shares: Sequence[Tensor], over: Tensor) -> Tensor:
+        outermost, *others = *factors.unbind(-1), problem.ones()
+        pairs = zip(others, shares, strict=True)
+        return sum((spread(f - outermost, over) * s for f, s in pairs), spread(outermost, over))
+
+    by_row = blend((-_DUAL_SHARE * logs).exp(), row_bands(problem)[1:].unbind(), problem.y)
+    return by_row, blend((-logs).exp(), scales.bands, scales.coverage)
 
 
 def stabilised(maps: Maps, along_z: Tensor, spacing: tuple[float, ...]) -> Maps:

@@ -24,16 +24,14 @@ def move_dual(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -
     """It moves `dual` in place, and returns the move."""
     assert steps.spectra is not None
     function: Any = block.term.function
-    sigma, ax = steps.sigma, block.term.operator(x)
+    sigmas, ax = steps.sigma.numpy().reshape(-1), block.term.operator(x)
     if isinstance(function, KullbackLeibler):
         kernel, given = _of_counts, [ax, function.counts, function.background, block.base]
+        numbers = [sigmas]
     else:
-        kernel, given, sigma = (
-            _of_squares,
-            [ax, function.target, function.weight],
-            sigma * block.base,
-        )
-    sigmas = sigma.numpy().reshape(-1, sigma.shape[-2])
+        kernel, given = _of_squares, [ax, function.target, function.weight]
+        shares = steps.relaxation.numpy().reshape(len(sigmas), -1)
+        numbers = [sigmas * block.base.numpy().reshape(-1), shares]
     mu, spectra, bins = dual.numpy(), steps.spectra[index].numpy(), dual.shape[-1]
     arrays, move = [_broadcast(values, dual) for values in given], np.empty_like(mu)
     # A volume's readings go a few views at a time, which keeps them in the cache.
@@ -43,7 +41,8 @@ def move_dual(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -
         roots, workers = move[part], thread_count() if mu[part].size >= _MANY else 1
         padded = scratch("rows", (*roots.shape[:-1], block.grid[-1]), mu.dtype)
         inputs = (np.ascontiguousarray(one[part], mu.dtype) for one in (mu, *arrays))
-        kernel(sigmas, *(a.reshape(len(sigmas), -1, a.shape[-1]) for a in (*inputs, roots, padded)))
+        lines = (a.reshape(len(sigmas), -1, a.shape[-1]) for a in (*inputs, roots, padded))
+        kernel(*numbers, *lines)
         spectrum = rfftn(padded, block.grid, workers=workers)
         spectrum *= spectra[part]
         roots *= irfftn(spectrum, block.grid, workers=workers, overwrite_x=True)[..., :bins]
@@ -58,17 +57,17 @@ def _broadcast(values: Tensor | float, dual: Tensor) -> Any:
 
 @Kernel
 def _of_squares(
-    _: int, sigmas: Any, mu: Any, ax: Any, y: Any, weights: Any, roots: Any, out: Any
+    _: int, sigmas: Any, shares: Any, mu: Any, ax: Any, y: Any, weights: Any, roots: Any, out: Any
 ) -> None:
     tiny, (samples, rows, bins) = mu.dtype.type(TINY), mu.shape
     for index in prange(samples * rows):
         n, i = divmod(np.int64(index), rows)
-        sigma, line = sigmas[n, i % sigmas.shape[1]], out[n, i]
+        sigma, share, line = sigmas[n], shares[n, i % shares.shape[1]], out[n, i]
         for j in range(bins):
             residual = ax[n, i, j] - y[n, i, j]
             move, step = _squares_move(mu[n, i, j], residual, weights[n, i, j], sigma)
             roots[n, i, j] = root = np.sqrt(step + tiny)
-            line[j] = move / root
+            line[j] = share * move / root
         line[bins:] = 0
 
 
@@ -80,9 +79,9 @@ def _of_counts(
     real, (samples, rows, bins) = mu.dtype.type, mu.shape
     for index in prange(samples * rows):
         (n, i), one, half = divmod(np.int64(index), rows), real(1), real(0.5)
-        line, share = out[n, i], sigmas[n, 0] / (sigmas[n, 0] + one)
+        line, share = out[n, i], sigmas[n] / (sigmas[n] + one)
         for j in range(bins):
-            sigma = sigmas[n, 0] * base[n, i, j]
+            sigma = sigmas[n] * base[n, i, j]
             p = half * (one - mu[n, i, j] - sigma * (ax[n, i, j] + background[n, i, j]))
             q = sigma * counts[n, i, j]
             larger = abs(p) + np.sqrt(p * p + q + real(TINY))

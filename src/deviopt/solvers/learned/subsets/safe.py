@@ -73,4 +73,4 @@ def _safe_steps(problem: Problem, scales: Scales, x: Tensor) -> Steps:
     size = sum(prior.operator.norm() ** 2 for prior in problem.priors) or 1.0
     inside = torch.ones_like(x) * (1 if problem.support is None else like(problem.support, x))
     maps = Maps(*(one * inside for one in (step.sqrt(), 0, _SHARE / (size * step), 0)))
-    return Steps(spread(ones, problem.y), None, len(gains) * ones, 0 * ones, ones, maps)
+    return Steps(ones, spread(ones, problem.y), None, len(gains) * ones, 0 * ones, ones, maps)

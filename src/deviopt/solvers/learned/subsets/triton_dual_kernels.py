@@ -24,18 +24,31 @@ def move_dual(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -
     """It moves `dual` in place, and returns the move."""
     assert steps.spectra is not None
     function: Any = block.term.function
-    sigma, ax = (steps.sigma * block.base).contiguous(), block.term.operator(x).contiguous()
+    sigma, ax = steps.sigma * block.base.view_as(steps.sigma), block.term.operator(x).contiguous()
     samples, (views, *_, bins) = block.base.numel(), block.term.operator.output_shape
     weight = function.weight
     weight = weight if isinstance(weight, Tensor) else dual.new_full((), weight)
     # A subset's data lie apart in the whole scan's, and are read where they are.
     y, weight = (a.expand_as(dual).reshape(samples, views, -1) for a in (function.target, weight))
+    shares = steps.relaxation.contiguous()
     lines, width = y.shape[-1] // bins, block.grid[-1]
     move, padded = torch.empty_like(dual), dual.new_empty(*dual.shape[:-1], width)
     gpu.launch(
         _before,
         (samples * views * gpu.blocks(lines * width, BLOCK.value),),
-        *(padded, move, dual, ax, sigma, sigma.shape[-2], y, *y.stride(), weight, *weight.stride()),
+        *(
+            padded,
+            move,
+            dual,
+            ax,
+            sigma,
+            shares,
+            shares.shape[-2],
+            y,
+            *y.stride(),
+            weight,
+            *weight.stride(),
+        ),
         *(views, lines, bins, width),
     )
     spectrum = torch.fft.rfftn(padded, block.grid).mul_(steps.spectra[index])
@@ -47,17 +60,18 @@ def move_dual(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -
 
 @kernel()
 def _before(
-    padded, roots, mu, ax, sigmas, rows, y, y_sample, y_view, y_entry, weights, weight_sample,
-    weight_view, weight_entry, views, lines, bins, width,
+    padded, roots, mu, ax, sigmas, shares, rows, y, y_sample, y_view, y_entry, weights,
+    weight_sample, weight_view, weight_entry, views, lines, bins, width,
 ):  # fmt: skip
     plane, line, bin = _places(lines, width)
     sample, view, entry = plane // views, plane % views, line * bins + bin
     live, at = (line < lines) & (bin < bins), plane * lines * bins + entry
     y += sample * y_sample + view * y_view + entry * y_entry
     weights += sample * weight_sample + view * weight_view + entry * weight_entry
-    sigma, residual = tl.load(sigmas + sample * rows + line % rows), tl.load(ax + at, live)
+    sigma, residual = tl.load(sigmas + sample), tl.load(ax + at, live)
     residual -= tl.load(y, live)
     move, step = _squares_move(tl.load(mu + at, live), residual, tl.load(weights, live), sigma)
+    move *= tl.load(shares + sample * rows + line % rows)
     root = tl.sqrt(step + _TINY)
     tl.store(roots + at, root, live)
     padded += (plane * lines + line) * width + bin

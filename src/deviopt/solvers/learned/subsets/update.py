@@ -35,7 +35,9 @@ class Steps:
     """Whatever they are, only a minimiser is left unchanged by the updates."""
 
     sigma: Tensor
-    """The factor on each block's `base`, for each sample and perhaps each row of the detector."""
+    """Per sample, the factor on each block's `base`."""
+    relaxation: Tensor
+    """The share of its move that μ takes, for each sample and perhaps each row of the detector."""
     spectra: tuple[Tensor, ...] | None
     """For each block, its filter. It broadcasts against the block's transformed data."""
     extrapolation: Tensor
@@ -80,13 +82,13 @@ class Variables:
 
 def dual_move(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -> Tensor:
     """The move of μ to its prox, filtered in a way that keeps it symmetric."""
-    term, sigma = block.term, steps.sigma * block.base
+    term, sigma = block.term, spread(steps.sigma, block.base) * block.base
     move = term.function.conjugate_prox(torch.addcmul(dual, sigma, term.operator(x)), sigma) - dual
     if steps.spectra is None:
         return move
     curvature = block.curvature()
     root = (sigma * (curvature / (sigma + curvature))).add_(TINY).sqrt()
-    return root * filtered(move / root, steps.spectra[index], block.grid)
+    return root * filtered(move * (steps.relaxation / root), steps.spectra[index], block.grid)
 
 
 def prior_gradient(
