@@ -129,10 +129,8 @@ class HandingOver(Solver[FallbackState]):
     def holding(
         self, problem: Problem, state: FallbackState, samples: frozenset[int]
     ) -> FallbackState:
-        groups = self._trimmed(
-            problem, replace(state.groups, bits=sum(1 << row for row in samples))
-        )
-        return replace(state, groups=groups)
+        groups = replace(state.groups, bits=sum(1 << row for row in samples))
+        return replace(state, groups=self._trimmed(problem, groups))
 
     def diagnose(self, problem: Problem, state: FallbackState) -> dict[str, Tensor]:
         def of(group: Group) -> dict[str, Tensor]:
@@ -144,8 +142,11 @@ class HandingOver(Solver[FallbackState]):
             return blank | {"handed_over": yes}
 
         found = {id(group): of(group) for group in state.groups.all}
-        names = next(iter(found.values()))
-        return {n: state.groups.gathered(lambda g, n=n: found[id(g)][n]) for n in names}  # type: ignore[misc]
+
+        def gathered(name: str) -> Tensor:
+            return state.groups.gathered(lambda group: found[id(group)][name])
+
+        return {name: gathered(name) for name in next(iter(found.values()))}
 
     def _solver(self, state: Watched | TakenOver) -> Solver[Any]:
         return self.fast if isinstance(state, Watched) else state.solver
@@ -182,12 +183,9 @@ class HandingOver(Solver[FallbackState]):
             leaves = is_slow | ~size.isfinite() | self.fast.has_failed(state.own) | is_over
         # The first span also holds the way from the start.
         span = span if state.age > state.period else math.inf * own.ones()
-        groups = groups.replaced(
-            group, group := replace(group, state=replace(state, mark=mark, span=span))
-        )
-        if usually(state.is_held | ~leaves) or not (
-            leaving := group.among(leaves & ~state.is_held)
-        ):
+        looked_at = replace(group, state=replace(state, mark=mark, span=span))
+        groups, leaves = groups.replaced(group, looked_at), leaves & ~state.is_held
+        if usually(~leaves) or not (leaving := group.among(leaves)):
             return groups
 
         def taken_over(its: Problem, pick: Callable[[Tensor], Tensor]) -> TakenOver:
@@ -198,14 +196,16 @@ class HandingOver(Solver[FallbackState]):
             wait = SETTLING if patience is not None else max(SETTLING, state.age // 2)
             return TakenOver(new.x, new, solver, blank, wait)
 
-        return groups.parted(problem, group, leaving, taken_over)
+        return groups.parted(problem, looked_at, leaving, taken_over)
 
     def _trimmed(self, problem: Problem, groups: Groups) -> Groups:
         def selected(state: Any, pick: Callable[[Tensor], Tensor]) -> Any:
             if (own := self._solver(state).selected(state.own, pick)) is None:
                 return None
-            marks = ("mark", "span", "is_held") if isinstance(state, Watched) else ()
-            return replace(state, x=own.x, own=own, **{n: pick(getattr(state, n)) for n in marks})
+            if isinstance(state, Watched):
+                marks = {"mark": pick(state.mark), "span": (span := pick(state.span))}
+                state = replace(state, **marks, is_held=span < 0)
+            return replace(state, x=own.x, own=own)
 
         def holding(own: Problem, state: Any, rows: frozenset[int]) -> Any:
             state = replace(state, own=self._solver(state).holding(own, state.own, rows))

@@ -82,7 +82,7 @@ def solve(
     if not isinstance(problem, Problem):
         raise InputError(f"solve takes a Problem first, not a {type(problem).__name__}.")
     earlier = None if resume is None else _earlier_run(resume, x0)
-    name = str(solver) if isinstance(solver, str | os.PathLike) else type(solver).__name__
+    name = str(solver) if isinstance(solver, str | os.PathLike) else _name_of(solver)
     is_open_ended = iterations is None
     if isinstance(differentiable, str) and differentiable != "implicit":
         raise InputError(
@@ -154,6 +154,10 @@ def solve(
         with torch.enable_grad():
             x = as_minimiser(problem, result.x, x0)
             return replace(result, x=x, objective=with_last_in_graph(result.objective, problem, x))
+
+
+def _name_of(solver: object) -> str:
+    return type(solver.fast if isinstance(solver, Fallback) else solver).__name__
 
 
 def _earlier_run(result: Result, x0: Start) -> Run:

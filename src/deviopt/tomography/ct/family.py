@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -13,6 +13,8 @@ from torch.utils.data import Dataset
 from deviopt.errors import InputError
 from deviopt.io.images.slices import Slice
 from deviopt.io.images.volumes import read_volume
+from deviopt.operators import LinearOperator
+from deviopt.problems import Problem
 from deviopt.problems.family import FIRST_SEED, Batch, Example, SeededFamily
 from deviopt.storage.files import PathLike
 from deviopt.tomography.ct.random_scans import RandomScans
@@ -20,6 +22,7 @@ from deviopt.tomography.ct.scanner import FINER
 from deviopt.tomography.simulation.draws import pick
 from deviopt.tomography.simulation.phantoms import ellipsoid_phantom
 from deviopt.tomography.simulation.scans import ImageFamily, TrainingBatches
+from deviopt.tomography.simulation.simulator import ProblemMaker
 from deviopt.tomography.simulation.splits import Splits, phantom_splits
 
 _WINDOW = 0.8, 1.4  # −200 to 400 HU
@@ -85,6 +88,7 @@ class ConeBeamFamily(RandomScans, SeededFamily):
         shapes: Of (slices, size). This and the next six list their choices.
         phantoms: The share of phantoms, if there are volumes.
         long: The share of circular scans whose object is longer than the detector, or nearly so.
+        level: The share whose readings all have one weight, as line integrals in a file do.
 
     `ConeScanner` and `WeightedCTFamily` explain the rest.
     """
@@ -103,6 +107,7 @@ class ConeBeamFamily(RandomScans, SeededFamily):
     samples: float = 0.3
     smallest_crop: float = 0.4
     long: float = field(default=0.0, kw_only=True)
+    level: float = field(default=0.0, kw_only=True)
 
     draws = "shapes view_shares thicknesses distances turns photons strengths arcs samples priors"
 
@@ -126,6 +131,8 @@ class ConeBeamFamily(RandomScans, SeededFamily):
         if not scanner.turns and (random := np.random.default_rng([seed, 2])).random() < self.long:
             scanner = replace(scanner, is_long=True, sees_corners=False)
             volume = _as_a_long_object(volume, random)
+        if np.random.default_rng([seed, 3]).random() < self.level:
+            make = partial(_with_one_weight, make)
         return Example(scanner.pose(make, volume, seed), scanner.truth(volume), _WINDOW)
 
     def _cropped(self, volume: Tensor, tallness: float, random: np.random.Generator) -> Tensor:
@@ -146,3 +153,7 @@ def _as_a_long_object(volume: Tensor, random: np.random.Generator) -> Tensor:
         volume = volume * (torch.hypot(down[:, None], across) < random.uniform(0.85, 0.98))
     ends = (round(len(volume) * random.uniform(0, 0.2)) * (random.random() < 0.4) for _ in "zz")
     return pad(volume, (0, 0, 0, 0, *ends))
+
+
+def _with_one_weight(make: ProblemMaker, A: LinearOperator, y: Tensor, counts: Tensor) -> Problem:
+    return make(A, y, 1 / float((1 / counts.clamp(min=1)).mean()))
