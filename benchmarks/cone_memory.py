@@ -14,9 +14,9 @@ import deviopt as dv
 PHOTONS = 3e4
 SOLVERS = {
     "fbp": lambda: ("fbp", None),
-    "subsets-ct": lambda: ("subsets-ct", None),
-    "subsets-ct, TV": lambda: ("subsets-ct", "tv"),
-    "subsets-ct, q-GGMRF": lambda: ("subsets-ct", "qggmrf"),
+    "subsets-ct-3d": lambda: ("subsets-ct-3d", None),
+    "subsets-ct-3d, TV": lambda: ("subsets-ct-3d", "tv"),
+    "subsets-ct-3d, q-GGMRF": lambda: ("subsets-ct-3d", "qggmrf"),
     "guarded-ct-3d": lambda: ("guarded-ct-3d", None),
     "GuardedQuasiNewton": lambda: (dv.GuardedQuasiNewton(), None),
     "OSLALM": lambda: (dv.OSLALM(), None),

@@ -19,7 +19,7 @@ ACCURACY = 1e-3
 NOISE = 1.3  # in the ratio of two single runs' seconds
 YARDSTICKS = "gd", "ista", "nesterov", "fista"
 HOSTILE = {  # shipped weights to spoil, and the problem that each then gets
-    "subsets-ct": "cone beam",
+    "subsets-ct-3d": "cone beam",
     "subsets-pet": "PET, relative differences",
     "guarded-ct": "weighted CT",
     "guarded-ct-3d": "cone beam",

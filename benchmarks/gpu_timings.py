@@ -121,7 +121,7 @@ def solving_volumes(bench: Bench) -> dict[str, Any]:
     scanner = dv.ConeScanner(n := bench.size(256, 6), views=bench.size(360, 6))
     phantoms = [torch.tensor(dv.ellipsoid_phantom(n, seed)) for seed in range(bench.size(2, 1))]
     entrants = {"`guarded-ct-3d`": dv.load_solver("guarded-ct-3d")}
-    entrants |= _with_subsets([2] if bench.is_tiny else [12, 15])
+    entrants |= _with_subsets([2] if bench.is_tiny else [12, 15], "subsets-ct-3d")
     return _race(bench, scanner, phantoms, entrants, f"phantoms at {n}³", repeats=1)
 
 
@@ -160,7 +160,7 @@ def long_objects(bench: Bench) -> dict[str, Any]:
 def large_epochs(bench: Bench) -> dict[str, Any]:
     """Of the scan that `large_volume` reconstructs."""
     problem = posed(phantom(n := bench.size(512, 16)).to(bench.device))[0]
-    solve = partial(dv.solve, problem, "subsets-ct", x0="fbp", history=False)
+    solve = partial(dv.solve, problem, "subsets-ct-3d", x0="fbp", history=False)
     solve(1)
     run = solve(bench.size(12, 4))
     parts = [term.operator for term in Split.of(problem, None).terms(problem)]
@@ -174,10 +174,10 @@ def large_epochs(bench: Bench) -> dict[str, Any]:
     return summary(times)
 
 
-def _with_subsets(counts: list[int]) -> dict[str, dv.Solver]:
+def _with_subsets(counts: list[int], name: str = "subsets-ct") -> dict[str, dv.Solver]:
     return {
-        "`subsets-ct`": dv.load_solver("subsets-ct"),
-        "the untuned twin of `subsets-ct`": dv.GuardedSubsets(),
+        f"`{name}`": dv.load_solver(name),
+        f"the untuned twin of `{name}`": dv.GuardedSubsets(),
         **{f"OS-LALM with {k} subsets": dv.OSLALM(k) for k in counts},
     }
 

@@ -59,7 +59,7 @@ def compared(x: torch.Tensor, twin: dict, most: int = MOST) -> dict:
 
     for name, solver in {
         "twin": dv.GuardedSubsets(**twin),
-        "ours": dv.load_solver("subsets-ct"),
+        "ours": dv.load_solver("subsets-ct-3d"),
     }.items():
         run = solved(solver, most, paths.setdefault(name, []), accuracy=ACCURACY, region=seen)
         cost, seconds = float(run.operator_calls[-1]) / 2, float(run.seconds[-1])
@@ -82,7 +82,7 @@ def tuned_twin(store: Store) -> dict:
     def measure(_: str) -> dict:
         errors = np.zeros(len(TWINS))
         for problem, seen in map(posed, (patient(store.data, "val", 64), phantom(64, seed=1))):
-            best = dv.solve(problem, "subsets-ct", 100, history=False).x[seen]
+            best = dv.solve(problem, "subsets-ct-3d", 100, history=False).x[seen]
             ends = (
                 dv.solve(problem, dv.GuardedSubsets(**one), 12, history=False).x for one in TWINS
             )
@@ -94,7 +94,7 @@ def tuned_twin(store: Store) -> dict:
 
 def rows_of(name: str, found: dict) -> Rows:
     twin = ", ".join(f"{key}={value}" for key, value in found["settings"].items())
-    for role, solver in ("ours", "`subsets-ct`"), ("twin", f"`GuardedSubsets({twin})`"):
+    for role, solver in ("ours", "`subsets-ct-3d`"), ("twin", f"`GuardedSubsets({twin})`"):
         run = found[role]
         over = "over " * (not run["converged"])
         spent = f"{over}{run['cost']:.1f}", f"{over}{run['seconds']:.3g}"

@@ -36,9 +36,11 @@ def twins(solver: dv.Solver, *more: Candidate) -> Callable[[dv.Problem], list[Ca
     ]
 
 
-def race(file: str, name: str, case: Callable, rivals: dict, most: int, **more) -> Contest:
+def race(
+    file: str, name: str, case: Callable, rivals: dict, most: int, ours: str = "subsets-ct", **more
+) -> Contest:
     counts = (entrant("GuardedSubsets", subsets=count) for count in (5, 15))
-    roles = {OURS: [entrant("subsets-ct")], TWIN: twins(dv.GuardedSubsets(), *counts), **rivals}
+    roles = {OURS: [entrant(ours)], TWIN: twins(dv.GuardedSubsets(), *counts), **rivals}
     return Contest(file, name, case, roles, most, **more)
 
 
@@ -85,7 +87,7 @@ def volumes(store: Store) -> Contest:
     rivals |= {QUASI_NEWTON: [entrant("guarded-ct-3d")]}
     rivals |= {f"{RIVAL}, {n} subsets": [entrant("OSLALM", subsets=n)] for n in (15, 12)}
     indices = {"validation": range(2), "tests": range(5), "starts": ("fbp",)}
-    return race("subsets-cone", "128³", case, rivals, 200, **indices)
+    return race("subsets-cone", "128³", case, rivals, 200, "subsets-ct-3d", **indices)
 
 
 def subsets_race(store: Store) -> Rows:

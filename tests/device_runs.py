@@ -55,7 +55,7 @@ RUNS = {
     "fan": _run(partial(weighted, dv.HuberTV(), beam="fan", arc=360), "guarded-ct"),
     "cone": _run(cone, "guarded-ct-3d"),
     "subsets": _run(partial(weighted, TV), "subsets-ct"),
-    "learned subsets of a cone": _run(cone, "subsets-ct"),
+    "learned subsets of a cone": _run(cone, "subsets-ct-3d"),
     "subsets of counts": _run(partial(emission, dv.RelativeDifference(0.01)), "subsets-pet"),
     "subsets of MRI": _run(partial(imaging, "mri"), "subsets-imaging"),
     "subsets of a blur": _run(partial(imaging, "super-resolution"), "subsets-imaging"),

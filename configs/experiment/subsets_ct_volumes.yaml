@@ -1,5 +1,5 @@
 # @package _global_
-# The fourth stage, for the volumes of real scans: start it from subsets_ct_final's weights.
+# From subsets-ct to subsets-ct-3d, for the volumes of real scans.
 defaults:
   - subsets_ct_final
 
@@ -35,4 +35,5 @@ loss: {until: 2.0e-7, longest: 32}
 training: {steps: 1500, unroll: [4, 6], learning_rate: 6.0e-4}
 batches: {pool: 100}
 reference: {iterations: 200}
+initial_weights: subsets-ct
 seed: 3

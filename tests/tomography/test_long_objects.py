@@ -8,6 +8,8 @@ from hypothesis import given, strategies as st
 
 import deviopt as dv
 from deviopt.problems.coarse import coarsened
+from deviopt.solvers.learned.subsets.scales import Scales
+from deviopt.solvers.learned.subsets.split import Split
 from deviopt.solvers.starts import best_start
 
 CPU = torch.device("cpu")
@@ -51,7 +53,7 @@ def test_the_start_of_a_long_rod_does_not_fade_at_its_ends():
     rod = (torch.hypot(axis[:, None], axis) < 9).float().expand(40, -1, -1)
     problem = dv.pwls_problem(A, A(rod))
     start, fdk = (
-        dv.solve(problem, iterations=0, solver="subsets-ct").x,
+        dv.solve(problem, iterations=0, solver="subsets-ct-3d").x,
         dv.fbp(A, problem.y, "hann"),
     )
     assert relative_error(start, rod) < 0.25 < 0.5 < relative_error(fdk, rod)
@@ -97,7 +99,7 @@ def test_subsets_and_pdhg_agree_on_a_long_object(name):
     problem = scanner.pose(make, torch.rand(4, 4, 4), 0)
     assert not problem.support.all()
     other = dv.PDHG() if name == "tv" else dv.LBFGSB()
-    ours, theirs = (dv.solve(problem, one, n) for one, n in (("subsets-ct", 300), (other, 2000)))
+    ours, theirs = (dv.solve(problem, one, n) for one, n in (("subsets-ct-3d", 300), (other, 2000)))
     assert float(ours.objective[-1]) == pytest.approx(float(theirs.objective[-1]), rel=1e-4)
 
 
@@ -132,8 +134,8 @@ def test_a_coarse_start_costs_its_share_and_is_about_as_near_as_fdk():
     problem = dv.pwls_problem(
         A, A(torch.tensor(dv.ellipsoid_phantom(32, 2))), prior=dv.HuberTV(1.0)
     )
-    best = dv.solve(problem, "subsets-ct", 60).x
-    coarse, fdk = (dv.solve(problem, "subsets-ct", 0, x0=start) for start in ("coarse", "fbp"))
+    best = dv.solve(problem, "subsets-ct-3d", 60).x
+    coarse, fdk = (dv.solve(problem, "subsets-ct-3d", 0, x0=start) for start in ("coarse", "fbp"))
     assert relative_error(coarse.x, best) < 1.2 * relative_error(fdk.x, best)
     assert float(coarse.operator_calls[0] - fdk.operator_calls[0] + 1) == pytest.approx(3, abs=0.5)
     assert [best_start(problem, (9, n, n)) for n in (128, 256)] == ["fbp", "coarse"]
@@ -143,3 +145,11 @@ def test_a_coarse_start_says_what_it_needs():
     problem = dv.huber_tv_problem(dv.GaussianBlur(8, 2.0), torch.ones(8, 8))
     with pytest.raises(dv.InputError, match="parallel, fan or cone beam"):
         dv.solve(problem, dv.FISTA(), 1, x0="coarse")
+
+
+@pytest.mark.parametrize("distance", [64, 1000])
+def test_the_filter_allows_for_all_views_of_a_subset_adding_up_in_what_is_flat(distance):
+    A = cone((40, 40, 40), views=120, rows=40, bins=40, distance=distance, bin_width=1.5)
+    problem = dv.Problem(dv.Term(dv.LeastSquares(torch.ones(A.output_shape)), A))
+    scales = Scales.of(problem, problem.zeros(), split := Split.of(problem, None))
+    assert 0.8 < scales.overlap[0] / (A.views / split.number) < 1.6

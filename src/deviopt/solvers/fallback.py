@@ -203,8 +203,8 @@ class HandingOver(Solver[FallbackState]):
             if (own := self._solver(state).selected(state.own, pick)) is None:
                 return None
             if isinstance(state, Watched):
-                marks = {"mark": pick(state.mark), "span": (span := pick(state.span))}
-                state = replace(state, **marks, is_held=span < 0)
+                span = pick(state.span)
+                state = replace(state, mark=pick(state.mark), span=span, is_held=span < 0)
             return replace(state, x=own.x, own=own)
 
         def holding(own: Problem, state: Any, rows: frozenset[int]) -> Any:

@@ -19,7 +19,7 @@ from deviopt.solvers.traits import is_volume
 Start = Tensor | str | None
 COARSE = "coarse"
 _LARGE = 192  # voxels across
-_ITERATIONS = 10  # on the first coarser grid, and twice as many on each further one
+_ITERATIONS = 16  # on the first coarser grid, and twice as many on each further one
 
 
 def _inverted(problem: Problem) -> Tensor:

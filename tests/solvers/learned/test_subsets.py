@@ -182,8 +182,24 @@ def test_a_slow_run_on_an_image_goes_to_the_quasi_newton_solver():
 def test_the_watch_fails_moves_that_swing_or_grow(rate, failures):
     watch = Watch.begun(torch.ones(5), torch.ones(()))
     for epoch in range(1, 10):
-        watch = watch.after(rate**epoch * torch.ones(5), torch.tensor(100.0))
+        watch = watch.after(rate**epoch * torch.ones(5), torch.zeros(()), torch.tensor(100.0))
     assert watch.failures == failures
+
+
+@pytest.mark.parametrize(("update", "failures"), [(1e-3, 0), (1e-2, 1)])
+def test_updates_that_cancel_within_an_epoch_are_a_failure(update, failures):
+    watch = Watch.begun(torch.ones(1), torch.ones(()))
+    assert (
+        watch.after(torch.tensor([1e-3]), torch.tensor(update), torch.ones(())).failures == failures
+    )
+
+
+@pytest.mark.parametrize(("jolt", "is_undone"), [(0.01, False), (0.2, True)])
+def test_a_small_jolt_near_the_minimiser_keeps_the_dual_variables(jolt, is_undone):
+    watch = Watch.begun(torch.ones(1), torch.ones(()))
+    for move in (1e-4, jolt):
+        watch = watch.after(torch.tensor([move]), torch.zeros(()), torch.ones(()))
+    assert (watch.failures, watch.has_blown_up) == (1, is_undone)
 
 
 @pytest.mark.parametrize(("size", "idle"), [(500, 59), (50, 59), (5, 0)])
@@ -193,7 +209,7 @@ def test_a_creep_above_rounding_is_slow_but_no_failure(size, idle):
         torch.tensor([size * torch.finfo().eps]),
     )
     for _ in range(60):
-        watch = watch.after(move, torch.tensor(1.0))
+        watch = watch.after(move, move.norm() / 5, torch.tensor(1.0))
     assert (watch.failures, watch.idle) == (0, idle)
 
 
@@ -397,7 +413,7 @@ def test_it_says_what_it_cannot_take(priors, cause):
     [
         ("subsets-ct", dv.WeightedCTFamily(sizes=[64], view_shares=[1], arcs=[180], metal=0)),
         (
-            "subsets-ct",
+            "subsets-ct-3d",
             dv.ConeBeamFamily(shapes=[(16, 32)], view_shares=[1.4], arcs=[360], turns=[0]),
         ),
         ("subsets-pet", dv.RandomPETFamily(shapes=[(1, 64)], priors=["relative"])),

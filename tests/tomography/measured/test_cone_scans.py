@@ -59,7 +59,7 @@ def test_a_folder_of_counts_needs_only_its_geometry(scan, tmp_path, run):
     assert said.index("GB") < said.index("Image:")
     settings = json.loads((tmp_path / "volume.npy.json").read_text())
     assert settings["scan"]["axis"] == pytest.approx(17, abs=0.1)
-    assert settings["method"]["solver"] == "subsets-ct"
+    assert settings["method"]["solver"] == "subsets-ct-3d"
     plain = dv.reconstruct(tmp_path / "views", geometry=scan["geometry"], solver="fbp").images
     assert relative_error(np.load(tmp_path / "volume.npy"), TRUTH) < min(
         0.1, relative_error(plain, TRUTH)

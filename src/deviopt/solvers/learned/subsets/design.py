@@ -40,6 +40,7 @@ _WHERE_UNSEEN = torch.tensor([2.0, 0.0, 1.0, 1.0])  # the factors, since only th
 _ENDS = torch.tensor([1.6, 1.0, 0.25])  # the logs of the factors on the step at the outer `BANDS`
 _ONSET = 2, 8  # the epochs between which they grow to that; the first need every row's full move
 _DUAL_SHARE = 0.7  # of such a log; few views see those voxels, so the rows need not make up for all
+_PRIOR_MARGIN = 1.15  # for the data's pull, and for neighbours whose steps differ
 _MOST_MOMENTUM = 0.4  # from a half on, smooth waves grow where the prior alone acts
 
 
@@ -112,6 +113,9 @@ class StepDesign(nn.Module, Declaring, can_replay=True):
         counts = len(formula), self.first.out_channels, len(BANDS) - 1
         own, biases, by_band = self.constants(summary).split(counts, -1)
         c: Any = Formula._make(map(torch.mul, _limited(own, 3).exp().unbind(-1), formula))
+        if is_ct_volume(problem):  # what few views leave open, the prior fills at the step's pace
+            lightness = scales.density.clamp(max=1) ** (1 / 3)
+            c = c._replace(balance=c.balance * lightness.square(), step=c.step * lightness)
         onset = ((epochs - _ONSET[0]) / (_ONSET[1] - _ONSET[0])).clamp(0, 1).unsqueeze(-1)
         by_row, by_pixel = _by_rows(problem, scales, _limited(by_band, 2) + onset * like(_ENDS, x))
         constants = _MapConstants(
@@ -266,7 +270,7 @@ def stabilised(maps: Maps, along_z: Tensor, spacing: tuple[float, ...]) -> Maps:
     sharpened = 1 + sharpening * (along_z * deep + down + across)
     gain = prior_step * root.square() * (deep + down + across) * sharpened
     momentum = momentum.clamp(max=_MOST_MOMENTUM)
-    excess = (0.75 * gain / (1 + momentum)).clamp(min=1)
+    excess = (_PRIOR_MARGIN * 0.75 * gain / (1 + momentum)).clamp(min=1)
     return Maps(root, sharpening, prior_step / excess, momentum)
 
 

@@ -27,7 +27,7 @@ def move_dual(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -
     sigmas, ax = steps.sigma.numpy().reshape(-1), block.term.operator(x)
     if isinstance(function, KullbackLeibler):
         kernel, given = _of_counts, [ax, function.counts, function.background, block.base]
-        numbers = [sigmas]
+        numbers: list[Any] = [sigmas]
     else:
         kernel, given = _of_squares, [ax, function.target, function.weight]
         shares = steps.relaxation.numpy().reshape(len(sigmas), -1)

@@ -136,7 +136,8 @@ def _guarded(
     ndim, flat_image = len(problem.shape), math.prod(problem.shape) ** 0.5 * state.scales.intensity
     with torch.no_grad():
         size = vector_norm(state.x.flatten(-ndim), dim=-1).maximum(flat_image)
-        watch = state.watch.after((x - state.x).flatten(-ndim), size)
+        update = vector_norm(v.move.flatten(-ndim), dim=-1).to(size.dtype)
+        watch = state.watch.after((x - state.x).flatten(-ndim), update, size)
     if not may_hold(watch.has_blown_up):
         return x, v, watch
 

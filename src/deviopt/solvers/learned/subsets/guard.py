@@ -16,6 +16,8 @@ _BLOW_UP, _GROWTH, _PROGRESS = 10.0, 2.5, 0.5  # of a move, over the last that w
 _PATIENCE = 16  # epochs without progress, or half of the run if that is longer
 _SLOW = 0.8  # a move over the one before it
 _TURNING, _STRAIGHT = 0.4, 0.95  # the cosine between them
+_CIRCLING = 4.0  # an update's move over its epoch's, which is seldom above 1
+_HUGE = 0.1, 3.0  # of the image: a move that cannot be a blow-up, and one that always is
 _DAMPING = 0.8  # at each failure
 _ROUNDING, _AT_REST = 100, 10  # times eps·‖x‖: a move that cannot fail, and one that need not fall
 
@@ -48,19 +50,24 @@ class Watch:
         """The factor on the steps."""
         return _DAMPING**self.failures
 
-    def after(self, move: Tensor, size: Tensor) -> Watch:
-        """`move` is (..., pixels), and `size` the norm that the image may be expected to have."""
+    def after(self, move: Tensor, update: Tensor, size: Tensor) -> Watch:
+        """`move` is the epoch's, as (..., pixels), and `update` the length of its last update's.
+
+        `size` is the norm that the image may be expected to have.
+        """
         length, some, epochs = vector_norm(move, dim=-1), finite(thinned(move, 1)), self.epochs + 1
         now, before = norm(some, 1), norm(self.last, 1)
         cosine = ratio(dot(some, self.last, 1), now * before)
         swings = (self.swings + 1) * ((now > _SLOW * before) & (before > 0) & (cosine < _TURNING))
         unit = torch.finfo(move.dtype).eps * size
         usual = self.least.maximum(_ROUNDING * unit)
-        has_blown_up = ~(length <= torch.minimum(_BLOW_UP * usual, 3 * size))
+        has_blown_up = ~(length <= (_BLOW_UP * usual).clamp(*(share * size for share in _HUGE)))
         # A creep is no failure, since shorter steps would only slow it.
         goes_round = (self.idle > (epochs / 2).clamp(min=_PATIENCE)) & (cosine < _STRAIGHT)
         is_unsteady = (length > _GROWTH * usual) | (swings >= 2 + epochs // 16) | goes_round
-        has_failed = has_blown_up | (is_unsteady & (length > _ROUNDING * unit))
+        # Updates that cancel each other in every epoch would otherwise pass for convergence.
+        circles = update > torch.maximum(_CIRCLING * length, _ROUNDING * unit)
+        has_failed = has_blown_up | circles | (is_unsteady & (length > _ROUNDING * unit))
         is_new = has_failed | (length <= _AT_REST * unit) | (length < _PROGRESS * self.least)
         return Watch(
             last=some * ~has_failed[..., None],

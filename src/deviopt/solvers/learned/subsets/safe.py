@@ -11,7 +11,6 @@ from deviopt.problems import Problem
 from deviopt.runtime.samples import like, spread
 from deviopt.solvers.base import Solver
 from deviopt.solvers.gradient.accelerated import FISTA
-from deviopt.solvers.learned.base import LearnedSolver
 from deviopt.solvers.learned.guarded.quasi_newton import GuardedQuasiNewton
 from deviopt.solvers.learned.storage import load_solver
 from deviopt.solvers.learned.subsets.epochs import Epochs, SubsetsState
@@ -34,16 +33,12 @@ def suits_quasi_newton(problem: Problem) -> bool:
 def successor_for(problem: Problem, subsets: int | None, is_trained: bool) -> Solver[Any]:
     if suits_quasi_newton(problem):
         with torch.random.fork_rng(devices=[]):
-            return _quasi_newton(problem, is_trained).to(problem.y.device)
+            is_learned = is_trained and problem.is_tomography
+            solver = load_solver("guarded-ct") if is_learned else GuardedQuasiNewton()
+        return solver.to(problem.y.device)
     if all(map(has_a_dual, problem.priors)):
         return SafeEpochs(subsets)
     return ScaledGradientProjection() if problem.is_emission else FISTA()
-
-
-def _quasi_newton(problem: Problem, is_trained: bool) -> LearnedSolver[Any]:
-    if not problem.is_tomography:  # its model knows less there, so it has to remember more
-        return GuardedQuasiNewton(memory=40, period=10)
-    return load_solver("guarded-ct") if is_trained else GuardedQuasiNewton()
 
 
 @dataclass(frozen=True)

@@ -232,16 +232,23 @@ def _gains_of_rays(problem: Problem, block: Block, profile: Tensor) -> tuple[Ten
     first = root * A(_probe(problem, profile))
     second = root * A(profile * A.adjoint(root * first))
     before, after = (transformed(y.real, block.grid) for y in (first, second))
+    gain, overlap = _quotients(before, after, ndim)
+    if len(row_bands(problem)):  # a cone's views overlap most in what is level along the axis
+        overlap = _quotients(before.sum(-2), after.sum(-2), ndim - 1)[1]
+    lengths = row_sums(A, profile).abs()
+    width = ratio(lengths.sum(-1).square().sum(), lengths.square().sum()).clamp(min=1)
+    return gain, overlap, problem.operator.views / width
+
+
+def _quotients(before: Tensor, after: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    """The gain at high frequencies, and the most at or above each frequency over that."""
     products = squares(before), (before.conj() * after).real
     power, response = (values.flatten(-ndim, -2).sum(-2) for values in products)
     ramp = torch.arange(power.shape[-1], device=power.device)
     gain = ratio((ramp * response).sum(-1), (ramp * power).sum(-1))
     gain = torch.where(gain > 0, gain, 1)
     each = ratio(response, power + 1e-4 * power.mean(-1, keepdim=True)).relu()
-    lengths = row_sums(A, profile).abs()
-    width = ratio(lengths.sum(-1).square().sum(), lengths.square().sum()).clamp(min=1)
-    overlap = each.flip(-1).cummax(-1).values.flip(-1) / gain[..., None]
-    return gain, overlap, problem.operator.views / width
+    return gain, each.flip(-1).cummax(-1).values.flip(-1) / gain[..., None]
 
 
 def _gain_with_the_filter(problem: Problem, block: Block, profile: Tensor) -> tuple[Tensor, ...]:

@@ -15,7 +15,7 @@ from deviopt.solvers.learned.subsets.epochs import LearnedEpochs
 from deviopt.solvers.learned.subsets.safe import successor_for, suits_quasi_newton
 from deviopt.solvers.learned.subsets.scales import has_a_detector, has_a_dual, is_stiff
 from deviopt.solvers.stochastic.em import priors_of
-from deviopt.solvers.traits import is_ct
+from deviopt.solvers.traits import is_ct, is_volume
 
 _SLOW = 10  # epochs in which the moves do not halve; the quasi-Newton solver is then quicker
 _STALLED = 40
@@ -35,7 +35,7 @@ class GuardedSubsets(
     It takes weighted least squares or counts, of images or volumes, with bounds and one prior. An
     iteration is an epoch, for one A and one Aᵀ. Where subsets do not pay, as for a convolution, it
     is eight updates with all of the data. A formula gives the steps, and small networks correct
-    them. Trained, it ships as "subsets-ct", "subsets-pet" and "subsets-imaging".
+    them. It ships trained as "subsets-ct", "subsets-ct-3d", "subsets-pet" and "subsets-imaging".
 
     It converges whatever the networks do, but F need not fall at every epoch. If the image's moves
     grow or swing, the steps are shortened, as the diagnostic "rejected" records. After eight such
@@ -54,8 +54,11 @@ class GuardedSubsets(
     copies = 11.5, 3.7
     copies_for: ClassVar = {GeneralisedGaussian: -4}  # every other prior has a dual variable
     presets = (
+        Preset("subsets-ct-3d", 35, is_ct, is_volume).because(
+            "It is trained for CT of volumes, long objects too, and needs little memory."
+        ),
         Preset("subsets-ct", 40, is_ct).because(
-            "It is trained for CT of images and volumes, with exact TV too, in little memory."
+            "It is trained for CT with a smooth prior or exact TV, and needs little memory."
         ),
         Preset(
             "subsets-pet",
