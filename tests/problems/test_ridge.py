@@ -130,7 +130,10 @@ def test_the_shipped_prior_beats_tv_on_a_real_slice():
 
 
 def test_an_image_gets_the_quasi_newton_solver_and_a_volume_the_one_in_little_memory():
-    for scanner, name in (dv.WeightedScanner(16), "guarded-ct"), (dv.ConeScanner(16), "subsets-ct"):
+    for scanner, name in (
+        (dv.WeightedScanner(16), "guarded-ct"),
+        (dv.ConeScanner(16), "subsets-ct-3d"),
+    ):
         y = torch.ones(scanner.operator.output_shape)
         problem = dv.pwls_problem(scanner.operator, y, y, dv.load_prior("ridge-ct"))
         assert dv.recommend(problem)[0].name == name

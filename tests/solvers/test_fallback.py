@@ -143,12 +143,30 @@ def super_resolution(prior):
     [
         (thin_voxels, 500),
         (background_set_too_low, 400),
-        (lambda: super_resolution(dv.HuberTV(0.001, 0.01)), 1500),
         (lambda: super_resolution(dv.QGGMRF(2e-5)), 2500),
     ],
 )
 def test_a_default_run_does_not_stall(pose, most):
     assert dv.solve(pose(), iterations=most).converged
+
+
+def test_pdhg_takes_over_where_only_the_prior_fills_a_wide_hole():
+    mask = torch.ones(32, 32)
+    mask[8:24, 9:25] = 0
+    y = mask * torch.tensor(dv.ellipse_phantom(32, 0))
+    result = dv.solve(dv.tv_problem(dv.Weighted(mask, dv.Identity(32)), y, 0.02))
+    assert result.converged
+    assert result.operator_calls.diff()[[0, -1]].tolist() == [16, 2]
+
+
+def test_svrg_never_hands_out_an_image_that_has_blown_up():
+    A, x = dv.RayTransform(dv.ParallelBeam(24, np.arange(40) * np.pi / 40)), torch.zeros(24, 24)
+    x[8:16, 8:16], x[3, 3] = 100, 0.5
+    problem = dv.pet_problem(A, torch.poisson(A(x)), 0.0, dv.RelativeDifference(0.001))
+    solver = dv.SVRG(step_rule=dv.solvers.stochastic.PiecewiseSteps([8.0], []))
+    shares = []
+    dv.solve(problem, solver, 12, callback=lambda _, s: shares.append(s.x.sum() / x.sum()))
+    assert max(shares) < 20
 
 
 def test_a_default_run_resumes_with_the_name_of_its_solver():

@@ -65,9 +65,9 @@ def test_a_solver_that_would_not_fit_in_memory_is_passed_over():
     first, second, *_ = dv.recommend(problem)
     leaner = dv.recommend(problem, memory=second.gigabytes - 1e-3)
     assert (first.name, second.name, leaner[0].name) == (
-        "subsets-ct",
+        "subsets-ct-3d",
         "guarded-ct-3d",
-        "subsets-ct",
+        "subsets-ct-3d",
     )
     assert max(one.gigabytes for one in leaner) < second.gigabytes
 

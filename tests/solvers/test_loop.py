@@ -118,7 +118,7 @@ def test_the_papers_solver_for_weighted_ct_beats_fista_within_its_horizon():
 
 # These have tests of their own.
 WEIGHTED = {"guarded-ct", "guarded-ct-3d", "deviation-ct-128"}
-WEIGHTED |= {"subsets-ct", "subsets-pet"}
+WEIGHTED |= {name for name in dv.shipped_solvers() if name.startswith("subsets")}
 
 
 @pytest.mark.parametrize("name", sorted({*dv.shipped_solvers()} - WEIGHTED))

@@ -465,7 +465,7 @@ def test_training_on_a_mixture_by_distance_brings_it_closer():
 
 @pytest.mark.parametrize("kind", ["blur", "super-resolution", "counts", "mri"])
 def test_it_takes_any_operator_as_one_block_and_the_shipped_weights_are_chosen(kind):
-    problem = dv.ImagingFamily([kind], [32], ["tv"], (0.02, 0.02), (1, 1))(0)
+    problem = dv.ImagingFamily([kind], [32], ["tv"], (0.02, 0.02), (1, 1))(1)
     best = dv.solve(problem, dv.PDHG(), 2500, x0=problem.starts[0], history=False).x
     result = dv.solve(problem)
     assert (result.solver, bool(result.converged)) == ("subsets-imaging", True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from deviopt.errors import require_count
 from deviopt.problems import Problem
-from deviopt.runtime.samples import scaled, spread
+from deviopt.runtime.samples import scaled, spread, total
 from deviopt.solvers.base import Preset, Settings, Solver, State, subset_count
 from deviopt.solvers.stochastic.em import (
     needs_emission,
@@ -31,6 +31,7 @@ from deviopt.solvers.stochastic.parts import (
 )
 
 _FRESH = EmissionPreconditioner(epochs=1000, fwhm=0)
+_BLOW_UP = 10  # the counts that x would give, over those that were measured
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,10 @@ class StochasticState(State):
     pieces: FiniteSum
     preconditioner: Tensor
     damping: Tensor
-    """Halved whenever the estimator goes back."""
+    """Halved whenever the estimator goes back, or an iteration is undone."""
     memory: Any = None
     update: int = 0
+    is_undone: Tensor | bool = False
 
 
 @dataclass(frozen=True)
@@ -87,9 +89,9 @@ class SVRG(Solver[StochasticState], is_consistent=True):
         missing = f"differentiable priors, but {rough[0]} is not" if rough else None
         return needs_emission(problem) or missing
 
-    def has_new_steps(self, state: StochasticState) -> bool:
+    def has_new_steps(self, state: StochasticState) -> Tensor | bool:
         ends = self.step_rule.ends if isinstance(self.step_rule, PiecewiseSteps) else ()
-        return state.update < 2 * max(ends, default=0)
+        return state.update < 2 * max(ends, default=0) or state.is_undone
 
     def default_start(self, problem: Problem) -> str:
         return "osem"
@@ -114,7 +116,11 @@ class SVRG(Solver[StochasticState], is_consistent=True):
                 damping = torch.where(went_back, damping / 2, damping)
                 P = torch.where(spread(went_back, x), self.preconditioner(problem, pieces, x), P)
             x = (x - scaled(damping * self.step_rule(update, epoch), P * estimate.direction)).relu()
-        return StochasticState(x, pieces, P, damping, memory, end)
+        # Without a background, a line that nearly empties can throw x out before the next snapshot.
+        counts, before = (problem.dot(pieces.sensitivity, one) for one in (x, state.x))
+        is_wild = ~(counts <= _BLOW_UP * before.maximum(total(problem.y, problem.data.ndim)))
+        x, damping = torch.where(spread(is_wild, x), state.x, x), damping / (1 + is_wild)
+        return StochasticState(x, pieces, P, damping, memory, end, is_wild)
 
     def variants(self, problem: Problem) -> list[Settings]:
         rules = (PiecewiseSteps([size], []) for size in (1.0, 1.5, 2.0))

@@ -15,9 +15,10 @@ from deviopt.solvers.learned.guarded.quasi_newton import GuardedQuasiNewton
 from deviopt.solvers.learned.storage import load_solver
 from deviopt.solvers.learned.subsets.epochs import Epochs, SubsetsState
 from deviopt.solvers.learned.subsets.fused import epoch
-from deviopt.solvers.learned.subsets.scales import TINY, Scales, has_a_dual
+from deviopt.solvers.learned.subsets.scales import TINY, Scales, has_a_detector, has_a_dual
 from deviopt.solvers.learned.subsets.split import Split
 from deviopt.solvers.learned.subsets.update import REFRESH, Maps, Steps, Variables
+from deviopt.solvers.primal_dual.pdhg import PDHG
 from deviopt.solvers.stochastic.projection import ScaledGradientProjection
 from deviopt.solvers.traits import is_volume
 
@@ -37,7 +38,7 @@ def successor_for(problem: Problem, subsets: int | None, is_trained: bool) -> So
             solver = load_solver("guarded-ct") if is_learned else GuardedQuasiNewton()
         return solver.to(problem.y.device)
     if all(map(has_a_dual, problem.priors)):
-        return SafeEpochs(subsets)
+        return SafeEpochs(subsets) if has_a_detector(problem) else PDHG()
     return ScaledGradientProjection() if problem.is_emission else FISTA()
 
 
@@ -56,7 +57,7 @@ class SafeEpochs(Epochs):
         assert state.variables is not None
         assert state.steps is not None
         blocks, n = state.scales.blocks(problem), state.epoch + 1
-        count = len(blocks) * state.scales.split.repeats
+        count = len(blocks)
         turns = [(i, blocks[i]) for i in np.random.default_rng(n).integers(len(blocks), size=count)]
         summed = None if n % REFRESH else blocks
         x, v = epoch(problem, state.x, state.variables, state.steps, turns, summed)

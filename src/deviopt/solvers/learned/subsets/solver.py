@@ -40,7 +40,7 @@ class GuardedSubsets(
     It converges whatever the networks do, but F need not fall at every epoch. If the image's moves
     grow or swing, the steps are shortened, as the diagnostic "rejected" records. After eight such
     failures, or `learned` epochs, a method with a proof takes over that sample, as "handed_over"
-    records. On an image with a smooth prior, `GuardedQuasiNewton` also takes over a slow one.
+    records. `GuardedQuasiNewton`, or outside tomography `PDHG`, also takes over a slow image.
 
     Args:
         subsets: By default 10, or about 25 for counts, but no more than leave six views in each.
@@ -57,8 +57,8 @@ class GuardedSubsets(
         Preset("subsets-ct-3d", 35, is_ct, is_volume).because(
             "It is trained for CT of volumes, long objects too, and needs little memory."
         ),
-        Preset("subsets-ct", 40, is_ct).because(
-            "It is trained for CT with a smooth prior or exact TV, and needs little memory."
+        Preset("subsets-ct", 40, is_ct, lambda problem: not is_volume(problem)).because(
+            "It is trained for CT of images, with a smooth prior or exact TV."
         ),
         Preset(
             "subsets-pet",
@@ -122,10 +122,14 @@ class GuardedSubsets(
         return successor_for(problem, self.subsets, is_trained=bool(self.trained_for))
 
     def patience_in(self, problem: Problem) -> int | None:
-        return _SLOW if suits_quasi_newton(problem) and not self._is_a_trainee else None
+        if self._is_a_trainee:
+            return None
+        if suits_quasi_newton(problem):
+            return _SLOW
+        return _STALLED if suits_imaging(problem) else None
 
     def patience(self, problem: Problem) -> int | None:
-        return None if suits_quasi_newton(problem) else _STALLED
+        return None if self.patience_in(problem) else _STALLED
 
     def recipe(self, problem: Problem) -> TrainingRecipe:
         """Its F may rise, so it learns from the distance. Its own long run finds the minimiser."""

@@ -126,11 +126,11 @@ def update(
     gradient = torch.addcmul(v.z, spread(steps.extrapolation, change), change)
     if of_the_prior is not None:
         gradient = gradient + of_the_prior
-    root = root if problem.box is None else root * free_set(problem, x, gradient)
     u, D = root * gradient, FiniteDifferences(problem.shape)
+    u = u if problem.box is None else u * free_set(problem, x, gradient)
     along_z = [scaled(steps.sharpening_along_z, sharpening)] * (len(D.spacing) == 3)
     sharpened = u + D.adjoint(torch.stack([*along_z, sharpening, sharpening], D.axis) * D(u))
-    step = (steps.maps.momentum * v.move).addcmul(root, sharpened, value=-1)
+    step = (steps.maps.momentum * v.move).addcmul(root * (u != 0), sharpened, value=-1)
     new = torch.addcmul(x, spread(steps.pace, x), step)
     new = new if problem.box is None else problem.box.prox(new, 1.0)
     v.move = new - x
