@@ -155,3 +155,13 @@ def test_the_filter_allows_for_all_views_of_a_subset_adding_up_in_what_is_flat(d
     problem = dv.Problem(dv.Term(dv.LeastSquares(torch.ones(A.output_shape)), A))
     scales = Scales.of(problem, problem.zeros(), split := Split.of(problem, None))
     assert 0.8 < scales.overlap[0] / (A.views / split.number) < 1.6
+
+
+def test_the_quick_first_epochs_after_a_coarse_start_do_not_pass_for_convergence():
+    A = cone((24, 24, 24), 36, rows=24, bins=24, distance=72, bin_width=1.5)
+    y = A(torch.tensor(dv.ellipsoid_phantom(24, 2)))
+    problem = dv.pwls_problem(A, y, prior=dv.HuberTV(1.0))
+    best = dv.solve(problem, "subsets-ct-3d", 100).x
+    result = dv.solve(problem, "subsets-ct-3d", x0="coarse", accuracy=0.02)
+    assert result.iterations >= 8
+    assert relative_error(result.x, best) < 0.02

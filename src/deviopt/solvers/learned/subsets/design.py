@@ -38,7 +38,7 @@ _MAPS = 4
 _UNSEEN = 0.02  # of the mean coverage
 _WHERE_UNSEEN = torch.tensor([2.0, 0.0, 1.0, 1.0])  # the factors, since only the prior acts there
 _ENDS = torch.tensor([1.6, 1.0, 0.25])  # the logs of the factors on the step at the outer `BANDS`
-_ONSET = 2, 8  # the epochs between which they grow to that; the first need every row's full move
+ONSET = 2, 8  # the epochs between which they grow to that; the first need every row's full move
 _DUAL_SHARE = 0.7  # of such a log; few views see those voxels, so the rows need not make up for all
 _PRIOR_MARGIN = 1.15  # for the data's pull, and for neighbours whose steps differ
 _MOST_MOMENTUM = 0.4  # from a half on, smooth waves grow where the prior alone acts
@@ -116,7 +116,7 @@ class StepDesign(nn.Module, Declaring, can_replay=True):
         if is_ct_volume(problem):  # what few views leave open, the prior fills at the step's pace
             lightness = scales.density.clamp(max=1) ** (1 / 3)
             c = c._replace(balance=c.balance * lightness.square(), step=c.step * lightness)
-        onset = ((epochs - _ONSET[0]) / (_ONSET[1] - _ONSET[0])).clamp(0, 1).unsqueeze(-1)
+        onset = ((epochs - ONSET[0]) / (ONSET[1] - ONSET[0])).clamp(0, 1).unsqueeze(-1)
         by_row, by_pixel = _by_rows(problem, scales, _limited(by_band, 2) + onset * like(_ENDS, x))
         constants = _MapConstants(
             unit,

@@ -16,7 +16,7 @@ from deviopt.runtime.samples import spread
 from deviopt.solvers.base import Solver, State
 from deviopt.solvers.fallback import SETTLING
 from deviopt.solvers.learned.subsets import fused
-from deviopt.solvers.learned.subsets.design import StepDesign, formula_for
+from deviopt.solvers.learned.subsets.design import ONSET, StepDesign, formula_for
 from deviopt.solvers.learned.subsets.guard import MOST_FAILURES, Watch
 from deviopt.solvers.learned.subsets.scales import Scales
 from deviopt.solvers.learned.subsets.split import Split
@@ -106,7 +106,9 @@ class LearnedEpochs(Epochs):
         return LearnedState(x, scales, v, steps, state.epoch + 1, watch)
 
     def has_new_steps(self, state: LearnedState) -> Tensor:
-        return state.watch.since_failure < SETTLING
+        """A volume's ends hardly move until their steps have grown, and would pass for settled."""
+        growing = ONSET[1] if state.scales.bands else 0
+        return (state.watch.since_failure < SETTLING) | (state.watch.epochs < growing)
 
     def has_failed(self, state: LearnedState) -> Tensor:
         return state.watch.failures >= MOST_FAILURES
