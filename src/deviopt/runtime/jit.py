@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-VECTOR_BYTES = 64
+from deviopt.runtime.memory import aligned_bytes
+
 _MOST_VIEWS = 256  # of one scratch array that are kept, since a small projection feels making one
 
 _NOTHING = np.empty(0, np.uint8)
@@ -41,8 +42,7 @@ def scratch(name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[
     if (view := views.get((shape, dtype))) is None:
         size = math.prod(shape) * dtype.itemsize
         if len(memory) < size or len(views) > _MOST_VIEWS:
-            fresh = np.empty(max(size, len(memory)) + VECTOR_BYTES, np.uint8)
-            memory, views = fresh[-fresh.ctypes.data % VECTOR_BYTES :], {}
+            memory, views = aligned_bytes(max(size, len(memory))), {}
             setattr(_workspace, name, (memory, views))
         view = views[shape, dtype] = memory[:size].view(dtype).reshape(shape)
     return view
@@ -71,12 +71,17 @@ class Kernel:
         if threads == 1:
             return self.serial(1, *args)
         with _launch:
-            torch_threads = torch.get_num_threads()
-            numba.set_num_threads(threads)
-            # The two share one OpenMP pool, and Numba resets its size when it first starts.
-            if torch.get_num_threads() != torch_threads:
-                torch.set_num_threads(torch_threads)
+            if getattr(_workspace, "threads", None) != threads:  # Numba keeps one for each thread
+                _set_threads(threads)
             return self.parallel(threads, *args)
+
+
+def _set_threads(count: int) -> None:
+    _workspace.threads, torch_threads = count, torch.get_num_threads()
+    numba.set_num_threads(count)
+    # The two share one OpenMP pool, and Numba resets its size when it first starts.
+    if torch.get_num_threads() != torch_threads:
+        torch.set_num_threads(torch_threads)
 
 
 def _compile(function: Any, parallel: bool) -> Any:

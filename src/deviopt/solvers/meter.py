@@ -111,7 +111,9 @@ class Metered(LinearOperator, supports_autograd=True):
         return self.operator.absolute()
 
     def partition(self, count: int) -> tuple[Subset, ...]:
-        return self._metered(self.operator.partition(count))
+        return self.remembered_unless_learned(
+            ("partition", count), lambda: self._metered(self.operator.partition(count))
+        )
 
     def interleaved(self, count: int) -> tuple[Subset, ...]:
         return self._metered(self.operator.interleaved(count))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from numba import prange
-from scipy.fft import irfftn, rfftn
+from scipy.fft import irfft, irfftn, rfft, rfftn
 from torch import Tensor
 
 from deviopt.functions import KullbackLeibler
@@ -37,15 +37,19 @@ def move_dual(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -
     # A volume's readings go a few views at a time, which keeps them in the cache.
     has_parts = len(sigmas) == len(block.grid) == 1 < len(spectra)
     count = -(-_MANY // mu[0].size) if has_parts else len(mu)
+    # The general transforms take longer to call than a slice's subset takes to filter.
+    forth, back, grid = (
+        (rfftn, irfftn, block.grid) if block.grid[1:] else (rfft, irfft, *block.grid)
+    )
     for part in (slice(first, first + count) for first in range(0, len(mu), count)):
         roots, workers = move[part], thread_count() if mu[part].size >= _MANY else 1
         padded = scratch("rows", (*roots.shape[:-1], block.grid[-1]), mu.dtype)
         inputs = (np.ascontiguousarray(one[part], mu.dtype) for one in (mu, *arrays))
         lines = (a.reshape(len(sigmas), -1, a.shape[-1]) for a in (*inputs, roots, padded))
         kernel(*numbers, *lines)
-        spectrum = rfftn(padded, block.grid, workers=workers)
+        spectrum = forth(padded, grid, workers=workers)
         spectrum *= spectra[part]
-        roots *= irfftn(spectrum, block.grid, workers=workers, overwrite_x=True)[..., :bins]
+        roots *= back(spectrum, grid, workers=workers, overwrite_x=True)[..., :bins]
         mu[part] += roots
     return torch.from_numpy(move)
 

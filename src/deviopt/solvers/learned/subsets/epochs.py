@@ -12,6 +12,7 @@ from torch.linalg import vector_norm
 from deviopt.problems import Problem
 from deviopt.runtime.graphs import may_hold
 from deviopt.runtime.learnable import mapped
+from deviopt.runtime.memory import empty
 from deviopt.runtime.samples import spread
 from deviopt.solvers.base import Solver, State
 from deviopt.solvers.fallback import SETTLING
@@ -139,7 +140,8 @@ def _guarded(
     with torch.no_grad():
         size = vector_norm(state.x.flatten(-ndim), dim=-1).maximum(flat_image)
         update = vector_norm(v.move.flatten(-ndim), dim=-1).to(size.dtype)
-        watch = state.watch.after((x - state.x).flatten(-ndim), update, size)
+        move = torch.sub(x, state.x, out=empty(x.shape, x))
+        watch = state.watch.after(move.flatten(-ndim), update, size)
     if not may_hold(watch.has_blown_up):
         return x, v, watch
 

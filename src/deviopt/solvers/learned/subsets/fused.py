@@ -14,6 +14,7 @@ from deviopt.operators import FiniteDifferences
 from deviopt.operators.grid import spacing_of
 from deviopt.problems import Problem
 from deviopt.runtime.kernels import Kernels
+from deviopt.runtime.memory import empty
 from deviopt.runtime.samples import like
 from deviopt.solvers.learned.subsets.filters import grid_of
 from deviopt.solvers.learned.subsets.scales import Block, is_stiff
@@ -77,7 +78,7 @@ def epoch(
 ) -> tuple[Tensor, Variables]:
     """An update for each turn, after z is `summed` anew. The kernels overwrite all but x."""
     is_fused = suits(x)
-    x, v = x.clone(memory_format=torch.contiguous_format), replace(v, duals=[*v.duals])
+    x, v = empty(x.shape, x).copy_(x), replace(v, duals=[*v.duals])
     if summed is not None:
         v.z = v.z.zero_() if is_fused else torch.zeros_like(v.z)
         for block, dual in zip(summed, v.duals, strict=True):

@@ -14,7 +14,7 @@ from numba import prange, types
 from numba.extending import intrinsic
 from torch import Tensor
 
-from deviopt.runtime.jit import Kernel, inlined
+from deviopt.runtime.jit import Kernel, inlined, serial
 
 
 def array(values: Tensor) -> Any:
@@ -33,41 +33,50 @@ def ascend(
     radius: float, softness: float, is_round: bool,
 ) -> None:  # fmt: skip
     """p ← prox(p + steps·Dx). A pixel whose step is zero has no neighbours."""
-    real, (_, depth, height, width), rows = x.dtype.type, x.shape, x.size // x.shape[3]
+    rows = x.size // x.shape[3]
     for thread in prange(threads):
-        limit, soft, one, spare = real(radius), real(softness), real(1), np.zeros(width, x.dtype)
-        to_deep, to_down, to_across, rise = real(deep), real(down), real(across), spare.copy()
-        for index in range(thread * rows // threads, (thread + 1) * rows // threads):
-            n, k, i = _place(index, depth, height)
-            row, step = x[n, k, i], steps[n, k, i]
-            behind, below = _next_rows(x, n, k, i)
-            steps_behind, steps_below = _next_rows(steps, n, k, i)
-            first = p[n, 0, k, i] if deep else spare
-            second, third = p[n, p.shape[1] - 2, k, i], p[n, p.shape[1] - 1, k, i]
-            for j in range(width - 1):
-                rise[j] = _rise(row, row[1:], step[1:], j)
-            if is_round:
-                spare[:] = 0
-                for j in range(width):
-                    s = _number(step[j])
-                    a = first[j] + s * to_deep * _rise(row, behind, steps_behind, j)
-                    b = second[j] + s * to_down * _rise(row, below, steps_below, j)
-                    c = third[j] + s * to_across * rise[j]
-                    share = limit / _above(np.sqrt(a * a + b * b + c * c), limit)
-                    first[j], second[j], third[j] = share * a, share * b, share * c
-                continue
+        begin, end = thread * rows // threads, (thread + 1) * rows // threads
+        _ascend(begin, end, x, steps, p, deep, down, across, radius, softness, is_round)
+
+
+@serial
+def _ascend(
+    begin: int, end: int, x: Any, steps: Any, p: Any, deep: float, down: float, across: float,
+    radius: float, softness: float, is_round: bool,
+) -> None:  # fmt: skip
+    """Written within the `prange`, it took three times as long."""
+    real, (_, depth, height, width) = x.dtype.type, x.shape
+    limit, soft, one, spare = real(radius), real(softness), real(1), np.zeros(width, x.dtype)
+    to_deep, to_down, to_across, rise = real(deep), real(down), real(across), spare.copy()
+    for index in range(begin, end):
+        n, k, i = _place(index, depth, height)
+        row, step = x[n, k, i], steps[n, k, i]
+        behind, below = _next_rows(x, n, k, i)
+        steps_behind, steps_below = _next_rows(steps, n, k, i)
+        first = p[n, 0, k, i] if deep else spare
+        second, third = p[n, p.shape[1] - 2, k, i], p[n, p.shape[1] - 1, k, i]
+        for j in range(width - 1):
+            rise[j] = _rise(row, row[1:], step[1:], j)
+        if is_round:
+            spare[:] = 0
             for j in range(width):
                 s = _number(step[j])
-                share = one / (one + s * soft)
-                b = share * (second[j] + s * to_down * _rise(row, below, steps_below, j))
-                c = share * (third[j] + s * to_across * rise[j])
-                second[j], third[j] = _within(b, -limit, limit), _within(c, -limit, limit)
-            for j in range(width if deep else 0):
-                s = _number(step[j])
-                a = (first[j] + s * to_deep * _rise(row, behind, steps_behind, j)) / (
-                    one + s * soft
-                )
-                first[j] = _within(a, -limit, limit)
+                a = first[j] + s * to_deep * _rise(row, behind, steps_behind, j)
+                b = second[j] + s * to_down * _rise(row, below, steps_below, j)
+                c = third[j] + s * to_across * rise[j]
+                share = limit / _above(np.sqrt(a * a + b * b + c * c), limit)
+                first[j], second[j], third[j] = share * a, share * b, share * c
+            continue
+        for j in range(width):
+            s = _number(step[j])
+            share = one / (one + s * soft)
+            b = share * (second[j] + s * to_down * _rise(row, below, steps_below, j))
+            c = share * (third[j] + s * to_across * rise[j])
+            second[j], third[j] = _within(b, -limit, limit), _within(c, -limit, limit)
+        for j in range(width if deep else 0):
+            s = _number(step[j])
+            a = (first[j] + s * to_deep * _rise(row, behind, steps_behind, j)) / (one + s * soft)
+            first[j] = _within(a, -limit, limit)
 
 
 @Kernel

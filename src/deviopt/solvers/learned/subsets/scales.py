@@ -132,8 +132,8 @@ class Scales:
         )
 
     def blocks(self, problem: Problem) -> list[Block]:
-        pairs = zip(self.split.terms(problem), self.bases, strict=True)
-        return [Block(term, base, grid_of(problem)) for term, base in pairs]
+        pairs, grid = zip(self.split.terms(problem), self.bases, strict=True), grid_of(problem)
+        return [Block(term, base, grid) for term, base in pairs]
 
 
 def has_a_detector(problem: Problem) -> bool:

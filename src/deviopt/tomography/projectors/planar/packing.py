@@ -59,24 +59,38 @@ def _locate(starts: Any, planes: Any, copies: Any, row: int) -> None:
         starts[lane, 1] = copies[copy, 2]
 
 
+@inlined
+def transpose(
+    target: Any, to: int, to_pitch: int, source: Any, at: int, pitch: int, rows: int, columns: int,
+    adds: bool,
+) -> None:  # fmt: skip
+    """Write or add a matrix of the source, transposed. Both arrays are flat."""
+    whole_rows, whole_columns = rows - rows % simd.BLOCK, columns - columns % simd.BLOCK
+    for row in range(0, whole_rows, simd.BLOCK):
+        for column in range(0, whole_columns, simd.BLOCK):
+            there, here = to + column * to_pitch + row, at + row * pitch + column
+            simd.transpose(target, there, to_pitch, source, here, pitch, adds)
+    for row in range(whole_rows if whole_columns == columns else 0, rows):
+        for column in range(whole_columns if row < whole_rows else 0, columns):
+            there, value = to + column * to_pitch + row, source[at + row * pitch + column]
+            target[there] = target[there] + value if adds else value
+
+
 @Kernel
 def spread_out(_: int, images: Any, planes: Any) -> None:
     """Copy images (samples, H, W) and their transposes into the planes."""
     height, width = images.shape[1:]
     for tile in prange(-(-height // _TILE)):
         top = np.int64(tile) * _TILE
-        stop, whole = min(top + _TILE, height), width - width % simd.BLOCK
+        rows = min(_TILE, height - top)
         for sample in range(len(images)):
             image, plane = images[sample].ravel(), planes[sample]
-            for at in range(top * width, stop * width):
+            for at in range(top * width, (top + rows) * width):
                 plane[uint64(at)] = image[uint64(at)]
-            for column in range(0, whole, simd.BLOCK):
-                for row in range(top, stop - simd.BLOCK + 1, simd.BLOCK):
-                    there = (width + column) * height + row
-                    simd.transpose(plane, there, height, image, row * width + column, width, False)
-            for row in range(top, stop):
-                for column in range(whole if row < height - height % simd.BLOCK else 0, width):
-                    plane[(width + column) * height + row] = image[row * width + column]
+            for left in range(0, width, _TILE):
+                there, columns = (width + left) * height + top, min(_TILE, width - left)
+                here = top * width + left
+                transpose(plane, there, height, image, here, width, rows, columns, False)
 
 
 @Kernel
@@ -85,18 +99,13 @@ def gather_in(_: int, images: Any, planes: Any) -> None:
     height, width = images.shape[1:]
     for tile in prange(-(-height // _TILE)):
         top = np.int64(tile) * _TILE
-        stop, whole = min(top + _TILE, height), width - width % simd.BLOCK
+        rows = min(_TILE, height - top)
         for sample in range(len(images)):
             image, plane = images[sample].ravel(), planes[sample]
-            for at in range(top * width, stop * width):
+            for at in range(top * width, (top + rows) * width):
                 image[uint64(at)] = plane[uint64(at)]
-            for column in range(0, whole, simd.BLOCK):
-                for row in range(top, stop - simd.BLOCK + 1, simd.BLOCK):
-                    there = (width + column) * height + row
-                    simd.transpose(image, row * width + column, width, plane, there, height, True)
-            for row in range(top, stop):
-                for column in range(whole if row < height - height % simd.BLOCK else 0, width):
-                    image[row * width + column] += plane[(width + column) * height + row]
+            there = width * height + top
+            transpose(image, top * width, width, plane, there, height, width, rows, True)
 
 
 @Kernel

@@ -27,6 +27,7 @@ from deviopt.tomography.projectors.planar.rays import ONE, Integers, Scan, start
 
 _RARE = 0.04  # a smaller share of the rays does not pay for image copies of its own
 _FEW = 16  # rays for each column, below which a second pass costs more than it saves
+_AT_ONCE = 1 << 13  # rays that are folded together, within the L2 cache
 _BUNDLE_PIXELS = 6  # rays within this spread are traced in a row, for the L1 cache
 
 
@@ -68,8 +69,10 @@ def plan_passes(scan: Scan) -> list[Pass]:
 def _find_orbits(scan: Scan) -> _Orbits:
     entry_orbit = np.empty((len(scan.angles), scan.bins), np.uint32)
     entry_symmetry = np.empty_like(entry_orbit, np.uint8)
-    found, count = [], 0
-    for views in symmetry_classes(scan.angles):
+    found, count, classes = [], 0, symmetry_classes(scan.angles)
+    size = -(-_AT_ONCE * len(classes) // entry_orbit.size)
+    for first in range(0, len(classes), size):
+        views = np.concatenate(classes[first : first + size])
         offset, slope, used, orbit, symmetry = fold(*scan.rays(views), scan.height == scan.width)
         entry_orbit[views] = count + orbit.reshape(-1, scan.bins)
         entry_symmetry[views] = symmetry.reshape(-1, scan.bins)

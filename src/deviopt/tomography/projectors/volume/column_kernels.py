@@ -15,24 +15,29 @@ from numba import prange
 
 from deviopt.runtime.jit import Kernel, inlined, serial
 from deviopt.tomography.projectors.planar import simd
+from deviopt.tomography.projectors.planar.packing import transpose
 from deviopt.tomography.projectors.planar.rays import FRACTION_BITS, ONE
 from deviopt.tomography.projectors.volume.resampling import interpolate, new_sweeps, prepare, spread
 
 _TILE_BITS = 3  # columns that cross a band within 2³ voxels are traced in a row, for the cache
+_LINE = 16  # voxels in a cache line
+_SLICES = 8  # that are packed together; more would evict each other at sizes such as 256
+_AHEAD = 4  # cache lines that are asked for in advance, in each slice
 
 
 @Kernel
 def project(
-    threads: int, planes: Any, band: Any, layout: Any, places: Any, chosen: Any, paths: Any,
-    rises: Any, sums: Any, rows: int, lanes: Any,
+    threads: int, x: Any, is_transposed: bool, band: Any, layout: Any, places: Any, chosen: Any,
+    paths: Any, rises: Any, sums: Any, rows: int, lanes: Any,
 ) -> None:  # fmt: skip
-    """sums[chosen] += A·planes, for the columns that step along the first axis of (steps, Z, N)."""
-    height = len(band) - 1
-    for top in range(0, len(planes), height):
-        bottom = min(top + height, len(planes))
-        order = _crossing(chosen, paths, top, bottom, planes.shape[2])
+    """sums[chosen] += A·x, for columns that step along the same axis of (Z, H, W)."""
+    height, steps = len(band) - 1, x.shape[1 + is_transposed]
+    for top in range(0, steps, height):
+        bottom = min(top + height, steps)
+        order = _crossing(chosen, paths, top, bottom, band.shape[1] - 2)
         for thread in prange(threads):
-            _pack(planes[top:bottom], band, places, np.int64(thread), threads)
+            share = np.int64(thread), threads
+            _exchange(x, is_transposed, top, bottom, band, places[: layout[1]], share, True)
         for thread in prange(threads):
             mine = order[thread * len(order) // threads : (thread + 1) * len(order) // threads]
             _trace(mine, paths, rises, top, bottom, band, sums, rows, layout, lanes)
@@ -40,17 +45,17 @@ def project(
 
 @Kernel
 def backproject(
-    threads: int, planes: Any, bands: Any, layout: Any, chosen: Any, paths: Any, rises: Any,
-    sums: Any, lanes: Any,
+    threads: int, x: Any, is_transposed: bool, bands: Any, layout: Any, chosen: Any, paths: Any,
+    rises: Any, sums: Any, lanes: Any,
 ) -> None:  # fmt: skip
-    """planes += Aᵀ·sums[chosen]. Each thread has a band of its own."""
-    height, depth = bands.shape[1], planes.shape[1]
+    """x += Aᵀ·sums[chosen]. Each thread has a band of its own."""
+    height, steps, in_order = bands.shape[1], x.shape[1 + is_transposed], np.zeros(1, np.int64)
     for thread in prange(threads):
-        for top in range(np.int64(thread) * height, len(planes), threads * height):
-            bottom = min(top + height, len(planes))
-            order = _crossing(chosen, paths, top, bottom, planes.shape[2])
-            _smear(order, paths, rises, top, bottom, bands[thread], sums, depth, layout, lanes)
-            _unpack(planes[top:bottom], bands[thread])
+        for top in range(np.int64(thread) * height, steps, threads * height):
+            bottom, band = min(top + height, steps), bands[thread]
+            order = _crossing(chosen, paths, top, bottom, band.shape[1] - 2)
+            _smear(order, paths, rises, top, bottom, band, sums, len(x), layout, lanes)
+            _exchange(x, is_transposed, top, bottom, band, in_order, (0, 1), False)
 
 
 @Kernel
@@ -177,31 +182,32 @@ def _beside(across: int, plane: int, shape: Any) -> Any:
 
 
 @serial
-def _pack(planes: Any, band: Any, places: Any, thread: int, threads: int) -> None:
-    """The innermost loop follows the volume's memory."""
-    steps, depth, count = planes.shape
-    if planes.strides[2] <= planes.strides[0]:
-        for step in range(thread, steps, threads):
-            for z in range(depth):
-                for across in range(count):
-                    band[step, across + 1, places[z]] = planes[step, z, across]
-    else:
-        for across in range(thread * count // threads, (thread + 1) * count // threads):
-            for z in range(depth):
-                for step in range(steps):
-                    band[step, across + 1, places[z]] = planes[step, z, across]
+def _exchange(
+    x: Any, is_transposed: bool, top: int, bottom: int, band: Any, starts: Any, share: Any,
+    packs: bool,
+) -> None:  # fmt: skip
+    """Pack a band of x, or add it to x. A column's phases begin at `starts`.
 
-
-@serial
-def _unpack(planes: Any, band: Any) -> None:
-    steps, depth, count = planes.shape
-    if planes.strides[2] <= planes.strides[0]:
-        for step in range(steps):
-            for z in range(depth):
-                for across in range(count):
-                    planes[step, z, across] += band[step, across + 1, z]
+    It goes by tiles of a few slices and one cache line, of which it takes the `share` (n, of).
+    """
+    (depth, height, width), column, plane = x.shape, band.shape[2], band[0].size
+    voxels, packed, phases = x.ravel(), band.ravel(), len(starts)
+    if is_transposed:
+        rows, count, corner, per_row, per_voxel = height, bottom - top, top, column, plane
     else:
-        for across in range(count):
-            for z in range(depth):
-                for step in range(steps):
-                    planes[step, z, across] += band[step, across + 1, z]
+        rows, count, corner, per_row, per_voxel = bottom - top, width, top * width, plane, column
+    pitch, ahead = phases * height * width, _AHEAD * (width if is_transposed else _LINE)
+    for group in range(0, depth, _SLICES * phases):
+        for z in range(group, min(group + phases, depth)):
+            slices = min(_SLICES, (depth - z + phases - 1) // phases)
+            here, there = z * height * width + corner, column + starts[z - group] + group // phases
+            for row in range(share[0] * rows // share[1], (share[0] + 1) * rows // share[1]):
+                for left in range(0, count, _LINE):
+                    at, to = here + row * width + left, there + row * per_row + left * per_voxel
+                    length = min(_LINE, count - left)
+                    for index in range(slices):
+                        simd.prefetch(voxels, at + index * pitch + ahead)
+                    if packs:
+                        transpose(packed, to, per_voxel, voxels, at, pitch, slices, length, False)
+                    else:
+                        transpose(voxels, at, pitch, packed, to, per_voxel, length, slices, True)

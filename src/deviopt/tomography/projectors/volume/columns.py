@@ -12,6 +12,7 @@ from torch import Tensor
 
 from deviopt.io.arrays import Floats
 from deviopt.runtime.jit import scratch, thread_count
+from deviopt.runtime.memory import empty
 from deviopt.tomography.projectors.planar.rays import ONE, Integers
 from deviopt.tomography.projectors.volume import column_kernels as kernels
 from deviopt.tomography.projectors.volume.lines import FAR, TIE, Lines
@@ -94,25 +95,24 @@ class ColumnProjector:
         for x, y, part, lengths in self._chunks(images, sinograms):
             rows, lanes = y.shape[1], (x.dtype.type(0),) * LANES
             sums = _zeros("sums", (len(y) * y.shape[2], whole_vectors(rows)), x.dtype)
-            for planes, tables in self._directions(x, part):
+            for is_transposed, _, across, tables in self._directions(part):
                 # One more plane, since a window may be read beyond the last column.
-                shape = _BAND + 1, planes.shape[2] + 2, self.slices.length
-                band = _zeros("bands", shape, x.dtype)
-                kernels.project(planes, band, *self.slices, *tables, sums, rows, lanes)
+                band = _zeros("bands", (_BAND + 1, across + 2, self.slices.length), x.dtype)
+                kernels.project(x, is_transposed, band, *self.slices, *tables, sums, rows, lanes)
             kernels.from_columns(y, sums, lengths)
         return sinograms
 
     def backproject(self, sinograms: Tensor) -> Tensor:
-        images, threads = sinograms.new_zeros(len(sinograms), *self.shape), thread_count()
+        images, threads = empty((len(sinograms), *self.shape), sinograms).zero_(), thread_count()
         for x, y, part, lengths in self._chunks(images, sinograms):
             lanes = (x.dtype.type(0),) * LANES
             sums = _zeros("sums", (len(y) * y.shape[2] + 1, self.rows.length), x.dtype)
             kernels.to_columns(y, sums, y.shape[2], self.rows.places, lengths)
-            for planes, tables in self._directions(x, part):
-                height = min(_BAND, -(-len(planes) // (2 * threads)))
-                shape = threads, height, planes.shape[2] + 2, whole_vectors(len(x))
+            for is_transposed, steps, across, tables in self._directions(part):
+                height = min(_BAND, -(-steps // (2 * threads)))
+                shape = threads, height, across + 2, whole_vectors(len(x))
                 bands = scratch("bands", shape, x.dtype)
-                kernels.backproject(planes, bands, self.rows.layout, *tables, sums, lanes)
+                kernels.backproject(x, is_transposed, bands, self.rows.layout, *tables, sums, lanes)
         return images
 
     def _chunks(self, images: Tensor, sinograms: Tensor) -> Iterator[tuple[Any, Any, slice, Any]]:
@@ -125,13 +125,14 @@ class ColumnProjector:
                 columns = slice(first * bins, (first + size) * bins)
                 yield x, y[first : first + size], columns, lengths
 
-    def _directions(self, x: NDArray[Any], part: slice) -> Iterator[tuple[Any, Any]]:
-        """The volume as (steps, Z, across), with the columns that step that way."""
+    def _directions(self, part: slice) -> Iterator[tuple[bool, int, int, Any]]:
+        """Each way to step, the voxels along it and across it, and the columns that take it."""
         paths, rises = self.columns.paths[part], self.columns.rises[part]
-        for is_transposed, axes in ((False, (1, 0, 2)), (True, (2, 0, 1))):
+        _, height, width = self.shape
+        for is_transposed, steps, across in ((False, height, width), (True, width, height)):
             is_chosen = self.columns.transposed[part] == is_transposed
             if len(chosen := np.flatnonzero(is_chosen & (paths[:, 2] < paths[:, 3]))):
-                yield x.transpose(axes), (chosen, paths, rises)
+                yield is_transposed, steps, across, (chosen, paths, rises)
 
 
 def _within(start: Integers, slope: Integers, count: Integers) -> tuple[Integers, Integers]:
