@@ -15,8 +15,9 @@ def matrix_of(A, dtype=torch.complex128):
     )
 
 
-def test_the_gains_of_mri_are_what_each_reading_shares_with_all():
-    A = dv.MultiCoilFourier(torch.randn(3, 5, 6, dtype=torch.complex128), torch.rand(5, 6) > 0.4)
+@pytest.mark.parametrize("mask", [(5, 6), (6,), (3, 5, 6)])
+def test_the_gains_of_mri_are_what_each_reading_shares_with_all(mask):
+    A = dv.MultiCoilFourier(torch.randn(3, 5, 6, dtype=torch.complex128), torch.rand(mask) > 0.4)
     gram = (matrix := matrix_of(A)) @ matrix.mH
     expected = (gram.abs().square().sum(1) / gram.diagonal().real).nan_to_num(0)
     found = A.metric().values.flatten()

@@ -70,10 +70,13 @@ class MultiCoilFourier(LinearOperator, supports_autograd=True, can_replay=True):
 
         def find() -> Gains:
             coils, axes = self.sensitivities, self._axes
-            sampled = squares(self.mask.to(coils.device)).expand(self.output_shape)
+            sampled = squares(self.mask.to(coils.device))
+            sampled = sampled.expand(torch.broadcast_shapes(sampled.shape, (1, *self.input_shape)))
             spectra, gains = torch.fft.fftn(sampled, dim=axes), []
             for coil in coils:
-                shared = squares(torch.fft.fftn(coil * coils.conj(), dim=axes))
+                shared = squares(torch.fft.fftn(coil * coils.conj(), dim=axes)).sum_to_size(
+                    sampled.shape
+                )
                 product = (torch.fft.fftn(shared, dim=axes) * spectra).sum(0)
                 gains.append(torch.fft.ifftn(product).real / squares(coil).sum().clamp(min=1e-30))
             return Gains(torch.stack(gains).relu() * (sampled > 0))

@@ -338,6 +338,18 @@ def test_the_kernels_agree_with_plain_pytorch(name, kernels_used):
     torch.testing.assert_close(result.objective[-1], problem.objective(result.x), rtol=1e-6, atol=0)
 
 
+@pytest.mark.cpu_only
+@pytest.mark.parametrize("prior", [dv.TotalVariation(0.05), dv.HuberTV(0.05), dv.QGGMRF()])
+def test_the_kernels_take_complex_unknowns_too(prior, kernels_used):
+    A = dv.MultiCoilFourier(torch.randn(3, 19, 21, dtype=torch.complex128), torch.rand(21) < 0.6)
+    y, solver = A(torch.randn(2, 19, 21, dtype=torch.complex128)), hostile(0.02)
+    problem = dv.Problem(dv.Term(dv.LeastSquares(y), A), prior)
+    plain = dv.solve(problem, solver, 3, differentiable=True)
+    assert "updates" not in kernels_used
+    assert relative_error(dv.solve(problem, solver, 3).x, plain.x.detach()) < 1e-12
+    assert "updates" in kernels_used
+
+
 def test_maps_in_half_precision_change_the_path_but_not_its_end(monkeypatch):
     problem, solver = SCANS["cone"](), dv.load_solver("subsets-ct")
     early, late = (dv.solve(problem, solver, n, history=False).x for n in (2, 150))

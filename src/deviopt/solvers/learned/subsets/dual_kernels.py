@@ -38,9 +38,8 @@ def move_dual(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -
     has_parts = len(sigmas) == len(block.grid) == 1 < len(spectra)
     count = -(-_MANY // mu[0].size) if has_parts else len(mu)
     # The general transforms take longer to call than a slice's subset takes to filter.
-    forth, back, grid = (
-        (rfftn, irfftn, block.grid) if block.grid[1:] else (rfft, irfft, *block.grid)
-    )
+    forth, back = (rfftn, irfftn) if block.grid[1:] else (rfft, irfft)
+    grid: Any = block.grid if block.grid[1:] else block.grid[0]
     for part in (slice(first, first + count) for first in range(0, len(mu), count)):
         roots, workers = move[part], thread_count() if mu[part].size >= _MANY else 1
         padded = scratch("rows", (*roots.shape[:-1], block.grid[-1]), mu.dtype)

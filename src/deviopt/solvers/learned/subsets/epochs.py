@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from deviopt.problems import Problem
 from deviopt.runtime.graphs import may_hold
@@ -18,7 +17,7 @@ from deviopt.solvers.base import Solver, State
 from deviopt.solvers.fallback import SETTLING
 from deviopt.solvers.learned.subsets import fused
 from deviopt.solvers.learned.subsets.design import ONSET, StepDesign, formula_for
-from deviopt.solvers.learned.subsets.guard import MOST_FAILURES, Watch
+from deviopt.solvers.learned.subsets.guard import MOST_FAILURES, Watch, length_of
 from deviopt.solvers.learned.subsets.scales import Scales
 from deviopt.solvers.learned.subsets.split import Split
 from deviopt.solvers.learned.subsets.update import REFRESH, Steps, Variables
@@ -138,8 +137,8 @@ def _guarded(
     """A sample that has blown up goes back to where its epoch began, and its duals start anew."""
     ndim, flat_image = len(problem.shape), math.prod(problem.shape) ** 0.5 * state.scales.intensity
     with torch.no_grad():
-        size = vector_norm(state.x.flatten(-ndim), dim=-1).maximum(flat_image)
-        update = vector_norm(v.move.flatten(-ndim), dim=-1).to(size.dtype)
+        size = length_of(state.x.flatten(-ndim)).maximum(flat_image)
+        update = length_of(v.move.flatten(-ndim)).to(size.dtype)
         move = torch.sub(x, state.x, out=empty(x.shape, x))
         watch = state.watch.after(move.flatten(-ndim), update, size)
     if not may_hold(watch.has_blown_up):

@@ -59,12 +59,13 @@ DUAL_MOVES = Kernels("dual moves", _dual_move_in_numba, _dual_move_in_triton)
 
 
 def suits(x: Tensor) -> bool:
-    return not torch.is_grad_enabled() and x.numel() > 0 and UPDATES.suit(x)
+    """Triton has no complex numbers."""
+    return not torch.is_grad_enabled() and x.numel() > 0 and UPDATES.suit(x.real if x.is_cpu else x)
 
 
 def empty_maps(problem: Problem, x: Tensor) -> Maps:
-    is_large = x.dtype == torch.float32 and math.prod(problem.shape) >= _LARGE
-    dtype = torch.bfloat16 if is_large else x.dtype
+    is_large = x.real.dtype == torch.float32 and math.prod(problem.shape) >= _LARGE
+    dtype = torch.bfloat16 if is_large else x.real.dtype
     return Maps(*(x.new_empty(x.shape, dtype=dtype) for _ in Maps._fields))
 
 
@@ -127,7 +128,7 @@ class FusedUpdate:
                 root, sharpening = map(self._array, maps)
             pull = self._array(torch.zeros_like(x) if given is None else given.contiguous())
         move = self.move_dual(block, self.steps, index, v.duals[index], x)
-        u = self._array(block.term.operator.adjoint(move).to(x.dtype).contiguous())
+        u = self._array(block.term.operator.adjoint(move).to(x.dtype).resolve_conj().contiguous())
         kernels.scale(u, self.z, self.p, pull, self.x, root, *self.shared)
         kernels.descend(self.x, self.move, u, root, sharpening, self.momentum, *self.shared)
         return x
@@ -153,7 +154,9 @@ def _penalty(problem: Problem) -> tuple[float, float, bool] | None:
     """The radius of the prior's dual ball, the curvature of its conjugate, and if it is round."""
     for prior in problem.priors:
         function: Any = prior.function
-        is_known = type(function) in (Huber, L1, GroupL1)
+        is_known = type(function) in (
+            (GroupL1,) if problem.dtype.is_complex else (Huber, L1, GroupL1)
+        )
         is_plain = is_known and type(prior.operator) is FiniteDifferences
         if is_plain and getattr(function.weight, "ndim", 0) == 0 and function.weight > 0:
             weight = float(function.weight)

@@ -22,6 +22,14 @@ _DAMPING = 0.8  # at each failure
 _ROUNDING, _AT_REST = 100, 10  # times eps·‖x‖: a move that cannot fail, and one that need not fall
 
 
+def length_of(flat: Tensor) -> Tensor:
+    """Along the last axis, with no copy. That of complex numbers would take far longer."""
+    length: Tensor = vector_norm(
+        torch.view_as_real(flat).flatten(-2) if flat.is_complex() else flat, dim=-1
+    )
+    return length
+
+
 @dataclass(frozen=True)
 class Watch:
     """Per sample. An epoch fails if it blows up, or if the moves grow, swing or go round."""
@@ -55,7 +63,7 @@ class Watch:
 
         `size` is the norm that the image may be expected to have.
         """
-        length, some, epochs = vector_norm(move, dim=-1), finite(thinned(move, 1)), self.epochs + 1
+        length, some, epochs = length_of(move), finite(thinned(move, 1)), self.epochs + 1
         now, before = norm(some, 1), norm(self.last, 1)
         cosine = ratio(dot(some, self.last, 1), now * before)
         swings = (self.swings + 1) * ((now > _SLOW * before) & (before > 0) & (cosine < _TURNING))

@@ -2,7 +2,8 @@
 
 Arrays are (samples, Z, H, W), and p has its directions after the samples. `deep`, `down` and
 `across` are the inverses of the spacing; for an image `deep` is 0. Beyond the border a difference
-is zero, and so is p there. Threads take turns at whole runs of rows.
+is zero, and so is p there. Threads take turns at whole runs of rows. A complex x has no bounds,
+and only a round ball.
 """
 
 from typing import Any
@@ -24,7 +25,7 @@ def array(values: Tensor) -> Any:
 
 def number(value: float, x: Tensor) -> Any:
     """A bound that is the same everywhere, as one row."""
-    return array(x.new_full((1, 1, 1, x.shape[-1]), value))
+    return array(x.real.new_full((1, 1, 1, x.shape[-1]), value))
 
 
 @Kernel
@@ -45,7 +46,7 @@ def _ascend(
     radius: float, softness: float, is_round: bool,
 ) -> None:  # fmt: skip
     """Written within the `prange`, it took three times as long."""
-    real, (_, depth, height, width) = x.dtype.type, x.shape
+    real, (_, depth, height, width) = x.real.dtype.type, x.shape
     limit, soft, one, spare = real(radius), real(softness), real(1), np.zeros(width, x.dtype)
     to_deep, to_down, to_across, rise = real(deep), real(down), real(across), spare.copy()
     for index in range(begin, end):
@@ -64,7 +65,7 @@ def _ascend(
                 a = first[j] + s * to_deep * _rise(row, behind, steps_behind, j)
                 b = second[j] + s * to_down * _rise(row, below, steps_below, j)
                 c = third[j] + s * to_across * rise[j]
-                share = limit / _above(np.sqrt(a * a + b * b + c * c), limit)
+                share = limit / _above(np.sqrt(_square(a) + _square(b) + _square(c)), limit)
                 first[j], second[j], third[j] = share * a, share * b, share * c
             continue
         for j in range(width):
@@ -85,7 +86,7 @@ def scale(
     numbers: Any, deep: float, down: float, across: float,
 ) -> None:  # fmt: skip
     """z += u, and then u ← roots·gradient on the free set. Without p, `pulls` is the prior's."""
-    real, (_, depth, height, width), rows = x.dtype.type, x.shape, x.size // x.shape[3]
+    real, (_, depth, height, width), rows = x.real.dtype.type, x.shape, x.size // x.shape[3]
     for thread in prange(threads):
         zeros, force, zero = np.zeros(width, x.dtype), np.empty(width, x.dtype), real(0)
         to_deep, to_down, to_across = real(deep), real(down), real(across)
@@ -112,9 +113,9 @@ def scale(
             row, root = x[n, k, i], roots[n, k, i]
             low, high = _row(lower, n, k, i), _row(upper, n, k, i)
             for j in range(width):
-                g = line[j]
-                is_held = ((row[j] <= low[j]) & (g > zero)) | ((row[j] >= high[j]) & (g < zero))
-                line[j] = _number(root[j]) * (zero if is_held else g)
+                at, g = row[j].real, line[j].real
+                is_held = ((at <= low[j]) & (g > zero)) | ((at >= high[j]) & (g < zero))
+                line[j] = _number(root[j]) * (zero if is_held else line[j])
 
 
 @Kernel
@@ -123,7 +124,7 @@ def descend(
     upper: Any, numbers: Any, deep: float, down: float, across: float,
 ) -> None:  # fmt: skip
     """x ← clip(x + pace·(momenta·moves − roots·(u + Dᵀ(links·Du)))), where u is not zero."""
-    real, (_, depth, height, width), rows = x.dtype.type, x.shape, x.size // x.shape[3]
+    real, (_, depth, height, width), rows = x.real.dtype.type, x.shape, x.size // x.shape[3]
     for thread in prange(threads):
         sharp, flow, zero = np.empty(width, x.dtype), np.zeros(width + 1, x.dtype), real(0)
         to_down, to_across = real(down * down), real(across * across)
@@ -184,12 +185,17 @@ def _row(bound: Any, n: int, k: int, i: int) -> Any:
 @inlined
 def _above(value: Any, low: Any) -> Any:
     """NaN stays NaN."""
-    return low if value < low else value
+    return low if value.real < low else value
 
 
 @inlined
 def _within(value: Any, low: Any, high: Any) -> Any:
-    return _above(high if value > high else value, low)
+    return _above(high if value.real > high else value, low)
+
+
+@inlined
+def _square(value: Any) -> Any:
+    return value.real * value.real + value.imag * value.imag
 
 
 @intrinsic

@@ -86,6 +86,8 @@ def dual_move(block: Block, steps: Steps, index: int, dual: Tensor, x: Tensor) -
     move = term.function.conjugate_prox(torch.addcmul(dual, sigma, term.operator(x)), sigma) - dual
     if steps.spectra is None:
         return move
+    if not block.grid:
+        return move * (steps.relaxation * steps.spectra[index])
     curvature = block.curvature()
     root = (sigma * (curvature / (sigma + curvature))).add_(TINY).sqrt()
     return root * filtered(move * (steps.relaxation / root), steps.spectra[index], block.grid)
