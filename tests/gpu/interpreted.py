@@ -69,14 +69,7 @@ def test_any_scan_of_an_image(shape, angles, width, offset, distance):
     assert "project" in kernels_for(geometry, 1, [torch.float32])
 
 
-SMALL_BLOCKS = {
-    "_SLICES": 32,
-    "_STRIP": 4,
-    "_ENOUGH_BLOCKS": 1,
-    "_VIEWS": 3,
-    "_GROUP": 3,
-    "_GRAIN": 32,
-}
+SMALL_BLOCKS = {"_SLICES": 32, "_STRIP": 4, "_ENOUGH_BLOCKS": 1, "_VIEWS": 3, "_GROUP": 3}
 
 
 @pytest.mark.parametrize("name", COLUMNS | ANY_RAYS)

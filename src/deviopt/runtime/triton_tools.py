@@ -61,14 +61,9 @@ def within(index, last):
 
 
 @triton.jit
-def saturated(value):
-    """Held to [0, 1], which the card does as part of the last addition."""
-    return tl.minimum(tl.maximum(value, 0.0), 1.0)
-
-
-@triton.jit
 def tent(distance, unit: tl.constexpr = 1.0):
-    return saturated(1 - tl.abs(distance) * unit)
+    # The needless upper bound lets the card do it all as one saturating addition.
+    return tl.minimum(tl.maximum(1 - tl.abs(distance) * unit, 0.0), 1.0)
 
 
 @triton.jit

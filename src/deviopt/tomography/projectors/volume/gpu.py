@@ -15,11 +15,11 @@ from deviopt.tomography.projectors.volume.columns import Columns
 from deviopt.tomography.projectors.volume.lines import FAR, TIE, Lines
 
 _RAYS = 128  # in a block
-_ROWS, _BINS = 256, 4  # the most in a block of the projection
+_ROWS = 128  # in a block of the projection
 _GROUP = 16  # views that are projected side by side
-_SLICES, _STRIP = 512, 16  # the most in a block of the backprojection
+_SLICES, _STRIP = 256, 16  # the most in a block of the backprojection
 _ENOUGH_BLOCKS = 8192  # to fill a large card
-_TILE, _GRAIN = 32, 64
+_TILE = 32
 _VIEWS = 48  # at a time, which bounds the scratch memory and keeps their columns in cache
 _MARGIN: int = triton_columns.MARGIN.value
 
@@ -75,12 +75,13 @@ class TritonColumnProjector:
         self.has_paths = [way[:, -2] <= way[:, -1] for way in ways]
         # Candidates are found in float32, and this margin in bins or rows covers its rounding.
         self.rounding = 0.01 + 1e-6 * max(*self.data_shape[1:], self.shape[0] / columns.strides[0])
+        self.reached = int(2 / columns.strides[0] + 2 * self.rounding) + 1
 
     def project(self, images: Tensor) -> Tensor:
         (views, rows, bins), count = self.data_shape, len(images)
         sinograms = images.new_empty(count, *self.data_shape)
-        group, block = min(views, _GROUP), _even_share(rows, _ROWS)
-        grid = blocks(views, group) * group * blocks(bins, _BINS), blocks(rows, block)
+        group = min(views, _GROUP)
+        grid = blocks(views, group) * group * bins, blocks(rows, _ROWS)
         depth, height, width = (side + 2 * _MARGIN for side in self.shape)
         columns, inside = images.new_zeros(height, width, depth), slice(_MARGIN, -_MARGIN)
         for x, y in zip(images, sinograms, strict=True):
@@ -89,8 +90,8 @@ class TritonColumnProjector:
                 triton_columns.project,
                 grid,
                 *(y, columns, self.paths, self.rises, self.lengths[x.dtype]),
-                *(*self.shape, *self.data_shape, group, block, _BINS),
-                warps=_BINS,
+                *(*self.shape, *self.data_shape, group, _ROWS),
+                warps=1,
             )
         return sinograms
 
@@ -113,26 +114,20 @@ class TritonColumnProjector:
 
     def _add(self, volume: Tensor, columns: Tensor, views: slice, transposed: int) -> None:
         steps, count, depth = (planes := volume.transpose(0, transposed)).shape
-        block = _even_share(depth, _SLICES)
-        slabs, shadows = blocks(depth, block), self.shadows[transposed, views]
+        slabs, shadows = blocks(depth, _SLICES), self.shadows[transposed, views]
         strip = min(blocks(steps * count * slabs, _ENOUGH_BLOCKS), _STRIP)
         gpu.launch(
             triton_columns.backproject,
             (steps, blocks(count, strip), slabs),
             *(volume, columns, self.paths[views], self.rises[views], shadows),
-            *(self.rounding, transposed, *planes.stride()[:2], count, strip, depth),
-            *(len(columns), *self.data_shape[1:], block),
+            *(self.rounding, self.reached, transposed, *planes.stride()[:2], count, strip, depth),
+            *(len(columns), *self.data_shape[1:], _SLICES),
             warps=1,
         )
 
 
-def _even_share(size: int, most: int) -> int:
-    """A block's rows or slices. Each number is compiled, so they go in steps."""
-    return blocks(size, blocks(size, most) * _GRAIN) * _GRAIN
-
-
 def _transpose(target: Tensor, source: Tensor) -> None:
-    """PyTorch's own copy takes several times as long. The last axis of both is contiguous."""
+    """By tiles, so that reads and writes both follow the last axis, which is contiguous."""
     planes, rows, columns = source.shape
     grid = blocks(columns, _TILE), blocks(rows, _TILE), planes
     strides = *target.stride()[:2], *source.stride()[:2]
