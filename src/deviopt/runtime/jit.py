@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from deviopt.runtime.memory import aligned_bytes
+from deviopt.runtime.allocation import aligned_bytes
 
 _MOST_VIEWS = 256  # of one scratch array that are kept, since a small projection feels making one
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from deviopt.problems import Problem
+from deviopt.runtime.allocation import empty
 from deviopt.runtime.graphs import may_hold
 from deviopt.runtime.learnable import mapped
-from deviopt.runtime.memory import empty
 from deviopt.runtime.samples import spread
 from deviopt.solvers.base import Solver, State
 from deviopt.solvers.fallback import SETTLING

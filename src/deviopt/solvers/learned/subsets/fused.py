@@ -13,8 +13,8 @@ from deviopt.functions import L1, GroupL1, Huber
 from deviopt.operators import FiniteDifferences
 from deviopt.operators.grid import spacing_of
 from deviopt.problems import Problem
+from deviopt.runtime.allocation import empty
 from deviopt.runtime.kernels import Kernels
-from deviopt.runtime.memory import empty
 from deviopt.runtime.samples import like
 from deviopt.solvers.learned.subsets.filters import grid_of
 from deviopt.solvers.learned.subsets.scales import Block, is_stiff

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from deviopt.runtime.allocation import VECTOR_BYTES
 from deviopt.runtime.jit import scratch, thread_count
-from deviopt.runtime.memory import VECTOR_BYTES
 from deviopt.tomography.projectors.planar import kernels, packing
 from deviopt.tomography.projectors.planar.plan import Pass, plan_passes
 from deviopt.tomography.projectors.planar.rays import Scan

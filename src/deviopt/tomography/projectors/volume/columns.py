@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deviopt.io.arrays import Floats
+from deviopt.runtime.allocation import empty
 from deviopt.runtime.jit import scratch, thread_count
-from deviopt.runtime.memory import empty
 from deviopt.tomography.projectors.planar.rays import ONE, Integers
 from deviopt.tomography.projectors.volume import column_kernels as kernels
 from deviopt.tomography.projectors.volume.lines import FAR, TIE, Lines

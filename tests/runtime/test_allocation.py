@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from deviopt.runtime.memory import VECTOR_BYTES, empty
+from deviopt.runtime.allocation import VECTOR_BYTES, empty
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
