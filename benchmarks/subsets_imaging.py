@@ -157,7 +157,7 @@ def subsets_sigpy(store: Store) -> Rows:
         best = min(tried, key=lambda key: (tried[key].calls, tried[key].miss))
         return [contest.round({OURS: entrant("subsets-imaging")}, 0)[OURS], run(*best), best]
 
-    *found, _ = store("subsets-imaging", ["SigPy"], measure)["SigPy"]
+    *found, _ = store("subsets-sigpy", ["SigPy"], measure)["SigPy"]
     ours, theirs = ([Outcome(*one)] for one in found)
     yield "", "`subsets-imaging`", "SigPy", "SigPy over ours"
     for what in ("calls", "seconds"):
