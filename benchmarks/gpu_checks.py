@@ -25,7 +25,6 @@ from deviopt.runtime.devices import CPU
 from deviopt.tomography.projectors.backends import Projectors
 
 sys.path.append(str(ROOT / "tests"))  # for the catalogues, and the pretended device
-_THUMBNAILS = {"cupping", "miniature"}  # modules whose tiny scans stay on the CPU
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ def without_cpu_projections() -> Iterator[None]:
         # The pretended device's own projections are the CPU's.
         if device == CPU and "pretend_gpu" not in sys.modules:
             callers = [Path(frame.filename).stem for frame in traceback.extract_stack()]
-            assert _THUMBNAILS & {*callers}, f"{[*dict.fromkeys(callers[::-1])]} project on the CPU"
+            raise AssertionError(f"{[*dict.fromkeys(callers[::-1])]} project on the CPU")
         return on(self, device)
 
     with patch.object(Projectors, "on", guarded):

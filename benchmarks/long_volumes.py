@@ -41,7 +41,7 @@ def posed(x: torch.Tensor) -> tuple[dv.Problem, torch.Tensor]:
         model = scan_model(
             f"{folder}/scan.npy", beam="cone", layout="projections", values="counts", **known
         )
-        return (problem := model.problem(0, x.device)), model.well_seen(problem)
+        return model.problem(0, x.device), model.well_seen(x.device)
 
 
 def compared(x: torch.Tensor, twin: dict, most: int = MOST) -> dict:

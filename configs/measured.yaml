@@ -38,6 +38,7 @@ beam: null  # cone makes one volume; with parallel or fan, each row is a scan of
 row_height: null  # mm; by default bin_width
 middle_row: null  # the row that is level with the source; by default the middle
 rise: null  # for a helix, mm in each turn
+volume: null  # for a parallel beam, true joins the rows by a 3-D prior
 binning: 1
 roi: null  # [first, after the last] or null, for each of slices, rows and columns
 

@@ -12,11 +12,17 @@ import pytest
 from helpers import ROOT, phantom_scan, small_problem, write_data_exchange
 
 import deviopt as dv
-from deviopt.tomography.measured.staging import Staging
+from deviopt.tomography.measured.ledger import Ledger
 from deviopt.training.checkpoints import SafeCheckpoints
 
 _, ANGLES, INTEGRALS = phantom_scan(size=24, views=30, rows=6)
-OPTIONS = {"angles": ANGLES, "axis": 11.5, "values": "line_integrals", "solver": "fbp"}
+OPTIONS = {
+    "angles": ANGLES,
+    "axis": 11.5,
+    "values": "line_integrals",
+    "solver": "fbp",
+    "batch_size": 2,
+}
 TRAIN = "train solver=deviation_gradient data=phantoms data.count=2 data.held_out=1 data.size=32 "
 TRAIN += "scan.size=16 training.steps=1 validation.slices=0 test=false output=run"
 
@@ -32,14 +38,14 @@ def meanwhile(monkeypatch):
     """Does something once, when the second batch has been stored."""
 
     def arrange(action):
-        store, waiting = Staging.store, [action]
+        store, waiting = Ledger.store, [action]
 
-        def store_and_act(self, start, images):
-            store(self, start, images)
-            if start == 2 and waiting:
+        def store_and_act(self, batch):
+            store(self, batch)
+            if batch.start == 2 and waiting:
                 waiting.pop()()
 
-        monkeypatch.setattr(Staging, "store", store_and_act)
+        monkeypatch.setattr(Ledger, "store", store_and_act)
 
     return arrange
 
@@ -59,6 +65,17 @@ def assert_is_fresh(reconstruct, **options):
     np.testing.assert_array_equal(reconstruct(**options).images, reconstruct(output=None).images)
 
 
+def test_a_change_between_two_shards_is_noticed_in_a_row_that_no_survey_reads(
+    reconstruct, tmp_path
+):
+    np.save(tmp_path / "scan.npy", tall := np.tile(INTEGRALS, (1, 6, 1)))
+    reconstruct(shard=0, shards=2)
+    np.save(tmp_path / "scan.npy", tall * np.float32([1, 0.9, *[1] * 34])[:, None])
+    with pytest.raises(dv.InputError, match="another input"):
+        reconstruct(shard=1, shards=2)
+    assert_is_fresh(reconstruct, overwrite=True)
+
+
 def test_a_change_in_any_row_is_noticed(interrupted, reconstruct, tmp_path):
     np.save(tmp_path / "scan.npy", INTEGRALS * np.float32([1, 1, 0.9, 1, 1, 1])[:, None])
     with pytest.raises(dv.InputError, match="another input"):
@@ -66,11 +83,11 @@ def test_a_change_in_any_row_is_noticed(interrupted, reconstruct, tmp_path):
     assert_is_fresh(reconstruct, overwrite=True)
 
 
-@pytest.mark.parametrize("name", ["identity.json", "0.npy", "2.npz"])
+@pytest.mark.parametrize("name", ["identity.json", "image.npy", "image.json", "image-2.npz"])
 @pytest.mark.parametrize("is_cut", [True, False])
 def test_damaged_work_is_done_again(name, is_cut, interrupted, reconstruct):
     data = (interrupted / name).read_bytes()
-    half = len(data) // 2
+    half = len(data) // 3
     (interrupted / name).write_bytes(data[:half] + (b"\xff" * 9 + data[half + 9 :]) * (not is_cut))
     assert_is_fresh(reconstruct, overwrite=True)
 

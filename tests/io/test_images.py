@@ -13,7 +13,7 @@ from pydicom import Dataset
 from pydicom.data import get_testdata_file
 
 import deviopt as dv
-from deviopt.io.images.writers import write_images
+from deviopt.io.images.writers import Layout, RawSlices, blank_for
 from deviopt.tomography.simulation.splits import bundled_splits, folder_splits, phantom_splits
 
 HU = np.random.default_rng(0).integers(-1100, 1500, (3, 10, 12)).astype(np.int16)
@@ -216,7 +216,8 @@ def test_nifti_is_turned_as_dicom_has_it(orientation, tmp_path):
 
 
 def test_our_own_nifti_is_read_as_it_was_written(tmp_path):
-    write_images(tmp_path / "a.nii", HU.astype(np.float32), HU.shape, 0.5, "1/mm")
+    offset = blank_for(path := tmp_path / "a.nii")(path, layout := Layout(HU.shape, 0.5))
+    RawSlices(path, offset, layout.stack).write(0, np.ascontiguousarray(HU, np.float32))
     assert_reads_as(tmp_path / "a.nii", EXPECTED)
 
 

@@ -43,8 +43,6 @@ def run(config: DictConfig) -> None:
     device, is_first = build.device(config.device), os.environ.get("RANK", "0") == "0"
     # A launcher of separate jobs may set WORLD_SIZE too, but not this.
     distributed = torch.distributed.is_torchelastic_launched()
-    if distributed and device == torch.device("cuda"):
-        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
     result = reconstruct(
         config.input,
         config.output,

@@ -18,6 +18,7 @@ from deviopt.evaluation.results import Results
 from deviopt.evaluation.summary import resolution
 from deviopt.evaluation.tuning import Candidate, Tuning
 from deviopt.problems.family import Family, as_family, described
+from deviopt.runtime.devices import usual_device
 from deviopt.runtime.samples import ratio
 from deviopt.solvers import Solver
 from deviopt.solvers.choice import BASELINES, fitting, solver_named
@@ -40,7 +41,7 @@ def evaluate(
     tune: bool = False,
     output: PathLike | None = None,
     reference: ReferenceRun = _USUAL_REFERENCE,
-    device: torch.device | str = "cpu",
+    device: torch.device | str | None = None,
     overwrite: bool = False,
     progress: bool = False,
     split: str = "test",
@@ -64,7 +65,8 @@ def evaluate(
         tune: First choose the settings of twins and rivals, and every solver's start, on two
             validation problems. Unless `fair` is off, the field of rivals is widened too.
         output: A folder for the report. Without it nothing is written.
-        device: For the families that come with deviopt. A function chooses its own.
+        device: For the families that come with deviopt; by default a CUDA GPU if there is one. A
+            function chooses its own.
         seed: For the noise of simulated scans.
         starts: Every solver runs from each of these, or with `tune` from its best.
         target_gap: Calls and seconds are counted up to this (F − F*)/F*. `stop_gap` ends a run.
@@ -80,7 +82,7 @@ def evaluate(
     folder, family = None if output is None else Path(output).expanduser(), as_family(family)
     if folder is not None and not overwrite:
         refuse_existing(*(folder / name for name in FILES))
-    makers, device = family.held_out(split, problems, seed), torch.device(device)
+    makers, device = family.held_out(split, problems, seed), torch.device(device or usual_device())
     if not require_count("shard", shard, least=0) < require_count("shards", shards) <= len(makers):
         raise InputError(f"Choose shard < shards ≤ {len(makers)}, not {shard} and {shards}.")
     if tune and shards > 1:

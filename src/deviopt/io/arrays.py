@@ -47,8 +47,14 @@ class LazyArray:
     """The frames and rows that have to be unpacked to read any one value of them."""
 
     def __getitem__(self, index: Any) -> NDArray[np.float32]:
+        return self.compact(index).astype(np.float32, copy=False)
+
+    def compact(self, index: Any) -> NDArray[Any]:
+        """A copy in float32, or in the stored type if that is smaller."""
         with reading(self.path, kind_of(self.path) or "an array"):
-            return np.array(self.read(index), dtype=np.float32)
+            values = np.asarray(self.read(index))
+            small = values.dtype.newbyteorder("=")
+            return np.array(values, small if small.itemsize < 4 else np.float32)
 
 
 def kind_of(path: Path) -> str | None:

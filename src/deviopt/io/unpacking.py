@@ -32,7 +32,7 @@ class _Unpacked:
         (count, height, width), rows = self.array.shape, self.rows
         wanted = range(height)[index[1]]
         if wanted.start < rows.start or wanted.stop > rows.stop:
-            return self.array[index]
+            return self.array.compact(index)
         values = np.memmap(self._file, self.dtype, "r", shape=(count, len(rows), width))
         return values[index[0], wanted.start - rows.start : wanted.stop - rows.start : wanted.step]
 
@@ -44,7 +44,8 @@ class _Unpacked:
             file = tempfile.TemporaryFile()  # noqa: SIM115
             weakref.finalize(self, file.close)
             for first in range(0, count, step):
-                file.write(self.array[first : first + step, rows].astype(self.dtype).tobytes())
+                frames = self.array.compact(np.s_[first : first + step, rows])
+                file.write(np.ascontiguousarray(frames, self.dtype).data)
             file.flush()
         except OSError as error:
             raise InputError(

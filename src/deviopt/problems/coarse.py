@@ -40,14 +40,14 @@ def can_coarsen(problem: Problem) -> bool:
 
 
 def coarsened(problem: Problem) -> Problem:
-    """Merged readings add their weights, and the prior keeps its value for a smooth image."""
+    """Merged readings add their weights."""
     coarse, fit = problem.operator.coarsened(), problem.data.function
     assert coarse is not None
     assert isinstance(fit, LeastSquares)
     weights = (like(fit.weight, problem.y) * problem.y.real.new_ones(())).expand_as(problem.y)
     sums, shape = coarse.merged(weights), coarse.operator.input_shape
     y = ratio(coarse.merged(weights * problem.y), sums)
-    priors = (_coarse_prior(prior, shape) for prior in problem.priors)
+    priors = (coarse_prior(prior, shape) for prior in problem.priors)
     bounds = [] if problem.box is None else [problem.box]
     return Problem(Term(LeastSquares(y, sums), coarse.operator), *priors, *bounds)
 
@@ -60,7 +60,8 @@ def refined(x: Tensor, coarse: Problem, fine: Problem) -> Tensor:
     return _resized(x * inside, fine.shape).div_(_resized(inside, fine.shape).clamp_(min=1e-6))
 
 
-def _coarse_prior(prior: Term, shape: Shape) -> Term:
+def coarse_prior(prior: Term, shape: Shape) -> Term:
+    """For pixels twice as wide. It keeps its value for a smooth image."""
     (power, knee), function = (
         _HALVED[type(prior.function)],
         prior.function.with_entries(lambda t: t),

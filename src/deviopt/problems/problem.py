@@ -254,6 +254,10 @@ class Problem(HoldsTensors, can_replay=True):
         bounds = [term for term in self.nonsmooth if term.function is self.box]
         return self._made_of(self.data, *priors, *bounds)
 
+    def with_bounds(self, bounds: Box) -> Problem:
+        """The same data and priors, with these in place of its own bounds."""
+        return self._made_of(self.data, *self.priors, bounds)
+
     def within(self, support: Tensor) -> Problem:
         """With priors that join only these pixels. A must not depend on any of the others."""
         return self.with_priors(*(prior.within(support) for prior in self.priors))

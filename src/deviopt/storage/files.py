@@ -65,7 +65,11 @@ def note_input(path: Path) -> None:
 def refuse_inputs(*paths: Path) -> None:
     """Not even `overwrite` replaces a file that this run reads, under whatever name."""
     for path in filter(os.path.exists, paths):
-        if any(os.path.exists(read) and path.samefile(read) for read in _inputs.get(())):  # noqa: PTH110
+        inputs = filter(os.path.exists, [*_inputs.get(())])
+        if any(
+            path.samefile(read) or (path.is_dir() and path.resolve() in read.resolve().parents)
+            for read in inputs
+        ):
             raise InputError(f"{path} is an input of this run. Choose another output.")
 
 

@@ -1,9 +1,8 @@
-"""The scans are of ellipsoids' exact projections, so no projector of ours made them."""
-
 import json
 import re
 import subprocess
 import sys
+from functools import partial
 
 import h5py
 import nibabel
@@ -11,37 +10,21 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-import yaml
-from helpers import SHARED, as_counts, needs_shared, relative_error
+from cone_files import ANGLES, LENGTHS, TRUTH, VOXEL, cone, written
+from helpers import (
+    SHARED,
+    as_counts,
+    needs_shared,
+    phantom_scan,
+    relative_error,
+    write_data_exchange,
+)
 from PIL import Image
-from volumes import ellipsoids, exact_cone_scan
 
 import deviopt as dv
-from deviopt.tomography.measured import jobs
-from deviopt.tomography.measured.cone import ConeModel
+from deviopt.tomography.measured import cone as cone_model, jobs
+from deviopt.tomography.measured.by_fdk import ByFDK
 from deviopt.tomography.measured.staging import Staging
-
-ANGLES = np.arange(48) * np.pi / 24
-LENGTHS = {"bin_width": 0.6, "source_distance": 40.0, "detector_distance": 20.0}
-SHAPE, VOXEL, WATER = (24, 32, 32), (0.5, 0.4, 0.4), 0.15
-
-
-def cone(angles=ANGLES, rows=24, bins=32, **changes):
-    return dv.ConeBeam(
-        SHAPE, angles, rows, bins, row_height=0.75, pixel_size=VOXEL, **LENGTHS, **changes
-    )
-
-
-TRUTH = WATER * ellipsoids(cone())
-
-
-def written(folder, geometry=None, **settings):
-    """The arguments that reconstruct it."""
-    geometry = geometry or cone(offsets=(0, -0.9))
-    np.save(folder / "scan.npy", WATER * exact_cone_scan(geometry, finer=2).astype(np.float32))
-    described = {"angles": np.rad2deg(geometry.angles).tolist(), "beam": "cone", "row_height": 0.75}
-    (folder / "geometry.yaml").write_text(yaml.safe_dump(described | LENGTHS | settings))
-    return {"input": folder / "scan.npy", "geometry": folder / "geometry.yaml"}
 
 
 @pytest.fixture
@@ -148,17 +131,17 @@ def test_a_region_of_interest_is_that_part_of_the_whole(scan, solver, error):
 
 
 def test_fdk_in_thin_slabs_is_the_whole_and_resumes_and_shards(scan, tmp_path, monkeypatch):
-    whole, slabs, fdk = dv.reconstruct(**scan, solver="fbp").images, [], ConeModel.fdk
+    whole, slabs, fdk = dv.reconstruct(**scan, solver="fbp").images, [], cone_model.fdk
 
-    def noting(model, box, *arguments):
-        slabs.append((box[0].start, len(model.part(box)[1])))
+    def noting(geometry, *arguments):
+        slabs.append((round(geometry.centre[2] / VOXEL[0]) + 8, geometry.rows))
         if len(slabs) == 2:
             raise KeyboardInterrupt
-        return fdk(model, box, *arguments)
+        return fdk(geometry, *arguments)
 
-    monkeypatch.setattr(ConeModel, "fdk", noting)
-    monkeypatch.setattr(ConeModel, "fit_of_fdk", lambda *_: None)  # it makes a slab of its own
-    options = scan | {"output": tmp_path / "a.npy", "solver": "fbp", "memory": 0.6009}
+    monkeypatch.setattr(cone_model, "fdk", noting)
+    monkeypatch.setattr(ByFDK, "_checked_rows", lambda _: {})  # they need more slabs
+    options = scan | {"output": tmp_path / "a.npy", "solver": "fbp", "memory": 0.6011}
     with pytest.raises(KeyboardInterrupt):
         dv.reconstruct(**options)
     assert dv.reconstruct(**options, shards=3, shard=2).path is None
@@ -170,8 +153,8 @@ def test_fdk_in_thin_slabs_is_the_whole_and_resumes_and_shards(scan, tmp_path, m
 def test_a_solver_goes_on_from_where_it_was_killed(scan, tmp_path, monkeypatch):
     store, stored = Staging.store_iterate, []
 
-    def noting(staging, iterations, x):
-        store(staging, iterations, x)
+    def noting(staging, iterations, *rest):
+        store(staging, iterations, *rest)
         stored.append(iterations)
         if iterations == 6:
             raise KeyboardInterrupt
@@ -191,21 +174,30 @@ def test_a_solver_goes_on_from_where_it_was_killed(scan, tmp_path, monkeypatch):
 def test_what_cannot_fit_is_refused_before_it_is_read(tmp_path, monkeypatch):
     np.lib.format.open_memmap(tmp_path / "scan.npy", "w+", np.uint8, (48, 1024, 1024))
     monkeypatch.setattr("deviopt.tomography.measured.corrections.cone.ConeScan.projections", None)
-    with pytest.raises(dv.InputError, match=r"needs about \d+\.\d GB .* binning=2"):
+    with pytest.raises(dv.InputError, match=r"needs about \d+\.\d+ GB .* binning=2"):
         dv.reconstruct(
             tmp_path / "scan.npy",
             angles=ANGLES,
             beam="cone",
-            memory=8,
+            memory=0.7,
             **LENGTHS | {"bin_width": 0.02},
         )
 
 
-def test_the_default_fits_where_the_quasi_newton_solver_does_not(scan):
-    result = dv.reconstruct(**scan, memory=0.605)
-    assert relative_error(result.images, TRUTH) < 0.11
-    with pytest.raises(dv.InputError, match="guarded-ct-3d needs"):
-        dv.reconstruct(**scan, memory=0.605, solver="guarded-ct-3d")
+def test_a_parallel_beam_may_have_a_prior_across_its_rows(tmp_path):
+    [image], angles, integrals = phantom_scan(size=32, views=40)
+    noisy = integrals + np.random.default_rng(0).normal(0, 0.03, (40, 10, 32))
+    run = partial(dv.reconstruct, write_data_exchange(tmp_path / "a.h5", angles, noisy))
+    joined, apart = run(volume=True), run()
+    assert (joined.settings["scan"]["beam"], joined.settings["image"]["units"]) == (
+        "parallel",
+        "1/pixel",
+    )
+    truth = np.tile(image, (10, 1, 1))
+    assert relative_error(joined.images, truth) < 0.9 * relative_error(apart.images, truth)
+    write_data_exchange(tmp_path / "a.h5", angles, np.tile(integrals, (1, 10, 1)))
+    by_fdk, by_fbp = (run(volume=flag, solver="fbp").images for flag in (True, None))
+    assert relative_error(by_fdk, by_fbp) < 0.06
 
 
 def test_without_beam_the_rows_are_fans_and_a_note_says_so(scan):
@@ -227,6 +219,7 @@ def test_without_beam_the_rows_are_fans_and_a_note_says_so(scan):
         ({"beam": "parallel"}, "no distances"),
         ({"beam": "fan"}, "row_height= is for a cone"),
         ({"geometry": None, "angles": ANGLES, "beam": "cone"}, "cone beam needs all"),
+        ({"volume": True}, "is for a parallel beam"),
         ({"rows": 3}, "set beam=fan"),
         ({"binning": 5}, "binning=5"),
         ({"middle_row": "high"}, "finite number"),
@@ -235,7 +228,6 @@ def test_without_beam_the_rows_are_fans_and_a_note_says_so(scan):
         ({"roi": [[0, 25], None, None]}, r"beyond the volume, which is \(24, 32, 32\)"),
         ({"problem": "wavelet"}, "huber_tv, qggmrf, tv, ridge, tikhonov"),
         ({"solver": "guarded-huber-tv-512"}, "needs"),
-        ({"shards": 2}, "torchrun"),
         ({"weight": "auto", "memory": 0.1}, "weight=auto needs"),
     ],
 )

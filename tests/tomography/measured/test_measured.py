@@ -89,8 +89,8 @@ def test_dead_and_stuck_pixels_are_filled_in(tmp_path):
 
 
 def test_ring_removal_takes_out_stripes():
-    clean = phantom_scan(size=128)[2].swapaxes(0, 1)
-    striped = clean.copy()
+    clean = torch.tensor(phantom_scan(size=128)[2].swapaxes(0, 1))
+    striped = clean.clone()
     striped[..., [40, 55, 81]] += 0.3
     assert relative_error(remove_rings(striped, 5), clean) < relative_error(striped, clean) / 3
 

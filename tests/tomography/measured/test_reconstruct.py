@@ -18,7 +18,7 @@ from skimage.filters import threshold_otsu
 import deviopt as dv
 from deviopt.io.images import writers
 from deviopt.tomography.measured.choice import scan_model
-from deviopt.tomography.measured.staging import Staging
+from deviopt.tomography.measured.ledger import Ledger
 
 IMAGES, ANGLES, INTEGRALS = phantom_scan(rows=5, offset=1.5)
 
@@ -69,33 +69,34 @@ def test_every_format_holds_the_images(scan, name, read, rows):
 
 
 def test_an_interrupted_stack_resumes_where_it_stopped(scan, monkeypatch):
-    output, store, stored = scan.with_name("a.npy"), Staging.store, []
+    output, store, stored = scan.with_name("a.npy"), Ledger.store, []
 
-    def store_until_interrupted(self, start, images):
-        stored.append(start)
+    def store_until_interrupted(self, batch):
+        stored.append(batch.start)
         if stored == [0, 2]:
             raise KeyboardInterrupt
-        store(self, start, images)
+        store(self, batch)
 
-    monkeypatch.setattr(Staging, "store", store_until_interrupted)
+    monkeypatch.setattr(Ledger, "store", store_until_interrupted)
     with pytest.raises(KeyboardInterrupt):
-        dv.reconstruct(scan, output)
+        dv.reconstruct(scan, output, batch_size=2)
     assert not output.exists()
     with pytest.raises(dv.InputError, match="other settings"):
         dv.reconstruct(scan, output, strength=2)
-    dv.reconstruct(scan, output)
+    dv.reconstruct(scan, output, batch_size=2)
     assert stored == [0, 2, 2, 4]
-    np.testing.assert_array_equal(np.load(output), dv.reconstruct(scan).images)
+    np.testing.assert_array_equal(np.load(output), dv.reconstruct(scan, batch_size=2).images)
 
 
-def test_a_stack_ten_times_as_tall_allocates_no_more(tmp_path):
+def test_a_stack_ten_times_as_tall_allocates_no_more(tmp_path, monkeypatch):
+    monkeypatch.setattr("deviopt.tomography.measured.corrections.frames._READ_AT_ONCE", 1)
     peaks = []
-    for rows in (20, 20, 200):
+    for rows in (60, 60, 600):
         path = write_data_exchange(
             tmp_path / "scan.h5", ANGLES, np.tile(INTEGRALS, (1, rows // 5, 1))
         )
         tracemalloc.start()
-        dv.reconstruct(path, tmp_path / "a.tif", solver="fbp", overwrite=True)
+        dv.reconstruct(path, tmp_path / "a.tif", solver="fbp", overwrite=True, batch_size=20)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.5 * peaks[1]
@@ -114,7 +115,7 @@ def test_existing_output_survives_a_rerun_and_a_full_disk(scan, monkeypatch):
         path.write_bytes(b"half")
         raise OSError(errno.ENOSPC, "")
 
-    monkeypatch.setitem(writers._WRITERS, "NumPy", fill_the_disk)
+    monkeypatch.setitem(writers._BLANKS, "NumPy", fill_the_disk)
     with pytest.raises(dv.InputError, match="No space left"):
         dv.reconstruct(scan, output, solver="fbp", filter_name="hann", overwrite=True)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=100))

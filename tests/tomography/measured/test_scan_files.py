@@ -181,7 +181,7 @@ def test_a_sample_may_be_named_like_a_field(views, flat, dark, tmp_path):
         for index, frame in enumerate(frames):
             (path := tmp_path / f"{name.format(index)}.tif").parent.mkdir(exist_ok=True)
             tifffile.imwrite(path, frame)
-    detector = assert_is_the_scan(tmp_path, angles=DEGREES).detector
+    detector = assert_is_the_scan(tmp_path, angles=DEGREES).frames
     assert detector.flat.frames.shape == detector.dark.frames.shape == FLAT.shape
 
 

@@ -1,10 +1,11 @@
-"""Images out: a stack is written slice by slice, so that it never has to fit in memory."""
+"""Images out. A file is laid out first, and its slices are then written in place, in any order."""
 
 import math
-from collections.abc import Callable, Iterable
-from functools import partial
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,118 +14,124 @@ from deviopt.io.arrays import Values, kind_of
 from deviopt.io.images.nifti import Affine
 from deviopt.operators.base import Shape
 from deviopt.operators.grid import Triple
-from deviopt.storage.files import atomic_write
 
 _CLASSIC_TIFF = 2**32 - 2**25  # bytes
-PixelSize = float | Triple | None
-"""In mm. A volume has three sides (Z, H, W), and a stack of separate rows only one."""
-Writer = Callable[[Path, Iterable[Values], Shape, PixelSize, str], None]
 
 
-def write_images(
-    path: Path,
-    slices: Iterable[Values],
-    shape: Shape,
-    pixel_size: PixelSize,
-    units: str,
-    *,
-    affine: Affine | None = None,
-    overwrite: bool = True,
-) -> None:
-    """Write float32 slices atomically, in the format of the name's ending.
+class Layout(NamedTuple):
+    """Of float32 images (slices, H, W), or of one (H, W)."""
 
-    Only NIfTI holds the `affine`.
-    """
-    write = partial(_nifti, affine=affine) if kind_of(path) == "NIfTI" else writer_for(path)
-    with atomic_write(path, overwrite=overwrite) as draft:
-        write(draft, slices, shape, pixel_size, units)
+    shape: Shape
+    pixel_size: float | Triple | None = None
+    """In mm. A volume has three sides (Z, H, W), and a stack of separate rows only one."""
+    units: str = ""
+    affine: Affine | None = None
+    """Only NIfTI holds it."""
+
+    @property
+    def stack(self) -> Shape:
+        return (1, *self.shape)[-3:]
+
+    @property
+    def sides(self) -> Triple:
+        size = self.pixel_size or 1.0
+        return size if isinstance(size, tuple) else (size,) * 3
 
 
-def writer_for(path: Path) -> Writer:
-    if (kind := kind_of(path)) not in _WRITERS:
+class Slices(Protocol):
+    def read(self, span: range) -> Values: ...
+
+    def write(self, start: int, images: Values) -> None: ...
+
+
+@dataclass(frozen=True)
+class RawSlices:
+    """They lie in one piece, from `offset` on."""
+
+    path: Path
+    offset: int
+    shape: Shape
+
+    def read(self, span: range) -> Values:
+        """Mapped, so that only what is looked at is read."""
+        shape = len(span), *self.shape[1:]
+        return np.memmap(self.path, np.float32, "c", self._place(span.start), shape)
+
+    def write(self, start: int, images: Values) -> None:
+        with self.path.open("r+b") as file:
+            file.seek(self._place(start))
+            file.write(images.data)
+            file.flush()
+            os.fsync(file.fileno())
+
+    def _place(self, index: int) -> int:
+        return self.offset + 4 * index * math.prod(self.shape[1:])
+
+
+def blank_for(path: Path) -> Callable[[Path, Layout], int]:
+    """What writes all but the values in this format, and returns where those begin."""
+    if (kind := kind_of(path)) not in _BLANKS:
         raise InputError(
-            f"Cannot tell the format of {path}. End it in .tif, .nii, .nii.gz, .npy or .h5."
+            f"Cannot tell the format of {path}. End it in .tif, .nii, .nii.gz, .npy, .h5 or .zarr."
         )
-    return _WRITERS[kind]
+    return _BLANKS[kind]
 
 
-def _numpy(path: Path, slices: Iterable[Values], shape: Shape, *_: object) -> None:
-    header = {"descr": np.dtype(np.float32).str, "fortran_order": False, "shape": shape}
-    with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, header)
-        file.writelines(image.tobytes() for image in slices)
+def _numpy(path: Path, layout: Layout) -> int:
+    return np.lib.format.open_memmap(path, "w+", np.float32, tuple(layout.shape)).offset
 
 
-def _tiff(
-    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: PixelSize, _: str
-) -> None:
+def _tiff(path: Path, layout: Layout) -> int:
     import tifffile
 
-    layout: dict[str, Any] = {"bigtiff": 4 * math.prod(shape) > _CLASSIC_TIFF}
-    if isinstance(pixel_size, tuple):  # of the common kinds, only ImageJ's holds a thickness
-        thickness, height, width = pixel_size
-        layout = {
-            "imagej": True,
-            "truncate": layout["bigtiff"],
-            "resolution": (1 / width, 1 / height),
-        }
-        layout["metadata"] = {"axes": "ZYX", "spacing": thickness, "unit": "mm"}
-    elif pixel_size:
-        layout |= {"resolution": (10 / pixel_size,) * 2, "resolutionunit": "CENTIMETER"}
-    tifffile.imwrite(
-        path,
-        (image.tobytes() for image in slices),
-        shape=shape,
-        dtype=np.float32,
-        photometric="minisblack",
-        rowsperstrip=shape[-2],
-        **layout,
-    )
+    shape, size = layout.shape, layout.pixel_size
+    tags: dict[str, Any] = {"bigtiff": 4 * math.prod(shape) > _CLASSIC_TIFF}
+    if isinstance(size, tuple):  # of the common kinds, only ImageJ's holds a thickness
+        thickness, height, width = size
+        tags = {"imagej": True, "truncate": tags["bigtiff"], "resolution": (1 / width, 1 / height)}
+        tags["metadata"] = {"axes": "ZYX", "spacing": thickness, "unit": "mm"}
+    elif size:
+        tags |= {"resolution": (10 / size,) * 2, "resolutionunit": "CENTIMETER"}
+    tags |= {"photometric": "minisblack", "rowsperstrip": shape[-2]}
+    place = tifffile.imwrite(path, shape=shape, dtype=np.float32, returnoffset=True, **tags)
+    assert place is not None
+    return place[0]
 
 
-def _nifti(
-    path: Path,
-    slices: Iterable[Values],
-    shape: Shape,
-    pixel_size: PixelSize,
-    _: str,
-    affine: Affine | None = None,
-) -> None:
+def _nifti(path: Path, layout: Layout) -> int:
     from nibabel import Nifti1Header
-    from nibabel.openers import Opener
 
-    header, size = Nifti1Header(), pixel_size or 1.0
-    thickness, height, width = size if isinstance(size, tuple) else (size,) * 3
+    header, (thickness, height, width) = Nifti1Header(), layout.sides
     header.set_data_dtype(np.float32)
-    header.set_data_shape(shape[::-1])  # NIfTI's first axis is the fastest
+    header.set_data_shape(layout.shape[::-1])  # NIfTI's first axis is the fastest
     header.set_qform(np.diag([width, -height, thickness, 1]), code="scanner")
-    if affine is not None:
-        header.set_qform(affine, code="scanner")
-        header.set_sform(affine, code="scanner")
-    header.set_xyzt_units("mm" if pixel_size or affine is not None else "unknown")
-    with Opener(str(path), "wb") as file:
+    if layout.affine is not None:
+        header.set_qform(layout.affine, code="scanner")
+        header.set_sform(layout.affine, code="scanner")
+    header.set_xyzt_units("mm" if layout.pixel_size or layout.affine is not None else "unknown")
+    with path.open("wb") as file:
         header.write_to(file)
-        for image in slices:
-            file.write(image.tobytes())
+        file.truncate((offset := file.tell()) + 4 * math.prod(layout.shape))
+    return offset
 
 
-def _hdf5(
-    path: Path, slices: Iterable[Values], shape: Shape, pixel_size: PixelSize, units: str
-) -> None:
+def _hdf5(path: Path, layout: Layout) -> int:
     import h5py
 
+    at_once = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    at_once.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     # Through a Python file, because HDF5's own driver may crash on a full disk.
     with path.open("w+b") as stream, h5py.File(stream, "w") as file:
-        data = file.create_dataset("data", shape, np.float32)
-        data.attrs["units"] = units
-        if pixel_size:
-            name = "voxel_size_mm" if isinstance(pixel_size, tuple) else "pixel_size_mm"
-            data.attrs[name] = pixel_size
-        for index, image in enumerate(slices):
-            data[index if len(shape) == 3 else ...] = image
+        data = file.create_dataset(
+            "data", layout.shape, np.float32, dcpl=at_once, fill_time="never"
+        )
+        data.attrs["units"] = layout.units
+        if size := layout.pixel_size:
+            data.attrs["voxel_size_mm" if isinstance(size, tuple) else "pixel_size_mm"] = size
+        return int(data.id.get_offset())
 
 
-_WRITERS: dict[str | None, Writer] = {
+_BLANKS: dict[str | None, Callable[[Path, Layout], int]] = {
     "NumPy": _numpy,
     "TIFF": _tiff,
     "NIfTI": _nifti,

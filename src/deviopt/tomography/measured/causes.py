@@ -47,7 +47,7 @@ def _level_with(row: float) -> str:
 
 
 def _of_views_and_bins(fit: Fit, leniency: float, scan: MeasuredScan) -> Iterator[str]:
-    if scan.is_transmission and fit.starved and not scan.detector.is_obstructed:
+    if scan.is_transmission and fit.starved and not scan.survey.is_obstructed:
         yield "opaque parts, whose shadows no image can explain"
     elif fit.view_misfit > max(leniency * VIEW_MISFIT, 3 * fit.misfit):
         yield (
@@ -107,7 +107,7 @@ def _by_sums(scan: MeasuredScan) -> Iterator[str]:
     """All views of a whole object have nearly the same sum, and their centres lie on a sine."""
     survey = scan.survey
     if not scan.is_transmission:
-        sums = scan.detector.stored(range(row := scan.detector.typical_row, row + 1))[0].sum(1)
+        sums = scan.frames.stored(range(row := scan.frames.typical_row, row + 1))[0].sum(1)
         if sums.std() > _UNEVEN_SUMS * sums.mean():
             yield "attenuation or a background that is missing or wrong: the views' sums differ"
         return

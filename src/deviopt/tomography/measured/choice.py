@@ -1,5 +1,6 @@
 """Which problem to pose for a scan, and which solver to run on it."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -13,21 +14,25 @@ from deviopt.solvers.choice import solver_named
 from deviopt.solvers.starts import best_start
 from deviopt.storage.files import PathLike
 from deviopt.storage.migrations import trained_problems
+from deviopt.tomography.measured.by_fdk import ByFDK
 from deviopt.tomography.measured.cone import ConeModel
 from deviopt.tomography.measured.footprint import (
     gigabytes_for_a_weight,
+    gigabytes_for_rows,
     require_fit,
     require_rows_to_fit,
 )
 from deviopt.tomography.measured.jobs import (
-    SLICES_PER_BATCH,
     Job,
     RowByRow,
-    SlabBySlab,
     WholeVolume,
 )
 from deviopt.tomography.measured.model import ModelOptions, Recipe, ScanModel, digest
 from deviopt.tomography.measured.recipes import MODELS, RECIPES
+from deviopt.tomography.measured.sweeps import BySweeps
+from deviopt.tomography.measured.transmission import TransmissionModel
+
+_FILLS_A_CPU, _FILLS_A_GPU, _MOST_ROWS = 1 << 21, 1 << 26, 256  # pixels or readings; and rows
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,7 @@ class Choice:
     filter_name: str
     memory: float | None
     accuracy: float | None = None
+    batch_size: int | None = None
 
 
 def scan_model(input: PathLike, problem: str | None = None, **options: Any) -> ScanModel:
@@ -49,7 +55,7 @@ def scan_model(input: PathLike, problem: str | None = None, **options: Any) -> S
     names = [option.name for option in fields(ModelOptions)]
     chosen = ModelOptions(**{key: options.pop(key) for key in names if key in options})
     scan = MODELS.get(name, ScanModel).reader(input, **options)
-    is_cone = scan.options.beam == "cone"
+    is_cone = scan.options.is_volume
     recipes = RECIPES["cone" if is_cone else "rows"]
     name = "huber_tv" if is_cone and name == "pwls" else name  # a cone is always weighted
     if name not in recipes:
@@ -69,26 +75,32 @@ def scan_model(input: PathLike, problem: str | None = None, **options: Any) -> S
 def job_for(
     model: ScanModel,
     choice: Choice,
-    batch_size: int,
     device: torch.device,
     progress: bool,
     distributed: bool,
+    shards: int,
 ) -> Job:
     """The work of reconstructing a scan. It is refused if it would not fit in memory."""
     allowed = gigabytes_allowed(choice.memory, device)
 
     def job_of(model: ScanModel, solver: Solver[Any] | None, method: dict[str, Any]) -> Job:
         if not isinstance(model, ConeModel):
-            return RowByRow(method, batch_size, device, progress, allowed, model, solver)
-        shared = method, SLICES_PER_BATCH, device, progress, allowed, model
+            rows = choice.batch_size or _rows_that_fill(model, solver, device, allowed)
+            return RowByRow(model, method, device, progress, allowed, solver, rows)
+        shared = model, method, device, progress, allowed
         if solver is None:
-            return SlabBySlab(*shared)
-        return WholeVolume(*shared, solver, distributed)
+            return ByFDK(*shared)
+        whole = WholeVolume(*shared, solver, distributed)
+        if whole.gigabytes <= allowed and shards == 1:
+            return whole
+        return BySweeps(*shared, solver, shards if whole.gigabytes <= allowed else 1)
 
     if not isinstance(model, ConeModel):  # before a trial problem takes the memory
         usual = "subsets-ct" if model.recipe.has_fbp else "fista"
         asked = None if choice.solver == "fbp" else solver_named(choice.solver or usual)
-        require_rows_to_fit(model.scan.padded_geometry, asked, min(batch_size, len(model)), allowed)
+        require_rows_to_fit(
+            model.scan.padded_geometry, asked, min(choice.batch_size or 1, len(model)), allowed
+        )
     if choice.solver == "fbp":
         if not model.recipe.has_fbp:
             raise InputError(
@@ -103,9 +115,24 @@ def job_for(
     if choice.solver is None and not model.recipe.solver:
         shape = model.geometry.image_shape if isinstance(model, ConeModel) else None
         stops["start"] = best_start(model.trial_problem(), shape)
-    job = job_of(model, solver, method | stops)
-    require_fit(job.gigabytes or 0.0, allowed, method["solver"], " or solver=fbp")
-    return job
+    return job_of(model, solver, method | stops)
+
+
+def _rows_that_fill(
+    model: ScanModel, solver: Solver[Any] | None, device: torch.device, allowed: float
+) -> int:
+    """Enough to keep the device busy, if they fit with room to spare."""
+    if not isinstance(model, TransmissionModel):  # each slice has an operator of its own
+        return 1
+    geometry, pixels = (
+        model.scan.padded_geometry,
+        _FILLS_A_CPU if device.type == "cpu" else _FILLS_A_GPU,
+    )
+    size = max(math.prod(geometry.image_shape), math.prod(geometry.sinogram_shape))
+    rows = min(max(2 ** round(math.log2(pixels / size)), 2), _MOST_ROWS)
+    while rows > 1 and gigabytes_for_rows(geometry, solver, 2 * rows) > allowed:
+        rows //= 2
+    return int(rows)
 
 
 def _stops(recipe: Recipe, choice: Choice) -> dict[str, Any]:

@@ -74,7 +74,7 @@ class EmissionModel(ScanModel):
     @cached_property
     def _gaps(self) -> Tensor:
         """They are the same in every plane, so the sum of many shows them best."""
-        rows = [row - self.scan.rows.start for row in self.scan.detector.spread_rows(64)]
+        rows = [row - self.scan.rows.start for row in self.scan.frames.spread_rows(64)]
         total = torch.cat([self.scan.sinograms(row, row + 1) for row in rows]).sum(0)
         is_gap = torch.from_numpy(gaps_in(total.numpy())) & (self.options.gaps is not False)
         if factors := self._files.get("attenuation"):  # these may have them already

@@ -33,7 +33,7 @@ class ScanRows(Family):
         return [partial(self._example, rows[i]) for i in evenly_chosen(len(rows), count)]
 
     def _example(self, row: int, device: torch.device) -> Example:
-        if self.model.scan.options.beam != "cone":
+        if not self.model.scan.options.is_volume:
             allowed = gigabytes_allowed(None, device)
             require_rows_to_fit(self.model.scan.padded_geometry, FISTA(), 1, allowed)
         return Example(self.model.problem(row, device))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, pad
 
 from deviopt.io.arrays import Floats, Values
+from deviopt.tomography.measured.corrections.survey import Survey
 
 # Misfits that are allowed, as shares of the readings' root mean square. Beam hardening, scatter
 # and the pixel grid leave good scans well below them.
@@ -18,7 +19,8 @@ _USUAL_FLATS = 8  # their noise is the same in every view, so a bin's mean is no
 _OF_THE_AIR = 0.3  # of an offset in every reading, so much is left that no image explains
 _BLOCKS = 32  # along the detector; within each, noise and the grid's errors average out
 _SIGMAS = 3.0
-_PICTURE = 192
+_PICTURE, _HUGE = 192, 1e9
+_AT_ONCE, _AT_ONCE_ON_A_GPU = 1 << 18, 1 << 24  # readings
 WHITE = 0.05  # the residual that the picture shows as 1
 
 
@@ -51,9 +53,7 @@ class Fit:
     @property
     def excess(self) -> float:
         """The largest misfit, over what is allowed of it."""
-        return max(
-            self.misfit / MISFIT, self.view_misfit / VIEW_MISFIT, self.bin_misfit / BIN_MISFIT
-        )
+        return float(_excesses(self.misfit, self.view_misfit, self.bin_misfit))
 
     def __add__(self, other: "Fit") -> "Fit":
         counted = ("rows", "readings", "starved", "missing")
@@ -77,57 +77,79 @@ class Yardstick:
     signal: float = 0.0
     air: float = 0.0
 
+    @classmethod
+    def of(cls, survey: Survey, binning: int = 1) -> "Yardstick":
+        return cls(survey.noise / binning, survey.signal, survey.air_reading)
+
     def fit(
         self,
-        rows: Iterable[int],
+        rows: Sequence[int],
         measured: Tensor,
         expected: Tensor,
         weights: Tensor,
         starved: Tensor | None = None,
     ) -> Fit:
         """Of arrays (rows, views, bins). `starved` is that share of each row's readings."""
-        shares = [0.0] * len(measured) if starved is None else starved.tolist()
-        return reduce(Fit.__add__, map(self._of_a_row, rows, measured, expected, weights, shares))
+        count, size = len(measured), measured[0].numel()
+        at_once = max((_AT_ONCE if expected.is_cpu else _AT_ONCE_ON_A_GPU) // size, 1)
 
-    def _of_a_row(
-        self, row: int, measured: Tensor, expected: Tensor, weights: Tensor, starved: float
-    ) -> Fit:
-        measured, expected, weights = (a.cpu().double() for a in (measured, expected, weights))
-        precision, is_used = weights / max(self.noise, 1e-30) ** 2, weights > 0
-        residual, (views, bins) = (measured - expected).nan_to_num(1e30), measured.shape
-        signal = max(_rms(measured[is_used]), self.signal, 1e-30)
-        sums, width = torch.stack([precision * residual, precision]), max(bins // _BLOCKS, 4)
-        blocks = pad(sums, (0, -bins % width)).unflatten(-1, (-1, width)).sum(-1)
-        in_blocks = self._beyond_noise(blocks) / signal
-        by_view = in_blocks.square().mean(1).sqrt()
-        by_bin = self._beyond_noise(sums.mean(1) * min(views, _USUAL_FLATS)) / signal
-        size = min(views, _PICTURE), min(bins, _PICTURE)
-        picture = adaptive_avg_pool2d((is_used * residual)[None], size)[0] / (WHITE * signal)
-        unused, count = int((~is_used).sum()), round(starved * views * bins)
+        def residuals(part: slice) -> tuple[Tensor, Tensor, Tensor]:
+            y, w = (one[part].to(expected) for one in (measured, weights))
+            used = w.sign()
+            signal = _rms(y, used, used.sum((1, 2))).clamp(min=max(self.signal, 1e-20))
+            residual = (y - expected[part]).div_(signal[:, None, None]).nan_to_num_(_HUGE)
+            return residual.clamp_(-_HUGE, _HUGE), w, signal
+
+        parts = (slice(first, first + at_once) for first in range(0, count, at_once))
+        figures = torch.cat([self._figures(*residuals(part)) for part in parts], 1).cpu()
+        used, over_noise, misfit, view_misfit, view, bin_misfit, bin = figures.double().numpy()
+        worst = int(_excesses(misfit, view_misfit, bin_misfit).argmax())
+        residual, w, _ = residuals(slice(worst, worst + 1))
+        shape = min(residual.shape[1], _PICTURE), min(residual.shape[2], _PICTURE)
+        picture = adaptive_avg_pool2d(residual * w.sign(), shape)[0] / WHITE
+        lost = np.zeros(count) if starved is None else (starved.numpy(force=True) * size).round()
         return Fit(
-            rows=1,
-            readings=views * bins,
-            starved=count,
-            missing=max(unused - count, 0),
-            row=row,
-            residual_over_noise=_rms((residual * precision.sqrt())[is_used]),
-            misfit=_rms(in_blocks),
-            view=int(by_view.argmax()),
-            view_misfit=float(by_view.max()),
-            bin=int(by_bin.argmax()),
-            bin_misfit=float(by_bin.max()),
-            picture=picture.clamp(-1, 1).numpy().astype(np.float32),
+            rows=count,
+            readings=count * size,
+            starved=int(lost.sum()),
+            missing=int((size - used - lost).clip(0).sum()),
+            row=rows[worst],
+            residual_over_noise=float(over_noise[worst]),
+            misfit=float(misfit[worst]),
+            view=int(view[worst]),
+            view_misfit=float(view_misfit[worst]),
+            bin=int(bin[worst]),
+            bin_misfit=float(bin_misfit[worst]),
+            picture=picture.clamp(-1, 1).float().numpy(force=True),
         )
 
-    def _beyond_noise(self, sums: Tensor) -> Tensor:
-        """The size of a weighted mean, from the sums of its weighted residuals and precisions."""
-        precision = sums[1].clamp(min=1e-300)
-        allowed = _SIGMAS * precision.rsqrt() + _OF_THE_AIR * self.air
-        return (sums[0].abs() / precision - allowed).relu()
+    def _figures(self, residual: Tensor, weights: Tensor, signal: Tensor) -> Tensor:
+        """For each row, from its residual over its signal."""
+        (_, views, bins), unit = residual.shape, 1 / signal[:, None, None]
+
+        def beyond_noise(weighted: Tensor, weight: Tensor) -> Tensor:
+            """The size of a weighted mean, from the sums of weighted residuals and of weights."""
+            weight = weight.clamp(min=1e-30)
+            allowed = _SIGMAS * self.noise * weight.rsqrt() + _OF_THE_AIR * self.air
+            return (weighted.abs() / weight - unit * allowed).relu()
+
+        sums, width = (weights * residual, weights), max(bins // _BLOCKS, 4)
+        blocks = (pad(one, (0, -bins % width)).unflatten(-1, (-1, width)).sum(-1) for one in sums)
+        squares = beyond_noise(*blocks).square()
+        by_bin = beyond_noise(*(one.mean(1, True) * min(views, _USUAL_FLATS) for one in sums))
+        used = weights.sign().sum((1, 2))
+        over_noise = _rms(residual, weights, used) * signal / max(self.noise, 1e-30)
+        worst = *squares.mean(2).sqrt().max(1), *by_bin[:, 0].max(1)
+        figures = used, over_noise, squares.mean((1, 2)).sqrt(), *worst
+        return torch.stack([one.to(residual.dtype) for one in figures])
 
 
-def _rms(values: Tensor) -> float:
-    return float(values.square().mean().sqrt()) if values.numel() else 0.0
+def _excesses(misfit: Any, view_misfit: Any, bin_misfit: Any) -> Any:
+    return np.max([misfit / MISFIT, view_misfit / VIEW_MISFIT, bin_misfit / BIN_MISFIT], 0)
+
+
+def _rms(values: Tensor, weights: Tensor, count: Tensor) -> Tensor:
+    return (values.square().mul_(weights).sum((1, 2)) / count.clamp(min=1)).sqrt()
 
 
 def within_radius(down: Floats, across: Floats, radius: float, like: Tensor) -> Tensor:

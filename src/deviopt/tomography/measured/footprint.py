@@ -8,11 +8,11 @@ from deviopt.errors import InputError
 from deviopt.functions import GeneralisedGaussian, GroupL1
 from deviopt.solvers import GuardedQuasiNewton, GuardedSubsets, Solver
 from deviopt.solvers.footprint import PROGRAM, bytes_needed
-from deviopt.tomography.measured.corrections.cone import READ_AT_ONCE
 from deviopt.tomography.projectors import ConeBeam, Geometry
 from deviopt.tomography.projectors.volume.fdk import VIEWS_AT_ONCE
 
 _READING = 10  # copies of the readings that are being corrected
+_ROWS_IN_HAND, _FEWEST_IN_HAND = 16, 1 << 22  # of those; and readings
 _COPIES_FOR_FBP = 8
 _PRIORS: dict[str, list[type]] = {"qggmrf": [GeneralisedGaussian], "tv": [GroupL1]}
 
@@ -22,7 +22,7 @@ def gigabytes_for_fdk(geometry: ConeBeam) -> float:
     views, rows, bins = geometry.sinogram_shape
     working = max(
         8 * min(VIEWS_AT_ONCE, views) * rows * bins,
-        (_READING - 1) * min(READ_AT_ONCE, views * rows * bins),  # one is among the data
+        _READING * min(max(_ROWS_IN_HAND * views * bins, _FEWEST_IN_HAND), views * rows * bins),
     )
     volumes = 3 if geometry.is_helix else 1
     return _gigabytes(volumes * math.prod(geometry.image_shape) + views * rows * bins + working)
@@ -53,21 +53,25 @@ def gigabytes_beside_data(geometry: ConeBeam, slabs: Iterable[ConeBeam]) -> floa
 def require_fit(needed: float, allowed: float, what: str, other_fix: str = "") -> None:
     if needed > allowed:
         raise InputError(
-            f"{what} needs about {needed:.1f} GB of memory, and {allowed:.1f} GB are allowed. Use "
+            f"{what} needs about {needed:.2f} GB of memory, and {allowed:.2f} GB are allowed. Use "
             f"binning=2, a smaller roi={other_fix}, or raise memory= if there is more."
         )
 
 
-def require_rows_to_fit(
-    geometry: Geometry, solver: Solver[Any] | None, rows: int, allowed: float
-) -> None:
+def gigabytes_for_rows(geometry: Geometry, solver: Solver[Any] | None, rows: int) -> float:
     """For so many slices at a time. Without a solver it is FBP."""
     image, data = (4 * rows * math.prod(s) for s in (geometry.image_shape, geometry.sinogram_shape))
     needed: float = _COPIES_FOR_FBP * image + _READING * data
     if solver is not None:  # on an image, the subsets solver may hand over to the other
         largest = GuardedQuasiNewton() if isinstance(solver, GuardedSubsets) else solver
         needed = max(needed, bytes_needed(largest, [], image, data))
-    if (needed := PROGRAM + needed / 1e9) > allowed:
+    return PROGRAM + needed / 1e9
+
+
+def require_rows_to_fit(
+    geometry: Geometry, solver: Solver[Any] | None, rows: int, allowed: float
+) -> None:
+    if (needed := gigabytes_for_rows(geometry, solver, rows)) > allowed:
         size = geometry.image_shape[0]
         fixes = ["batch_size=1"] * (rows > 1) + ["solver=fbp"] * (solver is not None)
         raise InputError(

@@ -1,10 +1,11 @@
 """The ways to make an output's slices: row by row, or as one volume."""
 
+import math
 import sys
 import time
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, cast
 
@@ -21,26 +22,22 @@ from deviopt.solvers.choice import against_stalls
 from deviopt.tomography.measured import footprint
 from deviopt.tomography.measured.cone import OUTSIDE_SLAB, ConeModel
 from deviopt.tomography.measured.fit import Fit
+from deviopt.tomography.measured.ledger import Batch, in_parts, split
 from deviopt.tomography.measured.model import Posed, ScanModel
 from deviopt.tomography.measured.staging import Staging
 from deviopt.tomography.measured.transmission import TransmissionModel
-from deviopt.tomography.projectors.volume.regions import Box, within
+from deviopt.tomography.projectors import ConeBeam
+from deviopt.tomography.projectors.volume.regions import within
 
-SLICES_PER_BATCH = 8  # of a volume
 CHECKPOINT_SECONDS = 30.0
-_SLAB_GIGABYTES = 3.0  # thicker slabs than fit in this gain little
-Batches = Iterator[tuple[int, Tensor, Fit | None]]
 
 
 @dataclass
 class Job(ABC):
-    """Makes the output in batches of `batch_size` slices, each known by its first.
+    """Makes any slices of the output, in batches of its own choosing."""
 
-    With a batch may come the check of some rows.
-    """
-
+    model: ScanModel
     method: dict[str, Any]
-    batch_size: int
     device: torch.device
     progress: bool
     allowed: float
@@ -53,11 +50,29 @@ class Job(ABC):
     def gigabytes(self) -> float | None:
         return None
 
-    def share(self, starts: range, shard: int, shards: int) -> range:
-        return starts[shard::shards]
+    @property
+    def spare_bytes(self) -> int:
+        """That it needs on disk, beside the output."""
+        return 0
+
+    def fingerprint(self) -> dict[str, Any]:
+        """What else a run must have in common with one whose work it goes on with."""
+        return {}
+
+    def share(self, shard: int, shards: int) -> range:
+        count = (1, *self.model.shape)[-3]
+        return range(shard * count // shards, (shard + 1) * count // shards)
 
     @abstractmethod
-    def batches(self, starts: Sequence[int], staging: Staging | None) -> Batches: ...
+    def batches(self, spans: Sequence[range], staging: Staging | None) -> Iterator[Batch]: ...
+
+    def _source(self, rows: range) -> tuple[int, int, int]:
+        return rows.start, rows.stop, self.model.scan.checksum(rows)
+
+    @staticmethod
+    def _require_finite(images: Tensor, solver: Solver[Any]) -> None:
+        if not images.isfinite().all():
+            raise InputError(f"{type(solver).__name__} diverged. Choose a solver with a guarantee.")
 
     def _guarded(self, solver: Solver[Any], problem: Problem) -> Solver[Any]:
         """A solver that was chosen, and so has a start, gives way if it stalls."""
@@ -75,38 +90,48 @@ class Job(ABC):
                 for one in posed.problems
             ]
         images = torch.cat([run.x.reshape(-1, *plane) for run in runs])
-        if not images.isfinite().all():
-            raise InputError(f"{type(solver).__name__} diverged. Choose a solver with a guarantee.")
+        self._require_finite(images, solver)
         if stops["accuracy"] is None and not all(run.stopped.all() for run in runs):
             with tqdm.external_write_mode(sys.stderr):
                 warnings.warn(f"Stopped at iterations={limit}, before tolerance.", stacklevel=1)
         iterations = done + max(run.iterations for run in runs)
         error = max(float(run.error.max()) for run in runs)
         del runs  # their states would weigh on the check
-        return images, (fit := posed.fit(images)) and replace(
-            fit, iterations=iterations, error=error
-        )
+        fit = posed.fit(images)
+        return images, fit and replace(fit, iterations=iterations, error=error)
 
 
 @dataclass
 class RowByRow(Job):
     """Without a solver it is FBP."""
 
-    model: ScanModel
     solver: Solver[Any] | None
+    batch_size: int
 
-    def batches(self, starts: Sequence[int], staging: Staging | None) -> Batches:
-        for start in tqdm(starts, "Reconstructing", unit="batch", disable=not self.progress):
-            images, fit = self._batch(start, start + self.batch_size)
+    def share(self, shard: int, shards: int) -> range:
+        """The materials of a spectral scan are found together."""
+        if len(self.model) > 1:
+            return super().share(shard, shards)
+        return range(0) if shard else super().share(0, 1)
+
+    def batches(self, spans: Sequence[range], staging: Staging | None) -> Iterator[Batch]:
+        spans = split([span[: len(self.model)] for span in spans], self.batch_size)
+        made = tqdm(
+            self._made(spans), "Reconstructing", len(spans), unit="batch", disable=not self.progress
+        )
+        for span, (images, fit) in zip(spans, made, strict=True):
             rows, columns = self._field(images.shape[-1])
-            yield start, images[:, rows, columns].cpu().contiguous(), fit
+            source = self._source(self.model.rows_of(span))
+            yield Batch(span.start, images[:, rows, columns].cpu(), fit, source)
 
-    def _batch(self, start: int, stop: int) -> tuple[Tensor, Fit | None]:
+    def _made(self, spans: Sequence[range]) -> Iterator[tuple[Tensor, Fit | None]]:
         if self.solver is None:
             model = cast(TransmissionModel, self.model)
-            return model.checked_fbp(start, stop, self.method["filter"], self.device)
-        posed, plane = self.model.posed(start, stop, self.device), self.model.transform.input_shape
-        return self._solved(posed, self.solver, plane, region=self._field(plane[-1]))
+            yield from model.each_fbp(spans, self.method["filter"], self.device)
+            return
+        plane = self.model.transform.input_shape
+        for posed in self.model.each_posed(spans, self.device):
+            yield self._solved(posed, self.solver, plane, region=self._field(plane[-1]))
 
     def _field(self, side: int) -> tuple[slice, slice]:
         """What is written of an image that has been padded."""
@@ -115,113 +140,77 @@ class RowByRow(Job):
 
 
 @dataclass
-class SlabBySlab(Job):
-    """FDK, in slabs that fit in `allowed` GB. Each reads only the rows that see it."""
-
+class OnAVolume(Job):
     model: ConeModel
+    solver: Solver[Any]
 
-    def __post_init__(self) -> None:
-        self.per_slab, most = 1, -(-self.model.shape[0] // self.batch_size)
-        footprint.require_fit(self.gigabytes, self.allowed, "The thinnest slab", " or view_step=")
-        room = min(self.allowed, max(_SLAB_GIGABYTES, 2 * self.gigabytes))
-        while self.per_slab < most and self._needed(2 * self.per_slab) <= room:
-            self.per_slab *= 2
-
-    @property
-    def gigabytes(self) -> float:
-        return self._needed(self.per_slab)
-
-    def share(self, starts: range, shard: int, shards: int) -> range:
-        return starts[shard * len(starts) // shards : (shard + 1) * len(starts) // shards]
-
-    def batches(self, starts: Sequence[int], staging: Staging | None) -> Batches:
-        left, depth = list(starts), self.per_slab * self.batch_size
-        with tqdm(desc="FDK", total=len(left), unit="batch", disable=not self.progress) as bar:
-            while left:
-                now = [start for start in left if start < left[0] + depth]
-                box = self._slab(now[0], now[-1] + self.batch_size)
-                with large_blocks_returned():
-                    slab = self.model.fdk(box, self.method["filter"], self.device).cpu()
-                for start in now:
-                    fit = (
-                        None if start else self.model.fit_of_fdk(self.method["filter"], self.device)
-                    )
-                    yield start, slab[start - now[0] :][: self.batch_size].clone(), fit
-                del slab, left[: len(now)]
-                bar.update(len(now))
-
-    def _slab(self, start: int, stop: int) -> Box:
-        slices, rows, columns = self.model.cone.wanted
-        return slices[start:stop], rows, columns
-
-    def _needed(self, batches: int) -> float:
-        depth, total = batches * self.batch_size, self.model.shape[0]
-        boxes = (self._slab(start, start + depth) for start in (0, max(total - depth, 0)))
-        return max(footprint.gigabytes_for_fdk(self.model.part(box)[0]) for box in boxes)
+    def _needed(self, geometry: ConeBeam) -> float:
+        """The GB for this part of the scan."""
+        model, iterations = self.model, self.method["iterations"]
+        needed = footprint.gigabytes_for_solver(
+            geometry, model.name, self.solver, iterations, self.device.type == "cpu"
+        )
+        if model.surroundings is None:
+            return needed
+        slices, rows, columns = model.surroundings
+        ends = slices[:OUTSIDE_SLAB], slices[-OUTSIDE_SLAB:]
+        slabs = (model.part((end, rows, columns)).geometry for end in ends)
+        return max(needed, footprint.gigabytes_beside_data(geometry, slabs))
 
 
 @dataclass
-class WholeVolume(Job):
-    """A solver. It keeps its latest volume on disk, and after a kill starts afresh from that."""
+class WholeVolume(OnAVolume):
+    """It keeps its latest volume on disk, and after a kill starts afresh from that."""
 
-    model: ConeModel
-    solver: Solver[Any]
     distributed: bool
 
     shares_views = True
 
     @property
     def gigabytes(self) -> float:
-        model, iterations = self.model, self.method["iterations"]
-        needed = footprint.gigabytes_for_solver(
-            model.geometry, model.name, self.solver, iterations, self.device.type == "cpu"
-        )
-        if model.surroundings is None:
-            return needed
-        slices, rows, columns = model.surroundings
-        ends = slices[:OUTSIDE_SLAB], slices[-OUTSIDE_SLAB:]
-        slabs = (model.part((end, rows, columns))[0] for end in ends)
-        return max(needed, footprint.gigabytes_beside_data(model.geometry, slabs))
+        return self._needed(self.model.geometry)
 
-    def share(self, starts: range, shard: int, shards: int) -> range:
-        if shards > 1:
-            raise InputError(
-                "A solver needs the whole volume, so shards= is for solver=fbp. To share the views "
-                "between machines, start the command with torchrun."
-            )
-        return starts
-
-    def batches(self, starts: Sequence[int], staging: Staging | None) -> Batches:
-        latest: list[Any] = [staging and staging.latest_iterate(), bool(starts)]
-        if self.distributed:  # only the first process has the files
-            torch.distributed.broadcast_object_list(latest)
-        if not latest[1]:
+    def batches(self, spans: Sequence[range], staging: Staging | None) -> Iterator[Batch]:
+        model, rows = self.model, range(len(self.model.scan))
+        if not self._agreed(bool(spans)):
             return
-        (done, x0), saved_at = latest[0] or (0, None), time.monotonic()
+        with large_blocks_returned():
+            posed = model.posed(0, 1, self.device, self.distributed)
+        source = self._source(rows)
+        done, x0 = self._agreed(staging and staging.latest_iterate(source[2])) or (0, None)
+        saved_at = time.monotonic()
 
         def keep(n: int, state: Any) -> None:
             nonlocal saved_at
             if staging is not None and time.monotonic() - saved_at >= CHECKPOINT_SECONDS:
-                staging.store_iterate(done + n, state.x.cpu().numpy())
+                staging.store_iterate(done + n, state.x.cpu().numpy(), source[2])
                 saved_at = time.monotonic()
 
-        wanted = within(self.model.cone.wanted, self.model.solved)
+        wanted = within(model.cone.wanted, model.solved)
         more: dict[str, Any] = {"callback": keep, "progress": self.progress}
         if x0 is not None:
             more["x0"] = torch.from_numpy(x0).to(self.device)
         with large_blocks_returned():
-            posed = self.model.posed(0, 1, self.device, self.distributed)
-            problem, plane = posed.problems[0], self.model.geometry.image_shape[1:]
-            region = self.model.well_seen(problem)
+            plane, region = model.geometry.image_shape[1:], model.well_seen(self.device)
             x, fit = self._solved(posed, self.solver, plane, done, region=region, **more)
-        x = (x if problem.support is None else x.mul_(problem.support))[wanted].cpu()
-        fit = fit and replace(fit, judged=_extent(region[wanted]))
-        for start in starts:
-            yield start, x[start : start + self.batch_size].contiguous(), None if start else fit
+        support = posed.problems[0].support
+        x = (x if support is None else x.mul_(support))[wanted]
+        fit = fit and replace(fit, judged=extent_of(region[wanted], model.shape))
+        for part in in_parts(spans, model.shape):
+            yield Batch(
+                part.start, x[part.start : part.stop].cpu(), None if part.start else fit, source
+            )
+
+    def _agreed(self, value: Any) -> Any:
+        """Only the first process has the files."""
+        values = [value]
+        if self.distributed:
+            torch.distributed.broadcast_object_list(values)
+        return values[0]
 
 
-def _extent(region: Tensor) -> tuple[int, ...]:
-    """Its percentage, the ends of its widest slices, and those of all of its slices."""
-    counts = torch.stack([plane.sum() for plane in region]).cpu()
+def extent_of(planes: Iterable[Tensor], shape: Shape) -> tuple[int, ...]:
+    """A region's percentage, the ends of its widest slices, and those of all of its slices."""
+    counts = torch.stack([plane.sum() for plane in planes]).cpu()
     full, some = (is_so.nonzero()[[0, -1], 0] for is_so in (counts == counts.max(), counts > 0))
-    return round(100 * float(counts.sum()) / region.numel()), *full.tolist(), *some.tolist()
+    return round(100 * float(counts.sum()) / math.prod(shape)), *full.tolist(), *some.tolist()

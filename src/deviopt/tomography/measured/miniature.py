@@ -9,7 +9,8 @@ import torch
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
-from deviopt.runtime.devices import CPU, set_up_on
+from deviopt.runtime.devices import set_up_device
+from deviopt.tomography.measured.corrections.readings import padded
 from deviopt.tomography.measured.scan import MeasuredScan
 from deviopt.tomography.projectors import ConeBeam, RayTransform
 from deviopt.tomography.projectors.volume.regions import slices_seen, with_box
@@ -40,15 +41,17 @@ class Miniature:
         self.scan, is_cone = scan, options.beam == "cone"
         self.stride = max(len(scan) // _ROWS, 1)
         self.rows = scan.rows[self.stride // 2 :: self.stride] if is_cone else range(row, row + 1)
-        self.views = np.arange(len(scan.angles))[:: max(len(scan.angles) // _VIEWS, 1)]
-        parts = (self._sinogram(row - first) for row in self.rows)
-        y = torch.stack([part[self.views] for part in parts], 1)
+        self.views = slice(None, None, max(len(scan.angles) // _VIEWS, 1))
+        y = torch.cat(self._sinograms([range(at - first, at - first + 1) for at in self.rows]))
+        y = y.transpose(0, 1).cpu()
         self.binning = n = max(y.shape[-1] // (_BINS_OF_A_CONE if is_cone else _BINS), 1)
         binned = y[..., : y.shape[-1] // n * n].unflatten(-1, (-1, n)).mean(-1)
         # Then the coarse grid's own error hides less.
-        self.y = torch.from_numpy(gaussian_filter(binned.numpy(), (0, 1, 1), mode="nearest"))
-        middle = (scan.height - 1) / 2 if options.middle_row is None else options.middle_row
-        self.pose = Pose(scan.axis, 1 / scan.survey.focal, middle if is_cone else row)
+        smooth = gaussian_filter(binned.numpy(), (0, 1, 1), mode="nearest")
+        self.y = torch.tensor(smooth, device=set_up_device())
+        self.pose = Pose(
+            scan.axis, 1 / scan.survey.focal, scan.frames.middle_row if is_cone else row
+        )
         self.solved = cache(self._solved)
 
     def residual(self, **changes: float) -> float:
@@ -74,17 +77,19 @@ class Miniature:
         shift = np.clip((low - high) / (2 * bend), -1.5, 1.5) if bend > 0 else np.sign(low - high)
         return float(middle + np.nan_to_num(shift) * step)
 
-    def _sinogram(self, index: int) -> Tensor:
-        if not self.scan.is_transmission:
-            return self.scan.sinograms(index, index + 1)[0]
-        return self.scan.padded(self.scan.readings(index, index + 1))[0][0]
+    def _sinograms(self, spans: list[range]) -> list[Tensor]:
+        scan = self.scan
+        if not scan.is_transmission:
+            return [scan.sinograms(span.start, span.stop)[:, self.views] for span in spans]
+        found = scan.readings(spans, set_up_device(), self.views)
+        return [padded(readings, scan.survey)[0] for readings in found]
 
     def _solved(self, pose: Pose) -> tuple[float, Tensor]:
         """By conjugate gradients, with no prior and no bound."""
-        with set_up_on(CPU), torch.no_grad():
+        with torch.no_grad():
             A, rest = RayTransform(self._geometry(pose)), self.y.clone()
-            x = direction = torch.zeros(A.input_shape)
-            before = torch.tensor(math.inf)
+            x = direction = rest.new_zeros(A.input_shape)
+            before = rest.new_full((), math.inf)
             for _ in range(_ITERATIONS):
                 slope = A.adjoint(rest)
                 direction = slope + (now := slope.square().sum()) / before * direction
@@ -96,7 +101,7 @@ class Miniature:
     def _geometry(self, pose: Pose) -> ConeBeam:
         scan, n, (_, rows, bins) = self.scan, self.binning, self.y.shape
         options, stretch = scan.options, scan.survey.stretch
-        before = scan.survey.padding.before if scan.is_transmission else 0
+        before = scan.survey.padding.before
         size = -(-scan.padded_geometry.image_shape[0] // n)
         height = (options.row_height or options.bin_width or 1) / (options.bin_width or 1)
         v = ((self.rows[0] + self.rows[-1]) / 2 - pose.middle_row) * height

@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -203,6 +203,13 @@ class ScanModel(ABC):
     @abstractmethod
     def posed(self, start: int, stop: int, device: Device) -> Posed:
         """Some slices, as one batch if they can share an operator."""
+
+    def each_posed(self, spans: Sequence[range], device: Device) -> Iterator[Posed]:
+        return (self.posed(span.start, span.stop, device) for span in spans)
+
+    def rows_of(self, span: range) -> range:
+        """Those of the scan's chosen rows that some of its problems are made from."""
+        return span if len(self) > 1 else range(len(self.scan))
 
     def problem(self, index: int, device: Device = "cpu") -> Problem:
         return self.posed(index, index + 1, device).problems[0]

@@ -1,11 +1,12 @@
 """`deviopt.reconstruct`."""
 
 import math
+import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import chain
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +15,32 @@ from torch import Tensor
 
 from deviopt import __version__
 from deviopt.errors import InputError, require_count
-from deviopt.io.arrays import open_array
-from deviopt.runtime.devices import set_up_on
+from deviopt.io.images.writers import Layout
+from deviopt.runtime.devices import set_up_on, usual_device
+from deviopt.runtime.overlap import written_behind
 from deviopt.solvers import Solver
 from deviopt.storage.files import PathLike, inputs_noted, refuse_inputs
 from deviopt.tomography.measured.choice import Choice, job_for, scan_model
+from deviopt.tomography.measured.corrections.deciding import overview_rows
 from deviopt.tomography.measured.fit import Fit, combined
 from deviopt.tomography.measured.jobs import Job
-from deviopt.tomography.measured.model import ScanModel, digest, digest_of_all
-from deviopt.tomography.measured.output import FORMAT, VERSION, check_output, companions, publish
+from deviopt.tomography.measured.ledger import Record
+from deviopt.tomography.measured.model import ScanModel, digest
+from deviopt.tomography.measured.output import (
+    FORMAT,
+    VERSION,
+    check_output,
+    companions,
+    draft_of,
+    images_in,
+    publish,
+)
 from deviopt.tomography.measured.scan import MeasuredScan
 from deviopt.tomography.measured.staging import Staging, identity_in, require_room
 from deviopt.tomography.measured.verdict import check_of
 from deviopt.tomography.projectors.shared import join_processes
+
+_Checker = Callable[[Fit | None], dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -44,7 +58,8 @@ class Reconstruction:
             return self.in_memory
         if self.path is None:
             raise InputError("The images are not complete: other shards have yet to finish.")
-        return torch.from_numpy(open_array(self.path)[:]).squeeze(0)
+        shape = self.settings["image"]["shape"]
+        return torch.from_numpy(images_in(self.path, (1, *shape)[-3])).view(shape)
 
 
 @inputs_noted()
@@ -58,8 +73,8 @@ def reconstruct(
     accuracy: float | None = None,
     tolerance: float | None = None,
     filter_name: str = "ramp",
-    batch_size: int = 2,
-    device: torch.device | str = "cpu",
+    batch_size: int | None = None,
+    device: torch.device | str | None = None,
     overwrite: bool = False,
     shard: int = 0,
     shards: int = 1,
@@ -75,8 +90,8 @@ def reconstruct(
     the data. If not, it also warns.
 
     Args:
-        output: A TIFF, NIfTI, NumPy or HDF5 file, beside which a preview and the settings are
-            written. An interrupted run resumes. Without it the images stay in memory.
+        output: A TIFF, NIfTI, NumPy, HDF5 or OME-Zarr file, beside which a preview and the
+            settings are written. An interrupted run resumes. Without it the images stay in memory.
         solver: A solver, its name, a trained file, or "fbp". By default `recommend`'s first.
         problem: "huber_tv", "wavelet", "tikhonov", "tv", "log_tv", or the weighted "pwls", which
             is the default for raw counts. A solver that is named gets the first that it fits. Also
@@ -85,13 +100,17 @@ def reconstruct(
         iterations: The most to take. Each problem has its default.
         accuracy: Stop at this estimated ‖x − x*‖/‖x*‖: by default 1e-3, unless `tolerance` is
             given. `solve` explains both.
+        batch_size: The rows of a stack that are solved together. By default they fill the device.
+        device: By default a CUDA GPU if there is one; under `torchrun`, each process's own.
         shard: This job's part of the stack, out of `shards`. The last to finish writes the output.
         announce: Called with the settings before the work starts.
-        memory: The GB that it may use. By default nine tenths of the machine's.
+        memory: The GB that it may use. By default nine tenths of the device's. A volume that
+            needs more is solved in slabs.
         distributed: Share the work between the processes that `torchrun` started.
         options: Those of `ScanOptions` and `ModelOptions`, such as `angles` and `weight`.
     """
-    require_count("batch_size", batch_size)
+    if batch_size is not None:
+        require_count("batch_size", batch_size)
     if require_count("shard", shard, least=0) >= require_count("shards", shards):
         raise InputError(f"shard must be below shards, but they are {shard} and {shards}.")
     if output is None and (shards > 1 or distributed):
@@ -99,68 +118,117 @@ def reconstruct(
     path = None if output is None else Path(output).expanduser()
     if path is not None:
         check_output(path, Path(input).expanduser(), overwrite)
-    model = scan_model(input, problem, **options)
-    _point_to_cone_beam(model)
-    shape, device = model.shape, torch.device(device)
-    if path is not None:
-        refuse_inputs(path, *companions(path))
-        require_room(path, 4 * math.prod(shape))
-    choice = Choice(solver, problem, iterations, tolerance, filter_name, memory, accuracy)
-    with set_up_on(device):
-        job = job_for(model, choice, batch_size, device, progress, distributed)
-    described = model.describe()
-    settings = {"format": FORMAT, "version": VERSION, "deviopt": __version__}
-    settings |= {"scan": described["scan"], "method": job.method, "image": described["image"]}
-    if distributed:
-        shard, shards = _share_of_this_process(job, shards)
-    starts = range(0, shape[0] if len(shape) == 3 else 1, job.batch_size)
-    mine = job.share(starts, shard, shards)
-    if announce is not None:
-        announce(settings | ({"memory": job.gigabytes} if job.gigabytes else {}))
-    doubts = model.doubts()
-    _warn(doubts)
+    if distributed and shards > 1:
+        raise InputError("Under torchrun each process takes its own share. Leave shards out.")
+    choice = Choice(
+        solver, problem, iterations, tolerance, filter_name, memory, accuracy, batch_size
+    )
+    with set_up_on(device := _device_for(device, distributed)):
+        model = scan_model(input, problem, **options)
+        _point_to_cone_beam(model)
+        if path is not None:
+            refuse_inputs(path, *companions(path))
+        job = job_for(model, choice, device, progress, distributed, shards)
+        if path is not None:
+            copies = 1 + (path.suffix.lower() == ".gz")
+            require_room(path, 4 * copies * math.prod(model.shape) + job.spare_bytes)
+        described = model.describe()
+        settings = {"format": FORMAT, "version": VERSION, "deviopt": __version__}
+        settings |= {"scan": described["scan"], "method": job.method, "image": described["image"]}
+        if distributed:
+            shard, shards = _share_of_this_process(job)
+        if announce is not None:
+            announce(settings | ({"memory": job.gigabytes} if job.gigabytes else {}))
+        _warn(doubts := model.doubts())
+        checked = partial(_checked, job, settings, doubts)
+        if path is None:
+            return _in_memory(job, checked)
+        if distributed and job.shares_views and torch.distributed.get_rank():
+            list(job.batches([], None))
+            return Reconstruction(settings)
+        refuse_inputs(path, *companions(path))  # with those that only the method has read
+        return _on_disk(job, path, settings, checked, overwrite, shard, shards)
 
-    def checked(fit: Fit | None) -> dict[str, Any]:
-        check = check_of(
-            fit, model.scan, job.method, doubts, stops_early=model.recipe.accuracy is None
-        )
-        _warn(check["warnings"][len(doubts) :])
-        return settings | {"check": check}
 
-    may_be_zero = job.method.get("iterations") == 0
-    if path is None:
-        _, images, fits = zip(*job.batches(starts, None), strict=True)
-        if not (may_be_zero or any(batch.any() for batch in images)):
-            raise _all_zero(model)
-        return Reconstruction(checked(combined(fits)), in_memory=torch.cat(images).view(shape))
-    if distributed and job.shares_views and torch.distributed.get_rank():
-        list(job.batches([], None))
-        return Reconstruction(settings)
-    identity = {**settings, **_fingerprints(model.scan), "batch": job.batch_size}
-    refuse_inputs(path, *companions(path))  # with those that only the method has read
+def _in_memory(job: Job, checked: _Checker) -> Reconstruction:
+    images, fits = torch.empty(Layout(job.model.shape).stack), []
+    for batch in job.batches([job.share(0, 1)], None):
+        images[batch.start :][: len(batch.images)] = batch.images
+        fits.append(batch.fit)
+    if _is_blank(job, images):
+        raise _all_zero(job.model)
+    return Reconstruction(checked(combined(fits)), in_memory=images.view(job.model.shape))
+
+
+def _on_disk(
+    job: Job,
+    path: Path,
+    settings: dict[str, Any],
+    checked: _Checker,
+    overwrite: bool,
+    shard: int,
+    shards: int,
+) -> Reconstruction:
+    """Store this job's share. If that completes the output, check it and put it in its place."""
+    model, mine, everything = job.model, job.share(shard, shards), job.share(0, 1)
+    size = settings["image"].get("voxel_size_mm") or settings["scan"]["pixel_size_mm"]
+    draft = draft_of(path, Layout(model.shape, size, model.units, model.affine))
+    identity = settings | _fingerprints(model.scan) | job.fingerprint()
     staging = Staging(path, identity, overwrite)
-    with staging.claimed(identity, shard, shards):
-        staging.drop_damaged(mine)
-        for start, batch, fit in job.batches([s for s in mine if not staging.has(s)], staging):
-            if fit is not None:
-                staging.store_fit(start, fit)
-            staging.store(start, batch.numpy())
-        with ExitStack() as held:
-            try:
-                held.enter_context(staging.lock())
-            except FileNotFoundError:  # another job has just written the output, and tidied up
-                return Reconstruction(settings)
-            if not all(map(staging.has, starts)):
-                if identity_in(path) is None:  # likewise, but the lock has made it again
-                    staging.remove()
-                return Reconstruction(settings)
-            if not (may_be_zero or any(image.any() for image in staging.slices(starts))):
+
+    def is_current(record: Record) -> bool:
+        start, stop, checksum = record.source
+        if has_changed := model.scan.checksum(range(start, stop)) != checksum:
+            staging.require_leave_to_discard()
+        return not has_changed
+
+    with staging.claimed(identity, shard, shards), ExitStack() as held:
+        with staging.lock():
+            draft.lay_out()
+        draft.verify(mine, is_current)
+        with written_behind(draft.store) as store:
+            for batch in job.batches(draft.missing(mine), staging):
+                store(batch)
+        try:
+            held.enter_context(staging.lock())
+        except FileNotFoundError:  # another job has just written the output, and tidied up
+            return Reconstruction(settings)
+        if draft.missing(everything):
+            if identity_in(path) is None:  # likewise, but the lock has made it again
                 staging.remove()
-                raise _all_zero(model)
-            settings = checked(fit := combined(staging.fits(starts)))
-            publish(path, staging, starts, settings, fit, model.affine, overwrite)
+            return Reconstruction(settings)
+        if not draft.verify(everything, is_current):
+            raise InputError(
+                f"Some slices in {staging.folder} were damaged, or of another input. Repeat the "
+                "command without shards to make them again."
+            )
+        if _is_blank(job, draft.slices()):
             staging.remove()
+            raise _all_zero(model)
+        settings = checked(fit := combined(record.fit for record in draft.records()))
+        publish(path, draft, settings, fit, overwrite)
+        staging.remove()
     return Reconstruction(settings, path)
+
+
+def _checked(
+    job: Job, settings: dict[str, Any], doubts: list[str], fit: Fit | None
+) -> dict[str, Any]:
+    stops_early = job.model.recipe.accuracy is None
+    check = check_of(fit, job.model.scan, job.method, doubts, stops_early=stops_early)
+    _warn(check["warnings"][len(doubts) :])
+    return settings | {"check": check}
+
+
+def _is_blank(job: Job, images: Iterable[Any]) -> bool:
+    return job.method.get("iterations") != 0 and not any(image.any() for image in images)
+
+
+def _device_for(given: torch.device | str | None, distributed: bool) -> torch.device:
+    device = usual_device() if given is None else torch.device(given)
+    if distributed and device == torch.device("cuda"):
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", torch.cuda.current_device())))
+    return device
 
 
 def _warn(messages: list[str]) -> None:
@@ -179,10 +247,8 @@ def _point_to_cone_beam(model: ScanModel) -> None:
         )
 
 
-def _share_of_this_process(job: Job, shards: int) -> tuple[int, int]:
-    """A solver on a volume shares its views instead of its slices."""
-    if shards > 1:
-        raise InputError("Under torchrun each process takes its own share. Leave shards out.")
+def _share_of_this_process(job: Job) -> tuple[int, int]:
+    """A solver on a volume that fits shares its views instead of its slices."""
     join_processes()
     torch.distributed.barrier()  # so that none finds the others' output in its way
     if job.shares_views:
@@ -197,9 +263,8 @@ def _all_zero(model: ScanModel) -> InputError:
     )
 
 
-def _fingerprints(scan: MeasuredScan) -> dict[str, str]:
-    """They tell this scan from another that has the same description."""
-    ends = (scan.sinograms(row, row + 1) for row in (0, len(scan) - 1))
-    shifts = [] if not scan.is_transmission or scan.survey.shifts is None else [scan.survey.shifts]
-    stored = map(torch.from_numpy, chain(scan.detector.contents(), shifts))
-    return {"source": digest(torch.tensor(scan.angles), *ends), "contents": digest_of_all(stored)}
+def _fingerprints(scan: MeasuredScan) -> dict[str, Any]:
+    """What the survey rests on. Each batch has the checksum of its own rows."""
+    given = [] if isinstance(scan.options.shifts, bool | None) else [scan.survey.shifts]
+    rows = scan.frames.checksum(overview_rows(scan.frames))
+    return {"source": digest(*map(torch.tensor, (scan.angles, *given))), "rows": rows}

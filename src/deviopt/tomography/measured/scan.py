@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -14,13 +15,17 @@ from torch import Tensor
 from deviopt.errors import InputError
 from deviopt.functions.poisson import as_counts
 from deviopt.io.arrays import Floats, LazyArray, Values
+from deviopt.runtime.devices import CPU
 from deviopt.storage.files import PathLike
 from deviopt.tomography.measured.corrections.alignment import units_by_the_views
-from deviopt.tomography.measured.corrections.detector import Detector, Readings
-from deviopt.tomography.measured.corrections.estimates import noise_level
+from deviopt.tomography.measured.corrections.deciding import as_given, surveyed
+from deviopt.tomography.measured.corrections.edges import Padding
 from deviopt.tomography.measured.corrections.fields import look_like_counts
-from deviopt.tomography.measured.corrections.response import Response
+from deviopt.tomography.measured.corrections.frames import ALL, Frames
+from deviopt.tomography.measured.corrections.readings import Readings, streamed
+from deviopt.tomography.measured.corrections.report import corrections_in, doubts_in
 from deviopt.tomography.measured.corrections.survey import Survey
+from deviopt.tomography.measured.plane import pixel_size_of, plane_of
 from deviopt.tomography.measured.readers.angles import as_numbers, listed_angles, to_radians
 from deviopt.tomography.measured.readers.formats import read_raw_scan
 from deviopt.tomography.measured.readers.options import (
@@ -36,11 +41,10 @@ from deviopt.tomography.measured.readers.orientation import (
     views_first,
 )
 from deviopt.tomography.measured.readers.raw import RawScan
-from deviopt.tomography.projectors import FanBeam, Geometry, ParallelBeam
+from deviopt.tomography.projectors import Geometry
 
 MAX_BINS = 1 << 14  # the image is bins × bins
 MAX_SINOGRAM = 1 << 28
-_PADDING_WEIGHT = 1e-5  # enough for a start, and too little to hold against the data
 
 
 class MeasuredScan:
@@ -74,72 +78,53 @@ class MeasuredScan:
                 f"limit of 8 to {MAX_BINS:,} bins and 2^28 values a sinogram."
             )
         self.rows = _rows(self.options.rows, self.height)
-        self.detector = Detector(frames, raw, self.options, self.rows, stand_up)
-        self.is_counts = self.detector.is_counts
+        self.frames = Frames(frames, raw, self.options, self.rows, stand_up)
         if units is None and np.ptp(angles) > 2.1 * np.pi:
-            [row] = self.detector.stored(self._typical_row)
+            [row] = self.frames.stored(range(first := self.frames.typical_row, first + 1))
             units = units_by_the_views(row, angles[:: self.options.view_step])
-        angles = to_radians(angles, units, source)
-        self.survey = Survey(self.detector, angles[:: self.options.view_step])
+        self._given_angles = to_radians(angles, units, source)[:: self.options.view_step]
 
     def __len__(self) -> int:
         return len(self.rows)
 
+    @cached_property
+    def survey(self) -> Survey:
+        """All that is decided about the scan, from a few of its rows."""
+        return surveyed(self.frames, self._given_angles)
+
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Line integrals (rows, views, bins) for a range of the chosen rows."""
-        return _tensor(self.readings(start, stop).integrals)
+        return next(self.readings([range(len(self))[start:stop]])).integrals
 
-    def readings(self, start: int = 0, stop: int | None = None) -> Readings:
-        """`sinograms`, with their weights."""
-        readings = self.survey.upright(self.rows[start:stop])
-        if not (self.options.hardening or self.detector.ceiling):
-            return readings
-        return self.response.applied(readings)
+    def readings(
+        self, spans: Iterable[range], device: torch.device = CPU, views: slice = ALL
+    ) -> Iterator[Readings]:
+        """`sinograms` with their weights, for each range. It reads the next ones meanwhile."""
+        rows = [self.rows[span.start : span.stop] for span in spans]
+        return streamed(self.frames, self.survey, rows, device, views)
 
-    @cached_property
-    def response(self) -> Response:
-        row, is_whole = self.survey.upright(self._typical_row), not self.survey.padding
-        is_whole &= not (self.options.rise or row.is_starved.any())
-        return Response(self.geometry, row, self.options.hardening, is_whole)
+    def checksum(self, span: range) -> int:
+        """Of all that this range of the chosen rows is made from."""
+        return self.frames.checksum(self.survey.rows_for(self.rows[span.start : span.stop]))
 
-    def padded(self, readings: Readings) -> tuple[Tensor, Tensor]:
-        """The line integrals and their weights, for `padded_geometry`."""
-        y, weights = readings.integrals, readings.weights
-        if padding := self.survey.padding:
-            widths = (0, 0), (0, 0), (padding.before, padding.after)
-            y = padding.applied(y)
-            weights = np.pad(weights, widths, constant_values=_PADDING_WEIGHT)
-        return _tensor(y), _tensor(weights)
-
-    @cached_property
+    @property
     def angles(self) -> Floats:
         """In radians, and in the sense of `geometry`."""
-        return -self.survey.angles if self.survey.is_clockwise else self.survey.angles
+        return self.survey.turned_angles
 
-    @cached_property
+    @property
     def axis(self) -> float:
         """The bin that the rotation axis projects onto."""
         return self.survey.axis.bin
 
     @property
-    def tilt(self) -> float:
-        """Of the detector, as it is corrected."""
-        return self.survey.tilt if self.is_transmission else 0.0
+    def is_counts(self) -> bool:
+        return self.survey.is_counts
 
-    @cached_property
+    @property
     def noise(self) -> float:
         """The standard deviation of the line integrals' noise, for a reading of weight 1."""
-        return noise_level(self.survey.sample)
-
-    @cached_property
-    def signal(self) -> float:
-        """The line integrals' root mean square."""
-        return float(np.sqrt(np.square(self.survey.sample, dtype=np.float64).mean()))
-
-    @cached_property
-    def usual_reading(self) -> float:
-        """The median line integral, at which `noise` holds."""
-        return float(np.median(self.survey.sample))
+        return self.survey.noise
 
     @property
     def through_the_axis(self) -> Values:
@@ -149,20 +134,19 @@ class MeasuredScan:
     @property
     def pixel_size(self) -> float | None:
         """A bin's width at the axis, in mm, if it is known."""
-        width, source, detector = (getattr(self.options, name) for name in LENGTHS)
-        return width if source is None else width * source / (source + detector)
+        return pixel_size_of(self.options)
 
     @cached_property
     def geometry(self) -> Geometry:
         """An image that is centred on the axis. It is as wide as the detector, or as the larger
         field that an offset detector sweeps out."""
-        return self._geometry(0, 0, self.survey.fills_a_wider_field)
+        return plane_of(self.options, self.survey, self.bins, Padding())
 
     @cached_property
     def padded_geometry(self) -> Geometry:
         """For an object that is wider than the field, a detector and an image that hold it."""
         padding = self.survey.padding
-        return self._geometry(padding.before, padding.after, True) if padding else self.geometry
+        return plane_of(self.options, self.survey, self.bins, padding) if padding else self.geometry
 
     @property
     def radius_in_pixels(self) -> float:
@@ -174,22 +158,20 @@ class MeasuredScan:
 
     def describe(self) -> dict[str, Any]:
         """What was read and what was inferred, as plain values."""
-        flat = "the scanner's white level" if self.detector.white_level else "the detector's ends"
-        flat = "flat fields" if self.detector.flat else f"{flat} as the flat field"
+        flat = "the scanner's white level" if self.frames.white_level else "the detector's ends"
+        flat = "flat fields" if self.frames.flat else f"{flat} as the flat field"
         return self._as_stored() | {
             "values": f"counts, with {flat}" if self.is_counts else "line integrals",
             "rings": self.options.rings,
             "axis": self.axis,
             "noise": float(f"{self.noise:.4g}"),
             "pixel_size_mm": self.pixel_size,
-            **self.survey.corrections(),
-            **({"hardening": self.response.coefficients} if self.options.hardening else {}),
+            **corrections_in(self.survey, self.frames),
         }
 
     def doubts(self) -> list[str]:
         """Reasons why an image could be wrong even if it fits the data."""
-        cupped = self.response.doubts() if self.is_counts else []  # others have been processed
-        return [*self._doubts_of_its_side(), *self.survey.doubts(), *cupped]
+        return [*self._doubts_of_its_side(), *doubts_in(self.survey, self.frames)]
 
     def _refuse_unused(self) -> None:
         idle = ["flat", "dark", "flat_dataset", "dark_dataset"]
@@ -217,10 +199,6 @@ class MeasuredScan:
         are_counts = bool(options.values or options.flat or raw.flat)
         return lie_on_their_side(frames, lambda frame: are_counts or look_like_counts(frame))
 
-    @property
-    def _typical_row(self) -> range:
-        return range(self.detector.typical_row, self.detector.typical_row + 1)
-
     def _as_stored(self) -> dict[str, Any]:
         return {
             "format": self.kind,
@@ -233,25 +211,6 @@ class MeasuredScan:
             **({"horizontal_axis": True} if self.options.horizontal_axis else {}),
         }
 
-    def _geometry(self, before: int, after: int, is_wide: bool) -> Geometry:
-        width, source, detector = (getattr(self.options, name) for name in LENGTHS)
-        bins, pixel, size = before + self.bins + after, self.pixel_size or 1.0, self.bins
-        off_centre = (bins - 1) / 2 - self.axis - before
-        if is_wide:  # by whole pixels at each side, and never so far as to hold the source
-            widest = math.inf if source is None else math.sqrt(2) * source / pixel - 3
-            size += 2 * max(math.ceil((min(bins + 2 * abs(off_centre), widest) - size) / 2), 0)
-        shared: dict[str, Any] = {
-            "bins": bins,
-            "pixel_size": pixel,
-            "detector_offset": off_centre * (width or 1.0) * self.survey.stretch,
-        }
-        if self.options.curved:
-            shared["bin_width"] = width * self.survey.stretch
-        if source is None:
-            return ParallelBeam(size, self.angles, **shared)
-        distances = {"source_distance": source, "detector_distance": detector}
-        return FanBeam(size, self.angles, **shared, **distances)
-
 
 class CountedScan(MeasuredScan):
     """Counts that stay counts, for PET and spectral CT. By default the axis is in the middle."""
@@ -259,24 +218,12 @@ class CountedScan(MeasuredScan):
     is_transmission = False
 
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
-        values = _tensor(self.detector.stored(self.rows[start:stop]))
+        values = torch.from_numpy(self.frames.stored(self.rows[start:stop]))
         return as_counts(f"The values in {self.path}", values)
 
     @cached_property
-    def angles(self) -> Floats:
-        return -self.survey.angles if self.options.clockwise else self.survey.angles
-
-    @cached_property
-    def axis(self) -> float:
-        return (self.bins - 1) / 2 if self.options.axis is None else self.options.axis
-
-    @cached_property
-    def geometry(self) -> Geometry:
-        return self._geometry(0, 0, False)
-
-    @cached_property
-    def padded_geometry(self) -> Geometry:
-        return self.geometry
+    def survey(self) -> Survey:
+        return as_given(self.frames, self._given_angles)
 
     def describe(self) -> dict[str, Any]:
         counted = {"values": "counts", "rings": None, "axis": self.axis, "noise": None}
@@ -285,10 +232,6 @@ class CountedScan(MeasuredScan):
 
     def doubts(self) -> list[str]:
         return self._doubts_of_its_side()
-
-
-def _tensor(values: Values) -> Tensor:
-    return torch.from_numpy(np.ascontiguousarray(values))
 
 
 def _listed_angles(options: ScanOptions, scan: Path) -> tuple[Floats, str | None, str]:

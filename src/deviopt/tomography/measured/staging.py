@@ -1,10 +1,9 @@
-"""Finished batches of a stack, kept beside the output until all are there."""
+"""The folder beside an output in which its work waits until all is done."""
 
 import json
 import re
 import shutil
-import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,11 +15,17 @@ from deviopt.errors import InputError
 from deviopt.io.arrays import Values
 from deviopt.storage.files import atomic_write, reading, write_text, writing
 from deviopt.storage.locks import in_use, is_locked, locked
-from deviopt.tomography.measured.fit import Fit
+from deviopt.tomography.measured.ledger import remove
 
 _ITERATE, _IDENTITY = "iterate.npz", "identity.json"
-_WORK = re.compile(r"\d+\.(npy|npz|crc)|iterate\.npz")
-_BOOKKEEPING = re.compile(r"(lock|shard-\d+-of-\d+)(\.lease)?|\.[0-9a-f]{8}\..+")  # and drafts
+IMAGE = "image"
+_WORK = re.compile(
+    rf"({IMAGE}|replaced|sweep\d+)(-\d+)?\.(np[yz]|json|tif|nii|h5|zarr)"
+    r"|(iterate|\d+)\.(np[yz]|crc)"
+)
+_BOOKKEEPING = re.compile(
+    r"(lock|shard-\d+-of-\d+|slab-\d+-\d+)(\.lease)?|\.[0-9a-f]{8}\..+"
+)  # and drafts
 
 
 class Staging:
@@ -31,7 +36,7 @@ class Staging:
     """
 
     def __init__(self, output: Path, identity: dict[str, Any], overwrite: bool) -> None:
-        self.output, self.folder = output, staging_folder(output)
+        self.output, self.folder, self.overwrite = output, staging_folder(output), overwrite
         text = json.dumps(identity, sort_keys=True)
         with writing(self.folder):
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -41,14 +46,17 @@ class Staging:
             if identity_in(output) != json.loads(text):
                 if any(is_locked(share.with_suffix("")) for share in self.folder.glob("shard-*")):
                     raise in_use(output)
-                if not overwrite and (self.folder / _IDENTITY).exists():
-                    raise InputError(
-                        f"{self.folder} holds unfinished work with another input, other settings "
-                        "or another release, or is damaged. Repeat those to resume it, or set "
-                        "overwrite=true."
-                    )
+                if (self.folder / _IDENTITY).exists():
+                    self.require_leave_to_discard()
                 self._delete(_WORK)
             write_text(self.folder / _IDENTITY, text)
+
+    def require_leave_to_discard(self) -> None:
+        if not self.overwrite:
+            raise InputError(
+                f"{self.folder} holds unfinished work with another input, other settings or "
+                "another release, or is damaged. Repeat those to resume it, or set overwrite=true."
+            )
 
     def lock(self) -> AbstractContextManager[None]:
         return locked(self.folder / "lock")
@@ -67,49 +75,19 @@ class Staging:
                     raise in_use(self.output) from None
             yield
 
-    def has(self, start: int) -> bool:
-        return self._path(start).exists()
-
-    def drop_damaged(self, starts: Iterable[int]) -> None:
-        """So that they are made again."""
-        for start in filter(self.has, starts):
-            try:
-                self._batch(start), [*self.fits([start])]
-            except InputError:
-                for ending in (".npy", ".npz"):
-                    self._path(start).with_suffix(ending).unlink(missing_ok=True)
-
-    def store(self, start: int, images: Values) -> None:
-        write_text(self._path(start).with_suffix(".crc"), _checksum(images))
-        with atomic_write(self._path(start)) as draft:
-            np.save(draft, images)
-
-    def slices(self, starts: range) -> Iterator[Values]:
-        for start in starts:
-            yield from self._batch(start)
-
-    def store_fit(self, start: int, fit: Fit) -> None:
-        with atomic_write(self._path(start).with_suffix(".npz")) as draft:
-            np.savez(draft, **vars(fit))
-
-    def fits(self, starts: Iterable[int]) -> Iterator[Fit]:
-        """Of those batches that have one."""
-        for start in starts:
-            if (path := self._path(start).with_suffix(".npz")).exists():
-                with reading(path, "a finished check"), np.load(path) as stored:
-                    fit = Fit(**{name: a if a.ndim else a.item() for name, a in stored.items()})
-                yield fit
-
-    def store_iterate(self, iterations: int, x: Values) -> None:
-        """Keep a solver's unfinished volume, in place of the last."""
+    def store_iterate(self, iterations: int, x: Values, source: int) -> None:
+        """Keep a solver's unfinished volume in place of the last, with its scan's checksum."""
         with atomic_write(self.folder / _ITERATE) as draft:
-            np.savez(draft, iterations=iterations, x=x)
+            np.savez(draft, iterations=iterations, x=x, source=source)
 
-    def latest_iterate(self) -> tuple[int, Values] | None:
-        """None if there is none, or if it is damaged."""
-        path = self.folder / _ITERATE
+    def latest_iterate(self, source: int) -> tuple[int, Values] | None:
+        """None if there is none of this scan, or if it is damaged."""
+        path, own = self.folder / _ITERATE, source
         with suppress(InputError), reading(path, "an unfinished volume"), np.load(path) as stored:
-            return int(stored["iterations"]), stored["x"]
+            if (own := stored["source"]) == source:
+                return int(stored["iterations"]), stored["x"]
+        if own != source:
+            self.require_leave_to_discard()
         return None
 
     def remove(self) -> None:
@@ -130,18 +108,7 @@ class Staging:
     def _delete(self, names: re.Pattern[str]) -> None:
         for path in self.folder.iterdir():
             if names.fullmatch(path.name):
-                path.unlink(missing_ok=True)
-
-    def _batch(self, start: int) -> Values:
-        with reading(path := self._path(start), "a finished batch"):
-            images: Values = np.load(path)
-            record = path.with_suffix(".crc")
-            if record.read_text(encoding="utf-8") != _checksum(images):
-                raise ValueError("it fails its checksum; repeat the command to make it again")
-        return images
-
-    def _path(self, start: int) -> Path:
-        return self.folder / f"{start}.npy"
+                remove(path)
 
 
 def staging_folder(output: Path) -> Path:
@@ -155,15 +122,14 @@ def identity_in(output: Path) -> Any:
     return None
 
 
-def _checksum(images: Values) -> str:
-    return f"{zlib.crc32(images.tobytes()):08x}"
-
-
 def require_room(output: Path, size: int) -> None:
-    """Fail before the work if the disk cannot hold the batches and the output side by side."""
-    staged = sum(batch.stat().st_size for batch in staging_folder(output).glob("*.npy"))
+    """Fail before the work if the disk cannot hold so many bytes, with those it has of them."""
+    staged = 0
+    with suppress(FileNotFoundError):  # other jobs are at work there
+        for path in staging_folder(output).rglob("*"):
+            staged += 512 * getattr(path.stat(), "st_blocks", 0)
     existing = next(folder for folder in output.resolve().parents if folder.exists())
-    needed, free = 2 * size - staged, shutil.disk_usage(existing).free
+    needed, free = size - staged, shutil.disk_usage(existing).free
     if free < needed:
         raise InputError(
             f"The disk at {existing} is too full: {output.name} needs {needed / 1e6:.1f} MB while "

@@ -1,5 +1,6 @@
 """CT problems of a measured scan, with the weight set by its noise."""
 
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -8,10 +9,11 @@ from torch import Tensor
 
 from deviopt.problems import Problem
 from deviopt.runtime.devices import set_up_device, set_up_on
-from deviopt.tomography.measured.corrections.detector import Readings
+from deviopt.tomography.measured.corrections.readings import Readings, padded
 from deviopt.tomography.measured.fit import Fit, Yardstick, within_radius
 from deviopt.tomography.measured.model import Device, Posed, Scales, ScanModel
 from deviopt.tomography.projectors import fbp
+from deviopt.tomography.projectors.planar.geometry import centred
 
 _EDGE = 0.1  # of the mean attenuation
 
@@ -30,32 +32,38 @@ class TransmissionModel(ScanModel):
         return "pwls" if self.scan.is_counts or self.scan.survey.padding else self.name
 
     def problem(self, index: int, device: Device = "cpu") -> Problem:
-        return self._posed(
-            *(a[0].to(device) for a in self.scan.padded(self.scan.readings(index, index + 1)))
-        )
+        [readings] = self.scan.readings([range(index, index + 1)], torch.device(device))
+        return self._posed(*(one[0] for one in padded(readings, self.scan.survey)))
 
     def posed(self, start: int, stop: int, device: Device) -> Posed:
-        readings = self.scan.readings(start, stop)
-        problem = self._posed(*(a.to(device) for a in self.scan.padded(readings)))
-        return Posed([problem], partial(self._fit, start, readings))
+        return next(self.each_posed([range(start, stop)], device))
 
-    def checked_fbp(
-        self, start: int, stop: int, filter_name: str, device: Device
-    ) -> tuple[Tensor, Fit]:
-        readings = self.scan.readings(start, stop)
-        images = fbp(self.transform, self.scan.padded(readings)[0].to(device), filter_name)
-        axis = np.arange(size := images.shape[-1], dtype=np.float64) - (size - 1) / 2
-        in_view = within_radius(axis, axis, min(self.scan.radius_in_pixels, size / 2), images)
-        return images, self._fit(start, readings, images * in_view)
+    def each_posed(self, spans: Sequence[range], device: Device) -> Iterator[Posed]:
+        for span, readings in zip(
+            spans, self.scan.readings(spans, torch.device(device)), strict=True
+        ):
+            problem = self._posed(*padded(readings, self.scan.survey))
+            yield Posed([problem], partial(self._fit, span.start, readings))
+
+    def each_fbp(
+        self, spans: Sequence[range], filter_name: str, device: torch.device
+    ) -> Iterator[tuple[Tensor, Fit]]:
+        size = self.transform.input_shape[-1]
+        axis, radius = centred(size), min(self.scan.radius_in_pixels, size / 2)
+        for span, readings in zip(spans, self.scan.readings(spans, device), strict=True):
+            images = fbp(self.transform, padded(readings, self.scan.survey)[0], filter_name)
+            yield (
+                images,
+                self._fit(span.start, readings, images * within_radius(axis, axis, radius, images)),
+            )
 
     def _fit(self, start: int, readings: Readings, images: Tensor) -> Fit:
-        scan, rows, first = self.scan, self.scan.rows[start:], self.scan.survey.padding.before
-        parts = readings.integrals, readings.weights, readings.is_starved
-        measured, weights, is_starved = map(torch.from_numpy, parts)
+        scan, first = self.scan, self.scan.survey.padding.before
+        measured, weights, is_starved, _ = readings
         expected = self.transform(images)[..., first : first + scan.bins]
-        yardstick = Yardstick(scan.noise, scan.signal, scan.survey.air_reading)
-        return yardstick.fit(
-            rows, measured, expected, weights * ~is_starved, is_starved.double().mean((1, 2))
+        weights = weights.masked_fill(is_starved, 0)
+        return Yardstick.of(scan.survey).fit(
+            scan.rows[start:], measured, expected, weights, readings.starved
         )
 
     def _posed(self, sinograms: Tensor, weights: Tensor) -> Problem:
@@ -69,7 +77,7 @@ class TransmissionModel(ScanModel):
         if not self.scan.is_counts:
             return 1.0
         y = self.scan.survey.sample.clip(0).astype(np.float64)
-        return float(np.average(np.exp(self.scan.usual_reading - y), weights=y + 1e-30))
+        return float(np.average(np.exp(self.scan.survey.usual_reading - y), weights=y + 1e-30))
 
     def _scales(self) -> Scales:
         impulse = torch.zeros(self.transform.input_shape, device=set_up_device())

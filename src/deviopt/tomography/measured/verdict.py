@@ -40,9 +40,9 @@ def check_of(
             f"filled in, so the image may have streaks along them.{of_metal}"
         )
     leniency = max(_FINE_GRID * scan.options.binning / scan.bins, 1)
-    is_rough, is_cone = method["solver"] == "fbp" or scan.options.roi, scan.options.beam == "cone"
+    is_rough, is_cone = method["solver"] == "fbp" or scan.options.roi, scan.options.is_volume
     leniency *= _FOR_FBP if is_rough else _FOR_A_CONE if is_cone else 1
-    leniency *= _FOR_A_TILT if scan.tilt else 1
+    leniency *= _FOR_A_TILT if scan.survey.tilt else 1
     run = {} if method["solver"] == "fbp" else _convergence(fit, method)
     is_unfinished = not (run.get("converged", True) or stops_early)
     if is_unfinished and method.get("accuracy"):  # a tolerance warns for itself, if it is not met
@@ -73,11 +73,7 @@ def check_of(
         "view_misfit": _rounded(fit.view_misfit),
         "worst_bin": fit.bin,
         "bin_misfit": _rounded(fit.bin_misfit),
-        **(
-            {"cupping": cupping}
-            if (cupping := scan.is_transmission and scan.response.cupping)
-            else {}
-        ),
+        **({"cupping": scan.survey.cupping} if scan.survey.cupping else {}),
         "warnings": found,
     }
 

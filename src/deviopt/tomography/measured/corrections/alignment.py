@@ -14,8 +14,10 @@ _MOST_VIEWS = 2000
 def turns_the_other_way(sinograms: Values, angles: Floats, focal: float, axis: float) -> bool:
     """Whether a fan's opposite rays clearly agree better with the angles negated."""
     sinogram = sinograms.mean(0, dtype=np.float64)
-    ours, other = (OppositeRays(sinogram, angles, f).best_axis(axis, 2)[0] for f in (focal, -focal))
-    return math.isfinite(ours) and other < 0.6 * ours and ours > 1e-4
+    given, negated = (OppositeRays(sinogram, angles, f) for f in (focal, -focal))
+    if (other := negated.best_axis(axis, 2)[0]) >= 0.6 * given.mismatch(axis):
+        return False
+    return math.isfinite(ours := given.best_axis(axis, 2)[0]) and other < 0.6 * ours and ours > 1e-4
 
 
 def are_out_of_order(sinograms: Values, angles: Floats) -> bool:

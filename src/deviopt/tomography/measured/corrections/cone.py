@@ -1,7 +1,9 @@
 """A measured scan as a cone beam: binned projections, and the volume that they cover."""
 
 import math
-from typing import Any
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,11 +11,23 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from deviopt.errors import InputError
+from deviopt.runtime.allocation import empty
+from deviopt.tomography.measured.corrections.frames import ALL
+from deviopt.tomography.measured.corrections.readings import Readings, padded, rows_at_once
 from deviopt.tomography.measured.scan import MeasuredScan
 from deviopt.tomography.projectors import ConeBeam
 from deviopt.tomography.projectors.volume.regions import Box
 
-READ_AT_ONCE = 1 << 24  # readings, if that makes a row
+_FAR = 1e5  # detector widths; the rays of a source so far away are parallel
+
+
+class Projections(NamedTuple):
+    """Line integrals (views, rows, bins) of the binned detector, with their weights."""
+
+    integrals: Tensor
+    weights: Tensor | float
+    starved: Tensor
+    """That share of each row's readings."""
 
 
 class ConeScan:
@@ -30,9 +44,7 @@ class ConeScan:
                 f"A cone beam needs 2 rows and 8 bins after binning={self.binning}, but the scan "
                 f"has {len(scan)} and {scan.bins} before it. For a single row, set beam=fan."
             )
-        middle_row = scan.options.middle_row
-        self.middle_row = (scan.height - 1) / 2 if middle_row is None else middle_row
-        padding = scan.survey.padding
+        self.middle_row, padding = scan.frames.middle_row, scan.survey.padding
         self.first_bin = padding.before // self.binning  # of those that were measured
         self._skipped = padding.before % self.binning
         self.geometry = self._geometry()
@@ -46,53 +58,68 @@ class ConeScan:
         """Of the field of view, in mm."""
         return self.geometry.image_shape[2] * self.geometry.image_shape.voxel_size[2] / 2
 
-    def projections(self, rows: range) -> Tensor:
-        """Line integrals (views, rows, bins) for some rows of the binned detector."""
-        return self.weighted_projections(rows, with_weights=False)[0]
+    def projections(
+        self,
+        spans: Sequence[range],
+        device: torch.device,
+        views: slice = ALL,
+        with_weights: bool = True,
+    ) -> Iterator[Projections]:
+        """For each range of the binned rows. It reads the next ones meanwhile."""
+        scan, n, count = self.scan, self.binning, len(self.scan.angles[views])
+        step = max(rows_at_once(scan.frames, scan.survey.of_views(views), device) // n, 1)
+        parts = [
+            [rows[first : first + step] for first in range(0, len(rows), step)] for rows in spans
+        ]
+        unbinned = (range(n * part.start, n * part.stop) for some in parts for part in some)
+        stream = scan.readings(unbinned, device, views)
+        for rows, some in zip(spans, parts, strict=True):
+            found = empty((count, len(rows), self.geometry.bins), torch.empty(0, device=device))
+            weights, starved = None, []
+            for index, readings in enumerate(islice(stream, len(some))):
+                place, (y, w) = np.s_[:, index * step : (index + 1) * step], self._binned(readings)
+                found[place] = y
+                if with_weights and weights is None and (w != 1).any():
+                    weights = empty(found.shape, found).fill_(1)
+                if weights is not None:
+                    weights[place] = w
+                starved.append(readings.starved.view(-1, n).mean(1))
+            yield Projections(found, 1.0 if weights is None else weights, torch.cat(starved))
+            del found, weights
 
-    def weighted_projections(
-        self, rows: range, with_weights: bool = True
-    ) -> tuple[Tensor, Tensor | float, Tensor]:
-        """Also their weights, and the share of each row's readings that is starved."""
-        scan, n = self.scan, self.binning
-        found = torch.empty(len(scan.angles), len(rows), self.geometry.bins)
-        weights, starved = None, []
-        count = max(READ_AT_ONCE // (len(scan.angles) * scan.bins * n), 1)
-        for first in range(0, len(rows), count):
-            part = rows[first : first + count]
-            readings = scan.readings(n * part.start, n * part.stop)
-            y, w = (a.transpose(0, 1)[..., self._skipped :] for a in scan.padded(readings))
-            # Counts add up before their log is taken, as they would in a larger pixel.
-            y = -avg_pool2d((-y).exp(), n).log() if scan.is_counts and n > 1 else avg_pool2d(y, n)
-            found[:, first : first + count] = y
-            if with_weights and weights is None and (w != 1).any():
-                weights = torch.ones_like(found)
-            if weights is not None:
-                weights[:, first : first + count] = avg_pool2d(w, n)
-            starved.append(readings.is_starved.reshape(len(part), -1).mean(1))
-        return found, 1.0 if weights is None else weights, torch.from_numpy(np.concatenate(starved))
+    def _binned(self, readings: Readings) -> tuple[Tensor, Tensor]:
+        y, w = (a.transpose(0, 1)[..., self._skipped :] for a in padded(readings, self.scan.survey))
+        if (n := self.binning) == 1:
+            return y, w
+        # Counts add up before their log is taken, as they would in a larger pixel.
+        y = -avg_pool2d((-y).exp(), n).log() if self.scan.is_counts else avg_pool2d(y, n)
+        return y, avg_pool2d(w, n)
 
     def describe(self) -> dict[str, Any]:
         """What `MeasuredScan.describe` leaves out, or says of a fan."""
         options = self.scan.options
         return {
-            "beam": "cone",
+            "beam": options.beam or "parallel",
             "row_height": options.row_height or options.bin_width,
             "middle_row": self.middle_row,
             "rise": options.rise,
             "binning": self.binning,
-            "pixel_size_mm": self.geometry.image_shape.voxel_size[2],
+            "pixel_size_mm": options.bin_width and self.geometry.image_shape.voxel_size[2],
         }
 
     def _geometry(self) -> ConeBeam:
         scan, n = self.scan, self.binning
         options: Any = scan.options
         rows, bins = len(scan) // n, (scan.padded_geometry.bins - self._skipped) // n
-        width, height = options.bin_width, options.row_height or options.bin_width
+        width = options.bin_width or 1.0
+        height, source = (
+            options.row_height or width,
+            options.source_distance or _FAR * bins * n * width,
+        )
         v = (scan.rows.start + (n * rows - 1) / 2 - self.middle_row) * height
         off_centre = (n * bins - 1) / 2 - scan.axis - n * self.first_bin
         size = self._size_for(scan.padded_geometry.image_shape[0])
-        scale = options.source_distance / (options.source_distance + options.detector_distance)
+        scale = source / (source + (detector := options.detector_distance or 0.0))
         turns = np.unwrap(scan.survey.angles) / (2 * np.pi)
         heights = (options.rise or 0) * (turns - (turns.min() + turns.max()) / 2)
         slices = math.ceil(np.ptp(heights) / (n * height * scale)) or rows
@@ -103,8 +130,8 @@ class ConeScan:
             bins,
             n * width * scan.survey.stretch,
             n * height,
-            source_distance=options.source_distance,
-            detector_distance=options.detector_distance,
+            source_distance=source,
+            detector_distance=detector,
             heights=heights,
             offsets=(v, off_centre * width * scan.survey.stretch),
             pixel_size=[n * scale * side for side in (height, width, width)],

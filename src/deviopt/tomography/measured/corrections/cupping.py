@@ -10,7 +10,7 @@ import torch
 from scipy.ndimage import binary_erosion, median_filter
 
 from deviopt.io.arrays import Floats, Values
-from deviopt.runtime.devices import CPU, set_up_on
+from deviopt.runtime.devices import set_up_device
 from deviopt.tomography.projectors import FanBeam, Geometry, ParallelBeam, fbp
 
 _COARSE = 128  # bins, at least
@@ -60,7 +60,7 @@ def _coarse_images(geometry: Geometry, sinograms: Values) -> Values:
     kind = FanBeam if isinstance(geometry, FanBeam) else ParallelBeam
     coarse = kind(size, geometry.angles, bins, n * geometry.bin_width, **shared)
     binned = sinograms[..., : n * bins].reshape(*sinograms.shape[:-1], bins, n).mean(-1)
-    with set_up_on(CPU):
-        images: Values = fbp(coarse, torch.from_numpy(binned).float(), "hann").numpy()
+    y = torch.tensor(binned, dtype=torch.float32, device=set_up_device())
+    images: Values = fbp(coarse, y, "hann").numpy(force=True)
     at = np.arange(size) - (size - 1) / 2
     return images * (np.hypot(at[:, None], at) < 0.47 * size)

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d, median_filter
+from torch import Tensor
 
 from deviopt.io.arrays import Floats, Values
 from deviopt.tomography.measured.corrections.estimates import noise_level
@@ -24,6 +26,7 @@ class Edges:
     """Each row has two strips, one at either end. Air is level there, and nothing is brighter."""
 
     def __init__(self, sinograms: Values) -> None:
+        self.sinograms = sinograms
         self.width = width = max(sinograms.shape[-1] // 40, 2)
         self.outer, slope = _outer_band(sinograms, width)
         low, high = np.percentile(sinograms, [2, 98], axis=-1)
@@ -57,6 +60,13 @@ class Edges:
         rest, noise = level - trend, 1.25 * self.noise / math.sqrt(np.median(counts[seen]))
         return np.asarray(trend + rest * (1 - (2 * noise) ** 2 / (rest**2 + 1e-30)).clip(0))
 
+    @cached_property
+    def above_air(self) -> Values:
+        level = self.air_level
+        return (
+            self.sinograms if level is None else self.sinograms - level[:, None].astype(np.float32)
+        )
+
     def is_beam_off(self, level: Floats) -> bool:
         """Whether the level is further from 0 than noise would put it."""
         return bool(
@@ -68,17 +78,19 @@ class Edges:
         """A line integral above the air's that is surely no air."""
         return _CUT * self.contrast + 4 * self.noise * math.sqrt(self.width)
 
-    def cut_off(self, level: Floats | float) -> NDArray[np.bool_]:
+    def cut_off(self) -> NDArray[np.bool_]:
         """(ends, rows): where the object goes on beyond the detector, in a tenth of the views."""
-        heights = np.where(self.is_air, 0, self.outer - level)
+        heights = np.where(
+            self.is_air, 0, self.outer - (0 if self.air_level is None else self.air_level)
+        )
         return np.asarray(
             np.percentile(heights, 90, axis=-1) > _CUT * self.contrast + 4 * self.noise
         )
 
 
-def slant_of_the_beam(sinograms: Values) -> Values | None:
+def slant_of_the_beam(edges: Edges) -> Values | None:
     """For each bin, a steady ramp without which both ends are air. A beam that slid makes one."""
-    edges, bins = Edges(sinograms), sinograms.shape[-1]
+    sinograms, bins = edges.sinograms, edges.sinograms.shape[-1]
     rise = float(np.median(edges.outer[1] - edges.outer[0]))
     if not _NOTICEABLE + edges.steady_noise < abs(rise) < edges.contrast / 2:
         return None
@@ -119,12 +131,13 @@ class Padding:
     def __bool__(self) -> bool:
         return bool(self.before or self.after)
 
-    def applied(self, sinograms: Values) -> Values:
-        bins, (first, last) = sinograms.shape[-1], _ends(sinograms).clip(0)[..., None] ** 2
-        t = (np.arange(-self.before, bins + self.after, dtype=np.float32) - self.axis) ** 2
+    def applied(self, sinograms: Tensor) -> Tensor:
+        bins = sinograms.shape[-1]
+        first, last = (end.clamp(min=0) ** 2 for end in (sinograms[..., :1], sinograms[..., -1:]))
+        t = sinograms.new_tensor((np.arange(-self.before, bins + self.after) - self.axis) ** 2)
         before = first - self.bend * (t[: self.before] - t[self.before])
         after = last - self.bend * (t[self.before + bins :] - t[self.before + bins - 1])
-        return np.concatenate([np.sqrt(before.clip(0)), sinograms, np.sqrt(after.clip(0))], -1)
+        return torch.cat([before.relu_().sqrt_(), sinograms, after.relu_().sqrt_()], -1)
 
 
 def _outer_band(sinograms: Values, width: int) -> tuple[Values, Values]:

@@ -69,9 +69,11 @@ def _on_a_full_turn(profile: Floats, senses: list[OppositeRays]) -> Axis:
     bins = len(profile)
     usual = _mirror_point(profile, profile, bins // 5)
     rough = _mirror_point(*senses[0].opposite_views(), _LEAST_OVERLAP - 1)
-    mismatch, best = min(rays.best_axis(rough.bin, 1 + bins / 100) for rays in senses)
     is_central = abs(usual.bin - bins / 2) < 0.3 * bins
     usual = usual._replace(mismatch=min(rays.mismatch(usual.bin) for rays in senses))
+    if is_central and abs(rough.bin - usual.bin) < 1 and usual.mismatch < _POOR_MATCH / 10:
+        return usual
+    mismatch, best = min(rays.best_axis(rough.bin, 1 + bins / 100) for rays in senses)
     if usual.mismatch <= mismatch * (3 if is_central else 1):
         return usual
     if is_central and abs(best - usual.bin) < 1:

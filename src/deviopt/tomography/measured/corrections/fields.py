@@ -5,7 +5,9 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from deviopt.errors import InputError
 from deviopt.io.arrays import LazyArray, Values
@@ -14,6 +16,7 @@ MAX_FIELDS = 10_000
 _ENOUGH = 200  # frames of one series; more would not make their median much better
 _JUMP = 0.01  # of the beam, between the flat fields before a scan and those after it
 _LARGEST_INTEGRAL = 50
+_BORDERS = 50  # an end of the detector is this many times narrower than all of it
 
 
 @dataclass(frozen=True)
@@ -30,19 +33,17 @@ class Fields:
                 f"the size limit of {MAX_FIELDS:,}. Its header is probably damaged."
             )
 
-    def at(self, rows: slice, views: NDArray[np.intp]) -> Values:
-        """(rows, views or 1, bins), which changes linearly from one series to the next.
+    def medians(self, rows: range) -> Values:
+        """(rows, series, bins). A cosmic ray in one frame does not disturb them."""
+        chosen = slice(rows.start, rows.stop)
+        return np.stack([np.median(self.frames[part, chosen], 0) for part in self._series], 1)
 
-        Each series gives its median, which a cosmic ray in one frame does not disturb.
-        """
-        medians = np.stack([np.median(self.frames[part, rows], 0) for part in self._series], 1)
+    def times(self, views: NDArray[np.intp]) -> Values | None:
+        """When these were taken, counted in series, if there are several."""
         if self.views_before is None or len(self._series) == 1:
-            return medians
+            return None
         times = [self.views_before[part.start] - 0.5 for part in self._series]
-        place = np.interp(views, times, np.arange(len(times)))
-        last = np.minimum(place.astype(int), len(times) - 2)
-        share = (place - last).astype(np.float32)[:, None]
-        return (1 - share) * medians[:, last] + share * medians[:, last + 1]
+        return np.interp(views, times, np.arange(len(times))).astype(np.float32)
 
     def scatter(self, row: int) -> float:
         """The standard deviation of a pixel from frame to frame."""
@@ -71,12 +72,21 @@ class Fields:
         return [slice(a, b, -(-(b - a) // _ENOUGH)) for a, b in pairwise(ends)]
 
 
-def open_beam(counts: Values) -> Values:
+def open_beam(counts: Tensor) -> Tensor:
     """The counts at the detector's ends, per row. An end that is much the darker is left out."""
-    left, right = ends = _ends(counts)
-    levels = np.median(ends, axis=(-2, -1), keepdims=True)
-    both = np.median(np.concatenate([left, right], -1), axis=(-2, -1), keepdims=True)
-    return np.where(levels.min(0) < 0.9 * levels.max(0), levels.max(0), both)
+    border = max(counts.shape[-1] // _BORDERS, 1)
+    ends = torch.stack([counts[..., :border], counts[..., -border:]], 1).nan_to_num().flatten(2)
+    darker, brighter = _median(ends).aminmax(dim=1)
+    return torch.where(darker < 0.9 * brighter, brighter, _median(ends.flatten(1)))[:, None, None]
+
+
+def _median(values: Tensor) -> Tensor:
+    """On a CPU, NumPy's takes a fraction of the time."""
+    return (
+        torch.from_numpy(np.median(values.numpy(), -1))
+        if values.is_cpu
+        else values.quantile(0.5, -1)
+    )
 
 
 def look_like_counts(values: Values) -> bool:
@@ -106,5 +116,5 @@ def unwrapped(array: LazyArray) -> LazyArray:
 
 
 def _ends(values: Values) -> Values:
-    border = max(values.shape[-1] // 50, 1)
+    border = max(values.shape[-1] // _BORDERS, 1)
     return np.nan_to_num(np.stack([values[..., :border], values[..., -border:]]))

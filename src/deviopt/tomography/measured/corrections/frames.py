@@ -1,17 +1,21 @@
 """A scan's views and fields as they are stored, and which of their rows show the object."""
 
-from collections.abc import Callable, Iterator, Sequence
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from deviopt.errors import InputError
 from deviopt.io.arrays import LazyArray, Values
 from deviopt.io.unpacking import unpacked
+from deviopt.runtime.overlap import read_ahead
 from deviopt.tomography.measured.corrections.fields import (
     Fields,
     unwrapped,
@@ -23,7 +27,38 @@ from deviopt.tomography.measured.readers.orientation import some_views
 from deviopt.tomography.measured.readers.raw import RawScan, swapped
 
 _OCCUPIED = 0.2  # of the contrast of the strongest row
-_ROWS_AT_ONCE = 8
+_FEWEST_ROWS, _READ_AT_ONCE = 16, 1 << 22  # and readings; each read opens every file of a folder
+_SPREAD = 128  # views, at least
+_KEPT_ROWS = 16
+ALL = slice(None)
+
+
+class Block(NamedTuple):
+    """Some rows as they are stored: the `values` (rows, views, bins), and their fields."""
+
+    values: Tensor
+    spread: Tensor
+    """Views from all of the scan, which stand in for a flat field. Usually they are the values."""
+    flat: Tensor | None
+    dark: Tensor | None
+    times: Tensor | None
+    """Of the views, counted in series of flat fields."""
+
+    def part(self, rows: slice) -> "Block":
+        return self._with(lambda one: one[rows], self.times)
+
+    def to(self, device: torch.device) -> "Block":
+        """It is widened only there, since that halves what is copied."""
+        times = None if self.times is None else self.times.to(device)
+        return self._with(lambda one: one.to(device).float(), times)
+
+    def _with(self, change: Callable[[Tensor], Tensor], times: Tensor | None) -> "Block":
+        values, (flat, dark) = (
+            change(self.values),
+            (f if f is None else change(f) for f in self[2:4]),
+        )
+        spread = values if self.spread is self.values else change(self.spread)
+        return Block(values, spread, flat, dark, times)
 
 
 class Frames:
@@ -42,7 +77,9 @@ class Frames:
     ) -> None:
         self.frames, self.options, self.rows = unpacked(frames, rows), options, rows
         self.views = np.arange(frames.shape[0])[:: options.view_step]
-        self.stated_axis = raw.stated_axis
+        self.stated_axis, (_, self.height, self.bins) = raw.stated_axis, frames.shape
+        self._checksums: dict[int, int] = {}
+        self.row = lru_cache(_KEPT_ROWS)(lambda row: self._block(ALL, range(row, row + 1)))
         self.flat, self.dark = (self._field(name, raw, upright) for name in ("flat", "dark"))
         self.white_level = None if self.flat else raw.white_level
         if self.flat is not None and options.flat is None:
@@ -58,15 +95,37 @@ class Frames:
 
     def stored(self, rows: range) -> Values:
         """The values (rows, views, bins) as they are."""
-        return self.frames[:: self.options.view_step, rows.start : rows.stop].swapaxes(0, 1)
+        return np.array(self._read(ALL, rows).values.numpy(), np.float32)
 
-    def contents(self) -> Iterator[NDArray[Any]]:
-        """All that the `rows` are made from, a little at a time."""
-        for first in self.rows[::_ROWS_AT_ONCE]:
-            rows = slice(first, min(first + _ROWS_AT_ONCE, self.rows.stop))
-            yield self.frames[:: self.options.view_step, rows]
-            yield from (field.frames[:, rows] for field in (self.flat, self.dark) if field)
-        yield np.array([self.white_level or 0.0])
+    def blocks(self, pieces: Sequence[range], views: slice = ALL) -> Iterator[Block]:
+        """One for each piece. Neighbours are read together, and ahead of their use."""
+        groups: list[list[range]] = []
+        for piece in pieces:
+            follows = groups and groups[-1][-1].stop == piece.start
+            if follows and piece.stop - groups[-1][0].start <= self.rows_at_once:
+                groups[-1].append(piece)
+            else:
+                groups.append([piece])
+        spans = (range(group[0].start, group[-1].stop) for group in groups)
+        for block, group in zip(read_ahead(partial(self._read, views), spans), groups, strict=True):
+            first = group[0].start
+            yield from (block.part(slice(p.start - first, p.stop - first)) for p in group)
+
+    @property
+    def middle_row(self) -> float:
+        """The one that is level with a cone's source."""
+        given = self.options.middle_row
+        return (self.height - 1) / 2 if given is None else given
+
+    @property
+    def rows_at_once(self) -> int:
+        return max(_FEWEST_ROWS, _READ_AT_ONCE // (len(self.views) * self.bins))
+
+    def checksum(self, rows: Sequence[int]) -> int:
+        """Of these rows and their fields. It reads only those that have not been read yet."""
+        for _ in self.blocks([range(row, row + 1) for row in rows if row not in self._checksums]):
+            pass
+        return _checksum(self._checksums[row] for row in rows)
 
     def spread_rows(self, count: int, among: Sequence[int] | None = None) -> list[int]:
         """So many, from the first to the last."""
@@ -94,6 +153,32 @@ class Frames:
         middle, rows = self.rows[len(self.rows) // 2], self.occupied_rows
         return middle if middle in rows else rows[len(rows) // 2]
 
+    def _read(self, views: slice, rows: range) -> Block:
+        return self.row(rows[0]) if len(rows) == 1 and views == ALL else self._block(views, rows)
+
+    def _block(self, views: slice, rows: range) -> Block:
+        values = spread = self._values(views, rows)
+        flat, dark = (
+            None if field is None else field.medians(rows) for field in (self.flat, self.dark)
+        )
+        if self.white_level:
+            flat = np.full((len(rows), 1, 1), self.white_level, np.float32)
+        if flat is None and (views.start or views.stop):
+            spread = self._values(slice(None, None, max(len(self.views) // _SPREAD, 1)), rows)
+        if views == ALL:
+            parts = [part for part in (values, flat, dark) if part is not None]
+            for index, row in enumerate(rows):
+                self._checksums[row] = _checksum(zlib.crc32(part[index].data) for part in parts)
+        others = flat, dark, self.flat and self.flat.times(self.views[views])
+        tensors: Any = (one if one is None else torch.from_numpy(one) for one in others)
+        first = torch.from_numpy(values)
+        return Block(first, first if spread is values else torch.from_numpy(spread), *tensors)
+
+    def _values(self, views: slice, rows: range) -> NDArray[Any]:
+        chosen = range(self.frames.shape[0])[:: self.options.view_step][views]
+        index = slice(chosen.start, chosen.stop, chosen.step), slice(rows.start, rows.stop)
+        return np.ascontiguousarray(self.frames.compact(index).swapaxes(0, 1))
+
     def _field(
         self, name: str, raw: RawScan, upright: Callable[[LazyArray], LazyArray]
     ) -> Fields | None:
@@ -106,3 +191,7 @@ class Frames:
         if (field := upright(field)).shape[1:] != shape:
             raise InputError(f"The {name} fields are {field.shape[1:]}, but the views are {shape}.")
         return Fields(unpacked(field, self.rows))
+
+
+def _checksum(checksums: Iterable[int]) -> int:
+    return zlib.crc32(np.array([*checksums], "<u4").data)

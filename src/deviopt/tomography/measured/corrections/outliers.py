@@ -1,30 +1,49 @@
 """Counts that are no measurement: struck, clipped or shaded. Arrays are (rows, views, bins)."""
 
+import math
+
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter
+from torch import Tensor
+from torch.nn.functional import pad
 
 from deviopt.io.arrays import Values
+from deviopt.tomography.measured.corrections.sinograms import places_of
 
 _LEAST_SPIKE, _SIGMAS = 0.1, 6  # in a line integral
+_BLACK = 50.0  # what a gap counts as
 _MANY_CLIPPED = 0.002
 _LIT, _SHADED, _LEVEL = 0.9, 0.6, 0.04  # of the brightest bins
 _MANY_COUNTS = 12  # a line with this mean is empty in one scan of 160,000
 
 
-def zingers(integrals: Values, photons: float) -> NDArray[np.bool_]:
-    """Readings that a stray photon struck. The open beam has so many `photons`.
+def zingers(integrals: Tensor, photons: float) -> Tensor:
+    """The places of readings that a stray photon struck. The open beam has so many `photons`.
 
     Each is far brighter than seven of the eight nearest in its view and in its bin.
     """
-    y = np.pad(np.nan_to_num(integrals, nan=50), ((0, 0), (2, 2), (2, 2)), "reflect")
-    own = y[:, 2:-2, 2:-2]
-    found = own < np.maximum(y[:, 2:-2, 1:-3], y[:, 2:-2, 3:-1]) - _LEAST_SPIKE
-    (rows, views, bins), steps = np.nonzero(found), np.array([[0], [1], [3], [4]])
-    others = np.concatenate([y[rows, views + 2, bins + steps], y[rows, views + steps, bins + 2]])
-    level = np.sort(others, 0)[1]
-    found[found] = own[found] < level - _LEAST_SPIKE - _SIGMAS * np.sqrt(np.exp(level) / photons)
-    return found
+
+    def margin(level: Tensor) -> Tensor:
+        return (level / 2).exp_().mul_(_SIGMAS / math.sqrt(photons)).add_(_LEAST_SPIKE)
+
+    y, (_, views, bins) = integrals.nan_to_num(_BLACK), integrals.shape
+    beside = pad(y, (1, 1), "reflect")
+    # The margin grows with the level, so only these few can pass the whole test.
+    places = places_of(margin(y).add_(y) < torch.maximum(beside[..., 2:], beside[..., :-2]))
+    steps, view, bin = (
+        places.new_tensor([[-2], [-1], [1], [2]]),
+        places // bins % views,
+        places % bins,
+    )
+    moves = _mirrored(bin + steps, bins) - bin, bins * (_mirrored(view + steps, views) - view)
+    level = y.view(-1)[places + torch.cat(moves)].kthvalue(2, 0).values
+    return places[y.view(-1)[places] < level - margin(level)]
+
+
+def _mirrored(indices: Tensor, count: int) -> Tensor:
+    return (count - 1 - (count - 1 - indices.abs()).abs()).clamp(min=0)
 
 
 def ceiling_of(counts: Values) -> float | None:

@@ -5,12 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, shift
+import torch
+from scipy.ndimage import gaussian_filter1d
+from torch import Tensor
 
 from deviopt.errors import InputError
 from deviopt.io.arrays import Floats, Values
 from deviopt.io.tables import read_cells
 from deviopt.storage.files import reading
+from deviopt.tomography.measured.corrections.resampling import Resampler, interpolated
 
 _LEAST_JITTER = 0.15  # bins
 _FEWEST_VIEWS = 24
@@ -37,10 +40,11 @@ def given_shifts(source: Any, views: int, bins: int) -> Floats:
     return values.astype(np.float64)
 
 
-def shifted(values: Values, shifts: Floats, order: int) -> Values:
+def shifted(shifts: Floats, values: Tensor, resample: Resampler) -> Tensor:
     """Sinograms (rows, views, bins) with those shifts undone."""
-    pairs = zip(values.swapaxes(0, 1), shifts, strict=True)
-    return np.stack([shift(view, (0, -by), order=order, mode="nearest") for view, by in pairs], 1)
+    views, bins = (torch.arange(n, device=values.device).float() for n in values.shape[1:])
+    places = views[:, None], bins + bins.new_tensor(shifts)[:, None]
+    return resample(values.transpose(0, 1), *places).transpose(0, 1).contiguous()
 
 
 def off_the_orbit(sinogram: Values, angles: Floats, is_fan: bool) -> Floats | None:
@@ -63,8 +67,8 @@ def jitter_in(sinogram: Values, angles: Floats, is_fan: bool) -> Floats | None:
     if shifts is None or np.median(abs(shifts)) < _LEAST_JITTER:
         return None
     smooth, order = gaussian_filter1d(sinogram, 1.5), np.argsort(angles)
+    steady = shifted(shifts, torch.from_numpy(smooth)[None].float(), interpolated)[0].numpy()
     before, after = (
-        np.median(np.square(np.diff(views[order], 2, axis=0)).sum(1))
-        for views in (smooth, shifted(smooth[None], shifts, 3)[0])
+        np.median(np.square(np.diff(views[order], 2, axis=0)).sum(1)) for views in (smooth, steady)
     )
     return shifts if after < before / 3 else None

@@ -1,55 +1,85 @@
-"""From raw counts to clean line integrals. Arrays end in (views, bins)."""
+"""From raw counts to clean line integrals. Tensors are (rows, views, bins), with NaN in gaps."""
 
-import numpy as np
-from scipy.ndimage import median_filter
+import math
+
+import torch
+from torch import Tensor
 
 from deviopt.errors import InputError
-from deviopt.io.arrays import Values
+
+_MOST_GAPS = 0.5  # of a row
 
 
-def line_integrals(counts: Values, flat: Values, dark: Values) -> Values:
-    """−log((counts − dark)/(flat − dark)). Readings that cannot be right become NaN."""
-    signal, beam = counts - dark, flat - dark
-    is_constant = np.ptp(counts, axis=-2, keepdims=True) == 0
-    beside = np.roll(is_constant, 1, -1) | np.roll(is_constant, -1, -1)
-    is_stuck = is_constant & ~beside
-    is_dead = beam <= 1e-3 * np.nanmedian(beam, axis=-1, keepdims=True)
-    with np.errstate(all="ignore"):
-        usable = (signal > 0) & ~is_dead & ~is_stuck
-        return np.where(usable, -np.log(signal / beam), np.nan).astype(np.float32)
+def line_integrals(signal: Tensor, beam: Tensor, is_stuck: Tensor) -> Tensor:
+    """−log(signal/beam), of counts above the dark field. What cannot be right becomes a gap."""
+    usual = beam[:, :1].nanmedian(-1, keepdim=True).values
+    is_lost = (beam <= 1e-3 * usual.clamp(min=0)) | is_stuck
+    return with_gaps((beam.where(~is_lost, math.nan) / signal).log_())
 
 
-def is_usable(sinogram: Values) -> bool:
-    """Whether enough is known of a row to fill its gaps."""
-    return bool(np.isfinite(sinogram).mean() >= 0.5)
+def stuck_pixels(counts: Tensor) -> Tensor:
+    """They never change, although their neighbours do."""
+    is_constant = counts.amin(-2, keepdim=True) == counts.amax(-2, keepdim=True)
+    return is_constant & ~(is_constant.roll(1, -1) | is_constant.roll(-1, -1))
 
 
-def fill_gaps(sinograms: Values) -> Values:
-    """Interpolate over non-finite values: along the detector, or else along the views."""
-    if np.isfinite(sinograms).all():
-        return sinograms
-    filled = sinograms.copy()
-    for sinogram in filled:
-        if not is_usable(sinogram):
-            raise InputError(
-                "Most values of a detector row are non-finite, or not above the dark field. "
-                "Check `values`, `flat` and `dark`, or leave the row out with `rows`."
-            )
-        for lines in (sinogram, sinogram.T):
-            for line in lines:
-                good = np.isfinite(line)
-                if good.any() and not good.all():
-                    line[~good] = np.interp(np.flatnonzero(~good), np.flatnonzero(good), line[good])
-    return filled
+def with_gaps(values: Tensor) -> Tensor:
+    """In place of all that is not finite."""
+    return values.nan_to_num_(math.nan, math.nan, math.nan)
 
 
-def remove_rings(sinograms: Values, width: int) -> Values:
+def are_usable(sinograms: Tensor) -> Tensor:
+    """For each row, whether enough is known to fill its gaps."""
+    return sinograms.isnan().float().mean((-2, -1)) <= _MOST_GAPS
+
+
+def fill_gaps(sinograms: Tensor, gaps: Tensor) -> Tensor:
+    """Interpolate at these places, in place: along the detector, or else along the views."""
+    if len(gaps) > _MOST_GAPS * sinograms[0].numel() and not are_usable(sinograms).all():
+        raise InputError(
+            "Most values of a detector row are non-finite, or not above the dark field. "
+            "Check `values`, `flat` and `dark`, or leave the row out with `rows`."
+        )
+    if len(gaps) and _bridged(sinograms, gaps)[..., 0].isnan().any():
+        by_bin = sinograms.mT.contiguous()
+        sinograms.copy_(_bridged(by_bin, places_of(by_bin.isnan())).mT)
+    return sinograms
+
+
+def remove_rings(sinograms: Tensor, width: int) -> Tensor:
     """Remove stripes up to half of `width` bins wide (Vo, Atwood and Drakopoulos 2018).
 
     Sorted by value, neighbouring bins look alike unless one of them responds wrongly.
     """
-    order = sinograms.argsort(axis=-2)
-    smooth = median_filter(np.take_along_axis(sinograms, order, -2), size=width, axes=(-1,))
-    cleaned = np.empty_like(sinograms)
-    np.put_along_axis(cleaned, order, smooth, -2)
+    bins, cleaned = sinograms.shape[-1], torch.empty_like(sinograms)
+    around = torch.arange(-(width // 2), bins + (width - 1) // 2, device=sinograms.device)
+    mirrored = torch.minimum(around % (2 * bins), (-1 - around) % (2 * bins))
+    for sinogram, row in zip(sinograms, cleaned, strict=True):
+        ranked, order = sinogram.sort(dim=0, stable=True)
+        windows = ranked[:, mirrored].unfold(-1, width, 1)
+        row.scatter_(0, order, windows.kthvalue(width // 2 + 1).values)
     return cleaned
+
+
+def places_of(mask: Tensor) -> Tensor:
+    """Where it is true, counted through the flattened tensor."""
+    return mask.flatten().nonzero()[:, 0]
+
+
+def runs_of(places: Tensor, length: int) -> tuple[Tensor, Tensor]:
+    """For each place, the first and the last of its unbroken run, in lines of this length."""
+    begins = (places - places.roll(1) != 1) | (places % length == 0)
+    run = begins.cumsum(0) - 1
+    return places[begins][run], places[begins.roll(-1)][run]
+
+
+def _bridged(lines: Tensor, gaps: Tensor) -> Tensor:
+    """A line that is all gap stays so."""
+    values, length = lines.view(-1), lines.shape[-1]
+    first, last = runs_of(gaps, length)
+    has_left, has_right = first % length != 0, (last + 1) % length != 0
+    left = torch.where(has_left, first - 1, last + has_right)
+    right = torch.where(has_right, last + 1, left)
+    share = (gaps - first + 1) / (last - first + 2)
+    values[gaps] = torch.lerp(values[left], values[right], share.to(values.dtype))
+    return lines

@@ -1,13 +1,15 @@
 """Readings that too few photons reached to be measured."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
-from scipy.ndimage import binary_propagation, maximum_filter1d
+from torch import Tensor
 
 from deviopt.io.arrays import Values
+from deviopt.tomography.measured.corrections.sinograms import places_of, runs_of
 
 Mask = NDArray[np.bool_]
 WEIGHT = 0.01  # of a usual reading's: enough to keep metal, and too little to make streaks
@@ -31,47 +33,65 @@ class Starvation:
     """In the detector's counts, as `some` is."""
     some: float
     usual_peak: float
-    is_hidden: Mask
+    bound: float
+    is_hidden: Mask = field(repr=False)
     """For each view, as `is_obstructed` is."""
-    is_obstructed: Mask | bool = True
-    bound: float = _OPAQUE
+    is_obstructed: Mask = field(repr=False)
 
     @classmethod
-    def judged(cls, integrals: Values, signal: Values, dark_noise: float) -> "Starvation":
-        """From a few rows."""
-        gain = counts_per_photon(integrals, signal)
+    def judged(cls, integrals: Values, gain: float, beam: float, dark_noise: float) -> "Starvation":
+        """From a few rows, the counts that a photon makes, and those of the open beam."""
         darkest = np.nan_to_num(integrals, nan=1e30)
         brightest = np.percentile(darkest, 5, axis=-1, method="lower").min(0)
         is_hidden = brightest > np.percentile(brightest, 25, method="lower") + _HIDDEN
         peak = float(np.percentile(np.nan_to_num(integrals).max((0, 2)), 25))
-        few, beam = max(_FEW * gain, 4 * dark_noise), open_signal(integrals, signal)
+        few = max(_FEW * gain, 4 * dark_noise)
         bound = float(np.clip(math.log(beam / (few + 1e-30) + 1), _DARK, _OPAQUE))
         is_obstructed = _adds_to_the_object(np.fmin(integrals, bound), bound) | is_hidden
-        return cls(few, _SOME * gain, peak, is_hidden, is_obstructed, bound)
+        return cls(few, _SOME * gain, peak, bound, is_hidden, is_obstructed)
 
-    def __call__(self, integrals: Values, signal: Values) -> Mask:
+    def of_views(self, views: slice) -> "Starvation":
+        return replace(
+            self, is_hidden=self.is_hidden[views], is_obstructed=self.is_obstructed[views]
+        )
+
+    def __call__(self, integrals: Tensor, signal: Tensor) -> Tensor | None:
+        """Which readings are starved, if any can be."""
+        if not (self.is_hidden.any() or (signal <= max(self.few, self.some)).any()):
+            return None
+        is_hidden, is_obstructed = (
+            _by_view(v, signal) for v in (self.is_hidden, self.is_obstructed)
+        )
         is_starved = (integrals > _DARK) & (signal < self.few)
-        is_shadowed = (integrals > self.usual_peak + _HIDDEN) & (signal < self.some)
-        is_starved |= is_shadowed & np.reshape(self.is_obstructed, (-1, 1))
-        is_starved |= (is_black := signal <= 0) & ~is_black.all(-2, keepdims=True)
-        if is_starved.any():  # metal on the axis blackens some bins in every view
-            is_starved = binary_propagation(is_starved, _ALONG_BINS, is_starved | is_black)
+        is_starved |= (integrals > self.usual_peak + _HIDDEN) & (signal < self.some) & is_obstructed
+        is_starved |= (is_black := signal <= 0) & ~is_black.all(-2, keepdim=True)
+        # Metal on the axis blackens some bins in every view.
+        dark = places_of(is_starved | is_black)
+        is_joined = _any_between(places_of(is_starved), *runs_of(dark, signal.shape[-1]))
+        is_starved.view(-1)[dark] = is_joined
         # The rim of a shadow is partly covered, which no line integral describes.
         pairs = is_starved[..., 1:] & is_starved[..., :-1]
         is_starved[..., :-2] |= pairs[..., 1:]
         is_starved[..., 2:] |= pairs[..., :-1]
-        return np.asarray(is_starved | self.is_hidden[:, None])
+        return is_starved | is_hidden
 
-    def within_the_object(self, is_starved: Mask) -> Mask:
-        """A shadow of the object goes on in the next view. A reading that was dropped does not."""
-        is_clear = (is_starved.mean(-1) < 0.9) & ~np.asarray(self.is_obstructed)
-        if not (found := is_starved & is_clear[..., None]).any():
-            return found
-        near = maximum_filter1d(found, 2 * (found.shape[-1] // 8) + 1, -1)
-        return np.asarray(found & (np.roll(near, 1, -2) | np.roll(near, -1, -2)))
+    def within_the_object(self, is_starved: Tensor) -> Tensor:
+        """Their places. A shadow of the object goes on in the next view, and a lost reading not."""
+        _, views, bins = is_starved.shape
+        is_clear = is_starved.float().mean(-1, keepdim=True) < 0.9
+        places = places_of(is_starved & is_clear & ~_by_view(self.is_obstructed, is_starved))
+        view, bin = places // bins % views, places % bins
+        lines = places - bin + bins * ((view + places.new_tensor([[-1], [1]])) % views - view)
+        ends = (lines + (bin + way * (bins // 8)).clamp(0, bins - 1) for way in (-1, 1))
+        return places[_any_between(places, *ends).any(0)]
 
 
-_ALONG_BINS = np.ones((1, 1, 3), bool)
+def _by_view(flags: Mask, like: Tensor) -> Tensor:
+    return torch.tensor(flags[:, None], device=like.device)
+
+
+def _any_between(places: Tensor, first: Tensor, last: Tensor) -> Tensor:
+    return torch.searchsorted(places, first) < torch.searchsorted(places, last, right=True)
 
 
 def counts_per_photon(integrals: Values, signal: Values) -> float:

@@ -5,10 +5,8 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import map_coordinates
 from scipy.stats import theilslopes
 
-from deviopt.io.arrays import Floats, Values
 from deviopt.tomography.measured.corrections.estimates import Axis
 
 _LEAST_DRIFT = 0.5  # bins, from the first row to the last
@@ -50,13 +48,6 @@ def fitted_tilt(axes_at: AxesAt, given: float | None) -> tuple[float, float] | N
     ]
     best = min(straight, key=lambda trial: trial.mismatch, default=None)
     return best and (best.axis, best.tilt)
-
-
-def straightened(values: Values, rows: Floats, bins: Floats, order: int) -> Values:
-    """Sinograms (rows, views, bins), read at these places (new rows, bins) in every view."""
-    places = np.broadcast_arrays(rows, bins)
-    views = values.swapaxes(0, 1)
-    return np.stack([map_coordinates(v, places, order=order, mode="nearest") for v in views], 1)
 
 
 def _by_secants(axes_at: AxesAt, last: _Trial) -> _Trial | None:

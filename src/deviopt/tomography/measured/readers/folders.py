@@ -52,7 +52,7 @@ def joined(folder: Path, files: list[Path]) -> LazyArray:
 
     def read(views: Any, rows: slice) -> NDArray[Any]:
         chosen = (places[view] for view in np.arange(len(places))[views])
-        return np.concatenate([array[index : index + 1, rows] for array, index in chosen])
+        return np.concatenate([array.compact(np.s_[at : at + 1, rows]) for array, at in chosen])
 
     require_sane_size(folder, shape := (len(places), *shapes.pop()))
     dtype = np.result_type(*{array.dtype for array in arrays})

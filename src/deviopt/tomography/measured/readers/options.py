@@ -61,6 +61,8 @@ class ScanOptions:
         curved: Whether the bins lie on an arc about the source. `bin_width` is along that arc.
         hardening: Corrects a line integral y to y + a·y² + b·y³ + …, given as [a, b, …]. With
             true they are fitted, for an object that is mostly of one material.
+        volume: For a parallel beam, whether to reconstruct all rows together, with a prior that
+            joins them. `row_height`, `binning` and `roi` then hold as for a cone.
     """
 
     angles: PathLike | ArrayLike | None = None
@@ -95,6 +97,11 @@ class ScanOptions:
     shifts: PathLike | ArrayLike | bool | None = None
     curved: bool | None = None
     hardening: Sequence[float] | bool | None = None
+    volume: bool | None = None
+
+    @property
+    def is_volume(self) -> bool:
+        return self.beam == "cone" or bool(self.volume)
 
     @property
     def datasets(self) -> dict[str, str]:
@@ -124,7 +131,7 @@ def completed(given: ScanOptions, raw: RawScan) -> ScanOptions:
     ):
         if (value := getattr(options, name)) is not None:
             require_one_of(name, value, choices)
-    for name in (*_FLAGS, "air"):
+    for name in (*_FLAGS, "air", "volume"):
         if not isinstance(getattr(options, name), bool | None):
             raise InputError(f"{name} must be true or false, not {getattr(options, name)!r}.")
     for name in ("tilt", *_CONE_NUMBERS):
@@ -164,10 +171,15 @@ def _check_beam(options: ScanOptions) -> None:
         )
     if options.curved and not all(lengths):
         raise InputError(f"A curved detector needs all of {', '.join(LENGTHS)}, in mm.")
+    if options.volume is not None and any(lengths[1:]):
+        raise InputError(
+            "volume= is for a parallel beam. With distances, set beam=cone or beam=fan."
+        )
     require_count("binning", options.binning)
     for name in (*_CONE_NUMBERS, "binning", "roi"):
         value = getattr(options, name)
-        if value != getattr(ScanOptions, name) and options.beam != "cone":
+        is_read = options.beam == "cone" if name in ("middle_row", "rise") else options.is_volume
+        if value != getattr(ScanOptions, name) and not is_read:
             raise InputError(f"{name}= is for a cone beam. Set beam=cone, or leave it out.")
 
 

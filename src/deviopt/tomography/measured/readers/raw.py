@@ -36,19 +36,24 @@ class RawScan:
 def selected(array: LazyArray, chosen: NDArray[np.intp]) -> LazyArray | None:
     if not len(chosen):
         return None
-    return derived(array, (len(chosen), *array.shape[1:]), lambda v, r: array[chosen[v], r])
+    return derived(
+        array, (len(chosen), *array.shape[1:]), lambda v, r: array.compact((chosen[v], r))
+    )
 
 
 def swapped(array: LazyArray) -> LazyArray:
     rows, views, bins = array.shape
-    turned = derived(array, (views, rows, bins), lambda v, r: array[r, v].swapaxes(0, 1))
+    turned = derived(array, (views, rows, bins), lambda v, r: array.compact((r, v)).swapaxes(0, 1))
     return replace(turned, block=array.block[::-1])
 
 
 def transposed(array: LazyArray) -> LazyArray:
     count, height, width = array.shape
-    turned = derived(array, (count, width, height), lambda v, r: array[v, :].swapaxes(1, 2)[:, r])
-    return replace(turned, block=(array.block[0], width))
+
+    def read(views: slice, rows: slice) -> NDArray[Any]:
+        return array.compact(np.s_[views, :]).swapaxes(1, 2)[:, rows]
+
+    return replace(derived(array, (count, width, height), read), block=(array.block[0], width))
 
 
 def flipped(array: LazyArray, rows: bool, bins: bool) -> LazyArray:
@@ -58,7 +63,7 @@ def flipped(array: LazyArray, rows: bool, bins: bool) -> LazyArray:
     def read(views: slice, wanted: slice) -> NDArray[Any]:
         start, stop, step = wanted.indices(height)
         stored = slice(height - stop, height - start) if rows else slice(start, stop)
-        return array[views, stored][:, ::down, ::across][:, ::step]
+        return array.compact((views, stored))[:, ::down, ::across][:, ::step]
 
     return derived(array, array.shape, read) if rows or bins else array
 

@@ -42,6 +42,24 @@ def rows_that_see(geometry: ConeBeam) -> range:
     return range(first, max(min(rows.stop, geometry.rows), first + 1))
 
 
+def views_that_see(geometry: ConeBeam) -> slice:
+    """From the first whose rays touch the volume to the last, with one more at each end."""
+    depth, thickness = geometry.image_shape[0], geometry.image_shape.voxel_size[0]
+    lifts = np.outer(
+        geometry.row_positions()[[0, -1]], _shrinkages(geometry, geometry.image_radius)
+    )
+    level, half = geometry.heights - geometry.centre[2], (depth + 1) * thickness / 2
+    seeing = np.flatnonzero((level + lifts.max() >= -half) & (level + lifts.min() <= half))
+    if not (geometry.is_helix and len(seeing)):
+        return slice(None)
+    first, stop = int(seeing[0]) - 1, int(seeing[-1]) + 2
+    return slice(first if first > 0 else None, stop if stop < len(level) else None)
+
+
+def widened(span: range, by: int) -> range:
+    return range(span.start - by, span.stop + by)
+
+
 def slices_seen(geometry: ConeBeam, radius: float) -> range:
     """Every slice that a ray crosses within `radius` of the axis."""
     lifts = np.outer(geometry.row_positions()[[0, -1]], _shrinkages(geometry, radius))

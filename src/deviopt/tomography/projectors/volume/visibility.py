@@ -20,8 +20,8 @@ class Slices(NamedTuple):
     bottom: Tensor
     top: Tensor
 
-    def mask(self, depth: int) -> Tensor:
-        z = torch.arange(depth, device=self.top.device).view(-1, 1, 1)
+    def mask(self, depth: int, first: int = 0) -> Tensor:
+        z = torch.arange(first, first + depth, device=self.top.device).view(-1, 1, 1)
         return (z >= self.bottom) & (z <= self.top)
 
     def continued(self, x: Tensor) -> Tensor:
