@@ -19,11 +19,13 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
-from gpu_checks import CHECKS, Bench
-from gpu_timings import TIMINGS
+from gpu_checks import CHECKS as OUR_CHECKS, Bench
+from gpu_peers import against_astra, peers
+from gpu_timings import TIMINGS as OUR_TIMINGS
 from long_volumes import HEADINGS, rows_of
 from store import ROOT, Rows, Store
 
+CHECKS, TIMINGS = (*OUR_CHECKS, against_astra), (*OUR_TIMINGS, peers)
 PARTS = {part.__name__: part for part in (*CHECKS, *TIMINGS)}
 _PATIENCE = 300  # seconds for one part
 _THREADS = 2  # for each check

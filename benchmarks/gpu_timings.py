@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from cone_converged import ALLOWED, error_in
 from cone_memory import phantom, reconstructed, write_counts
+from file_to_file import stack_to_file
 from gpu_checks import Bench
 from long_volumes import MOST, compared, patient, posed, tuned_twin
 from optima import hounsfield, minimised
@@ -57,13 +58,19 @@ def images(bench: Bench) -> dict[str, Any]:
     return summary(times)
 
 
+def wide_cone(bench: Bench) -> tuple[dv.ConeBeam, str]:
+    n, views = bench.size(512, 4), bench.size(720, 4)
+    near = {"source_distance": 2 * n, "detector_distance": 2 * n, "bin_width": 2.0}
+    what = f"at {n}³ with {views} views of {n}², from two widths away"
+    return cone_scan(n, views, rows=n, bins=n, **near), what
+
+
 def volumes(bench: Bench) -> dict[str, Any]:
     n, views = bench.size(512, 4), bench.size(720, 4)
     A, x = dv.RayTransform(cone_scan(n, views)), torch.rand(n, n, n, device=bench.device)
     y, what = A(x), f"at {n}³ with {views} views of {n * 3 // 2}²"
-    near = {"source_distance": 2 * n, "detector_distance": 2 * n, "bin_width": 2.0}
-    B = dv.RayTransform(cone_scan(n, views, rows=n, bins=n, **near))
-    z, wide = B(x), f"at {n}³ with {views} views of {n}², from two widths away"
+    near, wide = wide_cone(bench)
+    z = (B := dv.RayTransform(near))(x)
     works = {
         f"a cone-beam projection {wide}": lambda: B(x),
         f"a cone-beam backprojection {wide}": lambda: B.adjoint(z),
@@ -142,6 +149,22 @@ def large_volume(bench: Bench) -> dict[str, Any]:
         gigabytes_on_the_card=None if bench.is_tiny else torch.cuda.max_memory_allocated() / 1e9,
         gigabytes_on_the_host=peak_megabytes() / 1e3,
     )
+
+
+def files(bench: Bench) -> dict[str, Any]:
+    """FDK and FBP, from a file of counts to the written volume."""
+    n, views, folder = bench.size(512, 16), bench.size(720, 12), str(bench.folder)
+    write_counts(folder, n, views, phantom(n).to(bench.device))
+    fdk = partial(reconstructed, folder, "fbp", device=bench.device)
+    times = {
+        f"`reconstruct` by FDK at {n}³ with {views} views of {n}²": milliseconds(bench, fdk, 3)
+    }
+    n, views = bench.size(2048, 16), bench.size(1500, 12)
+    for rows in bench.size(32, 2), bench.size(128, 3):
+        fbp = stack_to_file(folder, n, views, rows, bench.device)
+        what = f"`reconstruct` by FBP of {rows} rows at {n}² with {views} views"
+        times[what] = milliseconds(bench, fbp, 3)
+    return summary(times)
 
 
 def long_objects(bench: Bench) -> dict[str, Any]:
@@ -255,6 +278,7 @@ TIMINGS = (
     solving,
     solving_again,
     solving_volumes,
+    files,
     large_volume,
     large_epochs,
     long_objects,

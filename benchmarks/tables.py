@@ -23,6 +23,7 @@ MODULES = (
     "cone_beam",
     "cone_converged",
     "cone_memory",
+    "file_to_file",
     "findings",
     "front_door",
     "gpu",
