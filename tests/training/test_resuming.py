@@ -1,5 +1,6 @@
 """However a training is cut off, it goes on to the weights of an unbroken one."""
 
+import inspect
 import os
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
 import deviopt as dv
+from deviopt.training.checkpoints import SafeCheckpoints
 
 BLUR = dv.Convolution((20,), [0.25, 0.5, 0.25])
 
@@ -166,3 +168,9 @@ def test_torchrun_within_a_slurm_job_gives_each_process_its_rank(more, tmp_path)
     assert done.returncode == 0, done.stderr.decode()[-3000:]
     assert {path.name for path in tmp_path.glob("*-of-*")} == {"0-of-2", "1-of-2"}
     assert (tmp_path / "a/solver.pt").exists()
+
+
+def test_a_signature_that_numpy_has_cached_is_not_stored(tmp_path):
+    attributes = {"__signature__": inspect.signature(lambda step: 1), "rate": np.float64(2)}
+    SafeCheckpoints().save_checkpoint({"lr_lambdas": [attributes]}, tmp_path / "a.ckpt")
+    assert SafeCheckpoints().load_checkpoint(tmp_path / "a.ckpt") == {"lr_lambdas": [{"rate": 2}]}

@@ -16,15 +16,14 @@ from deviopt.training.validation import SCORE
 
 FORMAT, VERSION = "deviopt checkpoint", 3
 LAST, BEST = "checkpoints/last.ckpt", "checkpoints/best-weights.ckpt"
-_ARRAY = "NumPy array"
+_ARRAY, _SIGNATURE = "NumPy array", "__signature__"
 
 
 class SafeCheckpoints(CheckpointIO):
     """Writes atomically with a format version, and reads with `weights_only=True`."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
-        plain = tree_map(_without_numpy, checkpoint)
-        save_tensors({**plain, "format": FORMAT, "version": VERSION}, path)
+        save_tensors({**_plain(checkpoint), "format": FORMAT, "version": VERSION}, path)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         contents = migrations.checkpoint(load_tensors(Path(path), FORMAT, VERSION))
@@ -35,6 +34,21 @@ class SafeCheckpoints(CheckpointIO):
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
+
+
+def _plain(contents: Any) -> Any:
+    """A scheduler stores its function's attributes, among which NumPy may have cached one."""
+    if _has_a_signature(contents):
+        return _plain({key: value for key, value in contents.items() if key != _SIGNATURE})
+    return tree_map(
+        lambda v: _plain(v) if _has_a_signature(v) else _without_numpy(v),
+        contents,
+        is_leaf=_has_a_signature,
+    )
+
+
+def _has_a_signature(value: Any) -> bool:
+    return isinstance(value, dict) and _SIGNATURE in value
 
 
 def _without_numpy(value: Any) -> Any:
