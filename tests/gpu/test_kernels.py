@@ -54,7 +54,7 @@ def test_the_interpreter_agrees_with_the_cpu():
 @pytest.mark.slow
 def test_the_gpu_check_passes_its_rehearsal(tmp_path):
     passes("benchmarks/gpu.py", "--rehearse", "--output", tmp_path)
-    for name, count in (("gpu-checks", 9), ("gpu-times", 9)):
+    for name, count in (("gpu-checks", 10), ("gpu-times", 11)):
         entries = json.loads((tmp_path / f"{name}.json").read_text())["entries"]
         assert [entry["on"][:11] for entry in entries.values()] == ["a pretended"] * count
 
