@@ -37,14 +37,7 @@ class SafeCheckpoints(CheckpointIO):
 
 
 def _plain(contents: Any) -> Any:
-    """A scheduler stores its function's attributes, among which NumPy may have cached one."""
-    if _has_a_signature(contents):
-        return _plain({key: value for key, value in contents.items() if key != _SIGNATURE})
-    return tree_map(
-        lambda v: _plain(v) if _has_a_signature(v) else _without_numpy(v),
-        contents,
-        is_leaf=_has_a_signature,
-    )
+    return tree_map(_without_numpy, contents, is_leaf=_has_a_signature)
 
 
 def _has_a_signature(value: Any) -> bool:
@@ -53,6 +46,8 @@ def _has_a_signature(value: Any) -> bool:
 
 def _without_numpy(value: Any) -> Any:
     """Users' schedulers and callbacks may keep its numbers and arrays."""
+    if _has_a_signature(value):  # a scheduler stores what NumPy has cached on its function
+        return _plain({key: entry for key, entry in value.items() if key != _SIGNATURE})
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
         return {_ARRAY: torch.tensor(value.copy())}
     return value.item() if isinstance(value, np.generic) else value

@@ -12,12 +12,13 @@ from deviopt.tomography.measured import footprint
 from deviopt.tomography.measured.cone import ConeModel, projected
 from deviopt.tomography.measured.fit import Fit, combined
 from deviopt.tomography.measured.jobs import Job
-from deviopt.tomography.measured.ledger import Batch, in_parts, split
+from deviopt.tomography.measured.ledger import Batch, in_parts
 from deviopt.tomography.measured.staging import Staging
 from deviopt.tomography.projectors.volume.regions import (
     Box,
     overlap,
     slices_seen,
+    split,
     with_rows,
     within,
 )
@@ -46,7 +47,8 @@ class ByFDK(Job):
         return self._needed(self.depth)
 
     def batches(self, spans: Sequence[range], staging: Staging | None) -> Iterator[Batch]:
-        model, spans, checked = self.model, split(spans, self.depth), self._checked_rows()
+        model, checked = self.model, self._checked_rows()
+        spans = [part for span in spans for part in split(span, self.depth)]
         slabs = model.each_fdk([*map(model.slab_of, spans)], self.method["filter"], self.device)
         for span in tqdm(spans, "FDK", unit="slab", disable=not self.progress):
             with large_blocks_returned():

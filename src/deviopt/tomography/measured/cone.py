@@ -24,6 +24,7 @@ from deviopt.tomography.projectors.volume.regions import (
     overlap,
     rows_that_see,
     slices_seen,
+    split,
     views_that_see,
     widened,
     with_box,
@@ -224,6 +225,6 @@ class ConeModel(ScanModel):
 def projected(detector: ConeBeam, box: Box, make: Maker) -> Iterator[Tensor]:
     """The projections of a box, whose voxels are made a few slices at a time."""
     slices, rows, columns = box
-    for first in range(0, len(slices), OUTSIDE_SLAB):
-        slab = slices[first : first + OUTSIDE_SLAB], rows, columns
+    for span in split(slices, OUTSIDE_SLAB):
+        slab = span, rows, columns
         yield RayTransform(with_box(detector, slab))(make(slab))

@@ -8,11 +8,11 @@ from deviopt.errors import InputError
 from deviopt.functions import GeneralisedGaussian, GroupL1
 from deviopt.solvers import GuardedQuasiNewton, GuardedSubsets, Solver
 from deviopt.solvers.footprint import PROGRAM, bytes_needed
+from deviopt.tomography.measured.corrections.frames import rows_in_a_block
 from deviopt.tomography.projectors import ConeBeam, Geometry
 from deviopt.tomography.projectors.volume.fdk import VIEWS_AT_ONCE
 
 _READING = 10  # copies of the readings that are being corrected
-_ROWS_IN_HAND, _FEWEST_IN_HAND = 16, 1 << 22  # of those; and readings
 _COPIES_FOR_FBP = 8
 _PRIORS: dict[str, list[type]] = {"qggmrf": [GeneralisedGaussian], "tv": [GroupL1]}
 
@@ -22,7 +22,7 @@ def gigabytes_for_fdk(geometry: ConeBeam) -> float:
     views, rows, bins = geometry.sinogram_shape
     working = max(
         8 * min(VIEWS_AT_ONCE, views) * rows * bins,
-        _READING * min(max(_ROWS_IN_HAND * views * bins, _FEWEST_IN_HAND), views * rows * bins),
+        _READING * min(rows_in_a_block(views, bins), rows) * views * bins,
     )
     volumes = 3 if geometry.is_helix else 1
     return _gigabytes(volumes * math.prod(geometry.image_shape) + views * rows * bins + working)

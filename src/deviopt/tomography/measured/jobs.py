@@ -22,12 +22,12 @@ from deviopt.solvers.choice import against_stalls
 from deviopt.tomography.measured import footprint
 from deviopt.tomography.measured.cone import OUTSIDE_SLAB, ConeModel
 from deviopt.tomography.measured.fit import Fit
-from deviopt.tomography.measured.ledger import Batch, in_parts, split
+from deviopt.tomography.measured.ledger import Batch, in_parts
 from deviopt.tomography.measured.model import Posed, ScanModel
 from deviopt.tomography.measured.staging import Staging
 from deviopt.tomography.measured.transmission import TransmissionModel
 from deviopt.tomography.projectors import ConeBeam
-from deviopt.tomography.projectors.volume.regions import within
+from deviopt.tomography.projectors.volume.regions import split, within
 
 CHECKPOINT_SECONDS = 30.0
 
@@ -115,7 +115,7 @@ class RowByRow(Job):
         return range(0) if shard else super().share(0, 1)
 
     def batches(self, spans: Sequence[range], staging: Staging | None) -> Iterator[Batch]:
-        spans = split([span[: len(self.model)] for span in spans], self.batch_size)
+        spans = [part for span in spans for part in split(span[: len(self.model)], self.batch_size)]
         made = tqdm(
             self._made(spans), "Reconstructing", len(spans), unit="batch", disable=not self.progress
         )

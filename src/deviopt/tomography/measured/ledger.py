@@ -22,6 +22,7 @@ from deviopt.io.images.writers import Layout, RawSlices, Slices, blank_for
 from deviopt.operators.base import Shape
 from deviopt.storage.files import atomic_write, reading, refuse_existing, write_text, writing
 from deviopt.tomography.measured.fit import Fit
+from deviopt.tomography.projectors.volume.regions import overlap, split
 
 _AT_ONCE = 1 << 23  # voxels
 
@@ -121,11 +122,7 @@ class Ledger:
         """Drop what others stored of these slices, if it is damaged or out of date."""
         is_sound = True
         for record in self.records():
-            if (
-                (span := record.span) in self._sound
-                or span.start >= among.stop
-                or span.stop <= among.start
-            ):
+            if (span := record.span) in self._sound or not overlap(span, among):
                 continue
             if is_current(record) and self._is_intact(record):
                 self._sound.add(span)
@@ -183,13 +180,10 @@ class Ledger:
         return self.folder / f"{self.name}-{start}.npz"
 
 
-def split(spans: Iterable[range], length: int) -> list[range]:
-    return [span[first : first + length] for span in spans for first in range(0, len(span), length)]
-
-
 def in_parts(spans: Iterable[range], shape: Shape) -> list[range]:
     """Of a volume, so that one can be written while the next is made."""
-    return split(spans, max(_AT_ONCE // math.prod(shape[-2:]), 1))
+    length = max(_AT_ONCE // math.prod(shape[-2:]), 1)
+    return [part for span in spans for part in split(span, length)]
 
 
 def remove(path: Path) -> None:

@@ -19,7 +19,13 @@ from deviopt.tomography.measured.cone import ConeModel, Part, projected
 from deviopt.tomography.measured.model import Posed
 from deviopt.tomography.projectors import ConeBeam, RayTransform
 from deviopt.tomography.projectors.coarse import coarse_scan, merged
-from deviopt.tomography.projectors.volume.regions import overlap, slices_seen, widened, with_box
+from deviopt.tomography.projectors.volume.regions import (
+    overlap,
+    slices_seen,
+    split,
+    widened,
+    with_box,
+)
 
 Reader = Callable[[range], Tensor]
 """From some slices of the volume that is solved, on the scan's grid, to their present values."""
@@ -41,8 +47,7 @@ class CoarseGrid:
         """The fine readings are never in memory together."""
         y, weights = torch.empty(2, *self.geometry.sinogram_shape, device=device)
         step, rows = _COARSE_ROWS << len(self.merges), model.rows[: y.shape[1] << len(self.merges)]
-        spans = [rows[first : first + step] for first in range(0, len(rows), step)]
-        stream = model.cone.projections(spans, device, model.whole.views)
+        stream = model.cone.projections(split(rows, step), device, model.whole.views)
         places = zip(*(one.split(_COARSE_ROWS, 1) for one in (y, weights)), stream, strict=True)
         for means, sums, (fine, given, _) in places:
             sums.copy_(self._merged(w := like(torch.as_tensor(given), fine).expand_as(fine)))

@@ -100,7 +100,7 @@ class BySweeps(OnAVolume):
         def make(start: int) -> Batch:
             if not number:
                 return self._coarse_batch()
-            return self._batch(slabs[start], read, number, before)._replace(start=start)
+            return self._batch(slabs[start], read, number, before)
 
         files.begin(number)
         title = f"Sweep {number}" if number else "Coarse grid"
@@ -146,7 +146,8 @@ class BySweeps(OnAVolume):
         x = x if problem.support is None else x.mul_(problem.support)
         size, change = (float((one * region).norm()) for one in (x, x - x0))
         figures = size, change, error * size, iterations
-        return Batch(0, x[core].cpu(), posed.fit(x), figures=figures)
+        start = slab.core.start - self.model.solved[0].start
+        return Batch(start, x[core].cpu(), posed.fit(x), figures=figures)
 
     def _accuracy_for(self, x: Tensor, before: Verdict) -> float:
         """A slab that holds little need not be known any better than the others."""

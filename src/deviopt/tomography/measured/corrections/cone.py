@@ -16,7 +16,7 @@ from deviopt.tomography.measured.corrections.frames import ALL
 from deviopt.tomography.measured.corrections.readings import Readings, padded, rows_at_once
 from deviopt.tomography.measured.scan import MeasuredScan
 from deviopt.tomography.projectors import ConeBeam
-from deviopt.tomography.projectors.volume.regions import Box
+from deviopt.tomography.projectors.volume.regions import Box, split
 
 _FAR = 1e5  # detector widths; the rays of a source so far away are parallel
 
@@ -68,9 +68,7 @@ class ConeScan:
         """For each range of the binned rows. It reads the next ones meanwhile."""
         scan, n, count = self.scan, self.binning, len(self.scan.angles[views])
         step = max(rows_at_once(scan.frames, scan.survey.of_views(views), device) // n, 1)
-        parts = [
-            [rows[first : first + step] for first in range(0, len(rows), step)] for rows in spans
-        ]
+        parts = [split(rows, step) for rows in spans]
         unbinned = (range(n * part.start, n * part.stop) for some in parts for part in some)
         stream = scan.readings(unbinned, device, views)
         for rows, some in zip(spans, parts, strict=True):

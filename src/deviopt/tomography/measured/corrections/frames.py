@@ -100,9 +100,10 @@ class Frames:
     def blocks(self, pieces: Sequence[range], views: slice = ALL) -> Iterator[Block]:
         """One for each piece. Neighbours are read together, and ahead of their use."""
         groups: list[list[range]] = []
+        most = rows_in_a_block(len(self.views), self.bins)
         for piece in pieces:
             follows = groups and groups[-1][-1].stop == piece.start
-            if follows and piece.stop - groups[-1][0].start <= self.rows_at_once:
+            if follows and piece.stop - groups[-1][0].start <= most:
                 groups[-1].append(piece)
             else:
                 groups.append([piece])
@@ -116,10 +117,6 @@ class Frames:
         """The one that is level with a cone's source."""
         given = self.options.middle_row
         return (self.height - 1) / 2 if given is None else given
-
-    @property
-    def rows_at_once(self) -> int:
-        return max(_FEWEST_ROWS, _READ_AT_ONCE // (len(self.views) * self.bins))
 
     def checksum(self, rows: Sequence[int]) -> int:
         """Of these rows and their fields. It reads only those that have not been read yet."""
@@ -191,6 +188,10 @@ class Frames:
         if (field := upright(field)).shape[1:] != shape:
             raise InputError(f"The {name} fields are {field.shape[1:]}, but the views are {shape}.")
         return Fields(unpacked(field, self.rows))
+
+
+def rows_in_a_block(views: int, bins: int) -> int:
+    return max(_FEWEST_ROWS, _READ_AT_ONCE // (views * bins))
 
 
 def _checksum(checksums: Iterable[int]) -> int:

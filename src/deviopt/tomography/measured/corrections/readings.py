@@ -30,6 +30,7 @@ from deviopt.tomography.measured.corrections.sinograms import (
     with_gaps,
 )
 from deviopt.tomography.measured.corrections.survey import Survey
+from deviopt.tomography.projectors.volume.regions import split
 
 _PIECE, _PIECE_ON_A_GPU = 1 << 18, 1 << 24  # readings; on a CPU they then stay in the cache
 _PADDING_WEIGHT = 1e-5  # enough for a start, and too little to hold against the data
@@ -78,7 +79,7 @@ def streamed(
     count, pieces = _rows_in_a_piece(frames, survey, device), []
     for before, rows in zip([range(0), *needed], needed, strict=False):
         fresh = range(before.stop, rows.stop) if _goes_on(before, rows) else rows
-        pieces.append([fresh[first : first + count] for first in range(0, len(fresh), count)])
+        pieces.append(split(fresh, count))
     blocks, held = (
         frames.blocks([piece for some in pieces for piece in some], views),
         list[Readings](),

@@ -56,6 +56,10 @@ def views_that_see(geometry: ConeBeam) -> slice:
     return slice(first if first > 0 else None, stop if stop < len(level) else None)
 
 
+def split(span: range, length: int) -> list[range]:
+    return [span[first : first + length] for first in range(0, len(span), length)]
+
+
 def widened(span: range, by: int) -> range:
     return range(span.start - by, span.stop + by)
 
